@@ -1,0 +1,116 @@
+"""Warnings, type names and argument checks that every layer uses."""
+
+from __future__ import annotations
+
+import importlib
+import math
+import numbers
+import os
+import sys
+import warnings
+from collections.abc import Collection, Sequence
+from types import FrameType, ModuleType
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+EPS = float(np.finfo(float).eps)
+
+
+class GlampenWarning(UserWarning):
+    """A result was returned, but something about the data or the fit needs attention."""
+
+
+class ConvergenceWarning(GlampenWarning):
+    """A fit stopped before it met its tolerance."""
+
+
+def warn(message: str, category: type[Warning] = GlampenWarning) -> None:
+    """Warn at the first frame outside the package, however deep the call is."""
+    package = os.path.dirname(__file__) + os.sep
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def optional(module: str, extra: str) -> ModuleType:
+    """Import a module that belongs to an extra, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        name = module.partition(".")[0]
+        raise ImportError(
+            f"this needs {name}: pip install {name.replace('sklearn', 'scikit-learn')}, or install "
+            f"glampen with its extra, pip install 'glampen[{extra}]'"
+        ) from error
+
+
+def choice(name: str, value: Any, allowed: Collection[str]) -> str:
+    """Return `value` if it is one of the allowed words."""
+    if not isinstance(value, str) or value not in allowed:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}; got {value!r}")
+    return value
+
+
+def integer(name: str, value: Any, least: int) -> int:
+    """Return `value` if it is a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} must be an integer of at least {least}; got {value!r}")
+    return int(value)
+
+
+def number(
+    name: str, value: Any, low: float = 0.0, high: float = math.inf, *, strict: bool = False
+) -> float:
+    """Return `value` if it is finite and between the limits, which `strict` excludes."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, numbers.Real) and math.isfinite(value):
+        x = float(value)
+        if low < x < high or (not strict and x in (low, high)):
+            return x
+    left, right = "()" if strict else "[)" if high == math.inf else "[]"
+    raise ValueError(
+        f"{name} must be a finite number in {left}{low:g}, {high:g}{right}; got {value!r}"
+    )
+
+
+def axis_number(axis: Any, ndim: int, names: Sequence[str] = ()) -> int:
+    """Return `axis`, a number or one of the names, as a non-negative index."""
+    if isinstance(axis, str) and names:
+        return list(names).index(choice("the axis", axis, names))
+    if not isinstance(axis, numbers.Integral) or not -ndim <= int(axis) < ndim:
+        raise ValueError(f"axis {axis!r} does not exist: there are {ndim} axes, numbered from 0")
+    return int(axis) % ndim
+
+
+def is_lazy(values: Any) -> bool:
+    """Whether this is a Dask array, plain or wrapped."""
+    return hasattr(values, "__dask_graph__") and values.__dask_graph__() is not None
+
+
+def reals(name: str, values: Any) -> Array:
+    """Return `values` as float64, with NaN for masked entries. May share memory with the input."""
+    if is_lazy(values):
+        raise TypeError(
+            f"{name} cannot be read by chunk; call .compute() on it if it fits in memory"
+        )
+    if not isinstance(values, np.ma.MaskedArray):
+        if hasattr(values, "isna") and hasattr(values, "to_numpy"):
+            values = np.where(np.asarray(values.isna()), np.nan, values.to_numpy())
+        values = np.asarray(values)
+    try:
+        if values.dtype.kind not in "biufO":
+            raise TypeError
+        return np.asarray(np.ma.filled(values.astype(float, copy=False), np.nan))
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must hold real numbers; got dtype {values.dtype}") from None
+
+
+def dimensions(shape: tuple[int, ...]) -> str:
+    """Write a shape as `3 x 4`."""
+    return " x ".join(map(str, shape))

@@ -1,0 +1,170 @@
+"""The machine: compiled kernels, threads, interrupts, memory and progress bars."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import os
+import sys
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that a thread limit finds it)
+from threadpoolctl import ThreadpoolController
+
+from glampen._base import integer
+
+T = TypeVar("T")
+
+# Reordering sums lets loops vectorize. NaN and infinity keep their meaning.
+_FAST_MATH = {"reassoc", "contract", "nsz"}
+
+
+def kernel(function: Callable[..., Any], inline: bool = False) -> Any:
+    """Compile `function` on first use, without the GIL, cached on disk where possible."""
+    options = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy", "forceinline": inline}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # no folder that numba may write to
+        return numba.njit(**options)(function)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """A kernel that is pasted into the kernels that call it."""
+    return kernel(function, inline=True)
+
+
+class _BlasLimit:
+    """BLAS limits are process-wide: the first call in sets one and the last one out restores."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.users = 0
+        self.before = 1
+        self.limiter: Any = None
+
+    @functools.cached_property
+    def controller(self) -> Any:
+        return ThreadpoolController().select(user_api="blas")
+
+    def enter(self) -> int:
+        with self.lock:
+            if self.users == 0:
+                counts = [library.num_threads for library in self.controller.lib_controllers]
+                self.before = min(counts, default=_cores())
+                self.limiter = self.controller.limit(limits=1)
+            self.users += 1
+            return self.before
+
+    def leave(self) -> None:
+        with self.lock:
+            self.users -= 1
+            if self.users == 0:
+                self.limiter.restore_original_limits()
+
+    def after_fork(self) -> None:
+        self.lock = threading.Lock()
+
+
+_blas = _BlasLimit()
+_local = threading.local()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_blas.after_fork)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextlib.contextmanager
+def thread_limit(threads: int | None) -> Iterator[None]:
+    """Let the enclosed work use `threads` threads; None keeps the limit that is in force.
+
+    BLAS runs on one thread meanwhile: its products here are small, and the threads do more
+    good on whole lambdas or folds.
+    """
+    if threads is not None:
+        integer("threads", threads, 1)
+    outer = getattr(_local, "threads", None)
+    allowed = _blas.enter()
+    _local.threads = threads or outer or min(allowed, _cores())
+    try:
+        yield
+    finally:
+        _local.threads = outer
+        _blas.leave()
+
+
+def thread_count() -> int:
+    """How many threads the current call may use."""
+    return getattr(_local, "threads", None) or 1
+
+
+def checkpoint() -> None:
+    """Stop a worker thread whose caller has failed or was interrupted."""
+    if any(stop.is_set() for stop in getattr(_local, "stops", ())):
+        raise CancelledError
+
+
+def parallel(tasks: Sequence[Callable[[], T]]) -> list[T]:
+    """Run tasks on the allowed threads, one thread each, and return their results in order."""
+    workers = min(thread_count(), len(tasks))
+    if workers <= 1:
+        return [task() for task in tasks]
+    stop = threading.Event()
+    stops = (*getattr(_local, "stops", ()), stop)
+
+    def run(task: Callable[[], T]) -> T:
+        _local.stops, _local.threads = stops, 1
+        checkpoint()
+        return task()
+
+    with ThreadPoolExecutor(workers) as pool:
+        try:
+            futures = [pool.submit(run, task) for task in tasks]
+            while True:  # a timeout keeps Ctrl-C working on every platform
+                done, waiting = wait(futures, timeout=0.2, return_when=FIRST_EXCEPTION)
+                for future in done:
+                    future.result()
+                if not waiting:
+                    return [future.result() for future in futures]
+        finally:
+            stop.set()
+
+
+def total_memory() -> float:
+    """Bytes that this process can hope for: the machine's, or its container's if less."""
+    limits = [float("inf")]
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with contextlib.suppress(ValueError, OSError):
+            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+    return min(limits)
+
+
+def require_memory(size: float, what: str, remedy: str) -> None:
+    """Refuse work that needs `size` bytes if the machine does not have them."""
+    if size > 1e8 and size > (limit := total_memory()):
+        raise MemoryError(
+            f"{what} needs about {size / 1e9:,.1f} GB of memory, and there are "
+            f"{limit / 1e9:,.1f} GB; {remedy}"
+        )
+
+
+@contextlib.contextmanager
+def progress_bar(total: int | None, label: str, show: bool | None) -> Iterator[Callable[[], Any]]:
+    """Yield a function that counts one step. By default the bar appears after a second of work,
+    and only at a terminal or in a notebook."""
+    watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+    if not (watched if show is None else show):
+        yield lambda: None
+        return
+    from tqdm import tqdm
+
+    with tqdm(total=total, desc=label, delay=0 if show else 1, leave=False, unit="fit") as bar:
+        yield bar.update

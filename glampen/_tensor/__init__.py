@@ -1,0 +1,1 @@
+"""Products of arrays with Kronecker factors. Knows nothing of statistics."""

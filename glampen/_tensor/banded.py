@@ -1,0 +1,93 @@
+"""Symmetric band matrices: assembly, Cholesky factor, and the band of the inverse."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.lib.stride_tricks import as_strided
+from scipy.linalg import lapack
+
+from glampen._base import Array
+from glampen._runtime import checkpoint, kernel
+
+
+@kernel
+def _scatter(
+    indptr: Array, indices: Array, data: Array, scale: float, position: Array, band: Array
+) -> None:
+    for row in range(len(indptr) - 1):
+        j = position[row]
+        for k in range(indptr[row], indptr[row + 1]):
+            i = position[indices[k]]
+            if i >= j:
+                band[j, i - j] += scale * data[k]
+
+
+def bandwidth(pattern: Any, position: Array) -> int:
+    """The widest spread of positions within a row of a CSR matrix."""
+    starts = pattern.indptr[:-1][np.diff(pattern.indptr) > 0]
+    if not len(starts):
+        return 0
+    places = position[pattern.indices]
+    return int((np.maximum.reduceat(places, starts) - np.minimum.reduceat(places, starts)).max())
+
+
+def half_width(pattern: Any, position: Array) -> int:
+    """How far a square CSR matrix reaches from its diagonal, once reordered."""
+    rows = np.repeat(position, np.diff(pattern.indptr))
+    return int(np.abs(rows - position[pattern.indices]).max(initial=0))
+
+
+class Band:
+    """A symmetric matrix whose row and column j lie at `position[j]` of a band."""
+
+    def __init__(self, position: Array, width: int) -> None:
+        self.position = position
+        self.values = np.zeros((len(position), width + 1))  # [j, k] holds entry (j + k, j)
+
+    def add(self, matrix: Any, scale: float = 1.0, start: int = 0) -> None:
+        """Add a symmetric CSR matrix, as the diagonal block that begins at `start`."""
+        indptr, indices = (np.asarray(a, np.int32) for a in (matrix.indptr, matrix.indices))
+        _scatter(indptr, indices, matrix.data, scale, self.position[start:], self.values)
+
+    def add_diagonal(self, diagonal: Array) -> None:
+        self.values[self.position, 0] += diagonal
+
+    def factor(self) -> bool:
+        """Replace the matrix by its Cholesky factor; False if it is not positive definite."""
+        return lapack.dpbtrf(self.values.T, lower=1, overwrite_ab=1)[1] == 0
+
+    def solve(self, right: Array) -> Array:
+        """Solve with the factor, for a vector or for columns."""
+        ordered = np.empty(right.shape, order="F")
+        ordered[self.position] = right
+        return lapack.dpbtrs(self.values.T, ordered, lower=1, overwrite_b=1)[0][self.position]
+
+    def lookup(self, rows: Array, columns: Array) -> Array:
+        i, j = self.position[rows], self.position[columns]
+        return self.values[np.minimum(i, j), np.abs(i - j)]
+
+    def inverse(self) -> Band:
+        """From the factor, the entries of the inverse inside the band (Takahashi's recurrence,
+        by blocks). It costs about two factorizations."""
+        size, width = self.values.shape[0], self.values.shape[1] - 1
+        out, block = Band(self.position, width), min(max(width, 24), 64)
+        window = np.zeros((width, width))  # the inverse just below the current block
+        for start in reversed(range(0, size, block)):
+            checkpoint()
+            count = min(block, size - start)
+            panel = np.zeros((count, count + width))
+            skewed = as_strided(panel, (count, width + 1), (panel.strides[0] + 8, 8))
+            skewed[:] = self.values[start : start + count]
+            upper = lapack.dtrtri(panel[:, :count])[0]
+            coupling = upper @ panel[:, count:]
+            side = -coupling @ window
+            corner = upper @ upper.T - side @ coupling.T
+            panel[:, :count], panel[:, count:] = (corner + corner.T) / 2, side
+            out.values[start : start + count] = skewed
+            kept, moved = min(count, width), np.empty_like(window)
+            moved[:kept], moved[:, :kept] = panel[:kept, :width], panel[:kept, :width].T
+            moved[kept:, kept:] = window[: width - kept, : width - kept]
+            window = moved
+        return out

@@ -1,0 +1,226 @@
+"""Operators for X' W X that never form X, and the choice among them."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numba.extending import overload
+from scipy import sparse
+
+from glampen._base import Array
+from glampen._tensor import kernels, simd
+from glampen._tensor.crossproduct import CrossProduct, weighted_product
+from glampen._tensor.kernels import DenseRotation, Fused, Rotation, Rows, pack_rows
+from glampen._tensor.kronecker import Factor, Kronecker, flat
+from glampen._tensor.separable import Groups, expand
+
+_KERNELS = {
+    Rotation: kernels.rotation_product,
+    DenseRotation: kernels.dense_rotation_product,
+    Fused: kernels.fused_product,
+}
+Product = Callable[[Array], Array]
+
+
+def multiply(operator: Any, x: Array, out: Array) -> None:
+    """out = operator times x, for what `Gram.operator` returns. Compiled code can call it too."""
+    if isinstance(operator, tuple):
+        _KERNELS[type(operator)](operator, x, out)
+    else:
+        out[:] = operator(x)
+
+
+@overload(multiply)
+def _compiled_multiply(operator, x, out):  # type: ignore[no-untyped-def]
+    product = _KERNELS[operator.instance_class]
+    return lambda operator, x, out: product(operator, x, out)
+
+
+class Gram:
+    """X' W X as a product with flat arrays, and its diagonal."""
+
+    def __init__(self, product: Product, diagonal: Array) -> None:
+        self._product, self.diagonal = product, diagonal
+
+    def operator(self, rough: bool = False) -> Any:
+        """What `multiply` takes: a tuple with its own work space if there is a compiled product,
+        else a function. A rough one may work in single precision."""
+        return self._product
+
+    def matvec(self, x: Array) -> Array:
+        out = np.empty(len(x))
+        multiply(self.operator(), flat(x), out)
+        return out
+
+
+class ChainGram(Gram):
+    """A sequence of small matrices, each applied to the next axis in turn."""
+
+    def __init__(self, steps: Sequence[Any], diagonal: Array) -> None:
+        self.diagonal = diagonal
+        heights, widths = np.array([step.shape for step in steps], np.int64).T.copy()
+        sizes = len(diagonal) * np.cumprod(np.append(1, heights / widths))
+        self._room = round(sizes.max())
+        entries = [step.nnz if sparse.issparse(step) else step.size for step in steps]
+        # For each element: BLAS does eight multiplications for the loop's one, which also rotates.
+        if heights @ sizes[:-1] / 8 < (entries / widths + 4) @ sizes[:-1]:
+            dense = [step.toarray() if sparse.issparse(step) else step for step in steps]
+            values = np.concatenate([step.T.ravel() for step in dense])
+            self._pack: Any = functools.partial(DenseRotation, values, heights, widths)
+        else:
+            parts = [sparse.csr_array(step) for step in steps]
+            wide = [(part.data, part.indices, part.indptr) for part in parts]
+            stack = [sparse.csr_array(w, shape=(n, widths.max())) for w, n in zip(wide, heights)]
+            rows = pack_rows(sparse.vstack(stack, format="csr"))
+            self._pack = functools.partial(Rotation, rows, np.append(0, heights.cumsum()), widths)
+
+    def operator(self, rough: bool = False) -> Any:
+        return self._pack(np.empty((2, self._room)))
+
+
+def _aligned(size: int, dtype: Any) -> Array:
+    """An empty array whose vectors do not straddle cache lines."""
+    raw = np.empty(size + simd.BYTES, dtype)
+    start = -raw.__array_interface__["data"][0] % simd.BYTES // raw.itemsize
+    return raw[start : start + size]
+
+
+class _Strips:
+    """Banded factors in the layout of the fused kernel, for one precision."""
+
+    def __init__(self, factors: Sequence[Factor], dtype: Any) -> None:
+        self.dtype, self.lanes = dtype, simd.BYTES // np.dtype(dtype).itemsize
+        *others, inner = [sparse.csr_array(np.ones((1, 1)))] * 2 + [f.csr for f in factors]
+        middle = others.pop()
+        outer = functools.reduce(
+            functools.partial(sparse.kron, format="csr"), others[-len(factors) :]
+        )
+        self.outer, self.middle = pack_rows(outer, dtype), pack_rows(middle, dtype)
+        self.p1, self.p2, self.length = outer.shape[1], middle.shape[1], inner.shape[0]
+
+        starts = self.middle.starts.astype(np.int64)
+        quads = self.middle.columns[starts[:-1, None] + np.arange(4)]
+        wide = np.diff(starts) > 4
+        breaks = (quads[1:] != quads[:-1]).any(axis=1) | wide[1:] | wide[:-1]
+        self.runs = np.flatnonzero(np.concatenate([[True], breaks, [True]]))
+
+        self.strips, inner = -(-self.length // self.lanes), inner.tocoo()
+        strip, lane = np.divmod(inner.row.astype(np.int64), self.lanes)
+        keys, place = np.unique(strip * inner.shape[1] + inner.col, return_inverse=True)
+        values = _aligned(len(keys) * self.lanes, dtype)
+        values[:] = 0
+        values[place * self.lanes + lane] = inner.data
+        starts = np.searchsorted(keys, np.arange(self.strips + 1) * inner.shape[1])
+        columns = (keys % inner.shape[1]).astype(np.uint32)
+        self.inner = Rows(starts.astype(np.uint64), columns, values)
+
+    def lay_out(self, weights: Array) -> Array:
+        fibres = weights.size // self.length
+        out = _aligned(self.strips * fibres * self.lanes, self.dtype)
+        kernels.cut_strips(flat(weights), out, self.length, self.lanes)
+        return out
+
+    def pack(self, weights: Array) -> Fused:
+        work = _aligned(2 * (self.p1 + 1) * self.p2 * self.lanes, self.dtype)
+        parts = (self.outer, self.middle, self.runs, self.inner)
+        return Fused(*parts, weights, work, self.p1, self.p2)
+
+
+class FusedGram(Gram):
+    """Banded factors and any weights."""
+
+    def __init__(self, strips: Callable[[Any], _Strips], weights: Array, diagonal: Array) -> None:
+        self._strips, self.diagonal = strips, diagonal
+        self._weights = functools.cache(lambda dtype: strips(dtype).lay_out(weights))
+
+    def operator(self, rough: bool = False) -> Any:
+        dtype = np.float32 if rough else np.float64
+        return self._strips(dtype).pack(self._weights(dtype))
+
+
+def _group_products(left: Kronecker, right: Kronecker, groups: Groups) -> list[Any] | None:
+    """X' W Z for each group of axes, or None where one would be larger than the data."""
+    products = []
+    for axes, weights in groups:
+        a, b = (Kronecker([side.factors[j] for j in axes]) for side in (left, right))
+        if len(axes) == 1:
+            products.append(weighted_product(a.factors[0], b.factors[0], weights))
+            continue
+        cross = CrossProduct(a, b)
+        if cross.entries * left.size / a.size > max(4 * math.prod(left.rows), 1e4):
+            return None
+        products.append(cross.matrix(cross.values(weights)).tocsr())
+    return products
+
+
+def _grouped_product(
+    left: Kronecker, right: Kronecker, groups: Groups, products: Sequence[Any]
+) -> tuple[Product, Product]:
+    chain = Kronecker([Factor(product) for product in products])
+    order = [j for axes, _ in groups for j in axes]
+
+    def through(step: Product, source: Kronecker, target: Kronecker, x: Array) -> Array:
+        result = step(x.reshape(source.columns).transpose(order))
+        return (
+            result.reshape([target.columns[j] for j in order]).transpose(np.argsort(order)).ravel()
+        )
+
+    return (
+        functools.partial(through, chain.forward, right, left),
+        functools.partial(through, chain.adjoint, left, right),
+    )
+
+
+def cross_products(
+    left: Kronecker, right: Kronecker, groups: Groups
+) -> tuple[Product, Product] | None:
+    """Products with X' W Z and its transpose that do not touch the cells, if those are cheap."""
+    products = _group_products(left, right, groups)
+    return None if products is None else _grouped_product(left, right, groups, products)
+
+
+class GramMaker:
+    """Makes the fastest operator for X' W X that the weights allow."""
+
+    def __init__(self, x: Kronecker) -> None:
+        self.x = x
+        self._strips = functools.cache(functools.partial(_Strips, x.factors))
+
+    def __call__(self, groups: Groups) -> Gram:
+        x = self.x
+        if len(groups) == len(x.factors) and math.prod(x.rows) * 2 < x.size:
+            # With more coefficients than cells, the way through the cells is the short one.
+            roots = [np.sqrt(w)[:, None] * f.dense for f, (_, w) in zip(x.factors, groups)]
+            diagonal = expand([((j,), (r * r).sum(axis=0)) for j, r in enumerate(roots)]).ravel()
+            return ChainGram([*roots, *(root.T for root in roots)], diagonal)
+        if len(groups) == 1 < len(x.factors):
+            return self._through_cells(groups[0][1])
+        if (products := _group_products(x, x, groups)) is None:
+            return self._through_cells(expand(groups))
+        diagonal = expand(
+            [
+                (axes, product.diagonal().reshape([x.columns[j] for j in axes]))
+                for (axes, _), product in zip(groups, products)
+            ]
+        ).ravel()
+        order = [j for axes, _ in groups for j in axes]
+        if order == sorted(order):
+            return ChainGram(products, diagonal)
+        return Gram(_grouped_product(x, x, groups, products)[0], diagonal)
+
+    def _through_cells(self, weights: Array) -> Gram:
+        x = self.x
+        diagonal = x.squared.adjoint(weights).ravel()
+        if all(factor.banded for factor in x.factors):
+            return FusedGram(self._strips, weights, diagonal)
+
+        def product(coef: Array) -> Array:
+            cells = x.forward(coef)
+            cells *= weights
+            return x.adjoint(cells).ravel()
+
+        return Gram(product, diagonal)

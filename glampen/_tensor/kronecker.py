@@ -1,0 +1,157 @@
+"""Marginal factors, and products with their Kronecker product (the maps H and G)."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import opt_einsum
+from scipy import sparse
+
+from glampen._base import Array
+from glampen._tensor.kernels import Rows, mode_product, pack_rows
+
+
+class Factor:
+    """A matrix for one axis. It is stored by rows if they are short, whoever built it."""
+
+    def __init__(self, matrix: Any) -> None:
+        self.shape: tuple[int, int] = matrix.shape
+        is_sparse = sparse.issparse(matrix)
+        self.entries = int(matrix.nnz if is_sparse else np.count_nonzero(matrix))
+        n, p = self.shape
+        # BLAS is about eight times faster for each entry than a loop over short rows.
+        self.banded = self.entries <= n * max(4, p / 8)
+        if self.banded:
+            self.matrix = sparse.csr_array(matrix, dtype=float)
+        else:
+            self.matrix = np.ascontiguousarray(matrix.toarray() if is_sparse else matrix, float)
+
+    @functools.cached_property
+    def csr(self) -> Any:
+        return sparse.csr_array(self.matrix)
+
+    @functools.cached_property
+    def dense(self) -> Array:
+        return self.matrix.toarray() if self.banded else self.matrix
+
+    @functools.cached_property
+    def _rows(self) -> Rows:
+        return pack_rows(self.csr)
+
+    @functools.cached_property
+    def _columns(self) -> Rows:
+        return pack_rows(self.csr.T.tocsr())
+
+    def product(self, x: Array, before: int, after: int, transposed: bool = False) -> Array:
+        """Multiply the middle axis of x, seen as (before, -1, after). The result is flat."""
+        if self.banded:
+            out = np.empty(before * self.shape[transposed] * after)
+            mode_product(self._columns if transposed else self._rows, x, out, before, after)
+            return out
+        matrix = self.matrix.T if transposed else self.matrix
+        if after == 1:
+            return (x.reshape(before, -1) @ matrix.T).ravel()
+        return np.matmul(matrix, x.reshape(before, -1, after)).ravel()
+
+
+def flat(x: Array) -> Array:
+    """x as a flat, writable float64 array: the one type that the kernels are compiled for."""
+    x = np.ascontiguousarray(x, dtype=float).reshape(-1)
+    return x if x.flags.writeable else x.copy()
+
+
+def rho(factor: Factor, array: Array) -> Array:
+    """The rho map: multiply the first axis of `array` by the factor, and make it the last."""
+    product = factor.product(flat(array), 1, array.size // array.shape[0])
+    return np.moveaxis(product.reshape(factor.shape[0], *array.shape[1:]), 0, -1)
+
+
+@functools.lru_cache(maxsize=256)
+def _dense_order(shapes: tuple[tuple[int, int], ...]) -> tuple[int, ...]:
+    """The order in which opt_einsum's cheapest plan takes the factors into the array."""
+    d, symbol = len(shapes), opt_einsum.get_symbol
+    inner, outer = [symbol(j) for j in range(d)], [symbol(d + j) for j in range(d)]
+    formula = ",".join([*map(str.__add__, outer, inner), "".join(inner)]) + "->" + "".join(outer)
+    operands = [*shapes, tuple(p for _, p in shapes)]
+    plan, _ = opt_einsum.contract_path(formula, *operands, shapes=True)  # type: ignore[call-overload]
+    pending, order = [[j] for j in range(d + 1)], []
+    for step in plan:
+        merged = [j for place in sorted(step, reverse=True) for j in pending.pop(place)]
+        if d in merged:
+            order += [j for j in merged if j != d and j not in order]
+        pending.append(merged)
+    return tuple(order)
+
+
+class Kronecker:
+    """The Kronecker product of factors, in C order, as an operator on arrays."""
+
+    def __init__(self, factors: Sequence[Factor]) -> None:
+        self.factors = tuple(factors)
+        self.rows = tuple(factor.shape[0] for factor in factors)
+        self.columns = tuple(factor.shape[1] for factor in factors)
+        self.size = math.prod(self.columns)
+
+    @functools.cached_property
+    def _order(self) -> tuple[int, ...]:
+        """The order of the forward product; the reverse is the cheapest for the transpose."""
+        if not any(factor.banded for factor in self.factors):
+            return _dense_order(tuple(factor.shape for factor in self.factors))
+
+        # Exchanging two neighbours shows that the least growth for its cost goes first.
+        def growth_for_cost(axis: int) -> float:
+            factor = self.factors[axis]
+            n, p = factor.shape
+            after = math.prod(self.rows[axis + 1 :])
+            slow = 1 + 8 / after  # short innermost loops do not vectorize
+            return (n - p) / (max(factor.entries, 4 * n) * slow if factor.banded else n * p / 8)
+
+        return tuple(sorted(range(len(self.factors)), key=growth_for_cost))
+
+    def _contract(self, x: Array, transposed: bool) -> Array:
+        shape = list(self.rows if transposed else self.columns)
+        x = flat(x)
+        for axis in reversed(self._order) if transposed else self._order:
+            factor = self.factors[axis]
+            x = factor.product(x, math.prod(shape[:axis]), math.prod(shape[axis + 1 :]), transposed)
+            shape[axis] = factor.shape[transposed]
+        return x.reshape(shape)
+
+    def forward(self, coef: Array) -> Array:
+        """X theta, shaped `rows`."""
+        return self._contract(coef, False)
+
+    def adjoint(self, cells: Array) -> Array:
+        """X' u, shaped `columns`."""
+        return self._contract(cells, True)
+
+    @functools.cached_property
+    def squared(self) -> Kronecker:
+        """The product with every entry squared: its adjoint gives the diagonal of X' W X."""
+        return Kronecker([Factor(factor.matrix * factor.matrix) for factor in self.factors])
+
+    @functools.cached_property
+    def norm_squared(self) -> float:
+        """The spectral radius of X' X: the product of those of the factors."""
+        return math.prod(float(np.linalg.norm(f.dense, 2)) ** 2 for f in self.factors)
+
+    def block(self, slices: Sequence[slice]) -> Kronecker:
+        """The rows that belong to a block of cells."""
+        return Kronecker([Factor(f.matrix[part]) for f, part in zip(self.factors, slices)])
+
+
+def row_products(left: Any, right: Any) -> Any:
+    """The sparse matrix whose row i is the Kronecker product of the two matrices' rows i."""
+    left, right = sparse.csr_array(left), sparse.csr_array(right)
+    a, b = np.diff(left.indptr).astype(np.int64), np.diff(right.indptr)
+    starts = np.concatenate([[0], np.cumsum(a * b)])
+    row = np.repeat(np.arange(len(a)), a * b)
+    i, j = np.divmod(np.arange(starts[-1]) - starts[row], b[row])
+    i, j = i + left.indptr[row], j + right.indptr[row]
+    columns = left.indices[i].astype(np.int64) * right.shape[1] + right.indices[j]
+    shape = (len(a), left.shape[1] * right.shape[1])
+    return sparse.csr_array((left.data[i] * right.data[j], columns, starts), shape=shape)

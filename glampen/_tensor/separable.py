@@ -1,0 +1,74 @@
+"""Weights that are a product of smaller arrays: finding them, and approximating by them."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from glampen._base import Array
+
+# Weights as a product: groups of axes, each with an array over those axes.
+Groups = list[tuple[tuple[int, ...], Array]]
+
+TOLERANCE = 1e-13
+
+
+def uniform(shape: Sequence[int], value: float = 1.0) -> Groups:
+    """The same weight in every cell."""
+    return [((j,), np.full(n, value if j == 0 else 1.0)) for j, n in enumerate(shape)]
+
+
+def expand(groups: Groups) -> Array:
+    """The weights of every cell."""
+    product = functools.reduce(np.multiply.outer, [values for _, values in groups])
+    return np.transpose(product, np.argsort([j for axes, _ in groups for j in axes]))
+
+
+def _split(weights: Array, part: tuple[int, ...], pivot: tuple[int, ...]) -> Groups | None:
+    """Weights as an array over the axes `part` times one over the others, if they are."""
+    rest = tuple(j for j in range(weights.ndim) if j not in part)
+    a, b = (
+        weights[tuple(slice(None) if j in axes else slice(k, k + 1) for j, k in enumerate(pivot))]
+        for axes in (part, rest)
+    )
+    a = a / weights[pivot]
+    # A thin sample rejects nearly all weights that are not separable, at no cost.
+    thin = tuple(slice(None, None, 1 + n // 6) for n in weights.shape)
+    for cells in (thin, ...) if weights.size > 4096 else (...,):
+        product = a[cells] * b[cells]
+        if not (np.abs(weights[cells] - product) <= TOLERANCE * np.abs(product)).all():
+            return None
+    return [(part, a.squeeze(rest)), (rest, b.squeeze(part))]
+
+
+def separate(weights: Array) -> Groups:
+    """Split weights into as many groups of axes as they allow: one group if not at all."""
+    d = weights.ndim
+    pivot = tuple(map(int, np.unravel_index(weights.argmax(), weights.shape)))
+    if weights[pivot] != 0:
+        for size in range(1, d // 2 + 1):
+            for part in itertools.combinations(range(d), size):
+                if (halves := _split(weights, part, pivot)) is not None:
+                    first, (rest, values) = halves
+                    others = [(tuple(rest[j] for j in axes), v) for axes, v in separate(values)]
+                    return sorted([first, *others], key=lambda group: group[0])
+    return [(tuple(range(d)), weights)]
+
+
+def marginals(cells: Array) -> list[Array]:
+    """The sums over all axes but one, for each axis."""
+    rest = cells.sum(axis=0)
+    return [cells.reshape(len(cells), -1).sum(axis=1), *(marginals(rest) if rest.ndim else [])]
+
+
+def from_marginals(sums: Sequence[Array]) -> Groups:
+    """The product of one vector for each axis that has these marginal sums.
+
+    It equals separable weights, and approximates others. Lund's (43) takes geometric means
+    instead, which a single zero weight would wipe out.
+    """
+    total = sums[0].sum() or 1.0
+    return [((j,), values / total if j else values) for j, values in enumerate(sums)]
