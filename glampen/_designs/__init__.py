@@ -1,0 +1,1 @@
+"""Designs and bases: X theta, X' u and X' W X."""

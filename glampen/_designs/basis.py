@@ -1,0 +1,293 @@
+"""Bases for one axis: functions that can be evaluated again at new coordinates."""
+
+from __future__ import annotations
+
+import functools
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import legendre
+from scipy import sparse
+
+from glampen._base import Array, choice, integer, reals
+from glampen._designs.coordinates import (
+    as_labels,
+    as_numbers,
+    as_period,
+    level_codes,
+    origin_of,
+)
+from glampen._storable import storable
+
+RULES = ("constant", "linear", "error")
+
+
+class Basis:
+    """Functions of one axis. ``np.asarray(basis)`` is their matrix, shaped ``(n, p)``.
+
+    Make one with `bspline_basis`, `polynomial_basis`, `fourier_basis` or `indicator_basis`.
+
+    Attributes
+    ----------
+    shape : tuple of int
+        ``(n, p)``: the number of coordinates and of functions.
+    """
+
+    x: Array
+
+    def evaluate(self, x: Any, derivative: int = 0) -> Any:
+        """Evaluate the functions, or one of their derivatives.
+
+        Parameters
+        ----------
+        x : array_like, shape (m,)
+            Coordinates, of the same kind as those the basis was built on.
+        derivative : int
+            Order of the derivative. For dates it is per day.
+
+        Returns
+        -------
+        ndarray or sparse array, shape (m, p)
+        """
+        return self._evaluate(self._read(x), integer("derivative", derivative, 0))
+
+    def _read(self, x: Any) -> Any:
+        return as_numbers("coordinates", x, getattr(self, "origin", None))
+
+    def _evaluate(self, x: Any, derivative: int) -> Any:
+        raise NotImplementedError
+
+    @functools.cached_property
+    def _matrix(self) -> Any:
+        return self._evaluate(self.x, 0)
+
+    @property
+    def _cyclic(self) -> bool:
+        """Whether the last coefficient is a neighbour of the first."""
+        return False
+
+    def _overlap(self) -> Any:
+        """Non-zero for the pairs of functions that can be non-zero at one point, anywhere."""
+        return sparse.csr_array(np.ones((self.shape[1],) * 2))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self._matrix.shape
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        matrix = self._matrix
+        return np.array(matrix.toarray() if sparse.issparse(matrix) else matrix, dtype=dtype)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self.shape[1]} functions at {self.shape[0]} points>"
+
+
+def _no_derivative(derivative: int, what: str) -> None:
+    if derivative:
+        raise ValueError(f"{what} has no derivative; use a B-spline, polynomial or Fourier basis")
+
+
+@storable("matrix")
+@dataclass(eq=False, repr=False)
+class MatrixBasis(Basis):
+    """A factor given as a matrix. In place of new coordinates it takes new rows."""
+
+    x: Any
+
+    def _read(self, x: Any) -> Any:
+        if np.ndim(x) != 2 or np.shape(x)[1] != self.shape[1]:
+            raise ValueError(
+                "this factor was given as a matrix and knows no coordinates: pass its new rows, "
+                f"shaped (m, {self.shape[1]}), or build it with bspline_basis"
+            )
+        return as_basis("the new rows", x)._matrix
+
+    def _evaluate(self, x: Any, derivative: int) -> Any:
+        _no_derivative(derivative, "a factor given as a matrix")
+        return x
+
+
+def as_basis(name: str, factor: Any) -> Basis:
+    """A basis from what the user gave for one axis."""
+    if isinstance(factor, Basis):
+        return factor
+    if np.ndim(factor) != 2 or 0 in np.shape(factor):
+        raise ValueError(
+            f"{name} must be a basis or a matrix with a row for each index of its axis; got shape "
+            f"{np.shape(factor)}"
+        )
+    if sparse.issparse(factor):
+        matrix = sparse.csr_array(factor, copy=True)
+        values = matrix.data = reals(name, matrix.data)
+        matrix.sum_duplicates()
+    else:
+        values = matrix = np.array(reals(name, factor))
+    if bad := np.count_nonzero(~np.isfinite(values)):
+        raise ValueError(f"{name} has {bad} missing or infinite entries")
+    return MatrixBasis(matrix)
+
+
+def read_axis(x: Any) -> tuple[Array, str | None]:
+    """Coordinates as numbers, and the origin of dates. An integer stands for 0, 1, ..."""
+    if isinstance(x, numbers.Integral):
+        x = np.arange(integer("x", x, 1))
+    origin = origin_of(x)
+    return as_numbers("x", x, origin), origin
+
+
+def extend(evaluate: Any, x: Array, derivative: int, domain: Array, rule: str) -> Any:
+    """Evaluate functions that are defined on `domain`, by `rule` beyond it."""
+    inside = np.clip(x, *domain)
+    beyond = x - inside
+    beyond[np.abs(beyond) <= 1e-10 * (domain[1] - domain[0])] = 0
+    values = evaluate(inside, derivative)
+    if not beyond.any():
+        return values
+    if rule == "error":
+        raise ValueError(
+            f"{np.count_nonzero(beyond)} coordinates lie outside the basis's range "
+            f"[{domain[0]:g}, {domain[1]:g}], the first at index {(beyond != 0).argmax()}; build "
+            "the basis with a wider `domain`, or with extrapolate='constant' or 'linear'"
+        )
+    if derivative > (rule == "linear"):
+        return sparse.diags_array(1.0 * (beyond == 0)) @ values
+    if rule == "linear" and derivative == 0:
+        return values + sparse.diags_array(beyond) @ evaluate(inside, 1)
+    return values
+
+
+def span(x: Array) -> Array:
+    """The range of the coordinates, widened if it is a single point."""
+    low, high = x.min(), x.max()
+    pad = max(0.5, 1e-6 * abs(low)) if low == high else 0.0
+    return np.array([low - pad, high + pad])
+
+
+@storable("polynomial")
+@dataclass(eq=False, repr=False)
+class PolynomialBasis(Basis):
+    x: Array
+    origin: str | None
+    degree: int
+    constant: bool
+    extrapolate: str
+
+    def _evaluate(self, x: Array, derivative: int) -> Any:
+        low, high = domain = span(self.x)
+
+        def inside(points: Array, order: int) -> Array:
+            series = legendre.legder(np.eye(self.degree + 1), order, scl=2 / (high - low))
+            values = legendre.legval((2 * points - low - high) / (high - low), series).T
+            return values[:, 0 if self.constant else 1 :]
+
+        if self.extrapolate == "polynomial":
+            return inside(x, derivative)
+        return extend(inside, x, derivative, domain, self.extrapolate)
+
+
+def polynomial_basis(
+    x: Any, degree: int, *, constant: bool = True, extrapolate: str = "polynomial"
+) -> Basis:
+    """Legendre polynomials on the range of the coordinates.
+
+    Parameters
+    ----------
+    x : array_like, shape (n,), or int
+        Coordinates: numbers or dates. An integer stands for ``range(x)``.
+    degree : int
+        The highest degree.
+    constant : bool
+        Whether to include the polynomial of degree 0.
+    extrapolate : {"polynomial", "constant", "linear", "error"}
+        What the functions do outside the range of `x`.
+
+    Returns
+    -------
+    Basis, shape (n, degree + constant)
+    """
+    rule = choice("extrapolate", extrapolate, ("polynomial", *RULES))
+    degree = integer("degree", degree, 0 if constant else 1)
+    return PolynomialBasis(*read_axis(x), degree, bool(constant), rule)
+
+
+@storable("fourier")
+@dataclass(eq=False, repr=False)
+class FourierBasis(Basis):
+    x: Array
+    origin: str | None
+    harmonics: int
+    period: float
+    constant: bool
+
+    def _evaluate(self, x: Array, derivative: int) -> Any:
+        rates = 2 * np.pi / self.period * np.arange(self.harmonics + 1)
+        waves = np.exp(1j * np.outer(x % self.period, rates)) * (1j * rates) ** derivative
+        pairs = np.stack([waves.real, waves.imag], axis=2).reshape(len(x), -1)
+        return np.delete(pairs, [1] if self.constant else [0, 1], axis=1)
+
+
+def fourier_basis(x: Any, harmonics: int, *, period: Any, constant: bool = True) -> Basis:
+    """A constant, then the cosine and the sine of each harmonic.
+
+    Parameters
+    ----------
+    x : array_like, shape (n,), or int
+        Coordinates: numbers or dates. An integer stands for ``range(x)``.
+    harmonics : int
+        The number of frequencies.
+    period : float or time span
+        In the units of `x`; days for dates.
+    constant : bool
+        Whether to include the constant.
+
+    Returns
+    -------
+    Basis, shape (n, 2 * harmonics + constant)
+    """
+    harmonics = integer("harmonics", harmonics, 1)
+    return FourierBasis(*read_axis(x), harmonics, as_period(period), bool(constant))
+
+
+@storable("indicator")
+@dataclass(eq=False, repr=False)
+class IndicatorBasis(Basis):
+    x: Array  # the position of each label among the levels
+    levels: Array
+    drop_first: bool
+
+    def _read(self, x: Any) -> Array:
+        return level_codes("the axis", x, self.levels)
+
+    def _evaluate(self, x: Array, derivative: int) -> Any:
+        _no_derivative(derivative, "an indicator basis")
+        return sparse.eye_array(len(self.levels), format="csr")[:, int(self.drop_first) :][x]
+
+    def _overlap(self) -> Any:
+        return sparse.eye_array(self.shape[1], format="csr")
+
+
+def indicator_basis(x: Any, *, levels: Any = None, drop_first: bool = False) -> Basis:
+    """One function for each level of a categorical axis.
+
+    Parameters
+    ----------
+    x : array_like, shape (n,), or int
+        The label of each index. An integer gives the identity matrix of that size.
+    levels : array_like, shape (k,), optional
+        The levels in order; by default the sorted labels.
+    drop_first : bool
+        Make the first level the reference, with no function of its own.
+
+    Returns
+    -------
+    Basis, shape (n, k - drop_first)
+    """
+    labels = np.arange(integer("x", x, 1)) if isinstance(x, numbers.Integral) else as_labels(x)
+    if labels.ndim != 1 or (labels != labels).any():
+        raise ValueError("x must be a vector of labels, none of them missing")
+    levels = np.unique(labels) if levels is None else as_labels(levels)
+    if len(np.unique(levels)) != len(levels) or len(levels) <= drop_first:
+        raise ValueError(f"the levels must be distinct, and at least {1 + drop_first} of them")
+    return IndicatorBasis(level_codes("x", labels, levels), levels, bool(drop_first))

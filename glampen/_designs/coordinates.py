@@ -1,0 +1,87 @@
+"""Coordinates along an axis: numbers, or dates counted in days."""
+
+from __future__ import annotations
+
+import datetime
+from typing import Any
+
+import numpy as np
+
+from glampen._base import Array, number, reals
+
+_DAY = np.timedelta64(1, "D")
+
+
+def as_times(values: Any) -> Array | None:
+    """The values as datetime64 or timedelta64, or None if they are not times."""
+    values = np.asarray(values)
+    if values.dtype == object and values.size:
+        first = values.flat[0]
+        if isinstance(first, datetime.timedelta):
+            return values.astype("timedelta64[us]")
+        if getattr(first, "tzinfo", None) is not None:
+            utc = [v.astimezone(datetime.timezone.utc).replace(tzinfo=None) for v in values.flat]
+            values = np.reshape(np.array(utc, object), values.shape)
+        if isinstance(first, datetime.date | np.datetime64):
+            return values.astype("datetime64[us]")
+    if values.dtype.kind == "M" and np.datetime_data(values.dtype)[0] in "YM":
+        return values.astype("datetime64[D]")
+    return values if values.dtype.kind in "Mm" else None
+
+
+def origin_of(values: Any) -> str | None:
+    """The day from which dates are counted; None for numbers."""
+    times = as_times(values)
+    if times is None or times.dtype.kind == "m" or np.isnat(times).all():
+        return None
+    return str(times[~np.isnat(times)].min().astype("datetime64[D]"))
+
+
+def as_numbers(name: str, values: Any, origin: str | None) -> Array:
+    """Coordinates as a finite vector of float64."""
+    if origin is not None and np.asarray(values).dtype.kind == "U":
+        values = np.asarray(values, dtype="datetime64")
+    times = as_times(values)
+    if (origin is not None) != (times is not None and times.dtype.kind == "M"):
+        raise ValueError(f"{name} must be {'dates' if origin else 'numbers'}, like the axis")
+    if times is not None:
+        values = (times - np.datetime64(origin) if origin else times) / _DAY
+    x = np.array(reals(name, values), ndmin=1)
+    if x.ndim != 1 or x.size == 0:
+        raise ValueError(f"{name} must be a vector with at least one entry; got shape {x.shape}")
+    if not (finite := np.isfinite(x)).all():
+        raise ValueError(
+            f"{name} has {(~finite).sum()} missing or infinite entries, the first at index "
+            f"{finite.argmin()}"
+        )
+    return x
+
+
+def as_period(period: Any) -> float:
+    """A period as a number: in days if it is a time span."""
+    span = as_times(period)
+    return number("period", period if span is None else float(span / _DAY), strict=True)
+
+
+def as_labels(values: Any) -> Array:
+    """Labels in an array of one plain type, which can be compared and saved."""
+    times = as_times(values)
+    labels = np.asarray(values) if times is None else times
+    if labels.dtype == object:
+        labels = np.array(labels.tolist())
+    return labels.astype(str) if labels.dtype == object else labels
+
+
+def level_codes(name: str, values: Any, levels: Array) -> Array:
+    """The position of each value among the levels."""
+    position = {level: k for k, level in enumerate(levels.tolist())}
+    labels = as_labels(values).ravel()
+    if levels.dtype.kind in "Mm":
+        labels = labels.astype(levels.dtype)
+    distinct, which = np.unique(labels, return_inverse=True)
+    if unseen := [value for value in distinct.tolist() if value not in position]:
+        raise ValueError(
+            f"{name} has {len(unseen)} level(s) that the model has not seen, such as "
+            f"{unseen[0]!r}; recode them, or list every level in `levels` when building the model"
+        )
+    return np.array([position[value] for value in distinct.tolist()], int)[which]

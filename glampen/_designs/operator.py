@@ -1,0 +1,227 @@
+"""A design on a grid of cells, as the solvers see it: products with flat coefficients."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from glampen._base import Array
+from glampen._runtime import require_memory
+from glampen._tensor import separable
+from glampen._tensor.crossproduct import CrossProduct
+from glampen._tensor.gram import Gram, GramMaker, cross_products
+from glampen._tensor.kronecker import Factor, Kronecker
+from glampen._tensor.separable import Groups
+
+
+class Block(NamedTuple):
+    """Columns that are a Kronecker product, times an array of cells if `by` is one."""
+
+    x: Kronecker
+    by: Array | None = None
+
+
+def _times(cells: Array, *others: Array | None) -> Array:
+    for other in others:
+        cells = cells if other is None else cells * other
+    return cells
+
+
+def _part(cells: Array | None, slices: Sequence[slice]) -> Array | None:
+    """A block of an array that may have length one along any axis."""
+    if cells is None:
+        return None
+    return cells[tuple(part if n > 1 else slice(None) for part, n in zip(slices, cells.shape))]
+
+
+class Operator:
+    """X = [X1 | ... | Xc]."""
+
+    def __init__(self, blocks: Sequence[Block]) -> None:
+        if len(blocks[0].x.rows) == 1 and (len(blocks) > 1 or blocks[0].by is not None):
+            blocks = [self._side_by_side(blocks)]
+        self.blocks = list(blocks)
+        self.shape = blocks[0].x.rows
+        ends = [0, *itertools.accumulate(block.x.size for block in blocks)]
+        self.spans = list(map(slice, ends, ends[1:]))
+        self.size = ends[-1]
+        self._makers = [GramMaker(block.x) for block in blocks]
+        self._pairs = list(itertools.combinations_with_replacement(range(len(blocks)), 2))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Operator, (self.blocks,)  # without the caches, which can be large
+
+    @staticmethod
+    def _side_by_side(blocks: Sequence[Block]) -> Block:
+        """With one axis the terms are plain matrices, and one product serves them all."""
+        parts = [
+            x.factors[0].csr if by is None else x.factors[0].csr.multiply(by[:, None])
+            for x, by in blocks
+        ]
+        return Block(Kronecker([Factor(sparse.hstack(parts, format="csr"))]))
+
+    def forward(self, coef: Array) -> Array:
+        """X theta, as a new array of cells."""
+        parts = (
+            _times(x.forward(coef[span]), by) for (x, by), span in zip(self.blocks, self.spans)
+        )
+        total = next(parts)
+        for part in parts:
+            total += part
+        return total
+
+    def adjoint(self, cells: Array) -> Array:
+        """X' u."""
+        return np.concatenate([x.adjoint(_times(cells, by)).ravel() for x, by in self.blocks])
+
+    def weighted_sums(self, groups: Groups) -> Array:
+        """X' w, for weights in groups."""
+
+        def sums(block: Block) -> Array:
+            if block.by is not None:
+                return block.x.adjoint(separable.expand(groups) * block.by)
+            parts = [
+                (axes, Kronecker([block.x.factors[j] for j in axes]).adjoint(weights))
+                for axes, weights in groups
+            ]
+            return separable.expand(parts)
+
+        return np.concatenate([sums(block).ravel() for block in self.blocks])
+
+    def gram(self, groups: Groups) -> Gram:
+        """X' W X, block by block (Lund's 42), or else through the cells."""
+
+        def weights(r: int, m: int) -> Groups:
+            a, b = self.blocks[r].by, self.blocks[m].by
+            if a is None and b is None:
+                return groups
+            return separable.separate(_times(separable.expand(groups), a, b))
+
+        own = [maker(weights(r, r)) for r, maker in enumerate(self._makers)]
+        if len(own) == 1:
+            return own[0]
+        diagonal = np.concatenate([gram.diagonal for gram in own])
+        crosses = []
+        for r, m in itertools.combinations(range(len(own)), 2):
+            pair = cross_products(self.blocks[r].x, self.blocks[m].x, weights(r, m))
+            if pair is None:
+                cells = separable.expand(groups)
+                return Gram(lambda coef: self.adjoint(cells * self.forward(coef)), diagonal)  # noqa: B023
+            crosses.append((self.spans[r], self.spans[m], *pair))
+
+        def product(coef: Array) -> Array:
+            out = np.concatenate([gram.matvec(coef[span]) for gram, span in zip(own, self.spans)])
+            for left, right, upper, lower in crosses:
+                out[left] += upper(coef[right])
+                out[right] += lower(coef[left])
+            return out
+
+        return Gram(product, diagonal)
+
+    @functools.cached_property
+    def norm_bound(self) -> float:
+        """A bound on the spectral radius of X' X (Lund's 25)."""
+        return sum(
+            x.norm_squared * (1.0 if by is None else float(np.abs(by).max()) ** 2)
+            for x, by in self.blocks
+        )
+
+    @functools.cached_property
+    def crosses(self) -> list[CrossProduct]:
+        return [CrossProduct(self.blocks[r].x, self.blocks[m].x) for r, m in self._pairs]
+
+    @property
+    def gram_entries(self) -> int:
+        """How many entries X' W X has when written out."""
+        return sum(
+            cross.entries * (1 + (r != m)) for cross, (r, m) in zip(self.crosses, self._pairs)
+        )
+
+    @functools.cached_property
+    def narrow_order(self) -> tuple[Array, int] | None:
+        """For one term: a place for each coefficient that gives X' W X a narrow band, and how far
+        the band reaches from the diagonal."""
+        if len(self.blocks) > 1:
+            return None
+        axes = []
+        for pairs, p in zip(self.crosses[0].pairs, self.blocks[0].x.columns):
+            i, j = np.divmod(pairs, p)
+            plain = np.arange(p)
+            folded = np.minimum(2 * plain, 2 * (p - plain) - 1)  # keeps a cycle's ends together
+            reaches = [int(np.abs(place[i] - place[j]).max(initial=0)) for place in (plain, folded)]
+            axes.append(((plain, folded)[np.argmin(reaches)], min(reaches)))
+        position, stride, width = np.zeros(self.blocks[0].x.columns, np.int64), 1, 0
+        for axis in sorted(range(len(axes)), key=lambda a: len(axes[a][0]) / max(axes[a][1], 1)):
+            place, reach = axes[axis]
+            position += stride * place.reshape(-1, *[1] * (len(axes) - axis - 1))
+            width, stride = width + stride * reach, stride * len(place)
+        return position.ravel(), width
+
+    def gram_values(self, weights: Array) -> Array:
+        """The entries of the upper blocks of X' W X. Those of blocks of cells add up."""
+        return np.concatenate(
+            [
+                cross.values(_times(weights, self.blocks[r].by, self.blocks[m].by))
+                for cross, (r, m) in zip(self.crosses, self._pairs)
+            ]
+        )
+
+    def grouped_values(self, groups: Groups) -> Array:
+        """The same for weights in groups, which are not spread over the cells if they need not be."""
+        if len(groups) < len(self.shape) or any(by is not None for _, by in self.blocks):
+            return self.gram_values(separable.expand(groups))
+        return np.concatenate([cross.separable_values(groups) for cross in self.crosses])
+
+    @functools.cached_property
+    def _layout(self) -> Any:
+        """X' W X with, in each entry, its place among `gram_values`."""
+        require_memory(48 * self.gram_entries, "X'WX", "use fewer basis functions")
+        rows, columns, places, start = [], [], [], 0
+        for cross, (r, m) in zip(self.crosses, self._pairs):
+            i, j = cross.indices()
+            i, j = i + self.spans[r].start, j + self.spans[m].start
+            rows += [i] if r == m else [i, j]
+            columns += [j] if r == m else [j, i]
+            places += [np.arange(start, start + len(i), dtype=np.uint32)] * (1 + (r != m))
+            start += len(i)
+        where = (np.concatenate(rows), np.concatenate(columns))
+        return sparse.csr_array((np.concatenate(places), where), shape=(self.size, self.size))
+
+    def gram_matrix(self, values: Array | None = None) -> Any:
+        """X' W X as a sparse matrix from `gram_values`; without them, its pattern."""
+        layout = self._layout
+        data = np.ones(layout.nnz) if values is None else values[layout.data]
+        return sparse.csr_array((data, layout.indices, layout.indptr), shape=layout.shape)
+
+    def variances(self, lookup: Any) -> Array:
+        """The diagonal of X A X', where `lookup(rows, columns)` gives entries of a symmetric A."""
+        total = np.zeros(self.shape)
+        for cross, (r, m) in zip(self.crosses, self._pairs):
+            i, j = cross.indices()
+            entries = lookup(i + self.spans[r].start, j + self.spans[m].start)
+            if len(self.shape) == 1:
+                x = cross.left.factors[0].csr
+                part = x.multiply(x @ cross.matrix(entries)).sum(axis=1)
+            else:
+                part = cross.row_tensors.forward(entries)
+            total += (1 + (r != m)) * _times(part, self.blocks[r].by, self.blocks[m].by)
+        return total
+
+    def block(self, slices: Sequence[slice], pairs: Sequence[Any] | None = None) -> Operator:
+        """The rows of a block of cells. Given the `pairs` of the whole design's `crosses`, it lays
+        out its `gram_values` as the whole does."""
+        part = Operator([Block(x.block(slices), _part(by, slices)) for x, by in self.blocks])
+        if pairs is not None:
+            sides = ((part.blocks[r].x, part.blocks[m].x) for r, m in self._pairs)
+            part.crosses = [CrossProduct(*both, own) for both, own in zip(sides, pairs)]
+        return part
+
+    @property
+    def cells(self) -> int:
+        return math.prod(self.shape)

@@ -1,0 +1,1 @@
+"""Families and links: the loss as a function of the linear predictor."""

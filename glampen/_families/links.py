@@ -1,0 +1,139 @@
+"""Link functions."""
+
+from __future__ import annotations
+
+import math
+from typing import ClassVar
+
+import numpy as np
+from scipy import special
+
+from glampen._base import Array, choice
+
+
+class Link:
+    """A link between the mean and the linear predictor. Subclass it to supply your own.
+
+    Each method takes an array and returns one of the same shape.
+    """
+
+    name: ClassVar[str] = "custom"
+
+    def eta(self, mu: Array) -> Array:
+        """The link itself."""
+        raise NotImplementedError
+
+    def mu(self, eta: Array) -> Array:
+        """Its inverse."""
+        raise NotImplementedError
+
+    def slope(self, eta: Array) -> Array:
+        """The derivative of `mu`."""
+        raise NotImplementedError
+
+
+class Identity(Link):
+    name = "identity"
+
+    def eta(self, mu: Array) -> Array:
+        return mu
+
+    def mu(self, eta: Array) -> Array:
+        return eta
+
+    def slope(self, eta: Array) -> Array:
+        return np.ones_like(eta)
+
+
+class Log(Link):
+    name = "log"
+
+    def eta(self, mu: Array) -> Array:
+        return np.log(mu)
+
+    def mu(self, eta: Array) -> Array:
+        return np.exp(eta)
+
+    slope = mu
+
+
+class Inverse(Link):
+    name = "inverse"
+
+    def eta(self, mu: Array) -> Array:
+        return 1 / mu
+
+    def mu(self, eta: Array) -> Array:
+        return 1 / eta
+
+    def slope(self, eta: Array) -> Array:
+        return -1 / eta**2
+
+
+class Sqrt(Link):
+    name = "sqrt"
+
+    def eta(self, mu: Array) -> Array:
+        return np.sqrt(mu)
+
+    def mu(self, eta: Array) -> Array:
+        return eta**2
+
+    def slope(self, eta: Array) -> Array:
+        return 2 * eta
+
+
+class ProbabilityLink(Link):
+    """A link onto (0, 1), whose tails are kept in logarithms."""
+
+    def logs(self, eta: Array) -> tuple[Array, Array, Array]:
+        """The logarithms of mu, 1 - mu and the slope."""
+        raise NotImplementedError
+
+    def mu(self, eta: Array) -> Array:
+        return np.exp(self.logs(eta)[0])
+
+    def slope(self, eta: Array) -> Array:
+        return np.exp(self.logs(eta)[2])
+
+
+class Logit(ProbabilityLink):
+    name = "logit"
+
+    def eta(self, mu: Array) -> Array:
+        return special.logit(mu)
+
+    def logs(self, eta: Array) -> tuple[Array, Array, Array]:
+        tail = np.log1p(np.exp(-np.abs(eta)))
+        yes, no = np.minimum(eta, 0) - tail, -np.maximum(eta, 0) - tail
+        return yes, no, yes + no
+
+
+class Probit(ProbabilityLink):
+    name = "probit"
+
+    def eta(self, mu: Array) -> Array:
+        return special.ndtri(mu)
+
+    def logs(self, eta: Array) -> tuple[Array, Array, Array]:
+        return special.log_ndtr(eta), special.log_ndtr(-eta), -(eta**2 + math.log(2 * math.pi)) / 2
+
+
+class Cloglog(ProbabilityLink):
+    name = "cloglog"
+
+    def eta(self, mu: Array) -> Array:
+        return np.log(-np.log1p(-mu))
+
+    def logs(self, eta: Array) -> tuple[Array, Array, Array]:
+        eta = np.minimum(eta, 300)
+        hazard = np.exp(eta)
+        yes = np.where(eta < -36, eta, np.log(-np.expm1(-np.maximum(hazard, 1e-300))))
+        return yes, -hazard, eta - hazard
+
+
+LINKS = {link.name: link for link in (Identity, Log, Inverse, Sqrt, Logit, Probit, Cloglog)}
+
+
+def as_link(link: str | Link) -> Link:
+    return link if isinstance(link, Link) else LINKS[choice("link", link, LINKS)]()

@@ -1,0 +1,186 @@
+"""Linear maps of a term's coefficients, on which a penalty acts."""
+
+from __future__ import annotations
+
+import functools
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from glampen._base import Array, axis_number, integer
+from glampen._tensor.kronecker import Factor, flat
+
+
+class AxisMap:
+    """A small matrix applied along one axis of the coefficients; None is the identity."""
+
+    def __init__(self, shape: tuple[int, ...], matrix: Any = None, axis: int = 0) -> None:
+        self.identity = matrix is None
+        self._before, self._after = math.prod(shape[:axis]), math.prod(shape[axis + 1 :])
+        self._length = shape[axis]
+        self._small = None if matrix is None else sparse.csr_array(matrix, dtype=float)
+        length = shape[axis] if matrix is None else matrix.shape[0]
+        self.shape = (*shape[:axis], length, *shape[axis + 1 :])  # of the result
+        self.size = math.prod(self.shape)
+
+    @functools.cached_property
+    def _factor(self) -> Factor:
+        return Factor(self._small)
+
+    @functools.cached_property
+    def gain(self) -> float:
+        """The largest sum of magnitudes in a row."""
+        return 1.0 if self._small is None else float(abs(self._small).sum(axis=1).max())
+
+    def apply(self, coef: Array) -> Array:
+        return (
+            coef if self.identity else self._factor.product(flat(coef), self._before, self._after)
+        )
+
+    def adjoint(self, rows: Array) -> Array:
+        if self.identity:
+            return rows
+        return self._factor.product(flat(rows), self._before, self._after, transposed=True)
+
+    def diagonal(self, weights: Array) -> Array:
+        """The diagonal of A' diag(weights) A."""
+        if self._small is None:
+            return weights
+        squares = Factor(self._small * self._small)
+        return squares.product(flat(weights), self._before, self._after, transposed=True)
+
+    @functools.cached_property
+    def matrix(self) -> Any:
+        """A written out. Only a factorization needs it."""
+        small = sparse.eye_array(self._length) if self.identity else self._small
+        left = sparse.kron(sparse.eye_array(self._before), small, format="csr")
+        return sparse.csr_array(sparse.kron(left, sparse.eye_array(self._after), format="csr"))
+
+    @functools.cached_property
+    def gram(self) -> Any:
+        return (self.matrix.T @ self.matrix).tocsr()
+
+
+def difference_matrix(length: int, order: int, cyclic: bool) -> Any:
+    matrix = sparse.eye_array(length, format="csr")
+    for _ in range(order):
+        matrix = (
+            matrix[np.roll(np.arange(length), -1)] - matrix if cyclic else matrix[1:] - matrix[:-1]
+        )
+    return matrix
+
+
+def edge_matrix(edges: Array, length: int) -> Any:
+    identity = sparse.eye_array(length, format="csr")
+    return identity[edges[:, 1]] - identity[edges[:, 0]]
+
+
+def all_pairs(length: int) -> Array:
+    return np.transpose(np.triu_indices(length, 1))
+
+
+class Map:
+    """A map along one axis."""
+
+    axis: int | str
+
+    def _matrix(self, length: int, cyclic: bool) -> Any:
+        raise NotImplementedError
+
+
+@dataclass
+class Differences(Map):
+    """Differences of neighbouring coefficients along an axis.
+
+    The result is shaped like the coefficients, with `order` fewer entries along `axis` (as many
+    on a cyclic axis).
+
+    Parameters
+    ----------
+    axis : int or str
+    order : int
+        1 for steps, 2 for changes of slope, and so on.
+    cyclic : bool, optional
+        Whether the last coefficient neighbours the first. By default, if the basis is cyclic.
+    """
+
+    axis: int | str = 0
+    order: int = 1
+    cyclic: bool | None = None
+
+    def __post_init__(self) -> None:
+        integer("order", self.order, 1)
+
+    def _matrix(self, length: int, cyclic: bool) -> Any:
+        return difference_matrix(length, self.order, cyclic if self.cyclic is None else self.cyclic)
+
+
+@dataclass
+class Pairs(Map):
+    """The differences of all pairs of coefficients along an axis.
+
+    An axis of length k becomes one of ``k (k - 1) / 2``, in the order of ``np.triu_indices``.
+
+    Parameters
+    ----------
+    axis : int or str
+    """
+
+    axis: int | str = 0
+
+    def _matrix(self, length: int, cyclic: bool) -> Any:
+        return edge_matrix(all_pairs(length), length)
+
+
+@dataclass(eq=False)
+class Graph(Map):
+    """The differences across the edges of a graph whose nodes are the indices of an axis.
+
+    Parameters
+    ----------
+    edges : array_like of int, shape (m, 2)
+        The axis becomes one of length m.
+    axis : int or str
+    """
+
+    edges: Any = field(repr=False)
+    axis: int | str = 0
+
+    def __post_init__(self) -> None:
+        self.edges = np.array(self.edges)
+        if self.edges.ndim != 2 or self.edges.shape[1] != 2 or self.edges.dtype.kind not in "iu":
+            raise ValueError("edges must be pairs of indices, shaped (m, 2)")
+
+    def _matrix(self, length: int, cyclic: bool) -> Any:
+        if (outside := (self.edges < 0) | (self.edges >= length)).any():
+            raise ValueError(
+                f"edges name node {self.edges[outside][0]}, but axis {self.axis} has {length} "
+                "coefficients"
+            )
+        return edge_matrix(self.edges, length)
+
+
+def bind_map(
+    on: Any, shape: tuple[int, ...], cyclic: tuple[bool, ...], names: tuple[str, ...]
+) -> AxisMap:
+    """The map that `on` stands for, on coefficients of this shape."""
+    if on is None:
+        return AxisMap(shape)
+    if isinstance(on, Map):
+        axis = axis_number(on.axis, len(shape), names)
+        return AxisMap(shape, on._matrix(shape[axis], cyclic[axis]), axis)
+    size = math.prod(shape)
+    if np.ndim(on) != 2 or np.shape(on)[1] != size:
+        raise ValueError(
+            f"on must be Differences, Pairs, Graph, or a matrix with {size} columns, one for each "
+            f"coefficient in C order; got shape {np.shape(on)}"
+        )
+    matrix = sparse.csr_array(on, dtype=float, copy=True)
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    if not np.isfinite(matrix.data).all():
+        raise ValueError("the matrix given as `on` has missing or infinite entries")
+    return AxisMap((size,), matrix)

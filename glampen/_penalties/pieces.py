@@ -1,0 +1,68 @@
+"""A penalty once it is tied to a design: the parts that the solvers' views are built from."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from glampen._base import Array
+from glampen._penalties.maps import AxisMap
+from glampen._penalties.shapes import Shape
+
+
+class Target(NamedTuple):
+    """The coefficients that a penalty acts on."""
+
+    span: slice
+    shape: tuple[int, ...]
+    cyclic: tuple[bool, ...]
+    names: tuple[str, ...]  # of the axes, if they have any
+    pilot: Callable[[], Array]  # a first estimate of all coefficients, for adaptive factors
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """The sum over groups g of shape(norm of the map's rows in g), at strength lam * factors[g]."""
+
+    shape: Shape
+    map: AxisMap
+    span: slice
+    factors: Array
+    labels: Array | None = None  # the group of each row; None if every row is its own
+
+    def norms(self, rows: Array) -> Array:
+        if self.labels is None:
+            return np.abs(rows)
+        return np.sqrt(np.bincount(self.labels, rows * rows, len(self.factors)))
+
+    def by_row(self, values: Array) -> Array:
+        return values if self.labels is None else values[self.labels]
+
+    def magnitudes(self, coef: Array) -> Array:
+        """The norm of each group, with the rounding error of a difference counted as zero."""
+        own = coef[self.span]
+        norms = self.norms(self.map.apply(own))
+        if self.shape.sparse and not self.map.identity:
+            norms[norms <= 1e-13 * self.map.gain * np.abs(own).max()] = 0
+        return norms
+
+
+class Box(NamedTuple):
+    span: slice
+    lower: Array
+    upper: Array
+
+
+class Custom(NamedTuple):
+    """A user's penalty."""
+
+    penalty: Any
+    span: slice
+    shape: tuple[int, ...]
+    scale: float
+
+
+Part = Piece | Box | Custom

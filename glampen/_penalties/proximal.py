@@ -1,0 +1,220 @@
+"""A penalty as the proximal solver sees it: a value, and a convex stand-in with an exact prox."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba.extending import overload
+
+from glampen._base import Array
+from glampen._penalties.pieces import Box, Custom, Part, Piece
+from glampen._penalties.shapes import Absolute, Square
+from glampen._runtime import kernel
+
+
+class Elementwise(NamedTuple):
+    """l1 |x| + l2 x^2 / 2 on [lower, upper], for each coefficient."""
+
+    l1: Array
+    l2: Array
+    lower: Array
+    upper: Array
+    plain: bool  # l1 is all there is
+
+
+@kernel
+def _elementwise_prox(
+    penalty: Elementwise, v: Array, steps: Array, scale: float, out: Array
+) -> None:
+    l1, l2, lower, upper, plain = penalty
+    for j in range(len(v)):
+        threshold = scale * steps[j] * l1[j]
+        out[j] = v[j] - min(max(v[j], -threshold), threshold)
+    if not plain:
+        for j in range(len(v)):
+            out[j] = min(max(out[j] / (1 + scale * steps[j] * l2[j]), lower[j]), upper[j])
+
+
+def prox(penalty: Any, v: Array, steps: Array, scale: float, out: Array) -> None:
+    """out = the prox at v with steps `scale * steps`, for what `Proximal.tangent` returns.
+    Compiled code can call it too."""
+    if isinstance(penalty, Elementwise):
+        _elementwise_prox(penalty, v, steps, scale, out)
+    else:
+        penalty(v, steps, scale, out)
+
+
+@overload(prox)
+def _compiled_prox(penalty, v, steps, scale, out):  # type: ignore[no-untyped-def]
+    return lambda penalty, v, steps, scale, out: _elementwise_prox(penalty, v, steps, scale, out)
+
+
+def _overlap(a: slice, b: slice) -> bool:
+    return a.start < b.stop and b.start < a.stop
+
+
+class NoProx(ValueError):
+    """The penalty has no exact prox; the message says why."""
+
+
+class Proximal:
+    """A sum of penalties on the coefficients themselves."""
+
+    def __init__(self, parts: Sequence[Part], size: int) -> None:
+        self.l1, self.l2 = np.zeros(size), np.zeros(size)
+        self.lower, self.upper = np.full(size, -np.inf), np.full(size, np.inf)
+        self.concave: list[Piece] = []
+        self.groups: list[Piece] = []
+        self.custom = [part for part in parts if isinstance(part, Custom)]
+        self.penalized, self._selected = np.zeros(size, bool), np.zeros(size, bool)
+        for part in parts:
+            if isinstance(part, Box):
+                self._limit(part.span, part.lower, part.upper)
+            elif isinstance(part, Piece):
+                self._add(part)
+        for own in self.custom:
+            if sum(_overlap(own.span, part.span) for part in parts) > 1:
+                raise NoProx("a penalty of your own shares its term with another penalty")
+            self.penalized[own.span] = self._selected[own.span] = True
+        if (self.lower > self.upper).any():
+            raise ValueError("the bounds and the infinite penalty factors leave no allowed value")
+        for piece in self.groups:
+            self._check_groups(piece)
+        self._smooth = bool(self.l2.any())
+        self.bounded = bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
+        self.is_convex = not self.concave
+
+    def _limit(self, span: slice, lower: Array, upper: Array) -> None:
+        self.lower[span] = np.maximum(self.lower[span], lower)
+        self.upper[span] = np.minimum(self.upper[span], upper)
+
+    def _add(self, piece: Piece) -> None:
+        shape, span = piece.shape, piece.span
+        if not piece.map.identity:
+            raise NoProx("it acts on a linear map of the coefficients")
+        if not (isinstance(shape, Absolute) or piece.labels is None) or not (
+            isinstance(shape, Absolute | Square) or shape.reweighted
+        ):
+            raise NoProx("it has an L0, Lq or concave group part")
+        held = np.isinf(piece.factors)
+        room = np.where(piece.by_row(held), 0.0, np.inf)
+        self._limit(span, -room, room)
+        piece = Piece(shape, piece.map, span, np.where(held, 0.0, piece.factors), piece.labels)
+        charged = piece.by_row(piece.factors > 0)
+        self.penalized[span] |= charged
+        self._selected[span] |= charged & shape.sparse
+        if piece.labels is not None:
+            self.groups.append(piece)
+        elif shape.reweighted:
+            self.concave.append(piece)
+        else:
+            (self.l1 if shape.sparse else self.l2)[span] += piece.factors
+
+    def _check_groups(self, piece: Piece) -> None:
+        span, labels = piece.span, piece.labels
+        if sum(_overlap(span, other.span) for other in self.groups) > 1:
+            raise NoProx("it has two group penalties on one term")
+        sample = np.zeros(len(piece.factors))
+        sample[labels] = self.l2[span]
+        if (sample[labels] != self.l2[span]).any():
+            raise NoProx("its ridge factors differ inside a group")
+        limits = np.concatenate([self.lower[span], self.upper[span]])
+        if (np.isfinite(limits) & (limits != 0)).any():
+            raise NoProx("it has a group penalty with bounds other than zero")
+
+    def value(self, coef: Array, lam: float) -> float:
+        """lam * J, inside the bounds."""
+        total = self.l1 @ np.abs(coef) + (self.l2 @ (coef * coef) / 2 if self._smooth else 0.0)
+        for own in self.custom:
+            total += own.scale * own.penalty.value(coef[own.span].reshape(own.shape).copy())
+        total = lam * total if lam else 0.0
+        for piece in self.groups + self.concave:
+            total += piece.shape.value(piece.norms(coef[piece.span]), lam * piece.factors).sum()
+        return float(total)
+
+    def tangent(self, coef: Array, lam: float) -> tuple[Any, Callable[[Array], float]]:
+        """The convex penalty that touches this one at `coef` from above: its prox, for `prox`,
+        and its value."""
+        l1 = lam * self.l1
+        for piece in self.concave:
+            l1[piece.span] += piece.shape.slope(np.abs(coef[piece.span]), lam * piece.factors)
+        plain = not (self.bounded or self._smooth)
+        each = Elementwise(l1, self.l2 if plain else lam * self.l2, self.lower, self.upper, plain)
+
+        def value(x: Array) -> float:
+            total = self.value(x, lam)
+            for piece in self.concave:
+                size, strength = np.abs(x[piece.span]), lam * piece.factors
+                slope = piece.shape.slope(np.abs(coef[piece.span]), strength)
+                total += slope @ size - piece.shape.value(size, strength).sum()
+            return total
+
+        def blockwise(v: Array, steps: Array, scale: float, out: Array) -> None:
+            _elementwise_prox(each, v, steps, scale, out)
+            for piece in self.groups:
+                span = piece.span
+                step = scale * steps[span] / (1 + scale * steps[span] * each.l2[span])
+                norms = piece.by_row(piece.norms(out[span]))
+                kept = np.maximum(norms - step * lam * piece.by_row(piece.factors), 0)
+                out[span] *= kept / np.where(norms > 0, norms, 1)
+            for own in self.custom:
+                step = (lam * scale * own.scale * steps[own.span]).reshape(own.shape)
+                point = v[own.span].reshape(own.shape).copy()
+                result = own.penalty.prox(point, step if own.penalty.separable else step.flat[0])
+                if np.shape(result) != own.shape or not np.isfinite(result).all():
+                    raise ValueError(
+                        f"{type(own.penalty).__name__}.prox must return finite values of shape "
+                        f"{own.shape}"
+                    )
+                out[own.span] = np.ravel(result)
+
+        return (blockwise if self.groups or self.custom else each), value
+
+    def held(self) -> tuple[Elementwise, Array]:
+        """The limit of a huge lambda, which holds what is penalized, and a point inside it."""
+        rest = np.clip(0.0, self.lower, self.upper)
+        lower, upper = (np.where(self.penalized, rest, limit) for limit in (self.lower, self.upper))
+        return Elementwise(np.zeros(len(rest)), np.zeros(len(rest)), lower, upper, False), rest
+
+    def metric(self, diagonal: Array) -> Array:
+        """The diagonal, evened out where the prox needs one step for several coefficients."""
+        if self.groups or self.custom:
+            diagonal = diagonal.copy()
+        for piece in self.groups:
+            sums = np.bincount(piece.labels, diagonal[piece.span])  # type: ignore[arg-type]
+            diagonal[piece.span] = piece.by_row(sums / np.bincount(piece.labels))  # type: ignore[arg-type]
+        for own in self.custom:
+            if not own.penalty.separable:
+                diagonal[own.span] = diagonal[own.span].mean()
+        return diagonal
+
+    def largest(self, rest: Array, gradient: Array) -> tuple[float, bool] | None:
+        """The least lambda at which `rest`, with this gradient of the loss, is a fixed point of the
+        prox, and whether every penalized coefficient then rests. None if there is no such lambda."""
+        selected = self._selected
+        if not selected.any():
+            return None
+        exact = bool((selected == self.penalized).all() and not rest[selected].any())
+        if not (self.groups or self.custom):
+            pull = np.maximum(-gradient * (rest < self.upper), gradient * (rest > self.lower))
+            slopes = self.tangent(np.zeros(len(rest)), 1.0)[0].l1
+            return float((pull[selected] / slopes[selected]).max()), exact
+
+        out, steps, origin = np.empty(len(rest)), np.ones(len(rest)), np.zeros(len(rest))
+
+        def rests(lam: float) -> bool:
+            prox(self.tangent(origin, lam)[0], rest - gradient, steps, 1.0, out)
+            return bool((out == rest)[selected].all())
+
+        middle = float(np.abs(gradient).max())
+        low, high = 1e-14 * middle, 1e14 * middle
+        if middle == 0 or rests(low):
+            return 0.0, exact
+        if not rests(high):
+            return None
+        for _ in range(60):
+            middle = np.sqrt(low) * np.sqrt(high)
+            low, high = (low, middle) if rests(middle) else (middle, high)
+        return float(high), exact

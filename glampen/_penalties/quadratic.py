@@ -1,0 +1,182 @@
+"""A penalty as the second solver sees it: smoothed, and approximated locally by a quadratic.
+
+Each norm t is replaced by N = sqrt(t^2 + width^2), as by Oelker and Tutz. Their parabola, of
+weight slope(N) / N, is too steep along the row itself and converges slowly. The curvature used
+here corrects it with an estimate of the row's sign, carried from step to step (Chan, Golub and
+Mulet 1999). That estimate starts at zero, where the two agree.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from glampen._base import Array
+from glampen._penalties.pieces import Piece
+from glampen._penalties.shapes import Square
+from glampen._penalties.stack import Form, Stack, join
+
+# No weight exceeds the loss's curvature by more than this: a factorization could not tell the
+# loss from rounding error. Such a weight holds its row at zero to eleven digits.
+STIFF = 1e11
+
+
+class Approximation:
+    """A sum of shapes on linear maps."""
+
+    def __init__(self, pieces: Sequence[Piece], size: int, stack: Stack | None = None) -> None:
+        self.pieces = pieces
+        self.stack = stack or Stack(pieces, size)
+        self.factors = join([piece.factors for piece in pieces])
+        shapes = [piece.shape for piece in pieces]
+        self.is_convex = all(shape.convex for shape in shapes)
+        self.upward = any(shape.upward for shape in shapes)
+        self.is_quadratic = all(isinstance(shape, Square) for shape in shapes)
+        self.squares = self.mark([isinstance(shape, Square) for shape in shapes]) > 0
+        self.selecting = (self.mark([shape.sparse for shape in shapes]) > 0) & (self.factors > 0)
+        self.bend = self.mark([shape.bend for shape in shapes])
+
+    def mark(self, values: Sequence[float]) -> Array:
+        """A value of each piece, repeated for its groups."""
+        return np.repeat(np.array(values, float), [len(piece.factors) for piece in self.pieces])
+
+    def each(self, method: str, t: Array, strength: Array) -> Array:
+        """A method of each piece's shape, on that piece's groups."""
+        parts = zip(self.pieces, self.stack.groups)
+        return join([getattr(piece.shape, method)(t[g], strength[g]) for piece, g in parts])
+
+    def magnitudes(self, coef: Array) -> Array:
+        return join([piece.magnitudes(coef) for piece in self.pieces])
+
+    def zeros(self, coef: Array) -> Array:
+        """The groups that the penalty has set to zero."""
+        return np.isinf(self.factors) | (self.selecting & (self.magnitudes(coef) == 0))
+
+    def curvatures(self, diagonal: Array) -> Array:
+        """About how the loss curves along each group, given the diagonal of X' W X."""
+        parts = []
+        for piece in self.pieces:
+            own = diagonal[piece.span]
+            typical = own.mean() or diagonal.mean() or 1.0
+            if piece.map.identity and piece.labels is None:
+                parts.append(np.where(own > 0, own, typical))
+            else:
+                parts.append(np.full(len(piece.factors), typical / (piece.map.gain or 1.0) ** 2))
+        return join(parts)
+
+    def restricted(self, zero: Array, keep: bool) -> Approximation:
+        """The penalty that holds the groups marked `zero`. Of the rest it charges nothing, or
+        with `keep` what it charged before, apart from shapes that only select."""
+        pieces = []
+        for piece, groups in zip(self.pieces, self.stack.groups):
+            if keep and not piece.shape.selects_only:
+                pieces.append(piece)
+            else:
+                factors = np.where(zero[groups], np.inf, 0.0)
+                pieces.append(dataclasses.replace(piece, shape=Square(), factors=factors))
+        return Approximation(pieces, self.stack.size, self.stack)
+
+
+class Local(NamedTuple):
+    gradient: Array
+    form: Form
+    rows: Array
+    norms: Array
+
+
+class Smoothed:
+    """The penalty at one lambda, with widths that the solver drives down."""
+
+    def __init__(self, penalty: Approximation, lam: float, diagonal: Array, loss: float) -> None:
+        self.penalty, self.stack = penalty, penalty.stack
+        self.curvatures = h = penalty.curvatures(diagonal)
+        self.held = np.isinf(penalty.factors)
+        # Beyond these strengths a group is at zero anyway.
+        counts = penalty.mark([piece.shape.selects_only for piece in penalty.pieces]) > 0
+        limit = np.where(counts, 1e3 * loss, 1e6 * np.sqrt(loss * h))
+        limit = np.where(penalty.selecting, limit, STIFF * h)
+        self.strength = np.minimum(lam * np.where(self.held, 0.0, penalty.factors), limit)
+        self._stiffness = STIFF * h * self.held
+        self.widths = np.full(len(h), np.inf)
+        self.signs = np.zeros(sum(piece.map.size for piece in penalty.pieces))
+
+    def narrow(self, share: float, objective: float) -> None:
+        """Set the widths to a share of the change that would double the objective if every
+        coefficient made it. They follow the units of y and of X, and never grow."""
+        penalty, h = self.penalty, self.curvatures
+        widths = share * np.sqrt(2 * objective / (self.stack.size * h))
+        kinked = penalty.selecting & (penalty.bend == 1)
+        widths = np.maximum(widths, kinked * self.strength / (STIFF * h))
+        self.widths = np.where(penalty.squares, 0.0, np.clip(widths, 1e-150, self.widths))
+
+    def _norms(self, rows: Array) -> tuple[Array, Array]:
+        squares = self.stack.by_group(rows * rows)
+        return squares, np.sqrt(squares + self.widths**2)
+
+    def value(self, coef: Array) -> float:
+        """The smoothed penalty."""
+        squares, norms = self._norms(self.stack.apply(coef))
+        charged = self.penalty.each("surrogate", norms, self.strength).sum()
+        return float(charged + self._stiffness @ squares / 2)
+
+    def exact(self, coef: Array) -> float:
+        """lam * J."""
+        return float(self.penalty.each("value", self.penalty.magnitudes(coef), self.strength).sum())
+
+    def local(self, coef: Array) -> Local:
+        """The gradient and the curvature at `coef`."""
+        stack, rows = self.stack, self.stack.apply(coef)
+        norms = self._norms(rows)[1]
+        smoothed = self.penalty.each("weight", norms, self.strength)
+        weights = stack.by_row(smoothed + self._stiffness)
+        gradient = stack.adjoint(weights * rows)
+        if self.penalty.is_quadratic:
+            return Local(gradient, Form(stack, weights), rows, norms)
+        norms = np.maximum(norms, 1e-300)
+        along = stack.by_row(self.penalty.bend * smoothed / norms) * rows
+        own = np.where(self._alone, along * self.signs, 0.0)
+        form = Form(stack, np.maximum(weights - own, 1e-12 * weights))
+        if stack.labels is not None:
+            form.u, form.v = np.where(self._alone, 0.0, self.signs), along
+        return Local(gradient, form, rows, norms)
+
+    @functools.cached_property
+    def _alone(self) -> Array:
+        """Whether each row is a group by itself."""
+        return self.stack.by_row(self.stack.by_group(np.ones(len(self.signs)))) == 1
+
+    def update_signs(self, local: Local, step: Array) -> None:
+        """Take the Newton step on `N * sign = row` that goes with this step in the coefficients."""
+        if self.penalty.is_quadratic:
+            return
+        stack = self.stack
+        change, norms = stack.apply(step), stack.by_row(np.maximum(local.norms, 1e-150))
+        growth = stack.by_row(stack.by_group(local.rows * change)) / norms
+        signs = np.clip((local.rows + change - self.signs * growth) / norms, -1e100, 1e100)
+        self.signs = signs / stack.by_row(np.maximum(np.sqrt(stack.by_group(signs * signs)), 1))
+
+    def vanished(self, coef: Array) -> Array:
+        """The groups that only the smoothing keeps away from zero."""
+        rows = self.stack.apply(coef)
+        small = np.sqrt(self.stack.by_group(rows * rows)) <= 100 * self.widths
+        return self.held | (self.penalty.selecting & (self.strength > 0) & small)
+
+    def settled(self, coef: Array) -> Form:
+        """The curvature at a solution, for the hat matrix: zeros are held, and a row that is
+        away from its kink adds only what its shape curves."""
+        penalty = self.penalty
+        sizes = penalty.magnitudes(coef)
+        away = np.where(sizes > 0, sizes, 1.0)
+        grouped = self.stack.by_group(~self._alone) > 0
+        weights = penalty.each("weight", away, self.strength)
+        weights = weights * np.where(grouped & (penalty.bend == 1), 1, 1 - penalty.bend)
+        weights[penalty.selecting & (penalty.bend == 0)] = 0
+        stiff = STIFF * self.curvatures
+        held = self.held | (penalty.selecting & (sizes == 0) & (self.strength > 0))
+        return Form(
+            self.stack, self.stack.by_row(np.where(held, stiff, np.minimum(weights, stiff)))
+        )

@@ -1,0 +1,149 @@
+"""The rows of all of a penalty's maps, one under another, and quadratic forms on them."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+from scipy.sparse.linalg import splu
+
+from glampen._base import Array
+from glampen._penalties.pieces import Piece
+
+
+def _spans(sizes: Sequence[int]) -> list[slice]:
+    ends = [0, *itertools.accumulate(sizes)]
+    return list(map(slice, ends, ends[1:]))
+
+
+def join(arrays: Sequence[Array]) -> Array:
+    return np.concatenate(arrays) if arrays else np.zeros(0)
+
+
+class Stack:
+    """A, with its rows in groups."""
+
+    def __init__(self, pieces: Sequence[Piece], size: int) -> None:
+        self.pieces, self.size = pieces, size
+        self.rows = _spans([piece.map.size for piece in pieces])
+        self.groups = _spans([len(piece.factors) for piece in pieces])
+        self.labels: Array | None = None
+        if any(piece.labels is not None for piece in pieces):
+            own = [p.by_row(np.arange(g.start, g.stop)) for p, g in zip(pieces, self.groups)]
+            self.labels = join(own)
+        # For a table the calls cost more than the arithmetic.
+        count = sum(piece.map.size for piece in pieces)
+        self.dense: Array | None = None
+        if size <= 400 and count * size <= 100_000:
+            self.dense = self.matrix.toarray()
+
+    @functools.cached_property
+    def matrix(self) -> Any:
+        parts = [
+            sparse.csr_array(
+                (m.data, m.indices + p.span.start, m.indptr), shape=(m.shape[0], self.size)
+            )
+            for p in self.pieces
+            for m in [p.map.matrix]
+        ]
+        return sparse.vstack([sparse.csr_array((0, self.size)), *parts], format="csr")
+
+    def apply(self, coef: Array) -> Array:
+        if self.dense is not None:
+            return self.dense @ coef
+        return join([piece.map.apply(coef[piece.span]) for piece in self.pieces])
+
+    def adjoint(self, rows: Array) -> Array:
+        if self.dense is not None:
+            return rows @ self.dense
+        out = np.zeros(self.size)
+        for piece, span in zip(self.pieces, self.rows):
+            out[piece.span] += piece.map.adjoint(rows[span])
+        return out
+
+    def by_row(self, values: Array) -> Array:
+        return values if self.labels is None else values[self.labels]
+
+    def by_group(self, rows: Array) -> Array:
+        """The sum in each group."""
+        return rows if self.labels is None else np.bincount(self.labels, rows)
+
+    def snap(self, coef: Array, zero: Array, importance: Array) -> Array:
+        """The nearest coefficients at which the groups marked `zero` vanish: exactly where a row
+        holds one coefficient or compares two, and otherwise to rounding."""
+        if not zero.any():
+            return coef
+        rows = self.matrix[np.flatnonzero(self.by_row(zero))]
+        counts = np.diff(rows.indptr)
+        single, pair = counts == 1, (counts == 2) & (rows.sum(axis=1) == 0)
+        first = rows.indptr[:-1]
+        ground = np.full(single.sum(), self.size)  # an extra node, whose value is zero
+        ends = (
+            np.concatenate([rows.indices[first[single]], rows.indices[first[pair]]]),
+            np.concatenate([ground, rows.indices[first[pair] + 1]]),
+        )
+        graph = sparse.coo_array((np.ones(len(ends[0])), ends), shape=(self.size + 1,) * 2)
+        labels = csgraph.connected_components(graph, directed=False)[1]
+        free = labels[:-1] != labels[-1]
+        members = sparse.csr_array((free * 1.0, (np.arange(self.size), labels[:-1])))
+        mass = np.maximum(members.T @ importance, 1e-300)
+        values = members.T @ (importance * coef) / mass
+        if (other := (counts > 1) & ~pair).any():
+            rest = rows[np.flatnonzero(other)] @ members
+            normal = rest @ rest.T
+            ridge = 1e-14 * (normal.diagonal().max() or 1.0) * sparse.eye_array(normal.shape[0])
+            solve = splu((normal + ridge).tocsc()).solve
+            for _ in range(3):
+                values = values - rest.T @ solve(rest @ values)
+        return members @ values
+
+
+@dataclass
+class Form:
+    """A' B A, where B is diag(weights), less (u v' + v u') / 2 inside each group."""
+
+    stack: Stack
+    weights: Array
+    u: Array | None = None
+    v: Array | None = None
+
+    def apply(self, coef: Array) -> Array:
+        stack = self.stack
+        rows = stack.apply(coef)
+        out = self.weights * rows
+        if self.u is not None and self.v is not None:
+            for a, b in ((self.u, self.v), (self.v, self.u)):
+                out -= a * stack.by_row(stack.by_group(b * rows)) / 2
+        return stack.adjoint(out)
+
+    @functools.cached_property
+    def diagonal(self) -> Array:
+        """Of A' diag(weights) A, like the matrices below."""
+        if self.stack.dense is not None:
+            return self.weights @ self.stack.dense**2
+        out = np.zeros(self.stack.size)
+        for piece, span in zip(self.stack.pieces, self.stack.rows):
+            out[piece.span] += piece.map.diagonal(self.weights[span])
+        return out
+
+    def blocks(self) -> Iterator[tuple[int, float, Any]]:
+        """Sparse diagonal blocks that add up to the form: the start, a multiplier, the matrix."""
+        for piece, span in zip(self.stack.pieces, self.stack.rows):
+            weights = self.weights[span]
+            if weights.min() == weights.max():
+                yield piece.span.start, float(weights[0]), piece.map.gram
+            else:
+                a = piece.map.matrix
+                yield piece.span.start, 1.0, (a.T @ a.multiply(weights[:, None])).tocsr()
+
+    def matrix(self) -> Any:
+        if (a := self.stack.dense) is not None:
+            return a.T @ (self.weights[:, None] * a)
+        a = self.stack.matrix
+        return a.T @ a.multiply(self.weights[:, None])
