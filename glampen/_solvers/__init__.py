@@ -1,0 +1,1 @@
+"""Minimizers. They know no family or penalty by name."""

@@ -1,0 +1,226 @@
+"""Penalized iteratively reweighted least squares, on a local quadratic approximation."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from glampen._base import Array, choice, integer
+from glampen._penalties.quadratic import STIFF, Approximation, Smoothed
+from glampen._penalties.stack import Form
+from glampen._solvers.interface import Loss, Null, Point, Solution, relative, ridge_start, yardstick
+from glampen._solvers.linear import Plan, System, make_plan
+from glampen._solvers.search import armijo
+
+
+@dataclass(frozen=True, kw_only=True)
+class PIRLS:
+    """Settings of the solver by local quadratic approximation.
+
+    Parameters
+    ----------
+    linear : {"auto", "banded", "cg"}
+        Solve the linear systems by a banded Cholesky factorization or by preconditioned conjugate
+        gradients. By default it factors while that is cheaper.
+    max_iter : int
+        The most steps for one lambda.
+    """
+
+    linear: str = "auto"
+    max_iter: int = 1000
+
+    def __post_init__(self) -> None:
+        choice("linear", self.linear, ("auto", "banded", "cg"))
+        integer("max_iter", self.max_iter, 1)
+
+
+class QuadraticEngine:
+    name = "pirls"
+
+    def __init__(self, settings: PIRLS, penalty: Approximation, tol: float) -> None:
+        self.settings, self.penalty, self.tol = settings, penalty, tol
+        self.upward = penalty.upward
+        self.stepwise = not penalty.is_convex and not penalty.upward
+        self.reversible = False
+        self._plan: Plan | None = None
+
+    def loose(self) -> QuadraticEngine:
+        return QuadraticEngine(self.settings, self.penalty, max(self.tol, 1e-2))
+
+    def plan(self, loss: Loss) -> Plan:
+        if self._plan is None:
+            penalty = self.penalty
+            stiff = not penalty.is_quadratic or bool(np.isinf(penalty.factors).any())
+            self._plan = make_plan(loss.operator, penalty.stack, stiff, self.settings.linear)
+        return self._plan
+
+    def _smoothed(self, loss: Loss, penalty: Approximation, lam: float, point: Point) -> Smoothed:
+        diagonal = self.plan(loss).diagonal(loss.curvature(point))
+        return Smoothed(penalty, lam, diagonal, max(loss.start.value, point.value, 1e-300))
+
+    def system(
+        self, loss: Loss, lam: float, point: Point, weights: str, plan: Plan | None = None
+    ) -> System:
+        """The system at a solution, whose inverse gives its degrees of freedom and covariance."""
+        plan, curvature = plan or self.plan(loss), loss.curvature(point, weights)
+        smoothed = Smoothed(
+            self.penalty, lam, plan.diagonal(curvature), max(loss.start.value, 1e-300)
+        )
+        return System(plan, curvature, smoothed.settled(point.coef), loss.has_intercept)
+
+    def refit(self, loss: Loss, point: Point, zero: Array) -> Solution:
+        """The unpenalized fit with the groups marked `zero` held there."""
+        return self._descend(loss, self.penalty.restricted(zero, keep=False), 0.0, point, 1.0)
+
+    def null(self, loss: Loss) -> Null:
+        penalty, stack = self.penalty, self.penalty.stack
+        held = penalty.restricted(penalty.factors > 0, keep=False)
+        solution = self._descend(loss, held, 0.0, loss.start, 1.0, min(self.tol, 1e-8))
+        if solution.residual <= self.tol:
+            solution.status = "converged"
+        point, curvature = solution.point, loss.curvature(solution.point)
+        diagonal = self.plan(loss).diagonal(curvature)
+        _, rounding = yardstick(loss, point, 0.0, diagonal, curvature.total)
+        if point.gradient**2 @ (1 / np.where(diagonal > 0, diagonal, np.inf)) <= rounding:
+            return Null(solution, 0.0, True)
+        finite = np.where(np.isinf(penalty.factors), 0.0, penalty.factors)
+        if self.upward:
+            # No group is worth more than all of them gain together.
+            free = self.refit(loss, point, np.isinf(penalty.factors)).point
+            charges = penalty.each("value", penalty.magnitudes(free.coef), finite)
+            charges = charges[penalty.selecting & (charges > 0)]
+            gain = max(point.value - free.value, 0.0)
+            return Null(solution, 2 * gain / charges.max() if len(charges) else 0.0, False)
+        if (penalty.selecting & (finite > 0)).any():
+            # A part that does not select lets its rows go at any lambda.
+            exact = bool((penalty.selecting | (finite == 0)).all())
+            return Null(solution, self._least_hold(loss, point, diagonal), exact)
+        rows = stack.apply(point.gradient)
+        charge = float(finite @ stack.by_group(rows * rows))
+        return Null(solution, ridge_start(curvature, point.gradient, charge), False)
+
+    def _least_hold(self, loss: Loss, point: Point, diagonal: Array) -> float:
+        """A lambda at which the selecting groups stay at zero, near the least such.
+
+        The forces with which stiff springs hold the groups are a dual solution. Where rows are
+        redundant, as for all pairs, Lawson's reweighting evens the forces out.
+        """
+        penalty, stack = self.penalty, self.penalty.stack
+        infinite = np.isinf(penalty.factors)
+        selecting = penalty.selecting & ~infinite
+        factors = np.where(selecting, penalty.factors, 1.0)
+        stiffness = STIFF / 10 * penalty.curvatures(diagonal)
+        spring, best = factors**2, math.inf
+        for _ in range(20):
+            spring = np.clip(spring / spring[selecting].max(), 1e-5, 1)
+            weights = stack.by_row(stiffness * np.where(selecting, spring, penalty.factors > 0))
+            form = Form(stack, weights)
+            system = System(self.plan(loss), loss.curvature(point), form, loss.has_intercept)
+            force = weights * stack.apply(system.solve(-point.gradient, -point.slope)[0])
+            ratios = np.sqrt(stack.by_group(force * force)) / factors
+            worst = float(ratios[selecting].max())
+            if worst == 0 or best * 0.995 < worst:
+                break
+            spring, best = spring / np.maximum(ratios / worst, 1e-2), worst
+        return min(best, worst) * (1 + 1e-5)
+
+    def solve(self, loss: Loss, lam: float, start: Solution, guess: Any = None) -> Solution:
+        penalty = self.penalty
+        if lam == 0:
+            return self.refit(loss, start.point, np.isinf(penalty.factors))
+        if not self.upward:
+            return self._descend(loss, penalty, lam, start.point, 0.01 if start.memory else 1.0)
+        # The adaptive ridge starts from the full model, and goes on from its own last iterate.
+        if start.memory is None:
+            full = self.refit(loss, start.point, np.isinf(penalty.factors)).point
+            solution = self._descend(loss, penalty, lam, full, 1.0)
+        else:
+            solution = self._descend(loss, penalty, lam, start.memory, 0.0)
+        if any(piece.shape.selects_only for piece in penalty.pieces):
+            rest = penalty.restricted(penalty.zeros(solution.point.coef), keep=True)
+            final = self._descend(loss, rest, lam, solution.point, 1.0)
+            charge = self._smoothed(loss, penalty, lam, final.point).exact(final.point.coef)
+            solution.point, solution.objective = final.point, final.point.value + charge
+            solution.outer += final.outer
+            solution.status = final.status if solution.converged else solution.status
+        return solution
+
+    def _descend(
+        self,
+        loss: Loss,
+        penalty: Approximation,
+        lam: float,
+        point: Point,
+        share: float,
+        tol: float | None = None,
+    ) -> Solution:
+        """Newton steps on the smoothed objective, while its widths go from `share` to the last."""
+        tol, plan = tol or self.tol, self.plan(loss)
+        last = 1e-5 if penalty.upward else min(max(1e-3 * tol, 1e-9), 1e-6)
+        share = last if penalty.is_quadratic else max(share, last)
+        smoothed = self._smoothed(loss, penalty, lam, point)
+        best = (point.value + smoothed.exact(point.coef), point)
+        floor = max(1e-12 * loss.start.value, 1e-300)
+        smoothed.narrow(share, max(best[0], floor))
+        status, residual, outer, inner, whole = "iteration limit", math.inf, 0, 0, False
+        system: System | None = None
+        while outer < self.settings.max_iter:
+            curvature, local = loss.curvature(point), smoothed.local(point.coef)
+            gradient = point.gradient + local.gradient
+            # After a whole step from near the optimum, the old factor measures the residual as
+            # well as a new one would.
+            stale = (
+                penalty.is_quadratic
+                and whole
+                and (loss.quadratic or residual < min(tol**0.5, 1e-3))
+            )
+            if system is None or not stale:
+                system = System(plan, curvature, local.form, loss.has_intercept)
+            before, system.solved = system.iterations, True
+            step, shift = system.solve(-gradient, -point.slope, 1e-3)
+            inner += system.iterations - before
+            slope = float(gradient @ step + point.slope * shift)
+            objective = point.value + smoothed.exact(point.coef)
+            residual = relative(
+                -slope, *yardstick(loss, point, objective, system.diagonal, curvature.total)
+            )
+            done = residual <= tol and share == last and system.solved
+            found = armijo(loss, point, point.coef + step, shift, smoothed.value, slope)
+            outer += 1
+            if found is not None:
+                point, whole = found[0], found[1] == 1
+                smoothed.update_signs(local, step)
+                best = min(
+                    best, (point.value + smoothed.exact(point.coef), point), key=lambda b: b[0]
+                )
+            if done and (penalty.is_quadratic or _settled(smoothed, local.norms, step)):
+                status = "converged"
+                break
+            if share > last and (found is None or residual**2 <= 0.01 * share):
+                share = max(share / 10, last)
+                smoothed.narrow(share, max(objective, floor))
+            elif found is None:
+                status = "converged" if done else "stalled"
+                break
+
+        iterate = point
+        if status != "converged":
+            point = best[1]
+        zero = smoothed.vanished(point.coef) if status == "converged" else smoothed.held
+        if zero.any():
+            diagonal = plan.diagonal(loss.curvature(point))
+            coef = smoothed.stack.snap(point.coef, zero, diagonal + 1e-9 * (diagonal.max() or 1.0))
+            point = loss.evaluate(coef, point.intercept, point)
+        objective = point.value + smoothed.exact(point.coef)
+        return Solution(point, objective, status, residual, outer, inner, iterate)
+
+
+def _settled(smoothed: Smoothed, norms: Array, step: Array) -> bool:
+    """Whether no group was still on its way to or from zero in the last step. One that is costs
+    the objective nothing, but decides the structure."""
+    stack = smoothed.stack
+    moved = np.sqrt(stack.by_group(stack.apply(step) ** 2))
+    return bool((moved <= 0.3 * norms)[smoothed.penalty.selecting & (smoothed.strength > 0)].all())
