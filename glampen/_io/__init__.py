@@ -1,0 +1,1 @@
+"""People and their formats: the command line, files and labelled arrays."""

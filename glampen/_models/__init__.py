@@ -1,0 +1,1 @@
+"""Models: check the input once, drive a solver along lambdas, and report."""

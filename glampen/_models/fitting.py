@@ -1,0 +1,176 @@
+"""`fit` and `fit_path`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from glampen._base import Array, number, warn
+from glampen._models.path import Path
+from glampen._models.pilot import is_separated
+from glampen._models.problem import Observations, Problem
+from glampen._models.results import Fit, make_fit, report
+from glampen._models.source import Source
+from glampen._models.walk import find_null, read_lambdas, walk
+from glampen._penalties.pieces import Box
+from glampen._runtime import progress_bar, thread_limit
+
+TOL = 1e-4
+
+
+def default_lambdas(largest: float, count: int, ratio: float) -> Array:
+    # Where the null model fits exactly, every lambda gives the same.
+    return (largest or 1.0) * np.geomspace(1, ratio, count)
+
+
+def solve_path(
+    problem: Problem, lambdas: Array | Callable[[float], Array], tick: Callable[[], Any]
+) -> Path:
+    """Fit at the lambdas, or at those that a function makes from the largest."""
+    null, loss = find_null(problem.engine, problem.loss)
+    values = lambdas(null.lam) if callable(lambdas) else lambdas
+    steps = walk(problem.engine, loss, null, values, tick)
+    sources = (Source(problem, own, lam, s.point) for (s, own), lam in zip(steps, values))
+    return Path([make_fit(step.solution, source) for step, source in zip(steps, sources)])
+
+
+def check_path(path: Path) -> None:
+    """Give the warnings that a finished path calls for."""
+    report(list(path))
+    source = path[int(path.lambdas.argmin())]._live("the check")
+    if is_separated(source.loss, source.point, source.lam > 0):
+        warn(
+            f"the binomial data show separation at lambda {source.lam:.4g}: some fitted "
+            "probabilities tend to 0 or 1, and only the penalty or the tolerance keeps the "
+            "coefficients finite"
+        )
+
+
+def fit_path(
+    design: Any,
+    y: Any,
+    *,
+    family: Any = "gaussian",
+    penalty: Any = "lasso",
+    weights: Any = None,
+    offset: Any = None,
+    exposure: Any = None,
+    intercept: bool = True,
+    lambdas: Any = None,
+    n_lambdas: int = 100,
+    lambda_min_ratio: float = 1e-4,
+    tol: float = TOL,
+    solver: Any = "auto",
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> Path:
+    """Fit a penalized generalized linear array model at each of many lambdas.
+
+    Each fit minimizes ``sum(w * d(y, mu)) / (2 * sum(w)) + lam * J(theta)``, where ``d`` is the
+    unit deviance and ``link(mu) = intercept + offset + X theta``.
+
+    Parameters
+    ----------
+    design : list, Design or Table
+        One factor for each axis of `y`: a `Basis`, or a dense or sparse matrix shaped
+        ``(n_j, p_j)``. X is their Kronecker product, and is never formed.
+    y : array_like, shape (n1, ..., nd)
+        The response. NaN and masked cells are missing. It may be a DataArray or a Dask array.
+    family : str or Family
+        "gaussian", "poisson", "binomial" (`y` is the proportion), "gamma", "negative_binomial",
+        "tweedie" or "inverse_gaussian".
+    penalty : str, Penalty, dict or None
+        "lasso", "ridge", "elastic_net", "scad", "mcp", "l0", a sum of `Penalty` objects, or a dict
+        with one for each term.
+    weights : array_like, shape (n1, ..., nd), optional
+        Zero marks a missing cell. For the binomial family, the numbers of trials. This and the
+        next two may have length one along any axis.
+    offset : array_like, shape (n1, ..., nd), optional
+        A known part of the linear predictor.
+    exposure : array_like, shape (n1, ..., nd), optional
+        Multiplies the mean under the log link. Zero marks a missing cell.
+    intercept : bool
+        Whether to fit an intercept, which is never penalized.
+    lambdas : array_like, shape (k,), optional
+        In any order; the results keep it. By default `n_lambdas` values, evenly spaced in the
+        logarithm, from the least lambda that sets every penalized coefficient to zero.
+    n_lambdas : int
+    lambda_min_ratio : float
+        The last of the default lambdas as a share of the first.
+    tol : float
+        The bound on the optimality residual, which is free of units. Its square is about the
+        share of the objective that one more step would gain.
+    solver : {"auto", "gdpg", "pirls"}, GDPG or PIRLS
+        By default "gdpg" where the penalty has an exact prox.
+    threads : int, optional
+        The most threads to use, those of BLAS included. By default as many as BLAS may use.
+    progress : bool, optional
+        Whether to show a progress bar. By default on long work, at a terminal or in a notebook.
+
+    Returns
+    -------
+    Path
+
+    Warns
+    -----
+    ConvergenceWarning
+        Once, naming the lambdas that did not converge. They are still returned.
+    """
+    given = read_lambdas(lambdas, n_lambdas, lambda_min_ratio)
+    count = n_lambdas if given is None else len(given)
+    with thread_limit(threads), progress_bar(count, "glampen", progress) as tick:
+        observations = Observations(y, family, weights, offset, exposure)
+        problem = Problem(observations, design, penalty, intercept, solver, tol, count)
+        if given is None:
+            path = solve_path(
+                problem, lambda top: default_lambdas(top, count, lambda_min_ratio), tick
+            )
+        else:
+            path = solve_path(problem, given, tick)
+        check_path(path)
+    return path
+
+
+def fit(
+    design: Any,
+    y: Any,
+    *,
+    lam: float | None = None,
+    family: Any = "gaussian",
+    penalty: Any = "lasso",
+    weights: Any = None,
+    offset: Any = None,
+    exposure: Any = None,
+    intercept: bool = True,
+    tol: float = TOL,
+    solver: Any = "auto",
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Fit a penalized generalized linear array model at one lambda.
+
+    Parameters
+    ----------
+    design, y, family, penalty, weights, offset, exposure, intercept, tol, solver, threads, progress
+        As for `fit_path`.
+    lam : float
+        The strength of the penalty; 0 gives the maximum likelihood fit. It may be left out if
+        the penalty is None or only bounds.
+
+    Returns
+    -------
+    Fit
+    """
+    lambdas = np.array([0.0 if lam is None else number("lam", lam)])
+    with thread_limit(threads), progress_bar(1, "glampen", progress) as tick:
+        observations = Observations(y, family, weights, offset, exposure)
+        problem = Problem(observations, design, penalty, intercept, solver, tol)
+        if lam is None and not all(isinstance(part, Box) for part in problem.parts):
+            raise TypeError(
+                "fit needs lam, the strength of the penalty; cross_validate can choose it"
+            )
+        path = solve_path(problem, lambdas, tick)
+        check_path(path)
+    return path[0]

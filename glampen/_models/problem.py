@@ -1,0 +1,217 @@
+"""The input of a fit, checked once, and the choice of a solver for it."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from glampen._base import Array, choice, dimensions, is_lazy, number, reals
+from glampen._designs.design import Design, as_design, check_shape
+from glampen._designs.operator import Operator
+from glampen._families.family import Family, as_family
+from glampen._families.links import Log
+from glampen._models.cells import clean
+from glampen._models.chunked_loss import ChunkedLoss
+from glampen._models.chunks import ChunkedData
+from glampen._models.data import Data, MemoryData
+from glampen._models.loss import Loss, require_room
+from glampen._models.model import Model
+from glampen._models.pilot import pilot_estimate
+from glampen._penalties.penalty import as_penalty
+from glampen._penalties.pieces import Part, Piece, Target
+from glampen._penalties.proximal import NoProx, Proximal
+from glampen._penalties.quadratic import Approximation
+from glampen._runtime import require_memory
+from glampen._solvers.gdpg import GDPG, ProximalEngine
+from glampen._solvers.interface import Engine
+from glampen._solvers.pirls import PIRLS, QuadraticEngine
+
+
+class Labelled(NamedTuple):
+    """A response with the names and coordinates of its axes."""
+
+    values: Any
+    labels: Any
+
+
+@dataclass
+class Observations:
+    """The response and what goes with it. Shapes are checked at once, values when first used."""
+
+    y: Any
+    family: Any
+    weights: Any = None
+    offset: Any = None
+    exposure: Any = None
+    labels: Any = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.y, Labelled):
+            self.y, self.labels = self.y
+        self.family = as_family(self.family)
+        self.shape: tuple[int, ...] = tuple(np.shape(self.y))
+        if any(n != n for n in self.shape):
+            raise ValueError("the chunk sizes of y are unknown; call y.compute_chunk_sizes()")
+        if not self.shape or 0 in self.shape:
+            raise ValueError(f"y must be an array with at least one cell; got shape {self.shape}")
+        for name in ("weights", "offset", "exposure"):
+            check_shape(name, np.shape(getattr(self, name)), self.shape)
+        if self.exposure is not None and not isinstance(self.family.link, Log):
+            raise ValueError(
+                f"exposure needs the log link, and the family is {self.family._name}; use "
+                "family='poisson' for counts, or pass `weights` or `offset`"
+            )
+        self._arrays = (self.y, self.weights, self.offset, self.exposure)
+        self.lazy = any(map(is_lazy, self._arrays))
+        if not self.lazy:
+            what = f"a fit to {dimensions(self.shape)} cells"
+            require_memory(48.0 * math.prod(self.shape), what, "pass y as a Dask array")
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return () if self.labels is None else self.labels.names
+
+    @functools.cached_property
+    def data(self) -> Data:
+        if self.lazy:
+            lazy = max(filter(is_lazy, self._arrays), key=lambda array: array.size)
+            own = zip(lazy.chunks, lazy.shape, self.shape)
+            chunks = tuple(sizes if m == n else (n,) for sizes, m, n in own)
+            return ChunkedData(self._arrays, chunks, self.family)
+        cells, faults = clean(*self._arrays, self.family, (0,) * len(self.shape))
+        faults.report()
+        return MemoryData(cells, self.family)
+
+    def model(self, design: Design) -> Model:
+        offset, exposure = (
+            values if values is None or is_lazy(values) else np.array(reals(name, values))
+            for name, values in (("offset", self.offset), ("exposure", self.exposure))
+        )
+        return Model(design, self.shape, offset, exposure, self.labels, self.data.chunks)
+
+
+def make_loss(data: Data, operator: Operator, family: Family, intercept: bool) -> Loss:
+    return (Loss if data.chunks is None else ChunkedLoss)(data, operator, family, intercept)
+
+
+def bind_penalty(penalty: Any, design: Design, names: tuple[str, ...], pilot: Any) -> list[Part]:
+    """Tie a penalty, or a dict with one for each term, to the design's coefficients."""
+    if isinstance(penalty, Mapping) and set(penalty) != set(design.terms):
+        raise ValueError(
+            f"penalty must have one entry for each term, {list(design.terms)}, with None for no "
+            f"penalty; got {list(penalty)}"
+        )
+
+    def bind(name: str, summand: Any, scale: float) -> list[Part]:
+        shape, cyclic = design._shapes[name], design._cyclic(name)
+        return design._bind(
+            name, summand, Target(design._spans[name], shape, cyclic, names, pilot), scale
+        )
+
+    def summands(given: Any) -> list[tuple[float, Any]]:
+        return [(scale, summand) for scale, summand in as_penalty(given)._summands() if scale > 0]
+
+    if isinstance(penalty, Mapping):
+        own = ((name, *pair) for name in design.terms for pair in summands(penalty[name]))
+        return [part for name, scale, summand in own for part in bind(name, summand, scale)]
+    parts: list[Part] = []
+    whole = Target(slice(0, design._size), (design._size,), (False,), (), pilot)
+    for scale, summand in summands(penalty):
+        if summand._uses_axes or len(design.terms) == 1 or design._structured(summand):
+            parts += [part for name in design.terms for part in bind(name, summand, scale)]
+        else:
+            parts += summand._bind(whole, scale)
+    return parts
+
+
+def make_engine(solver: Any, parts: list[Part], size: int, tol: float) -> Engine:
+    """The solver asked for, or the proximal one where the penalty has an exact prox."""
+    if not isinstance(solver, GDPG | PIRLS):
+        named = {"auto": None, "gdpg": GDPG(), "pirls": PIRLS()}
+        solver = named[choice("solver, if it is not gp.GDPG() or gp.PIRLS(),", solver, named)]
+    reason = ""
+    if not isinstance(solver, PIRLS):
+        try:
+            proximal = Proximal(parts, size)
+        except NoProx as error:
+            reason = str(error)
+            if solver is not None:
+                raise ValueError(
+                    f"the solver 'gdpg' needs an exact prox, which this penalty lacks: {reason}; "
+                    "use solver='pirls' or 'auto'"
+                ) from None
+        else:
+            if solver is not None and solver.steps is not None and proximal.is_convex:
+                raise ValueError("GDPG(steps=...) applies to SCAD and MCP only; leave it out")
+            return ProximalEngine(solver or GDPG(), proximal, tol)
+    pieces = [part for part in parts if isinstance(part, Piece)]
+    if len(pieces) < len(parts):
+        raise ValueError(
+            "bounds and penalties of your own need the solver 'gdpg'"
+            + (f", which cannot take this penalty: {reason}" if reason else "")
+            + ". With it, bounds add to lasso, ridge, elastic net, SCAD, MCP and (at zero) group "
+            "penalties on the coefficients themselves"
+        )
+    return QuadraticEngine(solver or PIRLS(), Approximation(pieces, size), tol)
+
+
+@dataclass
+class Problem:
+    """A loss with a penalty and a solver. `on` gives the same problem on other data."""
+
+    observations: Observations
+    design: Any
+    penalty: Any
+    intercept: bool
+    solver: Any
+    tol: float
+    fits: int = 1
+    subset: Data | None = None
+    operator: Any = None
+
+    def __post_init__(self) -> None:
+        given = self.observations
+        self.design = as_design(self.design)
+        self.design._check(given.shape)
+        self.tol = number("tol", self.tol, 0, 1, strict=True)
+        self.intercept = bool(self.intercept) and not self.design._has_intercepts
+        if self.operator is None:
+            self.operator = self.design._operator(given.shape)
+        require_room(self.operator, self.fits, not given.lazy)
+        if given.lazy and any(term.by is not None for term in self.design.terms.values()):
+            raise ValueError("a term with `by` cannot work by chunk; call .compute() on the arrays")
+        # A stand-in for the pilot lets a bad combination fail before any work on the data.
+        asked: list[bool] = []
+
+        def stand_in() -> Array:
+            asked.append(True)
+            return np.arange(1.0, self.operator.size + 1) ** 0.5
+
+        self._bind(stand_in)
+        data = self.subset or given.data
+        self.loss = make_loss(data, self.operator, given.family, self.intercept)
+        if asked:
+            self._bind(functools.cache(functools.partial(pilot_estimate, self.loss)))
+
+    def _bind(self, pilot: Any) -> None:
+        self.parts = bind_penalty(self.penalty, self.design, self.observations.names, pilot)
+        self.engine = make_engine(self.solver, self.parts, self.operator.size, self.tol)
+
+    def on(self, data: Data) -> Problem:
+        return dataclasses.replace(self, subset=data)
+
+    @functools.cached_property
+    def model(self) -> Model:
+        return self.observations.model(self.design)
+
+    @functools.cached_property
+    def description(self) -> str:
+        if isinstance(self.penalty, Mapping):
+            return "; ".join(f"{name}: {as_penalty(own)!r}" for name, own in self.penalty.items())
+        return repr(as_penalty(self.penalty))
