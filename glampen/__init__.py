@@ -9,3 +9,6 @@ from glampen._penalties.penalty import *
 from glampen._penalties.maps import Differences, Graph, Pairs
 from glampen._solvers.gdpg import GDPG
 from glampen._solvers.pirls import PIRLS
+from glampen._models.smoothing import smooth
+from glampen._models.validation import cross_validate
+from glampen import datasets

@@ -29,7 +29,7 @@ def solve_path(
     problem: Problem, lambdas: Array | Callable[[float], Array], tick: Callable[[], Any]
 ) -> Path:
     """Fit at the lambdas, or at those that a function makes from the largest."""
-    null, loss = find_null(problem.engine, problem.loss)
+    null, loss = find_null(problem.engine, problem.loss, callable(lambdas))
     values = lambdas(null.lam) if callable(lambdas) else lambdas
     steps = walk(problem.engine, loss, null, values, tick)
     sources = (Source(problem, own, lam, s.point) for (s, own), lam in zip(steps, values))

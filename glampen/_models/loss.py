@@ -114,8 +114,10 @@ class Curvature:
 class Loss:
     """The weighted mean of half the unit deviances."""
 
-    def __init__(self, data: Data, operator: Operator, family: Family, intercept: bool) -> None:
-        self.data, self.operator, self.family = data, operator, family
+    def __init__(
+        self, data: Data, operator: Operator, family: Family, intercept: bool, base: float
+    ) -> None:
+        self.data, self.operator, self.family, self._base = data, operator, family, base
         self.has_intercept, self.quadratic = intercept, family._quadratic
         if data.summary.count == 0:
             raise ValueError("no cell is observed: each is NaN or has zero weight or exposure")
@@ -123,7 +125,7 @@ class Loss:
         self._constant = data.summary.constant * self.scale
 
     def with_family(self, family: Family) -> Loss:
-        return type(self)(self.data, self.operator, family, self.has_intercept)
+        return type(self)(self.data, self.operator, family, self.has_intercept, self._base)
 
     def level(self) -> float:
         """A first guess at the constant that fits best."""
@@ -142,7 +144,9 @@ class Loss:
 
     @functools.cached_property
     def start(self) -> Point:
-        return self.first(np.zeros(self.operator.size), self.level() if self.has_intercept else 0.0)
+        return self.first(
+            np.full(self.operator.size, self._base), self.level() if self.has_intercept else 0.0
+        )
 
     def first(self, coef: Array, intercept: float) -> Point:
         point = self.evaluate(coef, intercept)

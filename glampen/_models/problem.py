@@ -96,8 +96,10 @@ class Observations:
         return Model(design, self.shape, offset, exposure, self.labels, self.data.chunks)
 
 
-def make_loss(data: Data, operator: Operator, family: Family, intercept: bool) -> Loss:
-    return (Loss if data.chunks is None else ChunkedLoss)(data, operator, family, intercept)
+def make_loss(
+    data: Data, operator: Operator, family: Family, intercept: bool, base: float = 0.0
+) -> Loss:
+    return (Loss if data.chunks is None else ChunkedLoss)(data, operator, family, intercept, base)
 
 
 def bind_penalty(penalty: Any, design: Design, names: tuple[str, ...], pilot: Any) -> list[Part]:
@@ -174,6 +176,7 @@ class Problem:
     fits: int = 1
     subset: Data | None = None
     operator: Any = None
+    base: float = 0.0  # the value of every coefficient at the start
 
     def __post_init__(self) -> None:
         given = self.observations
@@ -195,7 +198,7 @@ class Problem:
 
         self._bind(stand_in)
         data = self.subset or given.data
-        self.loss = make_loss(data, self.operator, given.family, self.intercept)
+        self.loss = make_loss(data, self.operator, given.family, self.intercept, self.base)
         if asked:
             self._bind(functools.cache(functools.partial(pilot_estimate, self.loss)))
 

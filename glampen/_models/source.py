@@ -83,7 +83,17 @@ class Source:
         )
 
     def dispersion(self, df: float) -> float:
-        return dispersion(self.loss, self.point, df, self.overdispersed)
+        loss, family = self.loss, self.loss.family
+        if family.fixed_dispersion and not self.overdispersed:
+            return 1.0
+        if family.fixed_dispersion or loss.quadratic:
+            return deviance_dispersion(loss, self.point, df)
+
+        def pearson(y: Array, eta: Array) -> Array:
+            mu = family.link.mu(eta)
+            return (y - mu) ** 2 / np.maximum(family.variance(mu), 1e-300)
+
+        return float(loss.total(pearson, self.point)) / max(loss.data.summary.count - df, 1e-3)
 
     def saturated(self) -> float:
         family = self.loss.family
@@ -133,25 +143,20 @@ class Source:
         problem = self.problem.on(data)
         if self.held is not None:
             return self._engine().refit(problem.loss, problem.loss.start, self.held)
-        null, loss = find_null(problem.engine, problem.loss)
+        null, loss = find_null(problem.engine, problem.loss, False)
         return walk(problem.engine, loss, null, np.array([self.lam]), lambda: None)[0].solution
 
     resampling = "cases"
 
 
-def dispersion(loss: Loss, point: Point, df: float, overdispersed: bool) -> float:
-    """Pearson's estimate. For counts it is one, or with `overdispersed` at least one."""
-    family, summary = loss.family, loss.data.summary
+def deviance_dispersion(loss: Loss, point: Point, df: float) -> float:
+    """The deviance for each residual degree of freedom, and for counts at least one.
+
+    Pearson's statistic will not do for sparse counts: one event where none was expected swamps it.
+    """
+    summary = loss.data.summary
+    estimate = 2 * point.value * summary.weight / max(summary.count - df, 1e-3)
+    if not loss.family.fixed_dispersion:
+        return estimate
     binary = not (summary.not_binary or summary.not_unit)
-    if family.fixed_dispersion and (binary or not overdispersed):
-        return 1.0
-
-    def pearson(y: Array, eta: Array) -> Any:
-        mu = family.link.mu(eta)
-        return (y - mu) ** 2 / np.maximum(family.variance(mu), 1e-300)
-
-    total = (
-        2 * point.value * summary.weight if loss.quadratic else float(loss.total(pearson, point))
-    )
-    estimate = total / max(summary.count - df, 1e-3)
-    return max(estimate, 1.0) if family.fixed_dispersion else estimate
+    return 1.0 if binary or loss.data.family._estimated else max(estimate, 1.0)

@@ -36,7 +36,7 @@ def read_lambdas(lambdas: Any, count: Any, ratio: Any) -> Array | None:
     return values
 
 
-def _with_family(loss: Loss, estimated: bool, solve: Callable[[Loss, Any], Solution]) -> Step:
+def settle_family(loss: Loss, estimated: bool, solve: Callable[[Loss, Any], Solution]) -> Step:
     """Solve, in turn with the estimate of the family's parameter if it has one to find."""
     solution = solve(loss, None)
     for _ in range(50 if estimated else 0):
@@ -92,7 +92,7 @@ class Walker:
             return self.engine.solve(loss, lam, again or start, None if again else guess)
 
         self.before = (self.lam, start.point.coef, start.point.intercept)
-        self.last, self.lam = _with_family(loss, loss.data.family._estimated, solve), lam
+        self.last, self.lam = settle_family(loss, loss.data.family._estimated, solve), lam
         return self.last
 
 
@@ -102,14 +102,14 @@ def _light(step: Step) -> Step:
     return Step(dataclasses.replace(step.solution, point=point, memory=None), step.loss)
 
 
-def find_null(engine: Engine, loss: Loss) -> tuple[Null, Loss]:
+def find_null(engine: Engine, loss: Loss, wanted: bool = True) -> tuple[Null, Loss]:
     nulls: list[Null] = []
 
     def solve(loss: Loss, _: Any) -> Solution:
-        nulls.append(engine.null(loss))
+        nulls.append(engine.null(loss, wanted))
         return nulls[-1].solution
 
-    loss = _with_family(loss, loss.family._estimated, solve).loss
+    loss = settle_family(loss, loss.family._estimated, solve).loss
     return nulls[-1], loss
 
 

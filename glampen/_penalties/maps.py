@@ -18,7 +18,7 @@ class AxisMap:
     """A small matrix applied along one axis of the coefficients; None is the identity."""
 
     def __init__(self, shape: tuple[int, ...], matrix: Any = None, axis: int = 0) -> None:
-        self.identity = matrix is None
+        self.identity, self.source, self.axis = matrix is None, shape, axis
         self._before, self._after = math.prod(shape[:axis]), math.prod(shape[axis + 1 :])
         self._length = shape[axis]
         self._small = None if matrix is None else sparse.csr_array(matrix, dtype=float)
@@ -44,6 +44,22 @@ class AxisMap:
         if self.identity:
             return rows
         return self._factor.product(flat(rows), self._before, self._after, transposed=True)
+
+    @functools.cached_property
+    def _normal(self) -> Factor:
+        return Factor(self._small.T @ self._small)  # type: ignore[union-attr]
+
+    @functools.cached_property
+    def spectrum(self) -> tuple[Array, Array]:
+        """The eigenvalues and eigenvectors of A' A along the axis."""
+        values, vectors = np.linalg.eigh(self._normal.dense)
+        return np.maximum(values, 0), vectors
+
+    def normal(self, coef: Array) -> Array:
+        """A' A coef, in one product."""
+        return (
+            coef if self.identity else self._normal.product(flat(coef), self._before, self._after)
+        )
 
     def diagonal(self, weights: Array) -> Array:
         """The diagonal of A' diag(weights) A."""

@@ -113,8 +113,19 @@ class Form:
     u: Array | None = None
     v: Array | None = None
 
+    @functools.cached_property
+    def levels(self) -> list[float] | None:
+        """The weight of each piece, if it is the same in all its rows."""
+        own = [self.weights[span] for span in self.stack.rows]
+        return [float(w[0]) for w in own] if all(w.min() == w.max() for w in own) else None
+
     def apply(self, coef: Array) -> Array:
         stack = self.stack
+        if stack.dense is None and self.u is None and self.levels is not None:
+            out = np.zeros(stack.size)
+            for piece, level in zip(stack.pieces, self.levels):
+                out[piece.span] += level * piece.map.normal(coef[piece.span])
+            return out
         rows = stack.apply(coef)
         out = self.weights * rows
         if self.u is not None and self.v is not None:

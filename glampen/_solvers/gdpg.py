@@ -120,7 +120,7 @@ class ProximalEngine:
             self._fixed = geometry
         return geometry
 
-    def null(self, loss: Loss) -> Null:
+    def null(self, loss: Loss, wanted: bool = True) -> Null:
         penalty = self.penalty
         held, rest = penalty.held()
         point = loss.evaluate(rest, loss.start.intercept) if rest.any() else loss.start

@@ -27,6 +27,8 @@ class Point(NamedTuple):
 class Curvature(Protocol):
     """X' W X, and its border for the intercept. Each part is computed when first used."""
 
+    operator: Operator
+
     @property
     def gram(self) -> Gram: ...
 
@@ -56,7 +58,7 @@ class Loss(Protocol):
 
     @property
     def start(self) -> Point:
-        """Zero coefficients, and a first guess at the intercept."""
+        """A first guess at the constant fit."""
 
     def evaluate(self, coef: Array, intercept: float, near: Point | None = None) -> Point: ...
 
@@ -97,7 +99,8 @@ class Engine(Protocol):
     def loose(self) -> Engine:
         """The same with a tolerance that will do for a stepping stone."""
 
-    def null(self, loss: Loss) -> Null: ...
+    def null(self, loss: Loss, wanted: bool = True) -> Null:
+        """Unless its lambda is `wanted`, a solver may give any start that serves it as well."""
 
     def solve(self, loss: Loss, lam: float, start: Solution, guess: Any = None) -> Solution:
         """`guess` is a pair of coefficients and intercept that may be a better start."""

@@ -8,16 +8,16 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg import lapack
 from scipy.sparse import csgraph
-from scipy.sparse.linalg import LinearOperator, cg, splu
+from scipy.sparse.linalg import LinearOperator, cg
 
 from glampen._base import EPS, Array
 from glampen._designs.operator import Operator
 from glampen._penalties.stack import Form, Stack
 from glampen._runtime import checkpoint, require_memory
 from glampen._solvers.interface import Curvature
+from glampen._solvers.preconditioners import precondition
 from glampen._tensor.banded import Band, bandwidth, half_width
 
 DENSE = 300  # coefficients, up to which the band is not worth finding
@@ -75,7 +75,12 @@ class System:
         # A little damping lets a singular system through, and does not move the optimum.
         self._damping = 1e-12 * np.where(data > 0, data, data.mean() or 1.0)
         self._intercept, self.iterations, self.solved = intercept, 0, True
-        self._approximate = self._precondition() if plan.method == "cg" else self._factor()
+        if plan.method == "cg":
+            self._approximate = precondition(
+                curvature.operator, form, data + self._damping, plan.stiff
+            )
+        else:
+            self._approximate = self._factor()
 
     def _factor(self) -> Callable[[Array], Array]:
         plan, matrix = self.plan, self.curvature.matrix
@@ -96,25 +101,9 @@ class System:
                 return band.solve
         raise FloatingPointError("the working weights are not finite; check the family and link")
 
-    def _precondition(self) -> Callable[[Array], Array]:
-        stack = self.form.stack
-        if self.plan.stiff and not all(piece.map.identity for piece in stack.pieces):
-            # Fused rows are too stiff for a diagonal, but the penalty alone factors cheaply.
-            data = sparse.diags_array(
-                self.curvature.gram.diagonal + self._damping + EPS * self.diagonal
-            )
-            return splu(
-                sparse.csc_array(data + sparse.csr_array(self.form.matrix())),
-                permc_spec="MMD_AT_PLUS_A",
-                diag_pivot_thresh=0,
-                options={"SymmetricMode": True},
-            ).solve
-        inverse = 1 / (self.diagonal + self._damping)
-        return lambda right: inverse * right
-
-    def _data_product(self, x: Array) -> Array:
+    def _data_product(self, x: Array, rough: bool = False) -> Array:
         if self.plan.method == "cg":
-            return self.curvature.gram.matvec(x)
+            return self.curvature.gram.matvec(x, rough)
         return self.curvature.matrix @ x
 
     def apply_inverse(self, right: Array, rtol: float = 1e-8, guess: Array | None = None) -> Array:
@@ -124,22 +113,25 @@ class System:
         # Scaling by the diagonal makes the test on the residual free of units.
         root, size = np.sqrt(self.diagonal + self._damping), (len(right),) * 2
 
+        norm = float(np.linalg.norm(right / root)) or 1.0
+        rough = rtol >= 1e-4 and not self.plan.stiff and 1e-30 < self.curvature.total < 1e30
+
         def product(z: Array) -> Array:
             checkpoint()
             self.iterations += 1
             x = z / root
-            return (self._data_product(x) + self.form.apply(x) + self._damping * x) / root
+            return (self._data_product(x, rough) + self.form.apply(x) + self._damping * x) / root
 
         scaled, failed = cg(
             LinearOperator(size, product, dtype=float),
-            right / root,
-            None if guess is None else guess * root,
+            right / (norm * root),
+            None if guess is None else guess * root / norm,
             rtol=min(rtol, 1e-7) if self.plan.stiff else rtol,
-            maxiter=5000,
+            maxiter=2000,
             M=LinearOperator(size, lambda r: root * self._approximate(root * r), dtype=float),
         )
         self.solved &= not failed
-        return scaled / root
+        return norm * scaled / root
 
     @functools.cached_property
     def border(self) -> tuple[Array, float]:

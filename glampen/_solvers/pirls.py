@@ -75,17 +75,22 @@ class QuadraticEngine:
         """The unpenalized fit with the groups marked `zero` held there."""
         return self._descend(loss, self.penalty.restricted(zero, keep=False), 0.0, point, 1.0)
 
-    def null(self, loss: Loss) -> Null:
+    def null(self, loss: Loss, wanted: bool = True) -> Null:
         penalty, stack = self.penalty, self.penalty.stack
         held = penalty.restricted(penalty.factors > 0, keep=False)
-        solution = self._descend(loss, held, 0.0, loss.start, 1.0, min(self.tol, 1e-8))
+        solution = Solution(loss.start, loss.start.value, "converged", 0.0)
+        if not (wanted or self.stepwise):
+            return Null(solution, math.inf, False)
+        if penalty.selecting.any():
+            solution = self._descend(loss, held, 0.0, loss.start, 1.0, min(self.tol, 1e-8))
+            solution.memory = None
         if solution.residual <= self.tol:
             solution.status = "converged"
         point, curvature = solution.point, loss.curvature(solution.point)
         diagonal = self.plan(loss).diagonal(curvature)
         _, rounding = yardstick(loss, point, 0.0, diagonal, curvature.total)
         if point.gradient**2 @ (1 / np.where(diagonal > 0, diagonal, np.inf)) <= rounding:
-            return Null(solution, 0.0, True)
+            return Null(solution, 0.0, bool(penalty.selecting.any()))
         finite = np.where(np.isinf(penalty.factors), 0.0, penalty.factors)
         if self.upward:
             # No group is worth more than all of them gain together.

@@ -51,9 +51,9 @@ class Gram:
         else a function. A rough one may work in single precision."""
         return self._product
 
-    def matvec(self, x: Array) -> Array:
+    def matvec(self, x: Array, rough: bool = False) -> Array:
         out = np.empty(len(x))
-        multiply(self.operator(), flat(x), out)
+        multiply(self.operator(rough), flat(x), out)
         return out
 
 

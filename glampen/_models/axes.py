@@ -1,0 +1,152 @@
+"""The axes of a smooth: their bases, their difference penalties, and how fine they may get."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from glampen._base import Array, integer
+from glampen._designs.basis import Basis, indicator_basis, read_axis
+from glampen._designs.bspline import bspline_basis
+from glampen._designs.coordinates import as_labels, as_numbers, as_period
+from glampen._penalties.maps import Differences, Map, Pairs
+
+MOST = 1024  # functions on one axis; beyond, a smooth fit's system is too ill-conditioned
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    number: int
+    coords: Any
+    degree: int
+    period: Any
+    domain: Any
+    categorical: bool
+    least: int  # the range from which `size` is chosen
+    most: int
+    size: int
+    order: int = 2
+
+    def resized(self, size: float) -> Axis:
+        return dataclasses.replace(self, size=min(max(round(size), self.least), self.most))
+
+    def fixed(self) -> Axis:
+        return dataclasses.replace(self, least=self.size, most=self.size)
+
+    def basis(self, clamped: bool = False) -> Basis:
+        if self.categorical:
+            return indicator_basis(self.coords)
+        return bspline_basis(
+            self.coords,
+            self.size,
+            degree=self.degree,
+            period=self.period,
+            domain=self.domain,
+            clamped=clamped,
+            extrapolate="linear" if self.order > 1 and not clamped else "constant",
+        )
+
+    @property
+    def map(self) -> Map:
+        if self.categorical:
+            return Pairs(self.number)
+        return Differences(self.number, self.order, self.period is not None)
+
+    @property
+    def penalized(self) -> bool:
+        return self.size > self.nullity
+
+    @property
+    def nullity(self) -> int:
+        """How many functions the penalty leaves alone."""
+        return 1 if self.categorical or self.period is not None else self.order
+
+    @property
+    def intervals(self) -> int:
+        return self.size - self.degree * (self.period is None)
+
+
+def make_axis(
+    number: int, n: int, coords: Any, size: Any, degree: int, period: Any, domain: Any
+) -> Axis:
+    coords = np.arange(n) if coords is None else coords
+    if np.shape(coords) != (n,):
+        raise ValueError(
+            f"axis {number} of y has length {n}, but its coords have shape {np.shape(coords)}"
+        )
+    if as_labels(coords).dtype.kind in "US":
+        count = len(np.unique(as_labels(coords)))
+        if count > 200 or any(option is not None for option in (period, domain)):
+            raise ValueError(
+                f"axis {number} has text for coordinates; as categories it may have up to 200, and "
+                "no period or domain. Convert it to numbers or dates"
+            )
+        return Axis(number, coords, 0, None, None, True, count, count, count)
+    try:
+        x, origin = read_axis(coords)
+    except ValueError as error:
+        raise ValueError(f"in the coords of axis {number}: {error}") from None
+    distinct = len(np.unique(x if period is None else (x - x.min()) % as_period(period)))
+    if size is not None:
+        degree = min(degree, integer("n_basis", size, 1) - 1)
+        return Axis(number, coords, degree, period, domain, False, size, size, size)
+    most = min(distinct, max(math.ceil(distinct / 2), 12))
+    if domain is not None and distinct > 1:
+        most = math.ceil(most * np.ptp(as_numbers("domain", domain, origin)) / np.ptp(x))
+    most = max(min(most, MOST), 1)
+    degree = min(degree, most - 1)
+    return Axis(number, coords, degree, period, domain, False, min(degree + 2, most), most, most)
+
+
+def _affordable(axes: list[Axis], chunked: bool) -> bool:
+    """Whether a basis is small enough to choose its smoothness in seconds."""
+    sizes = [axis.size for axis in axes if axis.size > 1] or [1]
+    total = math.prod(sizes)
+    if chunked and math.prod(a.size * min(2 * a.degree + 1, a.size) for a in axes) > 3e6:
+        return False
+    if len(sizes) == 2:  # by the cost of a banded factorization
+        return total * (3 * min(sizes)) ** 2 <= 1.5e9
+    return total <= 100_000
+
+
+def _shrunk(axes: list[Axis], floors: list[int], fits: Any) -> list[Axis]:
+    """The axes, all made coarser by one ratio until they fit or reach their floors."""
+    for ratio in 0.95 ** np.arange(150):
+        result = [a.resized(max(a.size * ratio, floor)) for a, floor in zip(axes, floors)]
+        if fits(result):
+            break
+    return result
+
+
+def finest(axes: list[Axis], chunked: bool) -> list[Axis]:
+    """The largest basis that a search could end at."""
+    return _shrunk(axes, [0] * len(axes), lambda r: _affordable(r, chunked))
+
+
+def coarse(axes: list[Axis]) -> list[Axis]:
+    """Where the search for the basis starts."""
+    return _shrunk(axes, [0] * len(axes), lambda r: math.prod(a.size for a in r) <= 1000)
+
+
+def refined(axes: list[Axis], wanted: list[bool], chunked: bool) -> list[Axis] | None:
+    """The wanted axes made about twice as fine; None if that would gain little."""
+    larger = [
+        axis.resized(axis.most if 3 * axis.size > axis.most else 2 * axis.size) if want else axis
+        for axis, want in zip(axes, wanted)
+    ]
+    result = _shrunk(larger, [axis.size for axis in axes], lambda r: _affordable(r, chunked))
+    return result if any(new.size > 1.1 * old.size for new, old in zip(result, axes)) else None
+
+
+def transfer(old: Axis, new: Axis) -> Array:
+    """The matrix that takes coefficients on one basis to the nearest on the other."""
+    if old.size == new.size:
+        return np.eye(old.size)
+    bases: Any = (old.basis(), new.basis())
+    x = np.linspace(*bases[1].knots[[new.degree, -new.degree - 1]], 3 * new.size)
+    source, target = (basis._evaluate(x, 0) for basis in bases)
+    return np.linalg.solve((target.T @ target).toarray(), (target.T @ source).toarray())

@@ -1,0 +1,252 @@
+"""`smooth`: from an array with holes to a smooth one."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from glampen._base import ConvergenceWarning, choice, integer, number, warn
+from glampen._models.axes import Axis, finest, make_axis
+from glampen._models.fitting import TOL, check_path, default_lambdas, solve_path
+from glampen._models.folds import held_out_masks
+from glampen._models.model import per_axis
+from glampen._models.path import Path
+from glampen._models.problem import Observations, Problem
+from glampen._models.results import Fit, make_fit
+from glampen._models.source import Source
+from glampen._models.tuning import tune
+from glampen._models.validation import validate
+from glampen._models.walk import find_null, settle_family
+from glampen._penalties.penalty import Ridge, Sum
+from glampen._runtime import progress_bar, require_memory, thread_limit
+from glampen._solvers.interface import Solution
+from glampen._solvers.pirls import PIRLS
+
+
+def smooth(
+    y: Any,
+    *,
+    coords: Any = None,
+    family: Any = "gaussian",
+    weights: Any = None,
+    offset: Any = None,
+    exposure: Any = None,
+    period: Any = None,
+    domain: Any = None,
+    n_basis: Any = None,
+    degree: Any = 3,
+    order: Any = None,
+    lam: Any = None,
+    penalty: str = "pspline",
+    select: str | None = None,
+    folds: Any = 5,
+    block: Any = None,
+    seed: int = 0,
+    tol: float | None = None,
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Smooth an array and fill its holes, with tensor-product P-splines.
+
+    Whatever is left open is chosen from the data, and shown in ``fit.details``. An option marked
+    "per axis" takes one value for all axes, a sequence with one for each (None leaves it open), or
+    a dict by the axis's number or name.
+
+    Parameters
+    ----------
+    y : array_like, shape (n1, ..., nd)
+        NaN and masked cells are missing. It may be a DataArray or a Dask array.
+    coords : list or dict of array_like, shapes (n_j,), optional
+        Numbers or dates, in any order and spacing; by default those of a DataArray, or else
+        0, 1, ... Text makes an axis categorical: its levels are drawn toward each other.
+    family, weights, offset, exposure, threads, progress
+        As for `fit_path`.
+    period : float or time span, per axis, optional
+        Makes an axis cyclic.
+    domain : (low, high), per axis, optional
+        A range wider than the coordinates, to forecast into with ``fit.predict(at=...)``.
+    n_basis : int, per axis, optional
+        The number of B-splines. By default it is doubled while the fit can use more, up to half
+        the number of coordinates.
+    degree : int, per axis
+    order : int, per axis, optional
+        The order of the differences. By default 2, or 1 if that fills trial holes better.
+    lam : float, per axis, optional
+        The penalty is ``sum(lam[j] * Ridge(on=Differences(j, order[j])))``. For "lasso" and "scad"
+        it is one number.
+    penalty : {"pspline", "lasso", "scad"}
+        The last two penalize the coefficients themselves, as Lund does.
+    select : {"reml", "cv"}, optional
+        How lambda is chosen. By default REML for P-splines; "cv" then rescales its lambdas by
+        block cross-validation, which suits correlated noise. The others always use "cv".
+    folds, block, seed
+        As for `cross_validate`. For P-splines a block is by default a tenth of each axis.
+    tol : float, optional
+        By default 1e-6 for P-splines, and otherwise as for `fit_path`.
+
+    Returns
+    -------
+    Fit
+    """
+    splines = choice("penalty", penalty, ("pspline", "lasso", "scad")) == "pspline"
+    select = choice("select", select or ("reml" if splines else "cv"), ("reml", "cv"))
+    if not splines and (select == "reml" or order is not None):
+        raise ValueError(f"`order` and select='reml' need penalty='pspline'; {penalty} uses 'cv'")
+    if select == "reml" and (block is not None or not (isinstance(folds, int) and folds == 5)):
+        raise ValueError("`folds` and `block` need select='cv'")
+    tol = number("tol", (1e-6 if splines else TOL) if tol is None else tol, 0, 1, strict=True)
+    with thread_limit(threads):
+        given = Observations(y, family, weights, offset, exposure)
+        axes = _read_axes(given, coords, n_basis, degree, period, domain)
+        if splines and block is None and isinstance(folds, int):
+            block = [math.ceil(n / 10) for n in given.shape]
+
+        def masks() -> list[Any]:
+            return held_out_masks(given.data, folds, block, None, seed, given.names, [])
+
+        if not splines:
+            return _sparse_smooth(given, axes, penalty, lam, tol, masks, progress)
+        return _p_splines(
+            given, axes, order, lam, tol, masks if select == "cv" else None, seed, progress
+        )
+
+
+def _read_axes(
+    given: Observations, coords: Any, n_basis: Any, degree: Any, period: Any, domain: Any
+) -> list[Axis]:
+    d, names = len(given.shape), given.names
+    if d == 1 and not isinstance(coords, Mapping):  # one axis needs no list around its own
+        coords = (
+            [coords]
+            if coords is not None and np.ndim(coords[0]) == 0 and coords[0] is not None
+            else coords
+        )
+    if d == 1 and not isinstance(domain, Mapping) and domain is not None and len(domain) == 2:
+        domain = [domain]
+    coords = per_axis("coords", coords, d, names)
+    if given.labels is not None:
+        coords = [own if x is None else x for x, own in zip(coords, given.labels.coords)]
+    degrees = [integer("degree", k, 0) for k in per_axis("degree", degree, d, names, 3)]
+    options = (
+        per_axis(name, value, d, names) for name, value in (("period", period), ("domain", domain))
+    )
+    sizes = per_axis("n_basis", n_basis, d, names)
+    axes = list(map(make_axis, range(d), given.shape, coords, sizes, degrees, *options))
+    total = math.prod(axis.least for axis in axes)
+    size = 400.0 * total + 24.0 * max(axis.least for axis in axes) ** 2
+    require_memory(size, f"a smooth with {total:,} coefficients", "lower n_basis")
+    return axes
+
+
+def _p_splines(
+    given: Observations, axes: list[Axis], order: Any, lam: Any, tol: float, masks: Any, seed: int,
+    progress: bool | None,
+) -> Fit:  # fmt: skip
+    d, names = len(axes), given.names
+    orders = per_axis("order", order, d, names)
+    lambdas = np.array(
+        [np.nan if v is None else number("lam", v) for v in per_axis("lam", lam, d, names)]
+    )
+    by_hand = ~np.isnan(lambdas)
+    if masks is not None and by_hand.any():
+        raise ValueError("give either lam or select='cv', which chooses it")
+    for j, axis in enumerate(axes):
+        axes[j] = dataclasses.replace(
+            axis, order=2 if orders[j] is None else integer("order", orders[j], 1)
+        )
+    if by_hand.any():  # a lambda means something only on a known basis
+        axes = [axis.fixed() for axis in finest(axes, given.lazy)]
+    # A forecast needs the trend, which first differences would drop.
+    open_orders = [
+        own is None
+        and not (axis.categorical or by_hand[j])
+        and axis.domain is None
+        and axis.most > 2
+        for j, (own, axis) in enumerate(zip(orders, axes))
+    ]
+    with progress_bar(None, "smoothing", progress) as tick:
+        chosen = tune(given.data, axes, open_orders, lambdas, seed, tick)
+    smoother, axes = chosen.smoother, chosen.smoother.axes
+    lambdas = np.where(by_hand, lambdas, chosen.lambdas)
+    iterative = smoother.plan.method == "cg"
+
+    def problem_at(values: Any) -> Problem:
+        penalty = Sum([(float(v), Ridge(on=a.map)) for v, a in zip(values, axes) if a.penalized])
+        solver = PIRLS(linear="cg" if iterative else "auto")
+        operator = smoother.loss.operator
+        return Problem(
+            given,
+            smoother.design,
+            penalty,
+            False,
+            solver,
+            tol,
+            operator=operator,
+            base=smoother.loss.level(),
+        )
+
+    edges = [
+        f"axis {names[j] if names else j} is as {'smooth' if chosen.at_edge[j] > 0 else 'rough'} as the search allows"
+        for j in np.flatnonzero(chosen.at_edge)
+    ]
+    if masks is not None:
+        rough = dataclasses.replace(problem_at(lambdas), tol=max(tol, TOL))
+        best = validate(rough, masks(), np.geomspace(1e6, 0.1, 15), "deviance", progress).best
+        lambdas, edges = (
+            best.lam * lambdas,
+            [best.details["at_edge"]] if "at_edge" in best.details else [],
+        )
+    problem = problem_at(lambdas)
+
+    def solve(loss: Any, again: Solution | None) -> Solution:
+        start = again or Solution(loss.evaluate(chosen.point.coef, 0.0), math.inf, "converged", 0.0)
+        return problem.engine.solve(loss, 1.0, start)
+
+    estimated = given.family._estimated
+    solution, loss = settle_family(problem.loss.with_family(smoother.loss.family), estimated, solve)
+    fit = make_fit(solution, Source(problem, loss, 1.0, solution.point, None, True, seed))
+    if iterative and masks is None:
+        fit._known["df"] = chosen.df
+    fit.details = {
+        "n_basis": smoother.shape,
+        "order": tuple(a.order if a.penalized and not a.categorical else None for a in axes),
+        "lambdas": tuple(lambdas.tolist()),
+        "chosen_by": "hand"
+        if by_hand.all()
+        else "block cross-validation"
+        if masks
+        else "REML"
+        + ", stiffened on trial holes" * chosen.stiffened
+        + " (traces from seeded random probes)" * iterative,
+        **({"at_edge": "; ".join(edges)} if edges else {}),
+    }
+    _ = fit.dispersion  # for the printout
+    if not chosen.settled:
+        warn(
+            "the search for lambda did not settle; the fit is at its last value", ConvergenceWarning
+        )
+    check_path(Path([fit]))
+    return fit
+
+
+def _sparse_smooth(
+    given: Observations, axes: list[Axis], penalty: str, lam: Any, tol: float, masks: Any,
+    progress: bool | None,
+) -> Fit:  # fmt: skip
+    """Lund's smoother, with a function for every four coordinates."""
+    axes = [axis.resized(max(math.ceil(axis.most / 2), 5)) for axis in axes]
+    design = [axis.basis(clamped=True) for axis in axes]
+    problem = Problem(given, design, penalty, True, "auto", tol)
+    if lam is None:
+        lambdas = default_lambdas(find_null(problem.engine, problem.loss)[0].lam, 40, 1e-4)
+        fit = validate(problem, masks(), lambdas, "deviance", progress).best
+    else:
+        path = solve_path(problem, np.array([number("lam", lam)]), lambda: None)
+        check_path(path)
+        fit = path[0]
+    fit.details = {"n_basis": tuple(axis.size for axis in axes), **fit.details}
+    return fit

@@ -1,0 +1,239 @@
+"""Cross-validation."""
+
+from __future__ import annotations
+
+import functools
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from glampen._base import Array, ConvergenceWarning, choice, warn
+from glampen._designs.operator import Operator
+from glampen._families.family import Family
+from glampen._models import storage
+from glampen._models.cells import Cells
+from glampen._models.data import Data
+from glampen._models.fitting import TOL, check_path, default_lambdas, solve_path
+from glampen._models.folds import held_out_masks
+from glampen._models.loss import predictor
+from glampen._models.path import Path
+from glampen._models.problem import Observations, Problem
+from glampen._models.results import Fit
+from glampen._models.walk import find_null, read_lambdas
+from glampen._runtime import checkpoint, parallel, progress_bar, thread_limit
+from glampen._storable import storable
+
+
+@storable("cross_validation")
+@dataclass(eq=False, repr=False)
+class CrossValidation:
+    """What `cross_validate` returns.
+
+    Attributes
+    ----------
+    best : Fit
+        The fit to all the data at the lambda with the least score.
+    one_se : Fit
+        The same at the largest lambda whose score is within one standard error of the least.
+    path : Path
+        The fits to all the data.
+    lambdas, mean, se : ndarray, shape (k,)
+        Each lambda, its mean held-out score, and the standard error of that across folds (NaN
+        for a single fold).
+    scores : ndarray, shape (folds, k)
+    fold_weights : ndarray, shape (folds,)
+        The weight that each fold held out.
+    score : str
+    best_index : int
+    at_edge : bool
+        Whether the best lambda is the largest or the smallest, so that a better may lie beyond.
+    """
+
+    path: Path
+    scores: Array
+    fold_weights: Array
+    score: str
+
+    @property
+    def lambdas(self) -> Array:
+        return self.path.lambdas
+
+    @property
+    def mean(self) -> Array:
+        return np.average(self.scores, axis=0, weights=self.fold_weights)
+
+    @property
+    def se(self) -> Array:
+        with np.errstate(all="ignore"):
+            spread = np.average((self.scores - self.mean) ** 2, axis=0, weights=self.fold_weights)
+            return np.sqrt(spread / (len(self.scores) - 1 or np.nan))
+
+    @property
+    def best_index(self) -> int:
+        return int(np.lexsort((-self.lambdas, self.mean))[0])
+
+    @property
+    def at_edge(self) -> bool:
+        return "at_edge" in self.best.details
+
+    @property
+    def best(self) -> Fit:
+        return self.path._chosen(self.best_index, "cross-validation")
+
+    @property
+    def one_se(self) -> Fit:
+        mean, best = self.mean, self.best_index
+        close = mean <= mean[best] + np.nan_to_num(self.se[best])
+        index = int(np.where(close, self.lambdas, -1).argmax())
+        return self.path._chosen(index, "cross-validation, one standard error")
+
+    def predict(self, at: Any = None, **options: Any) -> Any:
+        """`Fit.predict` of the best fit."""
+        return self.best.predict(at, **options)
+
+    def save(self, file: str | os.PathLike[str]) -> None:
+        """Write the result to an .npz file that `load` reads. It holds no observed values.
+
+        Parameters
+        ----------
+        file : path
+        """
+        for fit in self.path:
+            fit._settle(alone=False)
+        self.path[self.best_index]._settle()
+        storage.save(self, file)
+
+    def __repr__(self) -> str:
+        best = self.best_index
+        edge = f"\n  at the edge: {self.best.details['at_edge']}" if self.at_edge else ""
+        return (
+            f"CrossValidation: {len(self.scores)} fold(s), {len(self.path)} lambdas, {self.score}\n"
+            f"  best    lam = {self.best.lam:.4g} (index {best}), score {self.mean[best]:.6g} "
+            f"+/- {self.se[best]:.2g}\n  one_se  lam = {self.one_se.lam:.4g}{edge}"
+        )
+
+
+def cell_scores(family: Family, score: str, y: Array, eta: Array) -> Array:
+    if score == "squared_error":
+        return (y - family.link.mu(eta)) ** 2
+    return 2 * (family._derivatives(y, eta)[0] + family._constant(y))
+
+
+def _score_fits(cells: Cells, rows: Operator, fits: Any, score: str) -> Array:
+    """The weighted sum of each fit's scores. Only the cells that are held out are judged."""
+    place = np.flatnonzero(cells.observed)
+    y = cells.y.ravel()[place]
+    weights = np.ones(len(y)) if cells.weights is None else cells.weights.ravel()[place]
+    totals = []
+    for family, coef, intercept in fits:
+        checkpoint()
+        eta = predictor(cells, rows, family, coef, intercept, mask=False).ravel()[place]
+        scores = cell_scores(family, score, y, eta)
+        if score == "deviance":  # keeps fits comparable whose families' parameters differ
+            scores = scores + family._saturated(y) - fits[0][0]._saturated(y)
+        totals.append(scores @ weights)
+    return np.nan_to_num(totals, nan=np.inf, posinf=np.inf)
+
+
+def _fold(
+    problem: Problem, mask: Any, number: int, lambdas: Array, score: str, tick: Callable[[], Any]
+) -> tuple[Array, float, Array] | None:
+    data: Data = problem.loss.data
+    held = data.scaled(mask)
+    if not held.summary.count:
+        return None
+    try:
+        path = solve_path(problem.on(data.scaled(~mask)), lambdas, tick)
+    except ValueError as error:
+        raise ValueError(f"without the cells of fold {number}, {error}") from error
+    fits = [(fit.family, fit._theta, fit.intercept) for fit in path]
+    totals = held.reduce(functools.partial(_score_fits, fits=fits, score=score), problem.operator)
+    return totals / held.summary.weight, held.summary.weight, path.converged
+
+
+def validate(
+    problem: Problem, masks: Sequence[Any], lambdas: Array, score: str, progress: bool | None
+) -> CrossValidation:
+    """Fit every fold, and all the data, each on one thread."""
+    with progress_bar((len(masks) + 1) * len(lambdas), "cross-validation", progress) as tick:
+        tasks: list[Callable[[], Any]] = [functools.partial(solve_path, problem, lambdas, tick)]
+        for number, mask in enumerate(masks):
+            tasks.append(functools.partial(_fold, problem, mask, number, lambdas, score, tick))
+        # Dask has its own threads.
+        lazy = problem.loss.data.chunks is not None
+        path, *folds = [task() for task in tasks] if lazy else parallel(tasks)
+    if not any(folds):
+        raise ValueError("no fold holds out an observed cell")
+    scores, weights, converged = map(np.array, zip(*filter(None, folds)))
+    if path.converged.all() and not converged.all():
+        failed = ", ".join(f"{lam:.4g}" for lam in lambdas[~converged.all(axis=0)][:12])
+        warn(
+            f"{(~converged).sum()} fit(s) inside the folds did not converge, at lambda {failed}",
+            ConvergenceWarning,
+        )
+    check_path(path)
+    return CrossValidation(path, scores, weights, score)
+
+
+def cross_validate(
+    design: Any,
+    y: Any,
+    *,
+    folds: Any = 5,
+    block: Any = None,
+    axis: Any = None,
+    seed: int = 0,
+    score: str = "deviance",
+    family: Any = "gaussian",
+    penalty: Any = "lasso",
+    weights: Any = None,
+    offset: Any = None,
+    exposure: Any = None,
+    intercept: bool = True,
+    lambdas: Any = None,
+    n_lambdas: int = 100,
+    lambda_min_ratio: float = 1e-4,
+    tol: float = TOL,
+    solver: Any = "auto",
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> CrossValidation:
+    """Choose lambda by holding cells out, which gives them weight zero.
+
+    By default single cells are dealt to the folds at random. The rows of a `Table` are dealt so
+    that every level stays in every training set.
+
+    Parameters
+    ----------
+    design, y
+        As for `fit_path`, and so are the options from `family` on.
+    folds : int, or list of bool arrays shaped like `y`
+        The number of folds, or for each fold a mask that is True where it holds cells out. A mask
+        may have length one along any axis.
+    block : int, or one for each axis, optional
+        Hold out blocks of this many cells along each axis, for noise that is correlated.
+    axis : int or str, or a tuple of them, optional
+        Hold out whole fibres along this axis, such as every time at a place.
+    seed : int
+    score : {"deviance", "squared_error"}
+        Averaged over the held-out cells with their weights.
+
+    Returns
+    -------
+    CrossValidation
+    """
+    choice("score", score, ("deviance", "squared_error"))
+    values = read_lambdas(lambdas, n_lambdas, lambda_min_ratio)
+    count = n_lambdas if values is None else len(values)
+    with thread_limit(threads):
+        given = Observations(y, family, weights, offset, exposure)
+        problem = Problem(given, design, penalty, intercept, solver, tol, count)
+        strata = problem.design._strata()
+        masks = held_out_masks(given.data, folds, block, axis, seed, given.names, strata)
+        if values is None:
+            largest = find_null(problem.engine, problem.loss)[0].lam
+            values = default_lambdas(largest, count, lambda_min_ratio)
+        return validate(problem, masks, values, score, progress)
