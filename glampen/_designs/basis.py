@@ -17,6 +17,7 @@ from glampen._designs.coordinates import (
     as_numbers,
     as_period,
     level_codes,
+    like_axis,
     origin_of,
 )
 from glampen._storable import storable
@@ -55,6 +56,9 @@ class Basis:
 
     def _read(self, x: Any) -> Any:
         return as_numbers("coordinates", x, getattr(self, "origin", None))
+
+    def _coordinates(self) -> Array | None:
+        return like_axis(self.x, getattr(self, "origin", None))
 
     def _evaluate(self, x: Any, derivative: int) -> Any:
         raise NotImplementedError
@@ -95,6 +99,9 @@ class MatrixBasis(Basis):
     """A factor given as a matrix. In place of new coordinates it takes new rows."""
 
     x: Any
+
+    def _coordinates(self) -> None:
+        return None
 
     def _read(self, x: Any) -> Any:
         if np.ndim(x) != 2 or np.shape(x)[1] != self.shape[1]:
@@ -256,6 +263,9 @@ class IndicatorBasis(Basis):
     x: Array  # the position of each label among the levels
     levels: Array
     drop_first: bool
+
+    def _coordinates(self) -> Array:
+        return self.levels[self.x]
 
     def _read(self, x: Any) -> Array:
         return level_codes("the axis", x, self.levels)

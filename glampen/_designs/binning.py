@@ -10,7 +10,7 @@ import numpy as np
 
 from glampen._base import Array, dimensions, integer, reals, warn
 from glampen._designs.basis import span
-from glampen._designs.coordinates import as_numbers, origin_of
+from glampen._designs.coordinates import as_numbers, like_axis, origin_of
 from glampen._designs.design import point_columns
 from glampen._runtime import require_memory
 
@@ -32,10 +32,6 @@ class Binned(NamedTuple):
     weights: Array
     coords: list[Array]
     edges: list[Array]
-
-
-def _like_axis(days: Array, origin: str | None) -> Array:
-    return days if origin is None else np.datetime64(origin) + (days * 864e8).astype("m8[us]")
 
 
 def bin_points(points: Any, values: Any = None, *, bins: Any = 50, weights: Any = None) -> Binned:
@@ -91,8 +87,8 @@ def bin_points(points: Any, values: Any = None, *, bins: Any = 50, weights: Any 
 
     w = np.where(np.isnan(y), 0.0, w)
     totals = np.histogramdd(columns, edges, weights=w)[0]
-    centres = [_like_axis((e[1:] + e[:-1]) / 2, origin) for e, origin in zip(edges, origins)]
-    limits = list(map(_like_axis, edges, origins))
+    centres = [like_axis((e[1:] + e[:-1]) / 2, origin) for e, origin in zip(edges, origins)]
+    limits = list(map(like_axis, edges, origins))
     if values is None:
         return Binned(totals, np.ones(shape), centres, limits)
     sums = np.histogramdd(columns, edges, weights=w * np.nan_to_num(y))[0]

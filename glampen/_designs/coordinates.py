@@ -57,6 +57,13 @@ def as_numbers(name: str, values: Any, origin: str | None) -> Array:
     return x
 
 
+def like_axis(days: Array, origin: str | None) -> Array:
+    """The inverse of `as_numbers`."""
+    return (
+        days if origin is None else np.datetime64(origin) + np.round(days * 864e8).astype("m8[us]")
+    )
+
+
 def as_period(period: Any) -> float:
     """A period as a number: in days if it is a time span."""
     span = as_times(period)

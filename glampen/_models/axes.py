@@ -37,6 +37,13 @@ class Axis:
     def fixed(self) -> Axis:
         return dataclasses.replace(self, least=self.size, most=self.size)
 
+    @property
+    def beyond(self) -> str | None:
+        """How the smooth goes on outside its range: as the polynomial that its penalty favours."""
+        if self.categorical or self.period is not None:
+            return None if self.categorical else "cyclic"
+        return "linear" if self.order > 1 else "constant"
+
     def basis(self, clamped: bool = False) -> Basis:
         if self.categorical:
             return indicator_basis(self.coords)
@@ -47,7 +54,7 @@ class Axis:
             period=self.period,
             domain=self.domain,
             clamped=clamped,
-            extrapolate="linear" if self.order > 1 and not clamped else "constant",
+            extrapolate="linear" if self.beyond == "linear" and not clamped else "constant",
         )
 
     @property

@@ -46,6 +46,16 @@ class Model:
     def names(self) -> tuple[str, ...]:
         return () if self.labels is None else self.labels.names
 
+    def axes(self) -> tuple[tuple[str, ...], list[Array]]:
+        """A name and coordinates for each axis, made up where it has none."""
+        coords = []
+        for axis, n in enumerate(self.shape):
+            known = [None if self.labels is None else self.labels.coords[axis]]
+            bases = (term.bases[axis] for term in self.design.terms.values())
+            known += [basis._coordinates() for basis in bases if basis is not None]
+            coords.append(next((x for x in known if x is not None), np.arange(n)))
+        return self.names or tuple(f"axis{j}" for j in range(len(coords))), coords
+
     @functools.cached_property
     def operator(self) -> Operator:
         return self.design._operator(self.shape)

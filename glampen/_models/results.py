@@ -101,7 +101,7 @@ class Fit:
     def _live(self, feature: str) -> Any:
         if self._source is None:
             raise ValueError(
-                f"{feature} needs the data, which a saved or pickled model does not hold"
+                f"{feature} needs the data, which saved, pickled and reduced-rank fits lack"
             )
         return self._source
 

@@ -214,6 +214,7 @@ def _p_splines(
     fit.details = {
         "n_basis": smoother.shape,
         "order": tuple(a.order if a.penalized and not a.categorical else None for a in axes),
+        "beyond_range": tuple(axis.beyond for axis in axes),
         "lambdas": tuple(lambdas.tolist()),
         "chosen_by": "hand"
         if by_hand.all()

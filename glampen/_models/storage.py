@@ -10,6 +10,7 @@ import dataclasses
 import json
 import math
 import os
+import shutil
 import uuid
 import zipfile
 import zlib
@@ -39,9 +40,14 @@ def replacing(file: str | os.PathLike[str]) -> Iterator[Path]:
     temporary = target.with_name(f".{uuid.uuid4().hex[:12]}{target.suffix}")
     try:
         yield temporary
-        os.replace(temporary, target)
+        if temporary.is_dir() and target.is_dir():  # a folder cannot be replaced in one step
+            old = target.rename(temporary.with_name(temporary.name + ".old"))
+            temporary.rename(target)
+            temporary = old
+        else:
+            os.replace(temporary, target)
     finally:
-        temporary.unlink(missing_ok=True)
+        shutil.rmtree(temporary) if temporary.is_dir() else temporary.unlink(missing_ok=True)
 
 
 class _Writer:

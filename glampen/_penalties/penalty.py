@@ -394,6 +394,17 @@ class Bounds(Penalty):
         yield Box(target.span, lower, upper)
 
 
+def is_plain_shape(penalty: Penalty) -> bool:
+    """Whether a penalty is only a shape, adaptive or not, with no map, groups or factors."""
+    return (
+        isinstance(penalty, _Norm)
+        and not isinstance(penalty, GroupLasso)
+        and penalty.on is None
+        and penalty.factors is None
+        and isinstance(penalty.adaptive, bool)
+    )
+
+
 NAMES: dict[str, type[Penalty]] = {
     "lasso": Lasso,
     "ridge": Ridge,

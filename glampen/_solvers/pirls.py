@@ -228,4 +228,6 @@ def _settled(smoothed: Smoothed, norms: Array, step: Array) -> bool:
     the objective nothing, but decides the structure."""
     stack = smoothed.stack
     moved = np.sqrt(stack.by_group(stack.apply(step) ** 2))
-    return bool((moved <= 0.3 * norms)[smoothed.penalty.selecting & (smoothed.strength > 0)].all())
+    # The adaptive ridge all but stops where a coefficient is only just on its way out.
+    still = moved <= np.where(smoothed.penalty.bend == 0, 1e-4, 0.3) * norms
+    return bool(still[smoothed.penalty.selecting & (smoothed.strength > 0)].all())

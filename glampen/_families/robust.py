@@ -1,0 +1,51 @@
+"""Losses for the median and the mode. Their curvature is slope over residual, as in IRLS."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from glampen._base import Array
+from glampen._families.family import Family
+from glampen._storable import storable
+
+
+@dataclass
+class _Residual(Family):
+    def variance(self, mu: Array) -> Array:
+        return np.ones_like(mu)
+
+    def deviance(self, y: Array, mu: Array) -> Array:
+        return 2 * self._derivatives(y, mu)[0]
+
+
+@storable("median")
+@dataclass
+class Median(_Residual):
+    """The absolute residual, rounded off within `width` of zero."""
+
+    width: float = 1.0
+
+    def _derivatives(self, y: Array, eta: Array) -> tuple[Array, Array, Array]:
+        residual = eta - y
+        size = np.hypot(residual, self.width)
+        return size - self.width, residual / size, 1 / size
+
+
+@storable("mode")
+@dataclass
+class Mode(_Residual):
+    """Oelker's nested-interval loss, 1 - exp(c^(1/2g) - ((k r)^(2g) + c)^(1/2g))."""
+
+    k: float = 1.0
+    g: int = 1
+
+    def _derivatives(self, y: Array, eta: Array) -> tuple[Array, Array, Array]:
+        residual, power, c = eta - y, 2 * self.g, 1e-5
+        z = np.minimum(np.abs(self.k * residual), 500.0)
+        inner = z**power + c
+        size = inner ** (1 / power)
+        kept = np.exp(c ** (1 / power) - size)
+        weight = kept * self.k**2 * z ** (power - 2) * size / inner
+        return 1 - kept, weight * residual, weight

@@ -1,0 +1,66 @@
+"""Reading the columns of a data frame or a dict."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from glampen._base import Array, reals
+from glampen._designs.coordinates import as_labels
+
+
+def _column(data: Any, name: Any) -> Any:
+    try:
+        values = data[name]
+    except (KeyError, IndexError, TypeError, ValueError):
+        known = list(data.keys()) if hasattr(data, "keys") else "none: pass a data frame or a dict"
+        raise ValueError(f"the data have no column {name!r}; their columns are {known}") from None
+    if np.ndim(values) != 1 or not len(values):
+        raise ValueError(f"column {name!r} must be a vector with a value for each row")
+    return values
+
+
+def _refuse_missing(name: Any, missing: Array) -> None:
+    if missing.any():
+        raise ValueError(
+            f"column {name!r} has {missing.sum()} missing or infinite value(s), the first in row "
+            f"{missing.argmax()}; drop those rows or fill them in"
+        )
+
+
+def numbers(data: Any, name: Any, may_be_missing: bool = False) -> Array:
+    values = reals(f"column {name!r}", _column(data, name))
+    _refuse_missing(name, np.isinf(values) if may_be_missing else ~np.isfinite(values))
+    return values
+
+
+def labels(data: Any, name: Any) -> Array:
+    values = _column(data, name)
+    if hasattr(values, "isna"):
+        missing = np.asarray(values.isna())
+    else:
+        missing = np.array([v is None or v is np.ma.masked or v != v for v in values])
+    _refuse_missing(name, missing)
+    return as_labels(values)
+
+
+def levels_of(data: Any, name: Any, given: Any, ordered: bool) -> Array:
+    """The levels given, or those that occur: in a categorical column's own order, or sorted."""
+    present = np.unique(labels(data, name))
+    if given is not None:
+        levels = as_labels(given)
+        if levels.ndim != 1 or len(np.unique(levels)) != len(levels):
+            raise ValueError(f"the levels of column {name!r} must be a list without repeats")
+    elif (declared := getattr(data[name], "cat", None)) is not None:
+        levels = as_labels(declared.categories)
+        levels = levels[np.isin(levels, present)]
+    elif ordered and present.dtype.kind in "US":
+        raise ValueError(
+            f"column {name!r} holds text, which has no order; list its `levels` in order"
+        )
+    else:
+        levels = present
+    if len(levels) < 2:
+        raise ValueError(f"column {name!r} has a single level, so it can explain nothing; drop it")
+    return levels

@@ -1,0 +1,172 @@
+"""A surface over some axes times a profile over the others."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from glampen._base import Array, axis_number, integer, number
+from glampen._designs.operator import Block, Operator
+from glampen._models.fitting import TOL, check_path
+from glampen._models.path import Path
+from glampen._models.problem import Observations, Problem, make_loss
+from glampen._models.results import Fit, make_fit
+from glampen._models.source import Source
+from glampen._models.walk import find_null
+from glampen._penalties.maps import AxisMap
+from glampen._penalties.penalty import as_penalty, is_plain_shape
+from glampen._penalties.pieces import Piece
+from glampen._penalties.proximal import Proximal
+from glampen._penalties.shapes import Absolute, Square
+from glampen._runtime import thread_limit
+from glampen._solvers.gdpg import GDPG, ProximalEngine
+from glampen._solvers.interface import Solution
+from glampen._tensor.kronecker import Factor, Kronecker
+
+
+class _Alternation:
+    """Each side, with the other fixed, is a varying coefficient under a rescaled penalty."""
+
+    def __init__(self, problem: Problem, sides: list[list[int]], lam: float) -> None:
+        self.problem, self.sides, self.lam = problem, sides, lam
+        self.x = problem.operator.blocks[0].x
+        self.shapes = [
+            tuple(p if j in own else 1 for j, p in enumerate(self.x.columns)) for own in sides
+        ]
+
+    def _kronecker(self, side: int, spread: bool) -> Kronecker:
+        own = self.sides[side]
+        flat = [Factor(np.ones((n if spread else 1, 1))) for n in self.x.rows]
+        return Kronecker([f if j in own else flat[j] for j, f in enumerate(self.x.factors)])
+
+    def solve(self, side: int, coefs: list[Array], intercept: float) -> Solution:
+        problem, other, size = self.problem, coefs[1 - side], coefs[side].size
+        by = self._kronecker(1 - side, spread=False).forward(other)
+        operator = Operator([Block(self._kronecker(side, spread=True), by)])
+        loss = make_loss(problem.loss.data, operator, problem.loss.family, problem.intercept)
+        pieces = []
+        for part in problem.parts:
+            assert isinstance(part, Piece)
+            norm = np.abs(other).sum() if part.shape.sparse else (other * other).sum()
+            factors = np.full(size, part.factors[0] * norm)
+            pieces.append(Piece(part.shape, AxisMap((size,)), slice(0, size), factors))
+        engine = ProximalEngine(GDPG(), Proximal(pieces, size), problem.tol)
+        start = Solution(loss.evaluate(coefs[side].ravel(), intercept), math.inf, "converged", 0.0)
+        return engine.solve(loss, self.lam, start)
+
+    def run(self, profile: Array, null: Solution, limit: int) -> tuple[Solution, list[Array]]:
+        coefs = [np.zeros(self.shapes[0]), profile.reshape(self.shapes[1])]
+        solution, before, outer, inner = null, math.inf, 0, 0
+        for step in range(2 * limit):
+            side = step % 2
+            solution = self.solve(side, coefs, solution.point.intercept)
+            outer, inner = outer + solution.outer, inner + solution.inner
+            coefs[side] = solution.point.coef.reshape(self.shapes[side])
+            gain, before = before - solution.objective, solution.objective
+            if not coefs[side].any() or gain <= (self.problem.tol**2 + 1e-14) * solution.objective:
+                break
+        else:
+            solution.status = "iteration limit"
+        return dataclasses.replace(solution, outer=outer, inner=inner), coefs
+
+
+def fit_reduced_rank(
+    design: Any,
+    y: Any,
+    *,
+    profile_axes: Any = -1,
+    lam: float,
+    family: Any = "gaussian",
+    penalty: Any = "lasso",
+    weights: Any = None,
+    offset: Any = None,
+    exposure: Any = None,
+    intercept: bool = True,
+    tol: float = TOL,
+    max_iter: int = 200,
+    threads: int | None = None,
+) -> Fit:
+    """Fit a model whose coefficients are a surface times a profile.
+
+    The objective is that of `fit`, with the penalty on the product. The two factors are fitted in
+    turn, which finds a local optimum. The profile is normalized to unit Euclidean norm, with its
+    largest entry positive.
+
+    Parameters
+    ----------
+    design : list
+        One factor for each axis of `y`.
+    y, lam, family, weights, offset, exposure, intercept, tol, threads
+        As for `fit`.
+    profile_axes : int or str, or a tuple of them
+        The axes of the profile. The others belong to the surface.
+    penalty : {"lasso", "ridge", "elastic_net"} or None
+        Or the like objects, without a map or factors.
+    max_iter : int
+        The most rounds of fitting both.
+
+    Returns
+    -------
+    Fit
+        ``details["surface"]`` and ``details["profile"]`` hold the factors' coefficients, with
+        length one along the other's axes, so that their product is `coef`.
+    """
+    lam, limit = number("lam", lam), integer("max_iter", max_iter, 1)
+    for _, summand in as_penalty(penalty)._summands():
+        plain = is_plain_shape(summand) and not summand.adaptive  # type: ignore[attr-defined]
+        if not plain or not all(isinstance(s, Absolute | Square) for _, s in summand._shapes()):  # type: ignore[attr-defined]
+            raise ValueError("a reduced-rank fit takes a plain lasso, ridge or elastic net")
+    with thread_limit(threads):
+        given = Observations(y, family, weights, offset, exposure)
+        d = len(given.shape)
+        listed = profile_axes if isinstance(profile_axes, list | tuple) else [profile_axes]
+        along = sorted({axis_number(axis, d, given.names) for axis in listed})
+        if not 0 < len(along) < d:
+            raise ValueError("profile_axes must name some of the axes of y, but not all")
+        if given.family._estimated:
+            raise ValueError(
+                "a reduced-rank fit needs the dispersion: NegativeBinomial(dispersion=...)"
+            )
+        problem = Problem(given, design, penalty, intercept, "gdpg", tol)
+        given.data.in_memory("a reduced-rank fit")
+        if len(problem.operator.blocks) > 1 or problem.operator.blocks[0].by is not None:
+            raise ValueError(
+                "a reduced-rank fit takes one term: a list with a factor for each axis"
+            )
+        sides = [[j for j in range(d) if j not in along], along]
+        turns = _Alternation(problem, sides, lam)
+        loss = problem.loss
+        null = (
+            find_null(problem.engine, loss)[0].solution
+            if problem.parts
+            else Solution(loss.start, 0, "", 0)
+        )
+        gradient = null.point.gradient.reshape(turns.x.columns).transpose(sides[0] + along)
+        gradient = gradient.reshape(math.prod(turns.shapes[0]), -1)
+        # The gradient's leading direction is the natural start. Near the largest lambda the lasso
+        # gives zero from there, but not from the single steepest coefficient.
+        steepest = np.abs(gradient).max(axis=0)
+        for start in (
+            np.linalg.svd(gradient, full_matrices=False)[2][0],
+            1.0 * (steepest == steepest.max()),
+        ):
+            solution, (surface, profile) = turns.run(start, null, limit)
+            if (surface * profile).any():
+                break
+        size = np.linalg.norm(profile) * np.sign(profile.flat[np.abs(profile).argmax()]) or 1.0
+        surface, profile = surface * size, profile / size
+        solution.point = loss.evaluate((surface * profile).ravel(), solution.point.intercept)
+        fit = make_fit(solution, Source(problem, loss, lam, solution.point))
+        free = (np.count_nonzero(surface) + np.count_nonzero(profile) - 1) * bool(fit._theta.any())
+        fit._known |= {
+            "df": float(free + problem.intercept),
+            "refusal": "a reduced-rank fit has no standard errors",
+        }
+        fit.details = {"surface": surface, "profile": profile}
+        check_path(Path([fit]))
+        fit._settle()
+        fit._source = None  # a refit or a bootstrap would lose the rank
+    return fit

@@ -1,0 +1,136 @@
+"""`segment`: a piecewise constant fit to a sequence."""
+
+from __future__ import annotations
+
+import math
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from glampen._base import Array, ConvergenceWarning, number, warn
+from glampen._models import storage
+from glampen._models.problem import Observations
+from glampen._solvers.segments import breakpoints
+from glampen._storable import storable
+
+
+@storable("segmentation")
+@dataclass(eq=False, repr=False)
+class Segmentation:
+    """What `segment` returns.
+
+    Attributes
+    ----------
+    breakpoints : ndarray of int, shape (k,)
+        The first index of each segment but the first. Missing values between two segments belong
+        to the earlier.
+    means : ndarray, shape (k + 1,)
+    fitted : ndarray, shape (n,)
+    sigma : float
+        The standard deviation of the noise at weight one.
+    lam : float
+    objective : float
+        ``sum(w * (y - fitted)**2) / sigma**2 + lam * k``.
+    converged : bool
+    """
+
+    breakpoints: Array
+    means: Array
+    sigma: float
+    lam: float
+    objective: float
+    converged: bool
+    _length: int
+    _labels: Any = None
+
+    @property
+    def fitted(self) -> Any:
+        values = np.repeat(self.means, np.diff(self.breakpoints, prepend=0, append=self._length))
+        return values if self._labels is None else self._labels.wrap(values, None)
+
+    def predict(self) -> Any:
+        """`fitted`."""
+        return self.fitted
+
+    def save(self, file: str | os.PathLike[str]) -> None:
+        """Write the result to an .npz file that `load` reads.
+
+        Parameters
+        ----------
+        file : path
+        """
+        storage.save(self, file)
+
+    def __repr__(self) -> str:
+        shown = np.array2string(self.breakpoints, threshold=12, separator=", ")
+        return (
+            f"Segmentation: {len(self.means)} segment(s) in {self._length:,} points, sigma = "
+            f"{self.sigma:.4g}, lam = {self.lam:.4g}\n  breakpoints {shown}"
+        )
+
+
+def noise_level(y: Array, w: Array) -> float:
+    """The noise's standard deviation, from differences of neighbours. The median sets the jumps
+    aside, and the root mean square of the others is then nearly as efficient as a variance."""
+    if len(y) < 2:
+        return 1.0
+    steps = np.abs(np.diff(y)) / np.sqrt(1 / w[1:] + 1 / w[:-1])
+    rough = np.median(steps) / 0.6745
+    if rough == 0 and np.count_nonzero(steps) > 0.2 * len(steps) + 2:  # noise in coarse steps
+        return float(np.sqrt(np.mean(steps**2)))
+    if rough == 0:  # no noise: every jump counts
+        return float(1e-2 * steps[steps > 0].min()) if steps.any() else 1.0
+    steps = steps[steps <= 4 * rough]
+    return float(np.sqrt(steps @ steps / len(steps)))
+
+
+def segment(
+    y: Any, *, weights: Any = None, sigma: float | None = None, lam: float | None = None
+) -> Segmentation:
+    """Split a sequence into constant segments, in time proportional to its length.
+
+    It minimizes ``sum(w * (y - fitted)**2) / sigma**2 + lam * (number of breakpoints)``, closely
+    but not always exactly: by the adaptive ridge, then a local search.
+
+    Parameters
+    ----------
+    y : array_like, shape (n,)
+        NaN and masked values are missing, and take their segment's mean.
+    weights : array_like, shape (n,), optional
+        Proportional to the inverse variances.
+    sigma : float, optional
+        The standard deviation of the noise at weight one. By default it is estimated from the
+        differences of neighbours.
+    lam : float, optional
+        The price of a breakpoint; by default ``2 * log(n)``, for n observed values.
+
+    Returns
+    -------
+    Segmentation
+    """
+    given = Observations(y, "gaussian", weights)
+    if len(given.shape) != 1:
+        raise ValueError(f"y must have one axis; got shape {given.shape}")
+    cells = given.data.in_memory("segmentation")
+    if not (count := given.data.summary.count):
+        raise ValueError("no cell is observed: each is NaN or has zero weight")
+    place: Any = slice(None) if cells.weights is None else np.flatnonzero(cells.weights)
+    values, w = cells.y[place], np.ones(count) if cells.weights is None else cells.weights[place]
+    sigma = noise_level(values, w) if sigma is None else number("sigma", sigma, strict=True)
+    lam = 2 * math.log(max(count, 2)) if lam is None else number("lam", lam)
+
+    unit, centre = w.mean(), values @ w / w.sum()
+    values = values - centre
+    cuts, converged = breakpoints(values * (math.sqrt(unit) / sigma), w / unit, max(lam, 1e-9))
+    if not converged:
+        warn("the search for breakpoints did not come to rest", ConvergenceWarning)
+    starts = np.append(0, cuts)
+    means = np.add.reduceat(w * values, starts) / np.add.reduceat(w, starts)
+    values -= np.repeat(means, np.diff(starts, append=count))
+    objective = float(w @ (values / sigma) ** 2 + lam * len(cuts))
+    cuts = cuts if cells.weights is None else place[cuts]
+    return Segmentation(
+        cuts, means + centre, sigma, lam, objective, converged, given.shape[0], given.labels
+    )

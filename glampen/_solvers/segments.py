@@ -1,0 +1,115 @@
+"""L0 segmentation of a sequence, in time proportional to its length.
+
+The adaptive ridge of Frommlet and Nuel proposes the breakpoints. Its fixed point often has one a
+few places off, so a local search on the exact criterion follows.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from glampen._base import Array
+from glampen._runtime import checkpoint, kernel
+
+_DELTA = 1e-5  # in units of the noise
+
+
+@kernel
+def ridge_step(y: Array, w: Array, lam: float, slack: Array, means: Array, work: Array) -> float:
+    """Minimize sum w (y - m)^2 + lam * sum (m[i + 1] - m[i])^2 / slack[i], then set the slack to
+    the squared jumps. Returns the largest change in how far a jump is open, from 0 to 1.
+
+    The tridiagonal solve is written as a filter and a smoother, in which nothing cancels however
+    stiff the ties are. LAPACK's would lose the data to rounding, and take three passes more.
+    """
+    n, precision, total = len(y), 0.0, 0.0
+    for i in range(n):
+        precision, total = precision + w[i], total + w[i] * y[i]
+        give = slack[i] / lam if i < n - 1 else 1.0 / max(precision, 1e-300)
+        carried = 1 / (1 + precision * give) if i < n - 1 else 1.0
+        means[i], work[i] = total * give * carried, carried
+        precision, total = precision * carried, total * carried
+    change = 0.0
+    for i in range(n - 2, -1, -1):
+        means[i] += work[i] * means[i + 1]
+        new = (means[i + 1] - means[i]) ** 2 + _DELTA**2
+        change = max(change, abs(new - slack[i]) / (new + slack[i] + 1e-4))
+        slack[i] = new
+    return change
+
+
+@kernel
+def _best_cut(sums: Array, masses: Array, start: int, stop: int) -> tuple[int, float]:
+    """Where one cut lowers the squared error of a stretch most, and by how much."""
+    total, mass = sums[stop] - sums[start], masses[stop] - masses[start]
+    best, where = 0.0, -1
+    for cut in range(start + 1, stop):
+        left = masses[cut] - masses[start]
+        excess = sums[cut] - sums[start] - total * left / mass
+        if left > 0 and left < mass and excess * excess * mass > best * left * (mass - left):
+            best, where = excess * excess * mass / (left * (mass - left)), cut
+    return where, best
+
+
+@kernel
+def _prune(sums: Array, masses: Array, edges: Array, price: float) -> Array:
+    """The best subset of the edges, by dynamic programming that skips at most 64 in a row."""
+    count = len(edges)
+    cost, parent = np.zeros(count), np.zeros(count, np.int64)
+    for j in range(1, count):
+        cost[j] = np.inf
+        for i in range(max(0, j - 65), j):
+            total, mass = sums[edges[j]] - sums[edges[i]], masses[edges[j]] - masses[edges[i]]
+            value = cost[i] + price - (total * total / mass if mass > 0 else 0.0)
+            if value < cost[j]:
+                cost[j], parent[j] = value, i
+    keep, j = np.zeros(count, np.bool_), count - 1
+    while j > 0:
+        keep[j], j = True, parent[j]
+    keep[0] = True
+    return keep
+
+
+@kernel
+def _proposals(sums: Array, masses: Array, edges: Array, out: Array) -> int:
+    """The best cut of each segment and of each two neighbours, and the best on either side of the
+    first, which finds a short segment inside a long one."""
+    count = 0
+    for k in range(len(edges) - 1):
+        cut = _best_cut(sums, masses, edges[k], edges[k + 1])[0]
+        out[count], out[count + 1], out[count + 2], out[count + 3] = cut, -1, -1, -1
+        if cut > 0:
+            out[count + 1] = _best_cut(sums, masses, edges[k], cut)[0]
+            out[count + 2] = _best_cut(sums, masses, cut, edges[k + 1])[0]
+        if k + 2 < len(edges):
+            out[count + 3] = _best_cut(sums, masses, edges[k], edges[k + 2])[0]
+        count += 4
+    return count
+
+
+def breakpoints(y: Array, w: Array, price: float) -> tuple[Array, bool]:
+    """Nearly minimize sum w (y - m)^2 + price * (number of breakpoints), for positive weights and
+    noise of about unit size. Also says whether the search came to rest."""
+    n = len(y)
+    slack, means, work = np.ones(n), np.empty(n), np.empty(n)
+    for _ in range(30):
+        checkpoint()
+        if ridge_step(y, w, price / 6, slack, means, work) < 0.01:
+            break
+    edges = np.concatenate([[0], np.flatnonzero(slack[:-1] > 1e-4) + 1, [n]])
+    del slack, means, work
+    sums, masses = np.zeros(n + 1), np.zeros(n + 1)
+    np.cumsum(w * y, out=sums[1:])
+    np.cumsum(w, out=masses[1:])
+    criterion = np.inf
+    for _ in range(100):
+        checkpoint()
+        cuts = np.empty(4 * len(edges), np.int64)
+        cuts = cuts[: _proposals(sums, masses, edges, cuts)]
+        edges = np.union1d(edges, cuts[cuts > 0])
+        edges = edges[_prune(sums, masses, edges, price)]
+        mass = np.maximum(np.diff(masses[edges]), 1e-300)
+        before, criterion = criterion, price * len(edges) - (np.diff(sums[edges]) ** 2 / mass).sum()
+        if criterion >= before - 1e-7 * n:
+            return edges[1:-1], True
+    return edges[1:-1], False
