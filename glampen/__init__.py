@@ -1,14 +1,80 @@
+"""Penalized generalized linear array models: smooth and fill arrays without a design matrix."""
+
+import importlib as _importlib
+import typing as _typing
+
+from glampen import datasets, terms
 from glampen._base import ConvergenceWarning, GlampenWarning
 from glampen._designs.basis import Basis, fourier_basis, indicator_basis, polynomial_basis
 from glampen._designs.binning import bin_points
 from glampen._designs.bspline import bspline_basis
 from glampen._designs.design import Design, Term
-from glampen._families.family import *
-from glampen._models.fitting import fit, fit_path
-from glampen._penalties.penalty import *
+from glampen._families.family import (
+    Binomial,
+    Family,
+    Gamma,
+    Gaussian,
+    InverseGaussian,
+    NegativeBinomial,
+    Poisson,
+    Tweedie,
+)
+from glampen._families.links import Link
+from glampen._io.grid import to_grid
+from glampen._io.labelled import accepts_labels as _accepts_labels
+from glampen._models import fitting as _fitting
+from glampen._models import mode as _mode
+from glampen._models import reduced_rank as _reduced_rank
+from glampen._models import segmentation as _segmentation
+from glampen._models import smoothing as _smoothing
+from glampen._models import validation as _validation
+from glampen._models.path import Path
+from glampen._models.results import Fit
+from glampen._models.segmentation import Segmentation
+from glampen._models.storage import load
+from glampen._models.table import Table
+from glampen._models.validation import CrossValidation
 from glampen._penalties.maps import Differences, Graph, Pairs
+from glampen._penalties.penalty import (
+    L0,
+    MCP,
+    SCAD,
+    Bounds,
+    ElasticNet,
+    GroupLasso,
+    Lasso,
+    Lq,
+    Penalty,
+    Ridge,
+    SparseGroupLasso,
+)
 from glampen._solvers.gdpg import GDPG
 from glampen._solvers.pirls import PIRLS
-from glampen._models.smoothing import smooth
-from glampen._models.validation import cross_validate
-from glampen import datasets
+from glampen._version import __version__
+
+smooth = _accepts_labels(_smoothing.smooth)
+fit = _accepts_labels(_fitting.fit)
+fit_path = _accepts_labels(_fitting.fit_path)
+cross_validate = _accepts_labels(_validation.cross_validate)
+fit_reduced_rank = _accepts_labels(_reduced_rank.fit_reduced_rank)
+fit_median = _accepts_labels(_mode.fit_median)
+fit_mode = _accepts_labels(_mode.fit_mode)
+segment = _accepts_labels(_segmentation.segment)
+
+__all__ = [
+    "GDPG", "L0", "MCP", "PIRLS", "SCAD", "Basis", "Binomial", "Bounds", "ConvergenceWarning",
+    "CrossValidation", "Design", "Differences", "ElasticNet", "Family", "Fit", "Gamma", "Gaussian",
+    "GlampenWarning", "Graph", "GroupLasso", "InverseGaussian", "Lasso", "Link", "Lq",
+    "NegativeBinomial", "Pairs", "Path", "Penalty", "Poisson", "Ridge", "Segmentation",
+    "SparseGroupLasso", "Table", "Term", "Tweedie", "__version__", "bin_points", "bspline_basis",
+    "cross_validate", "datasets", "fit", "fit_median", "fit_mode", "fit_path", "fit_reduced_rank",
+    "fourier_basis", "indicator_basis", "load", "polynomial_basis", "segment", "smooth", "terms",
+    "to_grid",
+]  # fmt: skip
+
+
+def __getattr__(name: str) -> _typing.Any:
+    # These belong to extras, and are imported when first used.
+    if name in ("plot", "sklearn"):
+        return _importlib.import_module(f"glampen.{name}")
+    raise AttributeError(f"module 'glampen' has no attribute {name!r}")

@@ -1,0 +1,354 @@
+"""Plots, with matplotlib. Each function returns its axes."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from glampen._base import Array, axis_number, optional, reals
+from glampen._designs.design import check_shape
+from glampen._families.links import Log
+from glampen._models.path import Path
+from glampen._models.results import Fit
+from glampen._models.validation import CrossValidation
+
+__all__ = ["animate", "cross_validation", "levels", "path", "profile", "slices"]
+
+
+def _pyplot() -> Any:
+    return optional("matplotlib.pyplot", "plot")
+
+
+def _one(ax: Any) -> Any:
+    return _pyplot().subplots(figsize=(7, 4), layout="constrained")[1] if ax is None else ax
+
+
+class _View:
+    """A fit and its data, cut down to a few axes."""
+
+    def __init__(self, fit: Fit, y: Any, index: Mapping[Any, int] | None, kept: int) -> None:
+        model = self.model = fit._model
+        self.fit, (self.names, self.coords), d = fit, model.axes(), len(model.shape)
+        self.fixed = {axis_number(axis, d, model.names): k for axis, k in (index or {}).items()}
+        self.free = [axis for axis in range(d) if axis not in self.fixed][:kept]
+        if len(self.free) < kept:
+            raise ValueError(f"this plot needs {kept} free axes; for one axis use plot.profile")
+        for axis, n in enumerate(model.shape):
+            if axis not in self.free and not -n <= self.fixed.setdefault(axis, n // 2) < n:
+                raise ValueError(f"index {self.fixed[axis]} is outside axis {axis}, of length {n}")
+        self.y = y if model.labels is None else model.labels.align("y", y)
+        if y is not None:
+            check_shape("y", np.shape(self.y), model.shape)
+
+    def cut(self, array: Any) -> Array:
+        """The part of an array of cells that is shown. Only that part is loaded."""
+        array = (
+            array.data
+            if hasattr(array, "dims")
+            else array
+            if hasattr(array, "shape")
+            else np.array(array)
+        )
+        if array.ndim:
+            array = array[
+                tuple(
+                    self.fixed.get(j, slice(None))
+                    if n > 1
+                    else slice(None)
+                    if j in self.free
+                    else 0
+                    for j, n in enumerate(array.shape)
+                )
+            ]
+        array = array.compute() if hasattr(array, "compute") else array
+        return np.broadcast_to(reals("y", array), [self.model.shape[j] for j in self.free])
+
+    @property
+    def title(self) -> str:
+        return ", ".join(
+            f"{self.names[j]} = {_text(self.coords[j][k])}" for j, k in sorted(self.fixed.items())
+        )
+
+    def per_exposure(self, values: Array) -> Array:
+        if self.model.exposure is None:
+            return values
+        exposure = self.cut(self.model.exposure)
+        return values / np.where(exposure > 0, exposure, np.nan)
+
+
+def _text(coordinate: Any) -> str:
+    return (
+        f"{coordinate:g}"
+        if isinstance(coordinate, float)
+        else str(coordinate).split("T00:00:00")[0]
+    )
+
+
+def _norm(fit: Fit, fitted: Array) -> Any:
+    """A colour scale for means: logarithmic where they span orders of magnitude."""
+    colors = optional("matplotlib.colors", "plot")
+    low, high = np.nanmin(fitted), np.nanmax(fitted)
+    if isinstance(fit.family.link, Log) and high > 50 * low:
+        return colors.LogNorm(max(low, 1e-5 * high), high)
+    return colors.Normalize(low, high)
+
+
+def _image(
+    ax: Any, view: _View, values: Array, norm: Any, title: str, cmap: str = "viridis"
+) -> Any:
+    down, across = (view.coords[j] for j in view.free)
+    rows, columns = np.argsort(down), np.argsort(across)
+    colours = _pyplot().get_cmap(cmap).with_extremes(bad="0.75")
+    shown = np.clip(values, norm.vmin, norm.vmax)[rows][:, columns]
+    mesh = ax.pcolormesh(
+        across[columns], down[rows], shown, norm=norm, cmap=colours, rasterized=True
+    )
+    ax.set(title=title, xlabel=view.names[view.free[1]])
+    if across.dtype.kind == "M":
+        dates = optional("matplotlib.dates", "plot")
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    return mesh
+
+
+def slices(fit: Fit, y: Any, index: Mapping[Any, int] | None = None, *, axes: Any = None) -> Any:
+    """Raw values, fitted values and Pearson residuals of one slice, side by side.
+
+    Holes are grey, and outlined in the fitted panel. With an exposure the first two show rates.
+
+    Parameters
+    ----------
+    fit : Fit
+    y : array_like, shape (n1, ..., nd)
+        The data, which a fit does not keep. NaN marks the holes.
+    index : dict, optional
+        An index along axes to hold fixed, by number or name. The first two that are left are
+        shown, and any others are held at their middle.
+    axes : three matplotlib Axes, optional
+
+    Returns
+    -------
+    ndarray of three Axes
+    """
+    view = _View(fit, y, index, 2)
+    if axes is None:
+        axes = _pyplot().subplots(1, 3, figsize=(13, 4), sharey=True, layout="constrained")[1]
+    counts, mean = view.cut(view.y), view.cut(fit.predict())
+    rates = view.model.exposure is not None
+    raw, fitted = view.per_exposure(counts), view.cut(fit.predict(exposure=1)) if rates else mean
+    holes = np.isnan(raw)
+    with np.errstate(all="ignore"):
+        residual = np.where(holes, np.nan, (counts - mean) / np.sqrt(fit.family.variance(mean)))
+    finite = np.abs(residual[np.isfinite(residual)])
+    limit = float(np.quantile(finite, 0.99) if len(finite) else 0) or 1.0
+    norm, figure, kind = _norm(fit, fitted), axes[0].figure, " rate" * rates
+    _image(axes[0], view, raw, norm, f"raw{kind}" + " (holes in grey)" * bool(holes.any()))
+    figure.colorbar(_image(axes[1], view, fitted, norm, f"fitted{kind}"), ax=axes[1])
+    spread = optional("matplotlib.colors", "plot").Normalize(-limit, limit)
+    figure.colorbar(_image(axes[2], view, residual, spread, "residual", "RdBu_r"), ax=axes[2])
+    down, across = (view.coords[j] for j in view.free)
+    if holes.any() and min(holes.shape) > 1 and "U" not in (down.dtype.kind, across.dtype.kind):
+        axes[1].contour(across, down, holes, [0.5], colors="white", linewidths=0.6)
+    axes[0].set_ylabel(view.names[view.free[0]])
+    if view.title:
+        figure.suptitle(view.title)
+    return np.asarray(axes)
+
+
+def profile(
+    fit: Fit,
+    axis: Any = -1,
+    index: Mapping[Any, int] | None = None,
+    *,
+    y: Any = None,
+    level: float = 0.95,
+    ax: Any = None,
+) -> Any:
+    """The fitted mean along one axis, with its interval if the fit has one.
+
+    Parameters
+    ----------
+    fit : Fit
+    axis : int or str
+    index : dict, optional
+        An index along each other axis, by number or name; by default its middle.
+    y : array_like, shape (n1, ..., nd), optional
+        Data to show as points.
+    level : float
+    ax : matplotlib Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    shape, names = fit._model.shape, fit._model.names
+    axis = axis_number(axis, len(shape), names)
+    given = {axis_number(j, len(shape), names): k for j, k in (index or {}).items()}
+    view = _View(fit, y, {j: given.get(j, n // 2) for j, n in enumerate(shape) if j != axis}, 1)
+    order, ax = np.argsort(view.coords[axis]), _one(ax)
+    x, rates = view.coords[axis][order], fit._model.exposure is not None
+    exposure = 1 if rates else None
+    if y is not None:
+        ax.plot(x, view.per_exposure(view.cut(view.y))[order], ".", color="0.4", label="observed")
+    (line,) = ax.plot(x, view.cut(fit.predict(exposure=exposure))[order], label="fitted")
+    if fit.has_standard_errors and (fit._source is not None or "covariance" in fit._known):
+        limits = (view.cut(limit)[order] for limit in fit.interval(level=level, exposure=exposure))
+        ax.fill_between(
+            x, *limits, color=line.get_color(), alpha=0.25, lw=0, label=f"{level:.0%} interval"
+        )
+    ax.set(xlabel=view.names[axis], ylabel="rate" if rates else "mean", title=view.title)
+    ax.legend()
+    return ax
+
+
+def _lambda_axis(ax: Any, lambdas: Array) -> None:
+    if (lambdas > 0).all():
+        ax.set_xscale("log")
+    elif lambdas.any():
+        ax.set_xscale("symlog", linthresh=lambdas[lambdas > 0].min())
+    ax.set_xlabel("lambda")
+
+
+def path(path: Path, term: str | None = None, *, most: int = 200, ax: Any = None) -> Any:
+    """Coefficients against lambda.
+
+    Parameters
+    ----------
+    path : Path
+    term : str, optional
+        Show one term's coefficients.
+    most : int
+        Show no more than this many, the largest.
+    ax : matplotlib Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    order, ax = np.argsort(path.lambdas), _one(ax)
+    values = np.array([(fit.coef if term is None else fit.coefs[term]).ravel() for fit in path])
+    largest = np.argsort(-np.abs(values).max(axis=0))[:most]
+    ax.plot(path.lambdas[order], values[order][:, largest], linewidth=0.8)
+    _lambda_axis(ax, path.lambdas)
+    ax.set(
+        ylabel="coefficient",
+        title=f"the {most} largest of {values.shape[1]:,}" * (values.shape[1] > most),
+    )
+    return ax
+
+
+def cross_validation(cv: CrossValidation, *, ax: Any = None) -> Any:
+    """The held-out score against lambda, with its standard error and the two chosen lambdas.
+
+    Parameters
+    ----------
+    cv : CrossValidation
+    ax : matplotlib Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    order, ax = np.argsort(cv.lambdas), _one(ax)
+    lambdas, mean, se = cv.lambdas[order], cv.mean[order], np.nan_to_num(cv.se[order])
+    ax.plot(lambdas, mean, marker=".")
+    ax.fill_between(lambdas, mean - se, mean + se, alpha=0.25, linewidth=0)
+    ax.axvline(cv.best.lam, color="C3", label="best")
+    if cv.one_se.lam != cv.best.lam:
+        ax.axvline(cv.one_se.lam, color="C3", linestyle=":", label="one standard error")
+    _lambda_axis(ax, lambdas)
+    ax.set_ylabel(f"held-out {cv.score.replace('_', ' ')}")
+    ax.legend()
+    return ax
+
+
+def levels(fit: Fit, term: str | None = None, *, ax: Any = None) -> Any:
+    """The coefficient of each level of a categorical term, with a colour for each cluster.
+
+    Parameters
+    ----------
+    fit : Fit
+    term : str, optional
+        By default the first categorical term. Of several coefficients for a level, the first is shown.
+    ax : matplotlib Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    clusters = fit.clusters()
+    term = term or next(iter(clusters), None)
+    if term not in clusters:
+        raise ValueError(
+            f"term must be one with levels, and the fit has {list(clusters) or 'none'}"
+        )
+    values, ax, start = fit.by_name()[term], _one(ax), 0
+    for cluster in clusters[term]:
+        height = np.ravel(values[cluster[0]])[0]
+        ax.plot(np.arange(len(cluster)) + start, [height] * len(cluster), marker="o")
+        start += len(cluster)
+    labels = [str(label) for cluster in clusters[term] for label in cluster]
+    ax.set_xticks(range(start), labels, rotation=90 * (max(map(len, labels)) > 2))
+    ax.set(xlabel=term, ylabel="coefficient", title=f"{len(clusters[term])} cluster(s)")
+    return ax
+
+
+def animate(
+    fit: Fit,
+    axis: Any = -1,
+    index: Mapping[Any, int] | None = None,
+    *,
+    y: Any = None,
+    file: Any = None,
+    fps: float = 10,
+) -> Any:
+    """Fitted slices, one frame for each index along an axis.
+
+    Parameters
+    ----------
+    fit : Fit
+        With three axes or more.
+    axis : int or str
+    index : dict, optional
+        As for `slices`.
+    y : array_like, shape (n1, ..., nd), optional
+        Data to show beside the fit.
+    file : path, optional
+        Write the animation there, such as to a .gif.
+    fps : float
+
+    Returns
+    -------
+    ndarray of Axes
+        The animation itself is ``axes[0].figure.animation``.
+    """
+    axis = axis_number(axis, len(fit._model.shape), fit._model.names)
+    view, fitted = _View(fit, y, {**(index or {}), axis: 0}, 2), fit.predict()
+    panels = {"fitted": fitted} if y is None else {"raw": view.y, "fitted": fitted}
+    size = (1 + 4.5 * len(panels), 4)
+    figure, axes = _pyplot().subplots(
+        1, len(panels), figsize=size, squeeze=False, layout="constrained"
+    )
+    frames, ends = np.argsort(view.coords[axis]), []
+    for view.fixed[axis] in frames[:: 1 + len(frames) // 20]:
+        ends += [np.nanmin(view.cut(fitted)), np.nanmax(view.cut(fitted))]
+    norm = _norm(fit, np.array(ends))
+
+    def draw(k: int) -> Any:
+        view.fixed[axis] = k
+        for ax, (title, array) in zip(axes[0], panels.items()):
+            ax.clear()
+            mesh = _image(ax, view, view.cut(array), norm, title)
+        axes[0, 0].set_ylabel(view.names[view.free[0]])
+        figure.suptitle(view.title)
+        return mesh
+
+    figure.colorbar(draw(frames[0]), ax=axes[0])
+    animation = optional("matplotlib.animation", "plot")
+    figure.animation = animation.FuncAnimation(figure, draw, frames, interval=1000 / fps)
+    if file is not None:
+        figure.animation.save(
+            file, fps=fps, writer="pillow" if str(file).endswith(".gif") else None
+        )
+    return axes[0]

@@ -1,0 +1,131 @@
+"""A scikit-learn regressor for scattered points."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from glampen._base import Array, integer, optional, warn
+from glampen._designs.binning import bin_points
+from glampen._models.model import per_axis
+from glampen._models.smoothing import smooth
+
+optional("sklearn", "sklearn")
+
+from sklearn.base import BaseEstimator, RegressorMixin  # noqa: E402
+from sklearn.utils.validation import _check_sample_weight, check_is_fitted, validate_data  # noqa: E402
+
+__all__ = ["SmoothRegressor"]
+
+
+def _explained(x: Array, y: Array, weights: Array) -> float:
+    """The weighted sum of squares that a few bins of one feature account for."""
+    binned = bin_points(x, y - np.average(y, weights=weights), bins=6, weights=weights)
+    return float(np.nansum(binned.weights * binned.y**2))
+
+
+class SmoothRegressor(RegressorMixin, BaseEstimator):
+    """Bin scattered points to a grid, and smooth their means with `glampen.smooth`.
+
+    Parameters
+    ----------
+    bins : int or sequence of int, optional
+        The number of bins for each feature. By default about four cells for each distinct point,
+        and at most 200,000 in all.
+    family, n_basis, order, lam, period, penalty
+        As for `glampen.smooth`, with an axis for each feature.
+    max_axes : int
+        A grid grows exponentially with its axes. Of more features than this, those that explain
+        most on their own are kept, with a warning.
+
+    Attributes
+    ----------
+    model_ : Fit
+    features_ : ndarray of int
+        The columns that are the axes of `model_`.
+    n_features_in_ : int
+    """
+
+    def __init__(
+        self,
+        *,
+        bins: Any = None,
+        family: Any = "gaussian",
+        n_basis: Any = None,
+        order: Any = None,
+        lam: Any = None,
+        period: Any = None,
+        penalty: str = "pspline",
+        max_axes: int = 4,
+    ) -> None:
+        self.bins = bins
+        self.family = family
+        self.n_basis = n_basis
+        self.order = order
+        self.lam = lam
+        self.period = period
+        self.penalty = penalty
+        self.max_axes = max_axes
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> SmoothRegressor:
+        """Fit the smooth.
+
+        Parameters
+        ----------
+        X : array_like, shape (m, d)
+        y, sample_weight : array_like, shape (m,)
+
+        Returns
+        -------
+        self
+        """
+        X, y = validate_data(self, X, y, dtype=float, y_numeric=True)
+        weights = _check_sample_weight(sample_weight, X, ensure_non_negative=True)
+        if not weights.any():
+            raise ValueError("every sample weight is zero")
+        X, y, weights = X[weights > 0], y[weights > 0], weights[weights > 0]
+        d, most = X.shape[1], integer("max_axes", self.max_axes, 1)
+        self.features_ = kept = np.arange(d)
+        if d > most:
+            scores = np.array([_explained(x, y, weights) for x in X.T])
+            self.features_ = kept = np.sort(np.argsort(-scores, kind="stable")[:most])
+            warn(f"of the {d} features only {kept.tolist()} are used, as max_axes is {most}")
+
+        def own(name: str, default: Any = None) -> list[Any]:
+            names = tuple(getattr(self, "feature_names_in_", ()))
+            values = per_axis(name, getattr(self, name), d, names, default)
+            return [values[j] for j in kept]
+
+        X = X[:, kept]
+        usual = int(min(4 * len(np.unique(X, axis=0)), 200_000) ** (1 / len(kept)))
+        binned = bin_points(X, y, bins=own("bins", min(max(usual, 2), 1000)), weights=weights)
+        options = {name: own(name) for name in ("n_basis", "period")}
+        options |= {
+            k: own(k) if self.penalty == "pspline" else getattr(self, k) for k in ("order", "lam")
+        }
+        self.model_ = smooth(
+            binned.y,
+            coords=binned.coords,
+            weights=binned.weights,
+            family=self.family,
+            penalty=self.penalty,
+            progress=False,
+            **options,
+        )
+        return self
+
+    def predict(self, X: Any) -> Array:
+        """The fitted mean at each point.
+
+        Parameters
+        ----------
+        X : array_like, shape (m, d)
+
+        Returns
+        -------
+        ndarray, shape (m,)
+        """
+        check_is_fitted(self)
+        X = validate_data(self, X, dtype=float, reset=False)
+        return self.model_.predict(points=X[:, self.features_])
