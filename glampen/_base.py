@@ -5,7 +5,6 @@ from __future__ import annotations
 import importlib
 import math
 import numbers
-import os
 import sys
 import warnings
 from collections.abc import Collection, Sequence
@@ -29,10 +28,12 @@ class ConvergenceWarning(GlampenWarning):
 
 def warn(message: str, category: type[Warning] = GlampenWarning) -> None:
     """Warn at the first frame outside the package, however deep the call is."""
-    package = os.path.dirname(__file__) + os.sep
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in (
+        "glampen",
+        "functools",
+    ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+import numpy as np
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that a thread limit finds it)
 from threadpoolctl import ThreadpoolController
 
@@ -80,6 +81,13 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+@functools.cache
+def _keep_freed_memory() -> None:
+    """glibc returns arrays of a few megabytes to the system, and then faults them in again page by
+    page, which doubled the time of a pass. Freeing one larger block, never touched, ends that."""
+    np.empty(30 << 20, np.uint8)
+
+
 @contextlib.contextmanager
 def thread_limit(threads: int | None) -> Iterator[None]:
     """Let the enclosed work use `threads` threads; None keeps the limit that is in force.
@@ -89,6 +97,7 @@ def thread_limit(threads: int | None) -> Iterator[None]:
     """
     if threads is not None:
         integer("threads", threads, 1)
+    _keep_freed_memory()
     outer = getattr(_local, "threads", None)
     allowed = _blas.enter()
     _local.threads = threads or outer or min(allowed, _cores())

@@ -12,7 +12,10 @@ from scipy import special
 
 from glampen._base import Array, choice, number
 from glampen._families.links import Identity, Log, ProbabilityLink, as_link
+from glampen._runtime import kernel
 from glampen._storable import storable
+
+_BLOCK = 1 << 15  # cells, few enough for the temporaries of a sweep to stay in cache
 
 # Sums a function of (y, eta) over the observed cells, with their weights.
 Summation = Callable[[Callable[[Array, Array], Any]], Any]
@@ -79,6 +82,20 @@ class Family:
         loss = np.where(variance >= 0, self.deviance(y, mu) / 2, np.inf)
         return loss, (mu - y) * ratio, slope * ratio
 
+    def _sweep(self, y: Array, eta: Array, weights: Array | None, curvature: Array | None) -> float:
+        """The weighted sum of the loss over flat arrays. The weighted slopes replace `eta`, and the
+        weighted curvatures fill `curvature`."""
+        value = 0.0
+        for start in range(0, len(y), _BLOCK):
+            part = slice(start, start + _BLOCK)
+            loss, slope, bend = self._derivatives(y[part], eta[part])
+            w = 1.0 if weights is None else weights[part]
+            value += loss.sum() if weights is None else loss @ weights[part]
+            np.multiply(slope, w, out=eta[part])
+            if curvature is not None:
+                np.multiply(bend, w, out=curvature[part])
+        return value
+
     def _constant(self, y: Array) -> Array | float:
         """The part of the loss that is free of eta and costly to compute each time."""
         return 0.0
@@ -139,6 +156,24 @@ def _log_ratio(y: Array, mu: Array) -> Array:
     return special.rel_entr(y, mu)
 
 
+@kernel
+def _poisson_sweep(y: Array, eta: Array, mu: Array, weights: Array) -> float:
+    value = 0.0
+    for start in range(0, len(y), 1024):
+        part = slice(start, start + 1024)
+        counts, slopes, means, w = y[part], eta[part], mu[part], weights[part]
+        total = 0.0
+        for i in range(len(counts)):
+            total += (w[i] if len(w) else 1.0) * (means[i] - counts[i] * slopes[i])
+        for i in range(len(counts)):
+            slopes[i] = means[i] - counts[i]
+        for i in range(len(w)):
+            slopes[i] *= w[i]
+            means[i] *= w[i]
+        value += total
+    return value
+
+
 @storable("poisson")
 @dataclass
 class Poisson(_Counts):
@@ -160,6 +195,12 @@ class Poisson(_Counts):
             return super()._derivatives(y, eta)
         mu = np.exp(eta)
         return mu - y * eta, mu - y, mu
+
+    def _sweep(self, y: Array, eta: Array, weights: Array | None, curvature: Array | None) -> float:
+        if type(self) is not Poisson or not isinstance(self.link, Log):
+            return super()._sweep(y, eta, weights, curvature)
+        mu = np.exp(eta, out=curvature)  # NumPy's exp is vectorized, and numba's is not
+        return _poisson_sweep(y, eta, mu, y[:0] if weights is None else weights)
 
     def _constant(self, y: Array) -> Array | float:
         return special.xlogy(y, y) - y if isinstance(self.link, Log) else 0.0

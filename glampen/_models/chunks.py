@@ -123,8 +123,19 @@ class ChunkedData(Data):
         return self._pass(_run, _Job(reducer, operator, gram))
 
     def scaled(self, by: Any) -> Data:
-        other, by, own = copy.copy(self), like_chunks(by, self.chunks), self._arrays[-1]
-        other._arrays = [*self._arrays[:-1], by if own is None else by * own]
+        by, own = like_chunks(by, self.chunks), self._arrays[-1]
+        return self._with([*self._arrays[:-1], by if own is None else by * own])
+
+    def reordered(self, axis: int, order: Array) -> Data:
+        index = (slice(None),) * axis + (
+            slice(None, None, -1) if (np.diff(order) < 0).all() else order,
+        )
+        return self._with([None if own is None else own[index] for own in self._arrays])
+
+    def _with(self, arrays: list[Any]) -> Data:
+        other = copy.copy(self)
+        other.chunks = arrays[0].chunks
+        other._arrays = [like_chunks(array, other.chunks) for array in arrays]
         other._load()
         return other
 

@@ -31,6 +31,10 @@ class Data:
         """The same data with the weights multiplied by an array, which holds cells out."""
         raise NotImplementedError
 
+    def reordered(self, axis: int, order: Array) -> Data:
+        """The same data with one axis permuted."""
+        raise NotImplementedError
+
     def cellwise(self, function: Callable[[Slices], Array], dtype: Any) -> Any:
         """The array of cells whose blocks `function` makes; lazy if the data are."""
         raise NotImplementedError
@@ -56,6 +60,10 @@ class MemoryData(Data):
 
     def scaled(self, by: Any) -> Data:
         return MemoryData(self.cells.scaled(np.asarray(by)), self.family)
+
+    def reordered(self, axis: int, order: Array) -> Data:
+        arrays: Any = [None if own is None else own.take(order, axis) for own in self.cells[:3]]
+        return MemoryData(Cells._make([*arrays, self.cells.origin]), self.family)
 
     def cellwise(self, function: Callable[[Slices], Array], dtype: Any) -> Any:
         return np.broadcast_to(function(self.cells.slices), self.shape)

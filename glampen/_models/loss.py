@@ -21,8 +21,6 @@ from glampen._tensor import separable
 from glampen._tensor.gram import Gram
 from glampen._tensor.separable import Groups
 
-_BLOCK = 1 << 16  # cells, few enough for the family's temporaries to stay in cache
-
 
 def predictor(
     cells: Cells, rows: Operator, family: Family, coef: Array, intercept: float, mask: bool = True
@@ -43,28 +41,17 @@ def evaluate_cells(
 ) -> tuple[float, Array, float, Array | None]:
     """The loss, its gradient, its slope in the intercept, and the working weights."""
     y, weights = cells.y.ravel(), None if cells.weights is None else cells.weights.ravel()
-    curvature = None if family._quadratic else np.empty(y.size)
+    curvature = None if family._quadratic else np.empty(rows.shape)
     for mask in (False, True):  # masking costs a pass, and is rarely needed
-        slopes = predictor(cells, rows, family, coef, intercept, mask).ravel()
-        value = slope = bend = 0.0
-        for start in range(0, y.size, _BLOCK):
-            part = slice(start, start + _BLOCK)
-            loss, first, second = family._derivatives(y[part], slopes[part])
-            if weights is None:
-                value += loss.sum()
-                slopes[part] = first
-            else:
-                value += loss @ weights[part]
-                np.multiply(first, weights[part], out=slopes[part])
-            slope += slopes[part].sum()
-            if curvature is not None:
-                w = scale if weights is None else scale * weights[part]
-                bend += np.multiply(second, w, out=curvature[part]).max()
-        if weights is None or math.isfinite(value + slope + bend):
+        slopes = predictor(cells, rows, family, coef, intercept, mask)
+        flat = None if curvature is None else curvature.ravel()
+        value = family._sweep(y, slopes.ravel(), weights, flat) * scale
+        gradient = rows.adjoint(slopes) * scale
+        if (finite := math.isfinite(value + gradient.sum())) or weights is None:
             break
-    value = value * scale if math.isfinite(value + slope + bend) else math.inf
-    working = None if curvature is None else curvature.reshape(rows.shape)
-    return value, rows.adjoint(slopes.reshape(rows.shape)) * scale, slope * scale, working
+    if curvature is not None:
+        curvature *= scale
+    return value if finite else math.inf, gradient, slopes.sum() * scale, curvature
 
 
 def working_weights(
@@ -163,6 +150,7 @@ class Loss:
             if point.noise <= 1e-9 * point.value:  # otherwise too much has cancelled
                 return point
         value, gradient, slope, weights = self._pass(coef, intercept)
+        value, slope = float(value), float(slope)
         noise = 32 * EPS * (abs(value) + abs(self._constant))
         value = max(value + self._constant, 0.0)
         noise += 8 * EPS * math.sqrt(value) * abs(intercept) * self.quadratic

@@ -179,7 +179,10 @@ class Smoother:
             target = np.clip(lambdas * np.exp(np.clip(boost * move, -3, 3)), low, high)
             change = np.log(np.where(free, target, 1.0) / np.where(free, lambdas, 1.0))
             flat = np.abs(governed - charged) < 0.01  # twice the criterion's slope
-            if ((np.abs(change) < precision) | flat).all() and (loss.quadratic or decrease < 1e-3):
+            still = ((np.abs(change) < precision) | flat).all() and (
+                loss.quadratic or decrease < 1e-3
+            )
+            if still or point.value <= point.noise:  # an exact fit leaves nothing to estimate
                 settled = True
                 break
             lambdas, before = np.where(free, target, lambdas), move

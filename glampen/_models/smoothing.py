@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 
 from glampen._base import ConvergenceWarning, choice, integer, number, warn
+from glampen._designs.coordinates import as_labels
+from glampen._models.data import Data
 from glampen._models.axes import Axis, finest, make_axis
 from glampen._models.fitting import TOL, check_path, default_lambdas, solve_path
 from glampen._models.folds import held_out_masks
@@ -142,6 +144,19 @@ def _read_axes(
     return axes
 
 
+def _ascending(data: Data, axes: list[Axis]) -> tuple[Data, list[Axis]]:
+    """The data with every axis sorted, so that the choices do not depend on their order."""
+    axes = list(axes)
+    for j, axis in enumerate(axes):
+        order = np.argsort(labels := as_labels(axis.coords), kind="stable")
+        if (np.diff(order) < 0).any():
+            data, axes[j] = (
+                data.reordered(j, order),
+                dataclasses.replace(axis, coords=labels[order]),
+            )
+    return data, axes
+
+
 def _p_splines(
     given: Observations, axes: list[Axis], order: Any, lam: Any, tol: float, masks: Any, seed: int,
     progress: bool | None,
@@ -169,23 +184,23 @@ def _p_splines(
         for j, (own, axis) in enumerate(zip(orders, axes))
     ]
     with progress_bar(None, "smoothing", progress) as tick:
-        chosen = tune(given.data, axes, open_orders, lambdas, seed, tick)
-    smoother, axes = chosen.smoother, chosen.smoother.axes
+        chosen = tune(*_ascending(given.data, axes), open_orders, lambdas, seed, tick)
+    smoother = chosen.smoother
+    axes = [dataclasses.replace(new, coords=old.coords) for new, old in zip(smoother.axes, axes)]
+    design = [axis.basis() for axis in axes]
     lambdas = np.where(by_hand, lambdas, chosen.lambdas)
     iterative = smoother.plan.method == "cg"
 
     def problem_at(values: Any) -> Problem:
         penalty = Sum([(float(v), Ridge(on=a.map)) for v, a in zip(values, axes) if a.penalized])
         solver = PIRLS(linear="cg" if iterative else "auto")
-        operator = smoother.loss.operator
         return Problem(
             given,
-            smoother.design,
+            design,
             penalty,
             False,
             solver,
             tol,
-            operator=operator,
             base=smoother.loss.level(),
         )
 

@@ -58,6 +58,8 @@ def _displace(model: Model, new: Array, d: Array) -> float:
     anchor, cross, overlap = model.anchor, model.cross, 0.0
     for j in range(len(new)):
         d[j] = new[j] - anchor[j]
+    # A sum in a loop that also stores would be ordered by where the arrays happen to lie.
+    for j in range(len(new)):
         overlap += cross[j] * d[j]
     return overlap / model.total
 

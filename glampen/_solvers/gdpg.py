@@ -85,13 +85,16 @@ class _Geometry:
             self.metric, self.steps = np.full(len(raw), bound), np.full(len(raw), 1 / bound)
             self.rule, self.scale = StepRule(1.0 if nu else 0.9, 1.0), nu or 1e-3
 
-    def squared_residual(self, point: Point, penalty: Any) -> float:
-        """Twice what moving each coefficient alone to its best would gain, summed over them."""
+    def residuals(self, point: Point, penalty: Any) -> tuple[float, float]:
+        """Twice what moving each coefficient alone to its best would gain, summed over them; and the
+        sum of each coefficient's size times the force on it."""
         gradient = point.gradient - self.cross * (point.slope / self.total)
         moved = np.empty(len(gradient))
         prox(penalty, point.coef - gradient * self.measure, self.measure, 1.0, moved)
         moved -= point.coef
-        return float(moved @ (moved / self.measure)) + point.slope**2 / self.total
+        force = moved / self.measure
+        squared = float(moved @ force) + point.slope**2 / self.total
+        return squared, float(np.abs(force) @ np.abs(point.coef))
 
     def model(self, point: Point, gain: float) -> Model:
         gradient = point.gradient - self.cross * (point.slope / self.total)
@@ -181,11 +184,17 @@ class ProximalEngine:
         best, share, status = math.inf, 0.0, "iteration limit"
         while True:
             penalty, charge = tangent(point.coef)
-            objective = point.value + charge(point.coef)
+            charged = charge(point.coef)
+            objective = point.value + charged
             unit, rounding = yardstick(
                 loss, point, objective, geometry.diagonal, geometry.curvature.total
             )
-            residual = relative(geometry.squared_residual(point, penalty), unit, rounding)
+            squared, first_order = geometry.residuals(point, penalty)
+            if charged > 0.1 * objective > 0 and first_order > 0:
+                # The loss may be flat along some directions, where only the penalty pulls. What is
+                # left to gain there is not the square of the residual, but its first power.
+                unit = min(unit, max(squared * (20 * objective / first_order) ** 2, 1e-8 * unit))
+            residual = relative(squared, unit, rounding)
             # Only a whole step ends on the prox's exact zeros, so one is always taken.
             if residual <= tol and (share == 1 or (residual == 0 and share == 0)):
                 status = "converged"

@@ -23,7 +23,8 @@ def _overlaps(left: Factor, right: Factor) -> Array:
     if not (left.banded and right.banded):
         return np.arange(left.shape[1] * right.shape[1])
     pattern = (abs(left.csr).T @ abs(right.csr)).tocoo()
-    return np.sort(pattern.row.astype(np.int64) * right.shape[1] + pattern.col)
+    pairs = np.sort(pattern.row.astype(np.int64) * right.shape[1] + pattern.col)
+    return pairs if len(pairs) else np.zeros(1, np.int64)  # an array needs an entry
 
 
 def weighted_product(left: Factor, right: Factor, weights: Array) -> Any:

@@ -66,8 +66,8 @@ class ChainGram(Gram):
         sizes = len(diagonal) * np.cumprod(np.append(1, heights / widths))
         self._room = round(sizes.max())
         entries = [step.nnz if sparse.issparse(step) else step.size for step in steps]
-        # For each element: BLAS does eight multiplications for the loop's one, which also rotates.
-        if heights @ sizes[:-1] / 8 < (entries / widths + 4) @ sizes[:-1]:
+        # For each element: BLAS does four multiplications for the loop's one, which also rotates.
+        if heights @ sizes[:-1] / 4 < (entries / widths + 4) @ sizes[:-1]:
             dense = [step.toarray() if sparse.issparse(step) else step for step in steps]
             values = np.concatenate([step.T.ravel() for step in dense])
             self._pack: Any = functools.partial(DenseRotation, values, heights, widths)
