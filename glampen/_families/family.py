@@ -80,11 +80,21 @@ class Family:
         variance = self.variance(mu)
         ratio = slope / np.maximum(variance, 1e-300)
         loss = np.where(variance >= 0, self.deviance(y, mu) / 2, np.inf)
-        return loss, (mu - y) * ratio, slope * ratio
+        curvature = slope * ratio
+        if isinstance(self.link, Log) and (power := self._power(mu)) is not None:
+            # The observed curvature, where it is well above zero, makes the steps Newton's.
+            curvature *= np.maximum(1 + (1 - power) * (1 - y / np.maximum(mu, 1e-300)), 0.1)
+        return loss, (mu - y) * ratio, curvature
 
-    def _sweep(self, y: Array, eta: Array, weights: Array | None, curvature: Array | None) -> float:
+    def _power(self, mu: Array) -> Array | float | None:
+        """The slope of log(variance) against log(mu), if it is known."""
+        return None
+
+    def _sweep(
+        self, y: Array, eta: Array, weights: Array | None, curvature: Array | None, scale: float
+    ) -> float:
         """The weighted sum of the loss over flat arrays. The weighted slopes replace `eta`, and the
-        weighted curvatures fill `curvature`."""
+        weighted curvatures, times `scale`, fill `curvature`."""
         value = 0.0
         for start in range(0, len(y), _BLOCK):
             part = slice(start, start + _BLOCK)
@@ -93,7 +103,7 @@ class Family:
             value += loss.sum() if weights is None else loss @ weights[part]
             np.multiply(slope, w, out=eta[part])
             if curvature is not None:
-                np.multiply(bend, w, out=curvature[part])
+                np.multiply(bend, w * scale, out=curvature[part])
         return value
 
     def _constant(self, y: Array) -> Array | float:
@@ -102,7 +112,7 @@ class Family:
 
     def _information(self, y: Array, eta: Array) -> Array:
         """The expected curvature."""
-        return self._derivatives(y, eta)[2]
+        return self.link.slope(eta) ** 2 / np.maximum(self.variance(self.link.mu(eta)), 1e-300)
 
     def _saturated(self, y: Array) -> Array | float:
         """The part of minus twice the saturated log-likelihood that depends on the parameter."""
@@ -157,7 +167,7 @@ def _log_ratio(y: Array, mu: Array) -> Array:
 
 
 @kernel
-def _poisson_sweep(y: Array, eta: Array, mu: Array, weights: Array) -> float:
+def _poisson_sweep(y: Array, eta: Array, mu: Array, weights: Array, scale: float) -> float:
     value = 0.0
     for start in range(0, len(y), 1024):
         part = slice(start, start + 1024)
@@ -167,6 +177,7 @@ def _poisson_sweep(y: Array, eta: Array, mu: Array, weights: Array) -> float:
             total += (w[i] if len(w) else 1.0) * (means[i] - counts[i] * slopes[i])
         for i in range(len(counts)):
             slopes[i] = means[i] - counts[i]
+            means[i] *= scale
         for i in range(len(w)):
             slopes[i] *= w[i]
             means[i] *= w[i]
@@ -196,11 +207,13 @@ class Poisson(_Counts):
         mu = np.exp(eta)
         return mu - y * eta, mu - y, mu
 
-    def _sweep(self, y: Array, eta: Array, weights: Array | None, curvature: Array | None) -> float:
+    def _sweep(
+        self, y: Array, eta: Array, weights: Array | None, curvature: Array | None, scale: float
+    ) -> float:
         if type(self) is not Poisson or not isinstance(self.link, Log):
-            return super()._sweep(y, eta, weights, curvature)
+            return super()._sweep(y, eta, weights, curvature, scale)
         mu = np.exp(eta, out=curvature)  # NumPy's exp is vectorized, and numba's is not
-        return _poisson_sweep(y, eta, mu, y[:0] if weights is None else weights)
+        return _poisson_sweep(y, eta, mu, y[:0] if weights is None else weights, scale)
 
     def _constant(self, y: Array) -> Array | float:
         return special.xlogy(y, y) - y if isinstance(self.link, Log) else 0.0
@@ -239,6 +252,9 @@ class Binomial(Family):
         up, down = np.exp(slope - yes), np.exp(slope - no)
         return -y * yes - (1 - y) * no, (1 - y) * down - y * up, up * down
 
+    def _information(self, y: Array, eta: Array) -> Array:
+        return self._derivatives(y, eta)[2]
+
     def _constant(self, y: Array) -> Array | float:
         return (
             -special.entr(y) - special.entr(1 - y) if isinstance(self.link, ProbabilityLink) else 0
@@ -276,14 +292,11 @@ class Gamma(_Positive):
     def _derivatives(self, y: Array, eta: Array) -> tuple[Array, Array, Array]:
         if not isinstance(self.link, Log):
             return super()._derivatives(y, eta)
-        ratio = y * np.exp(-eta)  # the observed curvature: with it the steps are Newton's
+        ratio = y * np.exp(-eta)
         return ratio + eta, 1 - ratio, ratio
 
     def _constant(self, y: Array) -> Array | float:
         return -1 - np.log(y) if isinstance(self.link, Log) else 0.0
-
-    def _information(self, y: Array, eta: Array) -> Array:
-        return super()._derivatives(y, eta)[2]
 
 
 @storable("inverse_gaussian")
@@ -298,6 +311,9 @@ class InverseGaussian(_Positive):
 
     def variance(self, mu: Array) -> Array:
         return mu**3
+
+    def _power(self, mu: Array) -> float:
+        return 3.0
 
     def deviance(self, y: Array, mu: Array) -> Array:
         return (y / mu - 1) ** 2 / y
@@ -325,6 +341,9 @@ class Tweedie(Family):
 
     def variance(self, mu: Array) -> Array:
         return mu**self.power
+
+    def _power(self, mu: Array) -> float:
+        return self.power
 
     def deviance(self, y: Array, mu: Array) -> Array:
         a, b = 1 - self.power, 2 - self.power
@@ -364,6 +383,9 @@ class NegativeBinomial(_Counts):
 
     def variance(self, mu: Array) -> Array:
         return mu + mu**2 / self._size
+
+    def _power(self, mu: Array) -> Array:
+        return 1 + mu / (mu + self._size)
 
     def deviance(self, y: Array, mu: Array) -> Array:
         k = self._size

@@ -16,6 +16,9 @@ class _Residual(Family):
     def variance(self, mu: Array) -> Array:
         return np.ones_like(mu)
 
+    def _information(self, y: Array, eta: Array) -> Array:
+        return self._derivatives(y, eta)[2]
+
     def deviance(self, y: Array, mu: Array) -> Array:
         return 2 * self._derivatives(y, mu)[0]
 

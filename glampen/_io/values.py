@@ -120,6 +120,8 @@ def _numeric_dates(column: Column, distinct: list[str], matches: list[Any]) -> A
     orders = {"%d/%m/%Y": (4, 3, 1), "%m/%d/%Y": (4, 1, 3), "%Y/%m/%d": (1, 3, 4)}
     if all(m[2] == "." for m in matches):  # nobody writes the month first with dots
         del orders["%m/%d/%Y"]
+    if all(m[2] != "-" for m in matches):  # nor a short year first, but with dashes
+        del orders["%Y/%m/%d"]
     results = []
     for year, month, day in orders.values():
         texts = []

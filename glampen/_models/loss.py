@@ -45,12 +45,10 @@ def evaluate_cells(
     for mask in (False, True):  # masking costs a pass, and is rarely needed
         slopes = predictor(cells, rows, family, coef, intercept, mask)
         flat = None if curvature is None else curvature.ravel()
-        value = family._sweep(y, slopes.ravel(), weights, flat) * scale
+        value = family._sweep(y, slopes.ravel(), weights, flat, scale) * scale
         gradient = rows.adjoint(slopes) * scale
         if (finite := math.isfinite(value + gradient.sum())) or weights is None:
             break
-    if curvature is not None:
-        curvature *= scale
     return value if finite else math.inf, gradient, slopes.sum() * scale, curvature
 
 

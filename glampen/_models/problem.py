@@ -28,6 +28,7 @@ from glampen._penalties.pieces import Part, Piece, Target
 from glampen._penalties.proximal import NoProx, Proximal
 from glampen._penalties.quadratic import Approximation
 from glampen._runtime import require_memory
+from glampen._solvers.automatic import AutomaticEngine
 from glampen._solvers.gdpg import GDPG, ProximalEngine
 from glampen._solvers.interface import Engine
 from glampen._solvers.pirls import PIRLS, QuadraticEngine
@@ -137,7 +138,7 @@ def make_engine(solver: Any, parts: list[Part], size: int, tol: float) -> Engine
     if not isinstance(solver, GDPG | PIRLS):
         named = {"auto": None, "gdpg": GDPG(), "pirls": PIRLS()}
         solver = named[choice("solver, if it is not gp.GDPG() or gp.PIRLS(),", solver, named)]
-    reason = ""
+    reason, pieces = "", [part for part in parts if isinstance(part, Piece)]
     if not isinstance(solver, PIRLS):
         try:
             proximal = Proximal(parts, size)
@@ -151,8 +152,9 @@ def make_engine(solver: Any, parts: list[Part], size: int, tol: float) -> Engine
         else:
             if solver is not None and solver.steps is not None and proximal.is_convex:
                 raise ValueError("GDPG(steps=...) applies to SCAD and MCP only; leave it out")
+            if solver is None and proximal.is_convex and len(pieces) == len(parts):
+                return AutomaticEngine(proximal, pieces, tol)
             return ProximalEngine(solver or GDPG(), proximal, tol)
-    pieces = [part for part in parts if isinstance(part, Piece)]
     if len(pieces) < len(parts):
         raise ValueError(
             "bounds and penalties of your own need the solver 'gdpg'"

@@ -175,7 +175,7 @@ class Smoother:
             move = np.where(free, np.log(np.maximum(governed, 1e-300)) - np.log(charged), 0.0)
             # The plain update crawls toward a distant optimum; a secant lengthens it.
             ratio = np.divide(move, before, out=np.zeros(len(move)), where=before != 0)
-            boost = np.clip(boost / np.maximum(1 - ratio, 1 / 3), 1, 30)
+            boost = np.clip(boost / np.maximum(1 - ratio, 1 / 3), 0.1, 30)
             target = np.clip(lambdas * np.exp(np.clip(boost * move, -3, 3)), low, high)
             change = np.log(np.where(free, target, 1.0) / np.where(free, lambdas, 1.0))
             flat = np.abs(governed - charged) < 0.01  # twice the criterion's slope

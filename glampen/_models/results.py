@@ -287,7 +287,7 @@ class Fit:
         """The unpenalized fit of the selected structure: zeros stay zero, and fused stay fused."""
         with thread_limit(None):
             fit = make_fit(*self._live("refit").refit())
-        fit.lam, fit.solver, fit.penalty = self.lam, "pirls", f"refit of {self.penalty}"
+        fit.lam, fit.penalty = self.lam, f"refit of {self.penalty}"
         report([fit])
         return fit
 
@@ -421,7 +421,7 @@ def make_fit(solution: Solution, source: Source) -> Fit:
         solution.status,
         float(solution.residual),
         (int(solution.outer), int(solution.inner)),
-        problem.engine.name,
+        solution.solver,
         loss.family,
         problem.description,
         summary.count,

@@ -162,6 +162,7 @@ class Nominal(_Categorical):
     def _learn(self, data: Any) -> Iterator[TableTerm]:
         term = self._with(self.column, **self._read(data, self.column, self.levels, self._ordered))
         term.levels = term._learned["levels"]
+        term._edges(self._ordered)  # refuses an edge to an unknown level
         yield term
 
     def _matrix(self, data: Any) -> Any:

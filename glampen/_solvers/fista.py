@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from glampen._base import Array
-from glampen._penalties.proximal import prox
+from glampen._penalties.proximal import Elementwise, prox
 from glampen._runtime import checkpoint, kernel
-from glampen._tensor.gram import multiply
+from glampen._tensor.gram import Restricted, multiply
 
 
 class Model(NamedTuple):
@@ -109,6 +109,26 @@ def _iterate(
 _compiled = kernel(_iterate)
 
 
+def fista_on_working_set(
+    operator: Any, penalty: Any, model: Model, *arguments: Any
+) -> tuple[Array, int, float]:
+    """`fista` on the coefficients that are not zero, or would leave zero at a somewhat weaker
+    penalty. The others stay, and the caller's next step takes up any that should not have."""
+    if not (isinstance(operator, tuple) and isinstance(penalty, Elementwise)):
+        return fista(operator, penalty, model, *arguments)
+    index = np.flatnonzero((model.anchor != 0) | (np.abs(model.gradient) >= 0.7 * penalty.l1))
+    if not len(index):
+        return model.anchor, 0, arguments[1]
+
+    def part(whole: Any) -> Any:
+        return whole._make(own[index] if isinstance(own, np.ndarray) else own for own in whole)
+
+    restricted = Restricted(operator, index, np.zeros((2, len(model.anchor))))
+    target = model.anchor.copy()
+    target[index], used, scale = fista(restricted, part(penalty), part(model), *arguments)
+    return target, used, scale
+
+
 def fista(
     operator: Any, penalty: Any, model: Model, rule: StepRule, scale: float, goal: float, limit: int
 ) -> tuple[Array, int, float]:
@@ -122,8 +142,9 @@ def fista(
     run = _compiled if isinstance(operator, tuple) and isinstance(penalty, tuple) else _iterate
     state = (0, 0, 1.0, float(scale), math.inf)
     # Compiled code does not see Ctrl-C, so it runs in short bursts. They do not alter the result.
-    cells = len(getattr(operator, "weights", ()))
-    burst = max(1, int(2e7 / (100 * len(model.anchor) + cells)))
+    whole = operator.whole if isinstance(operator, Restricted) else operator
+    size = 100 * getattr(operator, "work", work).shape[-1] + len(getattr(whole, "weights", ()))
+    burst = max(1, int(2e7 / (size + 100 * len(model.anchor))))
     while state[4] > goal and state[1] < limit:
         checkpoint()
         began = time.perf_counter()

@@ -12,7 +12,7 @@ import numpy as np
 
 from glampen._base import Array, choice, integer, number
 from glampen._penalties.proximal import Proximal, prox
-from glampen._solvers.fista import Model, StepRule, fista
+from glampen._solvers.fista import Model, StepRule, fista, fista_on_working_set
 from glampen._solvers.interface import (
     Curvature,
     Loss,
@@ -103,7 +103,7 @@ class _Geometry:
 
 
 class ProximalEngine:
-    name, upward = "gdpg", False
+    upward = False
 
     def __init__(self, settings: GDPG, penalty: Proximal, tol: float) -> None:
         self.settings, self.penalty, self.tol = settings, penalty, tol
@@ -180,6 +180,7 @@ class ProximalEngine:
         limit = settings.max_iter or (500 if exact else 20_000)
         geometry = self._geometry(loss, point, settings.weights)
         scale, gain = memory or (geometry.scale, 1.0)
+        wide = loss.operator.size > 2 * loss.operator.cells  # most coefficients are then zero
         outer = inner = idle = 0
         best, share, status = math.inf, 0.0, "iteration limit"
         while True:
@@ -193,7 +194,7 @@ class ProximalEngine:
             if charged > 0.1 * objective > 0 and first_order > 0:
                 # The loss may be flat along some directions, where only the penalty pulls. What is
                 # left to gain there is not the square of the residual, but its first power.
-                unit = min(unit, max(squared * (20 * objective / first_order) ** 2, 1e-8 * unit))
+                unit = min(unit, max(squared * (3 * objective / first_order) ** 2, 1e-8 * unit))
             residual = relative(squared, unit, rounding)
             # Only a whole step ends on the prox's exact zeros, so one is always taken.
             if residual <= tol and (share == 1 or (residual == 0 and share == 0)):
@@ -208,13 +209,13 @@ class ProximalEngine:
             # The model is solved loosely while it is far from the loss. Single precision is
             # good for three digits, and the next outer step corrects what it leaves.
             rough = idle == 0 and 1e-12 < unit < 1e12 and tol >= 1e-7
-            forcing = 0.0 if loss.quadratic and exact else min(0.1, residual) if exact else 0.1
+            forcing = 0.0 if loss.quadratic and exact else min(0.1, residual / 4) if exact else 0.1
             aim = max(0.8 * tol, residual * max(forcing, 1e-3 if rough else 1e-6))
             if self.stepwise:
                 aim = max(aim, 0.1 * residual)
             budget = settings.max_inner - inner
             gram = geometry.curvature.gram
-            target, used, scale = fista(
+            target, used, scale = (fista_on_working_set if wide else fista)(
                 gram.operator(rough),
                 penalty,
                 geometry.model(point, gain),

@@ -74,6 +74,7 @@ class Solution:
     outer: int = 0
     inner: int = 0
     memory: Any = None  # what the solver wants back for the next lambda
+    solver: str = "gdpg"
 
     @property
     def converged(self) -> bool:
@@ -91,7 +92,6 @@ class Null(NamedTuple):
 class Engine(Protocol):
     """A solver, tied to a penalty and a tolerance."""
 
-    name: str
     upward: bool  # a path runs from small to large lambda
     stepwise: bool  # a solution depends on the start, so lambda must move in small steps
     reversible: bool  # a path may be walked from either end

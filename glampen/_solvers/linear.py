@@ -145,7 +145,12 @@ class System:
         left = (
             total - 2 * cross @ along + along @ (self._data_product(along) + self.form.apply(along))
         )
-        return along, 1 / left if left > 1e-9 * total else 0.0
+        if left > 1e-9 * total:
+            return along, 1 / left
+        # A penalty that is all but straight along this direction still has its say.
+        rows = self.form.stack.apply(along)[self.form.weights > 0]
+        charged = self.plan.stiff and np.abs(rows).max(initial=0) > 1e-3 * np.abs(along).max()
+        return along, 1 / max(left, 1e-13 * total) if charged else 0.0
 
     def solve(self, right: Array, right0: float, rtol: float = 1e-8) -> tuple[Array, float]:
         """The solution, and its part for the intercept."""

@@ -38,8 +38,6 @@ class PIRLS:
 
 
 class QuadraticEngine:
-    name = "pirls"
-
     def __init__(self, settings: PIRLS, penalty: Approximation, tol: float) -> None:
         self.settings, self.penalty, self.tol = settings, penalty, tol
         self.upward = penalty.upward
@@ -78,7 +76,7 @@ class QuadraticEngine:
     def null(self, loss: Loss, wanted: bool = True) -> Null:
         penalty, stack = self.penalty, self.penalty.stack
         held = penalty.restricted(penalty.factors > 0, keep=False)
-        solution = Solution(loss.start, loss.start.value, "converged", 0.0)
+        solution = Solution(loss.start, loss.start.value, "converged", 0.0, solver="pirls")
         if not (wanted or self.stepwise):
             return Null(solution, math.inf, False)
         if penalty.selecting.any():
@@ -220,7 +218,7 @@ class QuadraticEngine:
             coef = smoothed.stack.snap(point.coef, zero, diagonal + 1e-9 * (diagonal.max() or 1.0))
             point = loss.evaluate(coef, point.intercept, point)
         objective = point.value + smoothed.exact(point.coef)
-        return Solution(point, objective, status, residual, outer, inner, iterate)
+        return Solution(point, objective, status, residual, outer, inner, iterate, "pirls")
 
 
 def _settled(smoothed: Smoothed, norms: Array, step: Array) -> bool:

@@ -5,25 +5,46 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba.extending import overload
 from scipy import sparse
 
 from glampen._base import Array
+from glampen._runtime import kernel
 from glampen._tensor import kernels, simd
 from glampen._tensor.crossproduct import CrossProduct, weighted_product
 from glampen._tensor.kernels import DenseRotation, Fused, Rotation, Rows, pack_rows
 from glampen._tensor.kronecker import Factor, Kronecker, flat
 from glampen._tensor.separable import Groups, expand
 
-_KERNELS = {
+_KERNELS: dict[type, Any] = {
     Rotation: kernels.rotation_product,
     DenseRotation: kernels.dense_rotation_product,
     Fused: kernels.fused_product,
 }
 Product = Callable[[Array], Array]
+
+
+class Restricted(NamedTuple):
+    """Some rows and the same columns of a compiled operator."""
+
+    whole: Any
+    index: Array
+    work: Array  # two arrays of the whole's size, the first zero outside `index`
+
+
+def _restricted_product(operator: Restricted, x: Array, out: Array) -> None:
+    index, source, target = operator.index, operator.work[0], operator.work[1]
+    for j in range(len(index)):
+        source[index[j]] = x[j]
+    multiply(operator.whole, source, target)
+    for j in range(len(index)):
+        out[j] = target[index[j]]
+
+
+_KERNELS[Restricted] = kernel(_restricted_product)
 
 
 def multiply(operator: Any, x: Array, out: Array) -> None:
@@ -57,26 +78,42 @@ class Gram:
         return out
 
 
-class ChainGram(Gram):
-    """A sequence of small matrices, each applied to the next axis in turn."""
+def _sizes(steps: Sequence[Any], size: int) -> Array:
+    """The size of the array before each step, and after the last."""
+    return size * np.cumprod([1, *(step.shape[0] / step.shape[1] for step in steps)])
 
-    def __init__(self, steps: Sequence[Any], diagonal: Array) -> None:
-        self.diagonal = diagonal
-        heights, widths = np.array([step.shape for step in steps], np.int64).T.copy()
-        sizes = len(diagonal) * np.cumprod(np.append(1, heights / widths))
-        self._room = round(sizes.max())
-        entries = [step.nnz if sparse.issparse(step) else step.size for step in steps]
+
+def _dense_cost(steps: Sequence[Any], size: int) -> float:
+    return float(_sizes(steps, size)[:-1] @ [step.shape[0] for step in steps])
+
+
+def _dense_chain(steps: Sequence[Array], backward: Sequence[bool]) -> Any:
+    heights, widths = np.array([step.shape for step in steps], np.int64).T.copy()
+    values = np.concatenate([step.T.ravel() for step in steps])
+    return functools.partial(DenseRotation, values, heights, widths, np.array(backward))
+
+
+class ChainGram(Gram):
+    """Small matrices, each applied to the next axis in turn."""
+
+    def __init__(self, pack: Callable[[Array], Any], room: float, diagonal: Array) -> None:
+        self._pack, self._room, self.diagonal = pack, round(room), diagonal
+
+    @classmethod
+    def of(cls, products: Sequence[Any], diagonal: Array) -> ChainGram:
+        """The Kronecker product of square matrices."""
+        widths = np.array([product.shape[0] for product in products], np.int64)
+        entries = [m.nnz if sparse.issparse(m) else m.size for m in products]
         # For each element: BLAS does four multiplications for the loop's one, which also rotates.
-        if heights @ sizes[:-1] / 4 < (entries / widths + 4) @ sizes[:-1]:
-            dense = [step.toarray() if sparse.issparse(step) else step for step in steps]
-            values = np.concatenate([step.T.ravel() for step in dense])
-            self._pack: Any = functools.partial(DenseRotation, values, heights, widths)
-        else:
-            parts = [sparse.csr_array(step) for step in steps]
-            wide = [(part.data, part.indices, part.indptr) for part in parts]
-            stack = [sparse.csr_array(w, shape=(n, widths.max())) for w, n in zip(wide, heights)]
-            rows = pack_rows(sparse.vstack(stack, format="csr"))
-            self._pack = functools.partial(Rotation, rows, np.append(0, heights.cumsum()), widths)
+        if widths.sum() / 4 < (entries / widths + 4).sum():
+            dense = [m.toarray() if sparse.issparse(m) else m for m in products]
+            pack = functools.partial(_dense_chain(dense, [False] * len(dense)), np.zeros(0))
+            return cls(pack, len(diagonal), diagonal)
+        parts = [(m.data, m.indices, m.indptr) for m in map(sparse.csr_array, products)]
+        stack = [sparse.csr_array(part, shape=(n, widths.max())) for part, n in zip(parts, widths)]
+        rows = pack_rows(sparse.vstack(stack, format="csr"))
+        pack = functools.partial(Rotation, rows, np.append(0, widths.cumsum()), widths)
+        return cls(pack, len(diagonal), diagonal)
 
     def operator(self, rough: bool = False) -> Any:
         return self._pack(np.empty((2, self._room)))
@@ -192,11 +229,9 @@ class GramMaker:
 
     def __call__(self, groups: Groups) -> Gram:
         x = self.x
-        if len(groups) == len(x.factors) and math.prod(x.rows) * 2 < x.size:
-            # With more coefficients than cells, the way through the cells is the short one.
-            roots = [np.sqrt(w)[:, None] * f.dense for f, (_, w) in zip(x.factors, groups)]
-            diagonal = expand([((j,), (r * r).sum(axis=0)) for j, r in enumerate(roots)]).ravel()
-            return ChainGram([*roots, *(root.T for root in roots)], diagonal)
+        # With more coefficients than cells, the way through the cells is the short one.
+        if 2 * math.prod(x.rows) < x.size:
+            return self._through_cells(expand(groups))
         if len(groups) == 1 < len(x.factors):
             return self._through_cells(groups[0][1])
         if (products := _group_products(x, x, groups)) is None:
@@ -209,7 +244,7 @@ class GramMaker:
         ).ravel()
         order = [j for axes, _ in groups for j in axes]
         if order == sorted(order):
-            return ChainGram(products, diagonal)
+            return ChainGram.of(products, diagonal)
         return Gram(_grouped_product(x, x, groups, products)[0], diagonal)
 
     def _through_cells(self, weights: Array) -> Gram:
@@ -218,9 +253,24 @@ class GramMaker:
         if all(factor.banded for factor in x.factors):
             return FusedGram(self._strips, weights, diagonal)
 
+        if max(math.prod(x.rows), x.size) <= 1e5:  # small, so that calls would cost more than sums
+            pack, room = self._there_and_back
+            return ChainGram(functools.partial(pack, flat(weights)), room, diagonal)
+
         def product(coef: Array) -> Array:
             cells = x.forward(coef)
             cells *= weights
             return x.adjoint(cells).ravel()
 
         return Gram(product, diagonal)
+
+    @functools.cached_property
+    def _there_and_back(self) -> tuple[Any, float]:
+        """X from whichever end is cheaper, then X' the opposite way."""
+        steps, size = [factor.dense for factor in self.x.factors], self.x.size
+        backward = _dense_cost(steps[::-1], size) < _dense_cost(steps, size)
+        steps = steps[::-1] if backward else steps
+        directions = [backward] * len(steps) + [not backward] * len(steps)
+        return _dense_chain(steps + [step.T for step in steps[::-1]], directions), _sizes(
+            steps, size
+        ).max()

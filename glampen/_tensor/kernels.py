@@ -115,26 +115,37 @@ def rotation_product(chain: Rotation, x: Array, out: Array) -> None:
 
 
 class DenseRotation(NamedTuple):
-    """The same for dense matrices, which lie transposed one after another in `values`."""
+    """The same for dense matrices, which lie transposed one after another in `values`.
+
+    A backward step takes the last axis and makes it the first. If there are weights, they multiply
+    the array that is reached half way.
+    """
 
     values: Array
     heights: Array
     widths: Array
+    backward: Array
+    weights: Array
     work: Array
 
 
 @kernel
 def dense_rotation_product(chain: DenseRotation, x: Array, out: Array) -> None:
     """out = the Kronecker product of dense matrices times x. BLAS does the rotation as well."""
-    values, heights, widths, work = chain
+    values, heights, widths, backward, weights, work = chain
     source, size, at = x, len(x), 0
     for k in range(len(widths)):
         height, width = heights[k], widths[k]
         rest = size // width
-        target = out if k == len(widths) - 1 else work[k % 2]
+        target = (out if k == len(widths) - 1 else work[k % 2])[: rest * height]
         matrix = values[at : at + width * height].reshape(width, height)
-        result = target[: rest * height].reshape(rest, height)
-        np.dot(source[:size].reshape(width, rest).T, matrix, result)
+        if backward[k]:
+            np.dot(matrix.T, source[:size].reshape(rest, width).T, target.reshape(height, rest))
+        else:
+            np.dot(source[:size].reshape(width, rest).T, matrix, target.reshape(rest, height))
+        if 2 * k + 2 == len(widths):
+            for i in range(len(weights)):
+                target[i] *= weights[i]
         source, size, at = target, rest * height, at + width * height
 
 

@@ -26,7 +26,8 @@ class Factor:
         # BLAS is about eight times faster for each entry than a loop over short rows.
         self.banded = self.entries <= n * max(4, p / 8)
         if self.banded:
-            self.matrix = sparse.csr_array(matrix, dtype=float)
+            self.matrix = sparse.csr_array(matrix, dtype=float, copy=True)
+            self.matrix.sum_duplicates()  # sorted rows, so that sums always run in one order
         else:
             self.matrix = np.ascontiguousarray(matrix.toarray() if is_sparse else matrix, float)
 

@@ -47,7 +47,12 @@ def _split(weights: Array, part: tuple[int, ...], pivot: tuple[int, ...]) -> Gro
 def separate(weights: Array) -> Groups:
     """Split weights into as many groups of axes as they allow: one group if not at all."""
     d = weights.ndim
-    pivot = tuple(map(int, np.unravel_index(weights.argmax(), weights.shape)))
+    middle = tuple(n // 2 for n in weights.shape)  # any cell that is not zero will do
+    pivot = (
+        middle
+        if weights[middle]
+        else tuple(map(int, np.unravel_index(weights.argmax(), weights.shape)))
+    )
     if weights[pivot] != 0:
         for size in range(1, d // 2 + 1):
             for part in itertools.combinations(range(d), size):

@@ -1,0 +1,65 @@
+"""Time and memory against the size of the dense design, and Lund's relative deviation."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+from benchmarks.paths import deviation, glmnet_of
+
+_COLOURS = {
+    "glampen": "C0",
+    "glmnet-sparse": "C3",
+    "glmnet-dense": "C1",
+    "adelie": "C2",
+    "sklearn": "C4",
+}
+
+
+def draw(results: dict[str, Any], folder: Path) -> None:
+    from matplotlib.figure import Figure
+
+    studies = [study for study in dict.fromkeys(r["study"] for r in results.values()) if study]
+    groups = {"real": [s for s in studies if "-" not in s]}
+    groups |= {
+        family: [s for s in studies if s.startswith(family)] for family in ("gaussian", "poisson")
+    }
+    for group, own in ((group, own) for group, own in groups.items() if own):
+        figure = Figure(figsize=(12, 3 * len(own)), layout="constrained")
+        for study, (time, memory, gap) in zip(own, figure.subplots(len(own), 3, squeeze=False)):
+            cases = sorted(
+                (r for r in results.values() if r["study"] == study), key=lambda r: r["dense_gb"]
+            )
+            for entrant in dict.fromkeys(who for case in cases for who in case["runs"]):
+                done = [
+                    (c["dense_gb"], c["runs"][entrant])
+                    for c in cases
+                    if c["runs"].get(entrant, {}).get("status") == "ok"
+                ]
+                who, threads = entrant.split("/")
+                style = {
+                    "color": _COLOURS[who],
+                    "marker": "o",
+                    "ls": "-" if threads == "1" else ":",
+                }
+                for ax, measure in ((time, "seconds"), (memory, "peak_mb")) if done else ():
+                    ax.loglog(
+                        [x for x, _ in done],
+                        [run[measure] for _, run in done],
+                        label=entrant,
+                        **style,
+                    )
+            for case in cases:
+                if (peer := glmnet_of(case)) and "objective" in case["runs"]["glampen/1"]:
+                    gap.plot(
+                        deviation(case["runs"]["glampen/1"], peer),
+                        label=f"{case['dense_gb']:.2g} GB",
+                    )
+            time.set(title=study, xlabel="dense design, GB", ylabel="seconds")
+            memory.set(xlabel="dense design, GB", ylabel="peak MB")
+            gap.set(xlabel="model number", ylabel="deviation from glmnet")
+            gap.ticklabel_format(axis="y", scilimits=(0, 0))
+            for ax in (time, gap):
+                if ax.lines:
+                    ax.legend(fontsize=7)
+        figure.savefig(folder / f"{group}.png", dpi=80)

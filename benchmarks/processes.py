@@ -1,0 +1,77 @@
+"""Running one contestant in a process of its own, under caps on time and memory."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+HERE = Path(__file__).parent
+R_HELP = (
+    "install R with glmnet and mgcv: on Debian or Ubuntu, apt-get install r-cran-glmnet r-cran-mgcv "
+    "libopenblas0-pthread; elsewhere, in R, install.packages(c('glmnet', 'mgcv'))"
+)
+ADELIE_HELP = (
+    "adelie needs an environment of its own: python -m venv ENV, ENV/bin/pip install adelie "
+    "'numpy<2', then pass --adelie ENV/bin/python"
+)
+
+
+def has_r(package: str) -> bool:
+    command = ["Rscript", "-e", f"library({package})"]
+    return (
+        bool(shutil.which("Rscript"))
+        and not subprocess.run(command, capture_output=True).returncode
+    )
+
+
+def _peak(pid: int) -> float:
+    """The most resident bytes so far. (getrusage would count the parent's, from before exec.)"""
+    with contextlib.suppress(OSError):
+        for line in Path(f"/proc/{pid}/status").read_text().splitlines():
+            if line.startswith("VmHWM"):
+                return 1024.0 * int(line.split()[1])
+    return 0.0
+
+
+def run(command: list[Any], threads: int, options: Any) -> dict[str, Any]:
+    """The process's status and peak memory, and the last line that it printed."""
+    limits = dict.fromkeys(
+        ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), str(threads)
+    )
+    began, peak, status = time.perf_counter(), 0.0, "ok"
+    with tempfile.TemporaryFile("w+") as out, tempfile.TemporaryFile("w+") as errors:
+        child = subprocess.Popen(
+            list(map(str, command)),
+            stdout=out,
+            stderr=errors,
+            env=os.environ | limits,
+            cwd=HERE.parent,
+        )
+        try:
+            while child.poll() is None and status == "ok":
+                peak = max(peak, _peak(child.pid))
+                if peak > options.memory * 1e9:
+                    status = f"over {options.memory:g} GB"
+                elif time.perf_counter() - began > options.seconds:
+                    status = f"over {options.seconds:g} s"
+                time.sleep(0.02)
+        finally:
+            child.kill()
+            child.wait()
+        out.seek(0)
+        errors.seek(0)
+        printed, complaint = (stream.read().strip().rpartition("\n")[2] for stream in (out, errors))
+    if status == "ok" and child.returncode:
+        status = f"failed: {complaint[:100] or child.returncode}"
+    return {"status": status, "peak_mb": peak / 1e6, "printed": printed}
+
+
+def python(module: str, *arguments: Any) -> list[Any]:
+    return [sys.executable, "-m", f"benchmarks.{module}", *arguments]
