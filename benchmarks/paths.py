@@ -103,9 +103,7 @@ def deviation(ours: dict[str, Any], peer: dict[str, Any]) -> np.ndarray:
 
 def report(name: str, result: dict[str, Any]) -> str:
     shape = " x ".join(map(str, result["shape"]))
-    lines = [
-        f"{name}: {shape} cells, {result['coefficients']} coefficients, target {result['target']:g}x"
-    ]
+    lines = [f"{name}: {shape} cells, p = {result['coefficients']}, target {result['target']:g}x"]
     ours, glmnet = result["runs"]["glampen/1"], glmnet_of(result)
     for who, run in result["runs"].items():
         line = f"  {who:<16}"

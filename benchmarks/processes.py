@@ -14,8 +14,8 @@ from typing import Any
 
 HERE = Path(__file__).parent
 R_HELP = (
-    "install R with glmnet and mgcv: on Debian or Ubuntu, apt-get install r-cran-glmnet r-cran-mgcv "
-    "libopenblas0-pthread; elsewhere, in R, install.packages(c('glmnet', 'mgcv'))"
+    "install R with glmnet and mgcv: on Debian or Ubuntu, apt-get install r-cran-glmnet "
+    "r-cran-mgcv libopenblas0-pthread; elsewhere, in R, install.packages(c('glmnet', 'mgcv'))"
 )
 ADELIE_HELP = (
     "adelie needs an environment of its own: python -m venv ENV, ENV/bin/pip install adelie "

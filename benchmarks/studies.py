@@ -108,7 +108,10 @@ def scaling() -> Any:
 
 
 def start_up() -> Any:
-    code = "import numpy as np, glampen as gp; gp.fit([gp.bspline_basis(20, 6)] * 3, np.random.default_rng(0).poisson(2, (20,) * 3), family='poisson', lam=1e-3)"
+    code = (
+        "import numpy as np, glampen as gp; y = np.random.default_rng(0).poisson(2, (20, 20, 20)); "
+        "gp.fit([gp.bspline_basis(20, 6)] * 3, y, family='poisson', lam=1e-3)"
+    )
     result = {}
     with tempfile.TemporaryDirectory() as cache:
         for name in ("first", "cached"):
@@ -144,7 +147,7 @@ def large_grid() -> Any:
 
 
 def best_subset() -> Any:
-    """Frommlet and Nuel's 15 correlated regressors: how often the adaptive ridge finds the least BIC."""
+    """How often the adaptive ridge finds the least BIC among 15 correlated regressors."""
     rng, result = np.random.default_rng(0), {}
     subsets = [np.array(list(itertools.combinations(range(15), k))) for k in range(1, 16)]
     for kind, rho in itertools.product(("equal", "autoregressive"), (0, 0.4, 0.8)):

@@ -103,7 +103,8 @@ def simulate_glam(
 
     Each factor has normal rows with equal covariances. Coefficient m, with the first axis running
     fastest, is ``(-1)**m * exp(-(m - 1) / 10)``. Gaussian data have factors and noise of variance
-    1. Poisson data have factors of variance 0.71, and each coefficient is kept with probability 0.01.
+    1. Poisson data have factors of variance 0.71, and each coefficient is kept with probability
+    0.01.
 
     Parameters
     ----------

@@ -270,7 +270,7 @@ def levels(fit: Fit, term: str | None = None, *, ax: Any = None) -> Any:
     ----------
     fit : Fit
     term : str, optional
-        By default the first categorical term. Of several coefficients for a level, the first is shown.
+        By default the first categorical term. Of a level's coefficients, the first is shown.
     ax : matplotlib Axes, optional
 
     Returns

@@ -100,7 +100,7 @@ class SmoothRegressor(RegressorMixin, BaseEstimator):
         X = X[:, kept]
         usual = int(min(4 * len(np.unique(X, axis=0)), 200_000) ** (1 / len(kept)))
         binned = bin_points(X, y, bins=own("bins", min(max(usual, 2), 1000)), weights=weights)
-        options = {name: own(name) for name in ("n_basis", "period")}
+        options: dict[str, Any] = {name: own(name) for name in ("n_basis", "period")}
         options |= {
             k: own(k) if self.penalty == "pspline" else getattr(self, k) for k in ("order", "lam")
         }

@@ -9,7 +9,6 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import joblib
-import numpy as np
 import pytest
 import threadpoolctl
 from numpy.testing import assert_allclose, assert_array_equal
@@ -51,7 +50,7 @@ def test_threads_forks_and_joblib_agree():
 def test_the_thread_limit_covers_blas_and_is_restored():
     counts = lambda: [
         i["num_threads"] for i in threadpoolctl.threadpool_info() if i["user_api"] == "blas"
-    ]  # noqa: E731
+    ]
     seen = []
 
     class Spy(gp.Poisson):

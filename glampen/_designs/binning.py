@@ -67,7 +67,7 @@ def bin_points(points: Any, values: Any = None, *, bins: Any = 50, weights: Any 
     edges = [
         as_numbers("bins", given, origin)
         if np.ndim(given)
-        else np.linspace(*span(column), integer("bins", given, 1) + 1)
+        else np.histogram_bin_edges(span(column), integer("bins", given, 1))
         for given, column, origin in zip(bins, columns, origins)
     ]
     shape = tuple(len(e) - 1 for e in edges)

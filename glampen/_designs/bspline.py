@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.interpolate import BSpline
 
 from glampen._base import Array, choice, integer
 from glampen._designs.basis import RULES, Basis, extend, read_axis, span
@@ -15,12 +14,25 @@ from glampen._designs.coordinates import as_numbers, as_period
 from glampen._storable import storable
 
 
+def _de_boor(x: Array, knots: Array, degree: int) -> Any:
+    """SciPy has this too, but importing its module takes longer than a small fit."""
+    count = len(knots) - degree - 1
+    interval = np.clip(np.searchsorted(knots, x, "right") - 1, degree, count - 1)[:, None]
+    values = np.ones((len(x), 1))
+    for k in range(1, degree + 1):
+        left, right = (knots[interval + np.arange(k) + shift] for shift in (1 - k, 1))
+        rising = values * (x[:, None] - left) / (right - left)
+        values = np.pad(values - rising, ((0, 0), (0, 1))) + np.pad(rising, ((0, 0), (1, 0)))
+    columns, starts = interval + np.arange(-degree, 1), (degree + 1) * np.arange(len(x) + 1)
+    return sparse.csr_array((values.ravel(), columns.ravel(), starts), shape=(len(x), count))
+
+
 def _design_matrix(x: Array, knots: Array, degree: int, derivative: int) -> Any:
     count = len(knots) - degree - 1
     if derivative > degree:
         return sparse.csr_array((len(x), count))
     if derivative == 0:
-        return BSpline.design_matrix(x, knots, degree, extrapolate=True)
+        return _de_boor(x, knots, degree)
     # The derivative is a spline of one degree less, on scaled differences of the coefficients.
     widths = knots[degree + 1 : -1] - knots[1:count]
     scale = np.divide(degree, widths, out=np.zeros(count - 1), where=widths > 0)
@@ -133,7 +145,7 @@ def bspline_basis(
 
     if knots is None:
         count = integer(f"n_basis, for degree {degree},", n_basis, degree + 1)
-        breaks = np.linspace(*limits, count + 1 - degree * (period is None))
+        breaks = np.linspace(limits[0], limits[1], count + 1 - degree * (period is None))
     else:
         inner = np.sort(as_numbers("knots", knots, origin)) if len(knots) else np.empty(0)
         if ((inner <= limits[0]) | (inner >= limits[1])).any():

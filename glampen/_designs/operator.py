@@ -173,7 +173,7 @@ class Operator:
         )
 
     def grouped_values(self, groups: Groups) -> Array:
-        """The same for weights in groups, which are not spread over the cells if they need not be."""
+        """The same for weights in groups, spread over the cells only if they must be."""
         if len(groups) < len(self.shape) or any(by is not None for _, by in self.blocks):
             return self.gram_values(separable.expand(groups))
         return np.concatenate([cross.separable_values(groups) for cross in self.crosses])

@@ -15,9 +15,7 @@ from glampen.datasets import space_time_field
 def demo(picture: Path) -> None:
     field = space_time_field()
     holes = np.isnan(field.y)
-    print(
-        f"A field of {dimensions(field.y.shape)} cells, {holes.mean():.0%} of them in holes, noise 0.5"
-    )
+    print(f"A field of {dimensions(field.y.shape)} cells, {holes.mean():.0%} in holes, noise 0.5")
     began = time.perf_counter()
     fit = smooth(field.y)
     print(f"{fit}\nFitted in {time.perf_counter() - began:.1f} s (the first run also compiles)")

@@ -162,7 +162,7 @@ def write_table(path: Path, columns: Mapping[str, Any], separator: str) -> None:
 def write(
     path: Path, results: dict[str, Any], axes: dict[str, Array], scattered: bool = False
 ) -> None:
-    """Write results on the grid of `axes`, or at its points, without harming an older file on failure."""
+    """Write results on the grid of `axes`, or at its points, sparing an older file on failure."""
     suffix = path.suffix.lower()
     if clash := results.keys() & axes.keys():
         raise ValueError(f"an axis is called {clash.pop()!r}, like a result; rename it")

@@ -30,9 +30,9 @@ class Grid:
         rows, cells = len(codes[0]), math.prod(self.shape)
         if cells > max(FREE_CELLS, CELLS_PER_ROW * rows):
             raise ValueError(
-                f"the {rows:,} rows would make a grid of {dimensions(self.shape)} = {cells:,} cells, "
-                f"and the limit is {CELLS_PER_ROW} cells a row (or {FREE_CELLS:,}). These look like "
-                "scattered points: bin them first, with glampen.bin_points"
+                f"the {rows:,} rows would make a grid of {dimensions(self.shape)} = {cells:,} "
+                f"cells, and the limit is {CELLS_PER_ROW} cells a row (or {FREE_CELLS:,}). These "
+                "look like scattered points: bin them first, with glampen.bin_points"
             )
         self._places, self._repeats = np.ravel_multi_index(codes, self.shape), repeats
         self._counts = np.bincount(self._places, minlength=cells)
@@ -48,8 +48,8 @@ class Grid:
                 else f"lines {lines[twins[:2]].tolist()}"
             )
             raise ValueError(
-                f"{(self._counts > 1).sum()} cell(s) appear more than once, such as {cell} in {where}; "
-                f"add the axis that tells them apart, or set {option} to sum or mean"
+                f"{(self._counts > 1).sum()} cell(s) appear more than once, such as {cell} in "
+                f"{where}; add the axis that tells them apart, or set {option} to sum or mean"
             )
 
     def spread(self, values: Array, summed: bool = False, weights: Array | None = None) -> Array:

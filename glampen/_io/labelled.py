@@ -131,9 +131,9 @@ def _positions(coord: Any) -> Array:
 
 def _arrange(design: Any, labels: Labels) -> Any:
     """Bases given by dimension name, in the order of the axes."""
-    if isinstance(design, Mapping) and set(design) == set(labels.names):
-        if not any(isinstance(own, Term | list | tuple) for own in design.values()):
-            return [design[name] for name in labels.names]
+    by_axis = isinstance(design, Mapping) and set(design) == set(labels.names)
+    if by_axis and not any(isinstance(own, Term | list | tuple) for own in design.values()):
+        return [design[name] for name in labels.names]
     return design
 
 

@@ -163,9 +163,9 @@ def _read_wide(path: Path, options: Any) -> tuple[Array, Labels]:
             len(steps) > 1 and (steps == steps[0]).all() and steps[0]
         ):
             raise ValueError(
-                f"the layout is not clear from line {sheet.lines[top]}, {header[:6]}; for a long table "
-                "name its columns with --axes and --value, or else set --layout wide (labels in the "
-                "first row and column) or --layout matrix (no labels)"
+                f"the layout is not clear from line {sheet.lines[top]}, {header[:6]}; for a long "
+                "table name its columns with --axes and --value, or else set --layout wide (labels "
+                "in the first row and column) or --layout matrix (no labels)"
             )
         layout = "wide" if labelled else "matrix"
     skip = int(layout == "wide")

@@ -29,7 +29,8 @@ MISSING |= {".", "..", "...", "-", "--", "\u2013", "\u2014", "?", "nat"}
 _PLAIN = str.maketrans({"\u2212": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'"})
 _NUMBER = {
     point: re.compile(
-        rf"[+-]?((\d+|[1-9]\d{{0,2}}([{group} ']\d{{3}})+)([{point}]\d*)?|[{point}]\d+)([eE][+-]?\d+)?"
+        rf"[+-]?((\d+|[1-9]\d{{0,2}}([{group} ']\d{{3}})+)([{point}]\d*)?"
+        rf"|[{point}]\d+)([eE][+-]?\d+)?"
     )
     for point, group in (".,", ",.")
 }
@@ -84,7 +85,7 @@ def decimal_mark(columns: Iterable[Column], separator: str, given: str | None) -
             ):
                 doubt = column.fault(
                     cell,
-                    "may have a decimal mark or a thousands separator; set --decimal . or --decimal ,",
+                    "may have a decimal mark or group thousands; set --decimal . or --decimal ,",
                 )
     if doubt is not None and not proof:
         raise doubt
@@ -141,7 +142,7 @@ def _numeric_dates(column: Column, distinct: list[str], matches: list[Any]) -> A
         if (other != whole[0]).any():
             raise column.fault(
                 distinct[(other != whole[0]).argmax()],
-                "can be read as more than one date; set --date-format, such as %d/%m/%Y or %m/%d/%Y",
+                "can be read as two dates; set --date-format, such as %d/%m/%Y or %m/%d/%Y",
             )
     return whole[0]
 
@@ -165,12 +166,11 @@ def _dates(column: Column, distinct: list[str], form: str | None) -> Array | Non
         else ""
         for cell in distinct
     ]
-    dates = _parse(texts, "mixed") if any(texts) else None
-    if (dates is None or np.isnat(dates).all()) and all(
-        _MONTH.search(c) and re.search(r"\d", c) for c in distinct
-    ):
+    if any(texts) and not np.isnat(dates := _parse(texts, "mixed")).all():
+        return dates
+    if all(_MONTH.search(c) and re.search(r"\d", c) for c in distinct):
         raise column.fault(distinct[0], "looks like a date without a full year; set --date-format")
-    return None if dates is None or np.isnat(dates).all() else dates
+    return None
 
 
 def coordinates(column: Column, point: str, date_format: str | None) -> Array:

@@ -154,6 +154,6 @@ def transfer(old: Axis, new: Axis) -> Array:
     if old.size == new.size:
         return np.eye(old.size)
     bases: Any = (old.basis(), new.basis())
-    x = np.linspace(*bases[1].knots[[new.degree, -new.degree - 1]], 3 * new.size)
+    x = np.linspace(bases[1].knots[new.degree], bases[1].knots[-new.degree - 1], 3 * new.size)
     source, target = (basis._evaluate(x, 0) for basis in bases)
     return np.linalg.solve((target.T @ target).toarray(), (target.T @ source).toarray())

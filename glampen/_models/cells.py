@@ -114,7 +114,7 @@ def clean(
 
 
 class Summary(NamedTuple):
-    count: int  # of observed cells
+    observed: int  # the number of such cells
     weight: float
     response: float  # this and what follows are weighted sums
     offset: float

@@ -24,7 +24,7 @@ class Data:
     summary: Summary
 
     def reduce(self, reducer: Reducer, operator: Operator | None = None, gram: bool = False) -> Any:
-        """The sum of `reducer` over the blocks. With `gram`, they can give their share of X' W X."""
+        """The sum of `reducer` over the blocks. With `gram`, each can add its share of X' W X."""
         raise NotImplementedError
 
     def scaled(self, by: Any) -> Data:

@@ -19,13 +19,12 @@ from glampen._models.loss import Loss, predictor
 from glampen._models.problem import make_loss
 from glampen._models.reml import Estimate
 from glampen._models.source import deviance_dispersion
-from glampen._models.validation import cell_scores
 
 
 def _trial_holes(data: Data, seed: int) -> Any:
     """Cells to hide that look like the holes to be filled: the holes themselves, shifted. None if
     there are too few."""
-    count, rng = data.summary.count, np.random.default_rng(seed)
+    count, rng = data.summary.observed, np.random.default_rng(seed)
     if count <= 0.99 * math.prod(data.shape):
         missing = ~data.observed
         for _ in range(4):
@@ -34,7 +33,7 @@ def _trial_holes(data: Data, seed: int) -> Any:
                 for n in data.shape
             ]
             mask = np.roll(missing, shifts, axis=tuple(range(len(shifts))))
-            if 0.005 * count <= data.scaled(mask).summary.count <= 0.5 * count:
+            if 0.005 * count <= data.scaled(mask).summary.observed <= 0.5 * count:
                 return mask
     return None
 
@@ -72,7 +71,7 @@ def _persistent_noise(loss: Loss, estimate: Estimate) -> Array:
 class _Trial:
     def __init__(self, loss: Loss, mask: Any) -> None:
         self.whole, self.held, self._kept = loss, loss.data.scaled(mask), loss.data.scaled(~mask)
-        self.usable = min(self.held.summary.count, self._kept.summary.count) >= 10
+        self.usable = min(self.held.summary.observed, self._kept.summary.observed) >= 10
 
     @functools.cached_property
     def loss(self) -> Loss:
@@ -87,21 +86,20 @@ class _Trial:
         )
 
     def better(self, new: Estimate, old: Estimate, margin: float = 0.0) -> bool:
-        """Whether `new` fills the hidden cells better, by a standard error and by a share `margin`."""
+        """Whether `new` fills the holes better, by a standard error and a share `margin`."""
         family, coefs = self.loss.family, (new.point.coef, old.point.coef)
 
         def sums(cells: Cells, rows: Operator) -> Array:
             seen = cells.observed
             etas = (predictor(cells, rows, family, coef, 0.0, mask=False)[seen] for coef in coefs)
             weights = 1.0 if cells.weights is None else cells.weights[seen]
-            a, b = (
-                np.fmin(weights * cell_scores(family, "deviance", cells.y[seen], eta), 1e100)
-                for eta in etas
-            )
+            y = cells.y[seen]
+            halves = (family._derivatives(y, eta)[0] + family._constant(y) for eta in etas)
+            a, b = (np.fmin(weights * half, 1e100) for half in halves)
             return np.array([(b - a).sum(), ((b - a) ** 2).sum(), b.sum()])
 
         gain, squares, before = self.held.reduce(sums, self.loss.operator)
-        error = math.sqrt(max(squares - gain**2 / self.held.summary.count, 0))
+        error = math.sqrt(max(squares - gain**2 / self.held.summary.observed, 0))
         return bool(gain > max(error, margin * before))
 
     def stiffen(self, estimate: Estimate, free: Array, tick: Callable[[], Any]) -> Estimate:

@@ -104,7 +104,7 @@ class Loss:
     ) -> None:
         self.data, self.operator, self.family, self._base = data, operator, family, base
         self.has_intercept, self.quadratic = intercept, family._quadratic
-        if data.summary.count == 0:
+        if data.summary.observed == 0:
             raise ValueError("no cell is observed: each is NaN or has zero weight or exposure")
         self.scale = 1 / data.summary.weight
         self._constant = data.summary.constant * self.scale
@@ -120,8 +120,8 @@ class Loss:
             level = float(link.eta(np.array(mean)))
         if not math.isfinite(level):
             raise ValueError(
-                f"the observed y have the mean {mean:g}, which no finite predictor gives under the "
-                f"{link.name} link; are they all the same?"
+                f"the observed y have the mean {mean:g}, which no finite predictor gives "
+                f"under the {link.name} link; are they all the same?"
             )
         if isinstance(link, Log) and 0 < summary.exposure < math.inf:
             return level - math.log(summary.exposure * self.scale)
@@ -182,7 +182,7 @@ class Loss:
     @functools.cached_property
     def _fixed(self) -> Any:
         summary = self.data.summary
-        if summary.count == self.operator.cells and not summary.not_unit:
+        if summary.observed == self.operator.cells and not summary.not_unit:
             return self._grouped(lambda: separable.uniform(self.data.shape, self.scale))
         return self._curvature(None, "expected")
 

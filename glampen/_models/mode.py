@@ -53,7 +53,7 @@ def _solve(problem: Problem, lam: float, mode: bool) -> tuple[Solution, Loss]:
         width = share * max(size, 1e-3 * _spread(plain, solution))
         loss = stage(Median(width=width), engine if share == 1e-4 and not mode else rough)
     if mode:
-        n, spread = max(plain.data.summary.count, 3), _spread(plain, solution)
+        n, spread = max(plain.data.summary.observed, 3), _spread(plain, solution)
         first = (n ** (7 / 6) / math.log(n) ** (7 / 12)) ** (1 / 7) / spread
         for g, k in zip(range(10, 0, -1), np.linspace(first, first * n ** (1 / 7), 10)):
             loss = stage(Mode(k=float(k), g=g), engine if g == 1 else rough)

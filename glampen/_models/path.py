@@ -133,12 +133,12 @@ class Path:
             f"Path: {first.family._name}, {first.penalty}, {count} lambdas, "
             f"{self.converged.sum()} converged ({first.solver})",
             f"  {dimensions(first._model.shape)} cells, {len(first._theta):,} coefficients",
-            f"  {'index':>5} {'lam':>11} {'not zero':>9} {'deviance':>12} {'objective':>12}  status",
+            "  index         lam  not zero     deviance    objective  status",
         ]
         for k in np.unique(np.linspace(0, count - 1, 8).round().astype(int)):
             fit = self[int(k)]
             lines.append(
-                f"  {k:5d} {fit.lam:11.4g} {np.count_nonzero(fit._theta):9d} {fit.deviance:12.6g} "
-                f"{fit.objective:12.6g}  {fit.status}"
+                f"  {k:5d} {fit.lam:11.4g} {np.count_nonzero(fit._theta):9d} "
+                f"{fit.deviance:12.6g} {fit.objective:12.6g}  {fit.status}"
             )
         return "\n".join(lines)

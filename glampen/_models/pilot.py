@@ -40,7 +40,7 @@ def pilot_estimate(loss: Loss) -> Array:
     engine = QuadraticEngine(PIRLS(max_iter=30), Approximation([], size), 1e-6)
     plan = engine.plan(loss)
     before = plan.diagonal(loss.curvature(start))
-    if plan.method != "cg" and size <= loss.data.summary.count:
+    if plan.method != "cg" and size <= loss.data.summary.observed:
         solution = engine.solve(loss, 0.0, begin)
         system = engine.system(loss, 0.0, solution.point, "expected")
         # A coefficient on its way to infinity loses its curvature.

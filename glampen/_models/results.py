@@ -319,7 +319,7 @@ class Fit:
             return bootstrap(self._live("bootstrap"), replicates, level, seed)
 
     def by_name(self) -> dict[str, Any]:
-        """The coefficients by term: a number, an array, or for a categorical term a dict by level."""
+        """The coefficients by term: a number, an array, or a dict by level."""
         named: dict[str, Any] = {}
         for name, coef in self.coefs.items():
             if (levels := self._model.design._levels(name, coef)) is None:
@@ -381,9 +381,9 @@ class Fit:
             dimensions(next(iter(shapes.values()))) if len(shapes) == 1 else f"{len(shapes)} terms"
         )
         axes = f" ({', '.join(model.names)})" if model.names else ""
-        rows = {
+        rows: dict[str, str] = {
             "cells": f"{dimensions(model.shape)}{axes}, {self.n_observed:,} observed",
-            "coefficients": f"{size}, {np.count_nonzero(self._theta):,} of {len(self._theta):,} not zero",
+            "coefficients": f"{size}, {np.count_nonzero(self._theta):,} not zero",
             "intercept": f"{self.intercept:.6g}" if self.intercept else "",
             "penalty": f"{self.penalty}, lam = {self.lam:.4g}" * ("lambdas" not in self.details),
             **{k.replace("_", " "): _show(v) for k, v in self.details.items()},
@@ -424,7 +424,7 @@ def make_fit(solution: Solution, source: Source) -> Fit:
         solution.solver,
         loss.family,
         problem.description,
-        summary.count,
+        summary.observed,
     )
     source.point = point._replace(coef=fit._theta, weights=None)
     fit._source = source  # type: ignore[assignment]

@@ -114,7 +114,7 @@ def segment(
     if len(given.shape) != 1:
         raise ValueError(f"y must have one axis; got shape {given.shape}")
     cells = given.data.in_memory("segmentation")
-    if not (count := given.data.summary.count):
+    if not (count := given.data.summary.observed):
         raise ValueError("no cell is observed: each is NaN or has zero weight")
     place: Any = slice(None) if cells.weights is None else np.flatnonzero(cells.weights)
     values, w = cells.y[place], np.ones(count) if cells.weights is None else cells.weights[place]

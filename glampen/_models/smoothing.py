@@ -11,8 +11,8 @@ import numpy as np
 
 from glampen._base import ConvergenceWarning, choice, integer, number, warn
 from glampen._designs.coordinates import as_labels
-from glampen._models.data import Data
 from glampen._models.axes import Axis, finest, make_axis
+from glampen._models.data import Data
 from glampen._models.fitting import TOL, check_path, default_lambdas, solve_path
 from glampen._models.folds import held_out_masks
 from glampen._models.model import per_axis
@@ -204,9 +204,11 @@ def _p_splines(
             base=smoother.loss.level(),
         )
 
+    ends = {-1: "rough", 1: "smooth"}
     edges = [
-        f"axis {names[j] if names else j} is as {'smooth' if chosen.at_edge[j] > 0 else 'rough'} as the search allows"
-        for j in np.flatnonzero(chosen.at_edge)
+        f"axis {names[j] if names else j} is as {ends[end]} as the search allows"
+        for j, end in enumerate(chosen.at_edge)
+        if end
     ]
     if masks is not None:
         rough = dataclasses.replace(problem_at(lambdas), tol=max(tol, TOL))

@@ -1,11 +1,10 @@
-"""What a fit can work out while it still has its data: degrees of freedom, dispersion, covariance."""
+"""What a fit can work out while it has its data: degrees of freedom, dispersion, covariance."""
 
 from __future__ import annotations
 
 import dataclasses
 import functools
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -76,8 +75,8 @@ class Source:
             for piece in self._pieces
         )
         if counting and self._pieces:
-            free = np.count_nonzero((self.point.coef != 0) & ~self._stuck())
-            return float(min(free + self.loss.has_intercept, self.loss.data.summary.count))
+            free = int(np.count_nonzero((self.point.coef != 0) & ~self._stuck()))
+            return float(min(free + self.loss.has_intercept, self.loss.data.summary.observed))
         return (
             self._engine().system(self.loss, self.lam, self.point, "expected").degrees_of_freedom()
         )
@@ -93,7 +92,7 @@ class Source:
             mu = family.link.mu(eta)
             return (y - mu) ** 2 / np.maximum(family.variance(mu), 1e-300)
 
-        return float(loss.total(pearson, self.point)) / max(loss.data.summary.count - df, 1e-3)
+        return float(loss.total(pearson, self.point)) / max(loss.data.summary.observed - df, 1e-3)
 
     def saturated(self) -> float:
         family = self.loss.family
@@ -155,7 +154,7 @@ def deviance_dispersion(loss: Loss, point: Point, df: float) -> float:
     Pearson's statistic will not do for sparse counts: one event where none was expected swamps it.
     """
     summary = loss.data.summary
-    estimate = 2 * point.value * summary.weight / max(summary.count - df, 1e-3)
+    estimate = 2 * point.value * summary.weight / max(summary.observed - df, 1e-3)
     if not loss.family.fixed_dispersion:
         return estimate
     binary = not (summary.not_binary or summary.not_unit)

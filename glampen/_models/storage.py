@@ -140,7 +140,8 @@ def _read_csr(parts: list[Any]) -> Any:
 
 
 def _read(arrays: Any) -> Any:
-    document, objects = json.loads(arrays["glampen"].tobytes()), []
+    document = json.loads(arrays["glampen"].tobytes())
+    objects: list[Any] = []
     for entry in document["objects"]:
         cls: Any = CLASSES[entry["type"]]
         result = cls.__new__(cls)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -16,9 +15,7 @@ from glampen._models.cells import Cells
 from glampen._models.data import Data
 from glampen._models.holes import best_filler
 from glampen._models.loss import predictor
-from glampen._models.problem import make_loss
 from glampen._models.reml import FINE, ROUGH, Estimate, Smoother
-from glampen._models.validation import cell_scores
 from glampen._tensor.kronecker import Factor, Kronecker
 
 

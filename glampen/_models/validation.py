@@ -12,7 +12,6 @@ import numpy as np
 
 from glampen._base import Array, ConvergenceWarning, choice, warn
 from glampen._designs.operator import Operator
-from glampen._families.family import Family
 from glampen._models import storage
 from glampen._models.cells import Cells
 from glampen._models.data import Data
@@ -116,24 +115,22 @@ class CrossValidation:
         )
 
 
-def cell_scores(family: Family, score: str, y: Array, eta: Array) -> Array:
-    if score == "squared_error":
-        return (y - family.link.mu(eta)) ** 2
-    return 2 * (family._derivatives(y, eta)[0] + family._constant(y))
-
-
 def _score_fits(cells: Cells, rows: Operator, fits: Any, score: str) -> Array:
     """The weighted sum of each fit's scores. Only the cells that are held out are judged."""
     place = np.flatnonzero(cells.observed)
     y = cells.y.ravel()[place]
     weights = np.ones(len(y)) if cells.weights is None else cells.weights.ravel()[place]
-    totals = []
+    totals, first = [], fits[0][0]
+    constant, saturated = first._constant(y), first._saturated(y)
     for family, coef, intercept in fits:
         checkpoint()
         eta = predictor(cells, rows, family, coef, intercept, mask=False).ravel()[place]
-        scores = cell_scores(family, score, y, eta)
-        if score == "deviance":  # keeps fits comparable whose families' parameters differ
-            scores = scores + family._saturated(y) - fits[0][0]._saturated(y)
+        if score == "squared_error":
+            scores = (y - family.link.mu(eta)) ** 2
+        else:
+            scores = 2 * (family._derivatives(y, eta)[0] + constant)
+            if family is not first:  # keeps fits comparable whose families' parameters differ
+                scores += family._saturated(y) - saturated
         totals.append(scores @ weights)
     return np.nan_to_num(totals, nan=np.inf, posinf=np.inf)
 
@@ -143,7 +140,7 @@ def _fold(
 ) -> tuple[Array, float, Array] | None:
     data: Data = problem.loss.data
     held = data.scaled(mask)
-    if not held.summary.count:
+    if not held.summary.observed:
         return None
     try:
         path = solve_path(problem.on(data.scaled(~mask)), lambdas, tick)

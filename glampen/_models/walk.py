@@ -152,13 +152,14 @@ def _from_both_ends(
 ) -> list[Step]:
     """One thread walks down from the top, and another up from the bottom, until they meet.
 
-    They share out the lambdas by counted work, not by the clock, so every run gives the same result.
+    They share out the lambdas by counted work, not by the clock, so every run gives one result.
     """
     count = len(lambdas)
     costs: list[list[float]] = [[], []]
 
     def run(end: int) -> list[Step]:
-        walker, steps, lead = Walker(engine, loss, null.solution, null), [], 0.0
+        walker, lead = Walker(engine, loss, null.solution, null), 0.0
+        steps: list[Step] = []
         if end == 1 and lambdas[-1] < null.lam:
             scout = Walker(engine.loose(), loss, null.solution, null)
             stones = np.geomspace(null.lam, lambdas[-1], 2 + int(math.log(null.lam / lambdas[-1])))

@@ -126,7 +126,7 @@ class Proximal:
 
     def value(self, coef: Array, lam: float) -> float:
         """lam * J, inside the bounds."""
-        total = self.l1 @ np.abs(coef) + (self.l2 @ (coef * coef) / 2 if self._smooth else 0.0)
+        total = float(self.l1 @ np.abs(coef) + (self.l2 @ (coef * coef) / 2 if self._smooth else 0))
         for own in self.custom:
             total += own.scale * own.penalty.value(coef[own.span].reshape(own.shape).copy())
         total = lam * total if lam else 0.0
@@ -192,7 +192,7 @@ class Proximal:
 
     def largest(self, rest: Array, gradient: Array) -> tuple[float, bool] | None:
         """The least lambda at which `rest`, with this gradient of the loss, is a fixed point of the
-        prox, and whether every penalized coefficient then rests. None if there is no such lambda."""
+        prox, and whether every penalized coefficient then rests. None if there is none."""
         selected = self._selected
         if not selected.any():
             return None

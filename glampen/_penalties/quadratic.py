@@ -110,7 +110,7 @@ class Smoothed:
         penalty, h = self.penalty, self.curvatures
         widths = share * np.sqrt(2 * objective / (self.stack.size * h))
         kinked = penalty.selecting & (penalty.bend == 1)
-        widths = np.maximum(widths, kinked * self.strength / (STIFF * h))
+        widths = np.maximum(widths, kinked * self.strength / (100 * STIFF * h))
         self.widths = np.where(penalty.squares, 0.0, np.clip(widths, 1e-150, self.widths))
 
     def _norms(self, rows: Array) -> tuple[Array, Array]:
@@ -122,6 +122,14 @@ class Smoothed:
         squares, norms = self._norms(self.stack.apply(coef))
         charged = self.penalty.each("surrogate", norms, self.strength).sum()
         return float(charged + self._stiffness @ squares / 2)
+
+    def floor(self, coef: Array) -> float:
+        """The value at `coef` of a function below lam * J that has the smoothed gradient there."""
+        squares, norms = self._norms(self.stack.apply(coef))
+        kinked = self.penalty.selecting
+        below = self.penalty.each("value", np.sqrt(squares), self.strength)
+        below[kinked] = self.strength[kinked] * squares[kinked] / norms[kinked]
+        return float(below.sum())
 
     def exact(self, coef: Array) -> float:
         """lam * J."""

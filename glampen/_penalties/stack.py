@@ -99,7 +99,7 @@ class Stack:
             normal = rest @ rest.T
             ridge = 1e-14 * (normal.diagonal().max() or 1.0) * sparse.eye_array(normal.shape[0])
             solve = splu((normal + ridge).tocsc()).solve
-            for _ in range(3):
+            for _ in range(10):
                 values = values - rest.T @ solve(rest @ values)
         return members @ values
 

@@ -66,6 +66,10 @@ class GDPG:
                 integer(name, getattr(self, name), 1)
 
 
+def _always(convex: tuple[Any, Callable[[Array], float]]) -> Tangent:
+    return lambda _: convex
+
+
 class _Geometry:
     """A curvature, with the step lengths and the measure of the residual that follow from it."""
 
@@ -86,8 +90,8 @@ class _Geometry:
             self.rule, self.scale = StepRule(1.0 if nu else 0.9, 1.0), nu or 1e-3
 
     def residuals(self, point: Point, penalty: Any) -> tuple[float, float]:
-        """Twice what moving each coefficient alone to its best would gain, summed over them; and the
-        sum of each coefficient's size times the force on it."""
+        """Twice what moving each coefficient alone to its best would gain, summed over them; and
+        the sum of each coefficient's size times the force on it."""
         gradient = point.gradient - self.cross * (point.slope / self.total)
         moved = np.empty(len(gradient))
         prox(penalty, point.coef - gradient * self.measure, self.measure, 1.0, moved)
@@ -98,8 +102,10 @@ class _Geometry:
 
     def model(self, point: Point, gain: float) -> Model:
         gradient = point.gradient - self.cross * (point.slope / self.total)
-        parts = (self.metric * gain, self.steps / gain) if gain != 1 else (self.metric, self.steps)
-        return Model(point.coef, gradient, self.cross, self.total, gain, *parts, self.measure)
+        metric, steps = self.metric * gain, self.steps / gain
+        return Model(
+            point.coef, gradient, self.cross, self.total, gain, metric, steps, self.measure
+        )
 
 
 class ProximalEngine:
@@ -129,8 +135,9 @@ class ProximalEngine:
         point = loss.evaluate(rest, loss.start.intercept) if rest.any() else loss.start
         solution = Solution(point, point.value, "converged", 0.0)
         if loss.has_intercept or (held.lower < held.upper).any():
-            tangent: Tangent = lambda _: (held, lambda _: 0.0)  # noqa: E731
-            solution = self._descend(loss, point, tangent, min(self.tol, 1e-10), None, GDPG())
+            solution = self._descend(
+                loss, point, _always((held, lambda _: 0.0)), min(self.tol, 1e-10), None, GDPG()
+            )
             solution.memory = None
             if solution.residual <= self.tol:
                 solution.status = "converged"
@@ -160,8 +167,7 @@ class ProximalEngine:
         else:
             anchor, solution = np.zeros(len(point.coef)), start
             for step in range(1 if penalty.is_convex else settings.steps or 1):
-                fixed, before = penalty.tangent(anchor, lam), solution
-                tangent = lambda _, fixed=fixed: fixed  # type: ignore[misc]  # noqa: E731
+                tangent, before = _always(penalty.tangent(anchor, lam)), solution
                 solution = self._descend(loss, point, tangent, self.tol, before.memory, settings)
                 point, anchor = solution.point, solution.point.coef
                 if step:

@@ -90,7 +90,7 @@ class System:
                 whole = matrix.toarray() + self.form.matrix() + np.diag(extra)
                 factor, failed = lapack.dpotrf(whole, lower=1)
                 if not failed:
-                    return lambda right: lapack.dpotrs(factor, right, lower=1)[0]  # noqa: B023
+                    return lambda right: lapack.dpotrs(factor, right, lower=1)[0]
                 continue
             self._band = band = Band(plan.position, plan.width)
             band.add(matrix)

@@ -218,6 +218,13 @@ class QuadraticEngine:
             coef = smoothed.stack.snap(point.coef, zero, diagonal + 1e-9 * (diagonal.max() or 1.0))
             point = loss.evaluate(coef, point.intercept, point)
         objective = point.value + smoothed.exact(point.coef)
+        if status == "converged" and penalty.is_convex and not penalty.is_quadratic:
+            # The smoothed optimum bounds the true one from below. The gap stays open if rounding
+            # kept the widths from shrinking, as it does for high differences over long runs.
+            gap = (objective - iterate.value - smoothed.floor(iterate.coef)) / max(objective, floor)
+            if gap > max(tol, 1e-4):
+                status, residual = "stalled", math.sqrt(gap)
+                objective, point = min(best, (objective, point), key=lambda pair: pair[0])
         return Solution(point, objective, status, residual, outer, inner, iterate, "pirls")
 
 

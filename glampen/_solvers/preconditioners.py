@@ -6,7 +6,7 @@ import functools
 from collections.abc import Callable
 
 import numpy as np
-from scipy import ndimage, sparse
+from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from glampen._base import EPS, Array
@@ -43,6 +43,8 @@ def _spectral(x: Kronecker, form: Form, data: Array) -> Inverse:
 
     Where the weights vary widely, as for counts, each region is served by a solve at its own level.
     """
+    from scipy import ndimage  # slow to import, and seldom needed
+
     shape = x.columns
     vectors, penalty = [np.eye(p) for p in shape], np.zeros(shape)
     for piece, level in zip(form.stack.pieces, form.levels or ()):

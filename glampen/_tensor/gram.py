@@ -31,12 +31,12 @@ class Restricted(NamedTuple):
     """Some rows and the same columns of a compiled operator."""
 
     whole: Any
-    index: Array
-    work: Array  # two arrays of the whole's size, the first zero outside `index`
+    chosen: Array
+    work: Array  # two arrays of the whole's size, the first zero outside `chosen`
 
 
 def _restricted_product(operator: Restricted, x: Array, out: Array) -> None:
-    index, source, target = operator.index, operator.work[0], operator.work[1]
+    index, source, target = operator.chosen, operator.work[0], operator.work[1]
     for j in range(len(index)):
         source[index[j]] = x[j]
     multiply(operator.whole, source, target)

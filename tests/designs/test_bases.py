@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
+from scipy.interpolate import BSpline
 
 import glampen as gp
 
@@ -10,21 +11,12 @@ def dense(matrix):
     return matrix.toarray() if sparse.issparse(matrix) else matrix
 
 
-def cox_de_boor(x, knots, degree):
-    values = ((knots[:-1] <= x[:, None]) & (x[:, None] < knots[1:])) * 1.0
-    for k in range(1, degree + 1):
-        widths = knots[k:] - knots[:-k]
-        ramp = (x[:, None] - knots[:-k]) / np.where(widths > 0, widths, 1)
-        values = ramp[:, :-1] * values[:, :-1] + (1 - ramp[:, 1:]) * values[:, 1:]
-    return values
-
-
 @pytest.mark.parametrize("degree", range(6))
-def test_b_splines_follow_the_recursion(degree):
+def test_b_splines_match_scipy(degree):
     x = np.r_[np.random.default_rng(0).random(50) ** 2, 0, 1]
-    basis = gp.bspline_basis(x, knots=[0.7, 0.1, 0.3], degree=degree)
-    knots = np.r_[[0] * (degree + 1), 0.1, 0.3, 0.7, [1] * (degree + 1)]
-    assert_allclose(np.asarray(basis)[:-1], cox_de_boor(x[:-1], knots, degree), atol=1e-13)
+    basis = gp.bspline_basis(x, knots=[0.7, 0.1, 0.3, 0.3], degree=degree)
+    knots = np.r_[[0] * (degree + 1), 0.1, 0.3, 0.3, 0.7, [1] * (degree + 1)]
+    assert_allclose(basis, BSpline.design_matrix(x, knots, degree).toarray(), atol=1e-13)
     assert_allclose(np.asarray(basis).sum(axis=1), 1)
 
 
@@ -48,7 +40,7 @@ def test_derivatives_match_finite_differences(name, order):
 
 def test_each_rule_outside_the_range():
     coef = np.arange(8.0)
-    make = lambda rule: gp.bspline_basis(X, 8, clamped=False, extrapolate=rule)  # noqa: E731
+    make = lambda rule: gp.bspline_basis(X, 8, clamped=False, extrapolate=rule)
     assert_allclose(make("constant").evaluate([0, 9]) @ coef, [1, 6])
     assert_allclose(make("linear").evaluate([-1, 8]) @ coef, [-4, 11])
     with pytest.raises(ValueError, match="1 coordinates lie outside"):

@@ -78,7 +78,7 @@ def test_maximum_likelihood_matches_statsmodels(family, theirs, y, solver):
 def test_slopes_match_finite_differences(family, y):
     eta = 0.2 + np.abs(ETA)
     loss, slope, curvature = family._derivatives(y, eta)
-    half = lambda e: family.deviance(y, family.link.mu(e)) / 2  # noqa: E731
+    half = lambda e: family.deviance(y, family.link.mu(e)) / 2
     assert_allclose(loss + family._constant(y), half(eta), atol=1e-10)
     assert_allclose(slope, (half(eta + 1e-6) - half(eta - 1e-6)) / 2e-6, atol=1e-6)
     assert (curvature > 0).all()

@@ -192,7 +192,8 @@ def test_errors_are_one_line_without_a_traceback(arguments, message, tmp_path, c
 def test_the_demo_with_and_without_matplotlib(tmp_path):
     assert main(["demo"]) == 0
     assert (tmp_path / "glampen-demo.png").exists()
-    code = "import runpy, sys; sys.modules['matplotlib'] = None; runpy.run_module('glampen', run_name='__main__')"
+    code = "import runpy, sys; sys.modules['matplotlib'] = None; "
+    code += "runpy.run_module('glampen', run_name='__main__')"
     printed = subprocess.check_output([sys.executable, "-c", code, "demo"], text=True)
     assert "inside the holes" in printed
     assert "glampen[plot]" in printed

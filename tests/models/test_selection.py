@@ -93,7 +93,7 @@ def test_bad_folds(options, message):
 def test_degrees_of_freedom_are_the_divergence_of_the_fit(penalty):
     bases, y = problem(2)
     y, bases = y[::2, ::2], [np.asarray(basis)[::2] for basis in bases]
-    fit = lambda values: gp.fit(bases, values, penalty=penalty, lam=4e-3, tol=1e-11)  # noqa: E731
+    fit = lambda values: gp.fit(bases, values, penalty=penalty, lam=4e-3, tol=1e-11)
     base, nudges = fit(y), 1e-4 * np.eye(y.size).reshape(-1, *y.shape)
     divergence = sum(
         ((fit(y + nudge).predict() - base.predict()) * nudge).sum() for nudge in nudges

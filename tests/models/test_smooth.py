@@ -153,7 +153,7 @@ def test_a_cyclic_axis_bridges_its_ends():
 
 def test_forecasts_and_derivatives():
     age, year = np.arange(40, 90), np.arange(1980, 2010)
-    log_rate = lambda t: -9 + 0.08 * age[:, None] - 0.02 * (t - 1980)  # noqa: E731
+    log_rate = lambda t: -9 + 0.08 * age[:, None] - 0.02 * (t - 1980)
     deaths = np.random.default_rng(9).poisson(1e5 * np.exp(log_rate(year)))
     fit = gp.smooth(
         deaths, coords=[age, year], family="poisson", exposure=1e5, domain={1: (1980, 2030)}

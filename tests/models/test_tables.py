@@ -139,7 +139,7 @@ def test_adaptive_weights_use_the_maximum_likelihood_estimate_or_a_ridge():
     formula = lambda t: (
         0.005
         * sum(fusion(with_reference(t), [(i, j)]) / 2 / abs(pilot[i] - pilot[j]) for i, j in PAIRS)
-    )  # noqa: E731
+    )
     assert fit.objective == pytest.approx(
         convex_optimum(ONE_HOT[:, 1:], Y, "poisson", formula)[0], rel=1e-6
     )

@@ -19,7 +19,7 @@ def test_lasso_matches_the_dense_oracle(d, family):
     )
     x = kron(bases)
     for fit in path[1::2]:
-        penalty = lambda t, lam=fit.lam: lam * cp.norm1(t)  # noqa: E731
+        penalty = lambda t, lam=fit.lam: lam * cp.norm1(t)
         best, _ = convex_optimum(x, y, family, penalty, **options)
         assert fit.objective == pytest.approx(best, rel=1e-7)
         assert objective_of(fit, x, y, family, penalty, **options) == pytest.approx(fit.objective)
@@ -85,7 +85,7 @@ def test_each_term_takes_its_own_penalty_and_slices_leave_together():
         design, y, lam=0.01, tol=1e-10, penalty={"row": "ridge", "both": gp.GroupLasso(axis=1)}
     )
     x = np.hstack([kron([a, np.ones((11, 1))]), kron([a, b])])
-    formula = lambda t: 0.01 * (cp.sum_squares(t[:6]) / 2 + groups_norm(t[6:], np.arange(30) % 5))  # noqa: E731
+    formula = lambda t: 0.01 * (cp.sum_squares(t[:6]) / 2 + groups_norm(t[6:], np.arange(30) % 5))
     assert fit.objective == pytest.approx(convex_optimum(x, y, "gaussian", formula)[0], rel=1e-7)
     assert set(np.count_nonzero(fit.coefs["both"], axis=0)) == {0, 6}
 
@@ -139,7 +139,7 @@ def orthogonal_problem():
 
 def test_concave_penalties_match_their_closed_forms():
     factors, y, z = orthogonal_problem()
-    soft = lambda t: np.sign(z) * np.maximum(abs(z) - t, 0)  # noqa: E731
+    soft = lambda t: np.sign(z) * np.maximum(abs(z) - t, 0)
     scad = np.select([abs(z) <= 1, abs(z) <= 1.85], [soft(0.5), soft(1.85 / 2.7) * 2.7 / 1.7], z)
     mcp = np.where(abs(z) <= 1.5, soft(0.5) * 1.5, z)
     for name, expected in (("scad", scad), ("mcp", mcp)):
@@ -170,7 +170,7 @@ def test_a_users_penalty():
     bases, y = problem(2, "poisson")
     path = gp.fit_path(bases, y, family="poisson", penalty=Nuclear(), n_lambdas=3, tol=1e-9)
     assert not path[0].coef.any()
-    formula = lambda t: path[1].lam * cp.normNuc(cp.reshape(t, (6, 5), order="C"))  # noqa: E731
+    formula = lambda t: path[1].lam * cp.normNuc(cp.reshape(t, (6, 5), order="C"))
     best, _ = convex_optimum(kron(bases), y, "poisson", formula)
     assert path[1].objective == pytest.approx(best, rel=1e-7)
 
