@@ -67,7 +67,12 @@ def compare(problem: Problem, options: Any) -> dict[str, Any]:
                 folder / (label if isinstance(label, str) else f"factor{label}")
             )
         for who, threads in entrants:
-            if threads > 1 and who not in ("glampen", "adelie"):  # the others have no threads
+            # glmnet and scikit-learn have no threads, and adelie's run on the real arrays only.
+            if (
+                threads > 1
+                and who != "glampen"
+                and (who != "adelie" or problem.study not in ("neuron", "pickups"))
+            ):
                 continue
             command = _command(who, folder, case.family, threads, options)
             run = (

@@ -76,19 +76,19 @@ def _problems() -> list[Problem]:
         make = functools.partial(_real, name, 1, missing)
         label = f"{name}-{missing}" if missing else name
         found.append(
-            Problem(label, "" if missing else name, make, sparse, target, label == "neuron")
+            Problem(label, "" if missing else name, make, sparse[:2], target, label == "neuron")
         )
     for name in ("neuron", "pickups"):
-        for share in (0.2, 0.4, 0.7):
-            peers = (*sparse, "glmnet-dense") if share < 0.5 else sparse
+        for share in (0.2, 0.4, 0.6):
+            peers = (*sparse, "glmnet-dense") if share < 0.3 else sparse
             make = functools.partial(_real, name, share)
             found.append(Problem(f"{name}-{share}", name, make, peers, quick=share < 0.3))
     for family in ("gaussian", "poisson"):
         for ratio, kappa, sizes in [
-            (0.5, 0, (0.5, 1, 1.5)),
-            (0.5, 0.25, (0.5, 1, 1.5)),
-            (3, 0, (0.2, 0.3, 0.5)),
-            (3, 0.25, (0.2, 0.3, 0.5)),
+            (0.5, 0, (0.5, 0.8, 1)),
+            (0.5, 0.25, (0.5, 1, 1.5) if family == "gaussian" else (0.5, 0.8, 1)),
+            (3, 0, (0.2, 0.3, 0.4)),
+            (3, 0.25, (0.2, 0.3, 0.4)),
         ]:
             study = f"{family}-{'tall' if ratio < 1 else 'wide'}-kappa{kappa}"
             for r in sizes:

@@ -192,7 +192,7 @@ def profile(
     if y is not None:
         ax.plot(x, view.per_exposure(view.cut(view.y))[order], ".", color="0.4", label="observed")
     (line,) = ax.plot(x, view.cut(fit.predict(exposure=exposure))[order], label="fitted")
-    if fit.has_standard_errors and (fit._source is not None or "covariance" in fit._known):
+    if fit.has_standard_errors:
         limits = (view.cut(limit)[order] for limit in fit.interval(level=level, exposure=exposure))
         ax.fill_between(
             x, *limits, color=line.get_color(), alpha=0.25, lw=0, label=f"{level:.0%} interval"

@@ -433,6 +433,7 @@ FAMILIES: dict[str, type[Family]] = {
 
 def as_family(family: str | Family) -> Family:
     if isinstance(family, Family):
+        family.link = as_link(family.link)  # a user's constructor may have skipped ours
         return family
     name = family.lower() if isinstance(family, str) else family
     return FAMILIES[choice("family", name, FAMILIES)]()

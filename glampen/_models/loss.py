@@ -137,8 +137,8 @@ class Loss:
         point = self.evaluate(coef, intercept)
         if not math.isfinite(point.value):
             raise ValueError(
-                f"the {self.family._name} loss is not finite at the start; check the offset and the "
-                "scale of y, and keep the intercept if the link cannot take a predictor of zero"
+                f"the {self.family._name} loss is not finite at the start; check the offset and "
+                "the scale of y, and keep the intercept if the link cannot take zero"
             )
         return point
 

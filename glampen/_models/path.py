@@ -106,8 +106,7 @@ class Path:
 
     def _chosen(self, index: int, how: str) -> Fit:
         """A fit that says how it was chosen."""
-        fit, lambdas = Fit.__new__(Fit), self.lambdas
-        vars(fit).update(vars(self[index]))
+        fit, lambdas = self[index]._copy(), self.lambdas
         fit.details = {**fit.details, "chosen_by": how}
         if fit.lam in (lambdas.min(), lambdas.max()):
             end = "largest" if fit.lam == lambdas.max() else "smallest"
@@ -121,9 +120,18 @@ class Path:
         ----------
         file : path
         """
-        for fit in self:
+        storage.save(self._detached(), file)
+
+    def _detached(self) -> Path:
+        """The path without its data."""
+        fits = [fit._copy() for fit in self]
+        for fit in fits:
             fit._settle(alone=False)
-        storage.save(self, file)
+            fit._source = None
+        return Path(fits)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self._detached())
 
     def __repr__(self) -> str:
         if not self._fits:

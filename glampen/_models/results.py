@@ -223,11 +223,17 @@ class Fit:
     @property
     def has_standard_errors(self) -> bool:
         """Whether `standard_errors` and `interval` are available."""
-        return not self._get("refusal", lambda source: source.refusal())
+        return not self._refusal()
+
+    def _refusal(self) -> str:
+        reason = self._get("refusal", lambda source: source.refusal())
+        if not reason and self._source is None and "covariance" not in self._known:
+            return "a saved path holds no standard errors; save the one fit, path[k], instead"
+        return reason
 
     def _errors(self) -> Any:
         if not self.has_standard_errors:
-            raise ValueError(self._known["refusal"])
+            raise ValueError(self._refusal())
         covariance, dispersion = self._get("covariance", Source.covariance), self.dispersion
         return lambda rows, _: np.sqrt(dispersion * covariance.variances(rows))
 
@@ -361,6 +367,11 @@ class Fit:
             if self.has_standard_errors and alone:
                 self._errors()
 
+    def _copy(self) -> Fit:
+        twin = Fit.__new__(Fit)
+        vars(twin).update(vars(self))
+        return twin
+
     def save(self, file: str | os.PathLike[str]) -> None:
         """Write the model to an .npz file that `load` reads. It holds no observed values.
 
@@ -372,7 +383,7 @@ class Fit:
         storage.save(self, file)
 
     def __getstate__(self) -> dict[str, Any]:
-        self._settle(self._source is None or self._source.problem.fits == 1)
+        self._settle()
         return {key: value for key, value in vars(self).items() if key != "_source"}
 
     def __repr__(self) -> str:

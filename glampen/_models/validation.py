@@ -100,10 +100,11 @@ class CrossValidation:
         ----------
         file : path
         """
-        for fit in self.path:
-            fit._settle(alone=False)
-        self.path[self.best_index]._settle()
-        storage.save(self, file)
+        storage.save(CrossValidation(**self.__getstate__()), file)
+
+    def __getstate__(self) -> dict[str, Any]:
+        self.best._settle()
+        return {**vars(self), "path": self.path._detached()}
 
     def __repr__(self) -> str:
         best = self.best_index

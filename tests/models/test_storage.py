@@ -123,3 +123,11 @@ def test_files_of_version_1_still_open(name):
         assert_allclose(model.predict([[2.5], [1.5]]), [[np.exp(0.25 - 0.3)]], rtol=1e-3)
     if name == "smooth":
         assert model.standard_errors().dims == ("age", "year")
+
+
+def test_standard_errors_travel_with_one_fit_but_not_with_a_path():
+    cv = gp.cross_validate(BASES, Y, penalty="ridge", n_lambdas=5)
+    copy = pickle.loads(pickle.dumps(cv))
+    assert_array_equal(copy.best.standard_errors(), cv.best.standard_errors())
+    assert not copy.path[0].has_standard_errors
+    assert pickle.loads(pickle.dumps(cv.path[0])).has_standard_errors
