@@ -81,8 +81,11 @@ def clean(
         faults.note(kind, bad & ~missing, origin)
 
     if weights is not None:
-        weights = spread("weights", weights)
-        good = np.isfinite(weights) & (weights >= 0)
+        weights = spread(
+            "weights", np.ma.filled(weights, 0) if np.ma.is_masked(weights) else weights
+        )
+        # A cell that a table lacks has neither a value nor a weight.
+        good = (np.isfinite(weights) & (weights >= 0)) | (missing & np.isnan(weights))
         faults.note("weights has negative, NaN or infinite values", ~good, origin)
         missing |= ~good | (weights == 0)
     if exposure is not None:

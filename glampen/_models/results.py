@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
 import os
 from collections.abc import Callable
@@ -12,11 +11,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from glampen._base import Array, ConvergenceWarning, choice, dimensions, number, warn
+from glampen._base import Array, ConvergenceWarning, choice, number, warn
 from glampen._designs.operator import Operator
 from glampen._families.family import Family
 from glampen._families.links import Log
-from glampen._models import storage
+from glampen._models import printing, storage
 from glampen._models.bootstrap import Bootstrap, bootstrap
 from glampen._models.model import Model
 from glampen._models.source import Source
@@ -46,7 +45,8 @@ class Fit:
     df : float
         Effective degrees of freedom, the intercept included. Computed when first used.
     dispersion : float
-        Pearson's estimate. It is 1 for counts, except that `smooth` allows for more.
+        Pearson's estimate. For counts it is 1, or from `smooth` the deviance for each residual
+        degree of freedom if that is more.
     converged : bool
     status : str
         "converged", "iteration limit" or "stalled".
@@ -136,7 +136,7 @@ class Fit:
             return n * self.deviance / (n - df) ** 2 if df < n - 1e-6 else math.inf
         if dispersion is not None or self.family.fixed_dispersion:
             misfit = self.deviance / number("dispersion", dispersion or 1, strict=True)
-            misfit += self._get("saturated", lambda source: source.saturated())
+            misfit += self._get("saturated", Source.saturated)
         elif df < n - 1e-6:
             misfit = n * math.log(max(self.deviance / n, 1e-300))
         else:
@@ -347,23 +347,13 @@ class Fit:
 
     def summary(self) -> str:
         """The printout of the fit, and each term's coefficients or clusters."""
-        lines, named, clusters = [repr(self)], self.by_name(), self.clusters()
-        for name, coef in self.coefs.items():
-            if name not in clusters:
-                lines.append(f"{name}: {self._model.design._describe(name, coef)}")
-                continue
-            lines.append(f"{name}: {len(clusters[name])} cluster(s) of {len(named[name])} levels")
-            for labels in clusters[name]:
-                values = np.atleast_1d(named[name][labels[0]])
-                shown = " ".join(f"{v:10.4g}" for v in values[:4]) + " ..." * (len(values) > 4)
-                lines.append(f"  {shown}  {', '.join(map(str, labels))}")
-        return "\n".join(lines)
+        return printing.summary(self)
 
     def _settle(self, alone: bool = True) -> None:
         """Work out what needs the data, before parting from them. Within a path that leaves out
         the covariance, which is far larger than the coefficients."""
         if self._source is not None:
-            self.criterion("aic", dispersion=self.dispersion or 1)
+            _ = self.dispersion, self._get("saturated", Source.saturated)
             if self.has_standard_errors and alone:
                 self._errors()
 
@@ -387,36 +377,7 @@ class Fit:
         return {key: value for key, value in vars(self).items() if key != "_source"}
 
     def __repr__(self) -> str:
-        model, shapes = self._model, self._model.design._shapes
-        size = (
-            dimensions(next(iter(shapes.values()))) if len(shapes) == 1 else f"{len(shapes)} terms"
-        )
-        axes = f" ({', '.join(model.names)})" if model.names else ""
-        rows: dict[str, str] = {
-            "cells": f"{dimensions(model.shape)}{axes}, {self.n_observed:,} observed",
-            "coefficients": f"{size}, {np.count_nonzero(self._theta):,} not zero",
-            "intercept": f"{self.intercept:.6g}" if self.intercept else "",
-            "penalty": f"{self.penalty}, lam = {self.lam:.4g}" * ("lambdas" not in self.details),
-            **{k.replace("_", " "): _show(v) for k, v in self.details.items()},
-            "deviance": f"{self.deviance:.6g}, objective {self.objective:.6g}",
-            **{k: f"{self._known[k]:.5g}" for k in ("df", "dispersion") if k in self._known},
-            "solver": f"{self.solver}, {'NOT CONVERGED: ' * (not self.converged)}{self.status}",
-        }
-        with contextlib.suppress(KeyError):
-            if self._known["covariance"].draws is not None:
-                rows["errors"] = (
-                    f"estimated from {len(self._known['covariance'].draws)} random draws"
-                )
-        body = (f"  {key:<13}{value}" for key, value in rows.items() if value)
-        return "\n".join([f"Fit: {self.family._name}", *body])
-
-
-def _show(value: Any) -> str:
-    if isinstance(value, np.ndarray):
-        return f"array of {dimensions(value.shape)}"
-    if isinstance(value, tuple):
-        return ", ".join(map(_show, value))
-    return f"{value:.4g}" if isinstance(value, float) else "-" if value is None else str(value)
+        return printing.overview(self)
 
 
 def make_fit(solution: Solution, source: Source) -> Fit:

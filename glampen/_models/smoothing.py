@@ -2,31 +2,22 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from glampen._base import ConvergenceWarning, choice, integer, number, warn
-from glampen._designs.coordinates import as_labels
-from glampen._models.axes import Axis, finest, make_axis
-from glampen._models.data import Data
+from glampen._base import choice, integer, number
+from glampen._models.axes import Axis, make_axis
 from glampen._models.fitting import TOL, check_path, default_lambdas, solve_path
 from glampen._models.folds import held_out_masks
 from glampen._models.model import per_axis
-from glampen._models.path import Path
 from glampen._models.problem import Observations, Problem
-from glampen._models.results import Fit, make_fit
-from glampen._models.source import Source
-from glampen._models.tuning import tune
+from glampen._models.psplines import p_splines
+from glampen._models.results import Fit
 from glampen._models.validation import validate
-from glampen._models.walk import find_null, settle_family
-from glampen._penalties.penalty import Ridge, Sum
-from glampen._runtime import progress_bar, require_memory, thread_limit
-from glampen._solvers.interface import Solution
-from glampen._solvers.pirls import PIRLS
+from glampen._models.walk import find_null
+from glampen._runtime import require_memory, thread_limit
 
 
 def smooth(
@@ -112,23 +103,21 @@ def smooth(
 
         if not splines:
             return _sparse_smooth(given, axes, penalty, lam, tol, masks, progress)
-        return _p_splines(
+        return p_splines(
             given, axes, order, lam, tol, masks if select == "cv" else None, seed, progress
         )
+
+
+def _is_vector(value: Any) -> bool:
+    return np.ndim(value) == 1 and next(iter(value), None) is not None
 
 
 def _read_axes(
     given: Observations, coords: Any, n_basis: Any, degree: Any, period: Any, domain: Any
 ) -> list[Axis]:
     d, names = len(given.shape), given.names
-    if d == 1 and not isinstance(coords, Mapping):  # one axis needs no list around its own
-        coords = (
-            [coords]
-            if coords is not None and np.ndim(coords[0]) == 0 and coords[0] is not None
-            else coords
-        )
-    if d == 1 and not isinstance(domain, Mapping) and domain is not None and len(domain) == 2:
-        domain = [domain]
+    if d == 1:  # one axis needs no list around its own
+        coords, domain = ([own] if _is_vector(own) else own for own in (coords, domain))
     coords = per_axis("coords", coords, d, names)
     if given.labels is not None:
         coords = [own if x is None else x for x, own in zip(coords, given.labels.coords)]
@@ -142,113 +131,6 @@ def _read_axes(
     size = 400.0 * total + 24.0 * max(axis.least for axis in axes) ** 2
     require_memory(size, f"a smooth with {total:,} coefficients", "lower n_basis")
     return axes
-
-
-def _ascending(data: Data, axes: list[Axis]) -> tuple[Data, list[Axis]]:
-    """The data with every axis sorted, so that the choices do not depend on their order."""
-    axes = list(axes)
-    for j, axis in enumerate(axes):
-        order = np.argsort(labels := as_labels(axis.coords), kind="stable")
-        if (np.diff(order) < 0).any():
-            data, axes[j] = (
-                data.reordered(j, order),
-                dataclasses.replace(axis, coords=labels[order]),
-            )
-    return data, axes
-
-
-def _p_splines(
-    given: Observations, axes: list[Axis], order: Any, lam: Any, tol: float, masks: Any, seed: int,
-    progress: bool | None,
-) -> Fit:  # fmt: skip
-    d, names = len(axes), given.names
-    orders = per_axis("order", order, d, names)
-    lambdas = np.array(
-        [np.nan if v is None else number("lam", v) for v in per_axis("lam", lam, d, names)]
-    )
-    by_hand = ~np.isnan(lambdas)
-    if masks is not None and by_hand.any():
-        raise ValueError("give either lam or select='cv', which chooses it")
-    for j, axis in enumerate(axes):
-        axes[j] = dataclasses.replace(
-            axis, order=2 if orders[j] is None else integer("order", orders[j], 1)
-        )
-    if by_hand.any():  # a lambda means something only on a known basis
-        axes = [axis.fixed() for axis in finest(axes, given.lazy)]
-    # A forecast needs the trend, which first differences would drop.
-    open_orders = [
-        own is None
-        and not (axis.categorical or by_hand[j])
-        and axis.domain is None
-        and axis.most > 2
-        for j, (own, axis) in enumerate(zip(orders, axes))
-    ]
-    with progress_bar(None, "smoothing", progress) as tick:
-        chosen = tune(*_ascending(given.data, axes), open_orders, lambdas, seed, tick)
-    smoother = chosen.smoother
-    axes = [dataclasses.replace(new, coords=old.coords) for new, old in zip(smoother.axes, axes)]
-    design = [axis.basis() for axis in axes]
-    lambdas = np.where(by_hand, lambdas, chosen.lambdas)
-    iterative = smoother.plan.method == "cg"
-
-    def problem_at(values: Any) -> Problem:
-        penalty = Sum([(float(v), Ridge(on=a.map)) for v, a in zip(values, axes) if a.penalized])
-        solver = PIRLS(linear="cg" if iterative else "auto")
-        return Problem(
-            given,
-            design,
-            penalty,
-            False,
-            solver,
-            tol,
-            base=smoother.loss.level(),
-        )
-
-    ends = {-1: "rough", 1: "smooth"}
-    edges = [
-        f"axis {names[j] if names else j} is as {ends[end]} as the search allows"
-        for j, end in enumerate(chosen.at_edge)
-        if end
-    ]
-    if masks is not None:
-        rough = dataclasses.replace(problem_at(lambdas), tol=max(tol, TOL))
-        best = validate(rough, masks(), np.geomspace(1e6, 0.1, 15), "deviance", progress).best
-        lambdas, edges = (
-            best.lam * lambdas,
-            [best.details["at_edge"]] if "at_edge" in best.details else [],
-        )
-    problem = problem_at(lambdas)
-
-    def solve(loss: Any, again: Solution | None) -> Solution:
-        start = again or Solution(loss.evaluate(chosen.point.coef, 0.0), math.inf, "converged", 0.0)
-        return problem.engine.solve(loss, 1.0, start)
-
-    estimated = given.family._estimated
-    solution, loss = settle_family(problem.loss.with_family(smoother.loss.family), estimated, solve)
-    fit = make_fit(solution, Source(problem, loss, 1.0, solution.point, None, True, seed))
-    if iterative and masks is None:
-        fit._known["df"] = chosen.df
-    fit.details = {
-        "n_basis": smoother.shape,
-        "order": tuple(a.order if a.penalized and not a.categorical else None for a in axes),
-        "beyond_range": tuple(axis.beyond for axis in axes),
-        "lambdas": tuple(lambdas.tolist()),
-        "chosen_by": "hand"
-        if by_hand.all()
-        else "block cross-validation"
-        if masks
-        else "REML"
-        + ", stiffened on trial holes" * chosen.stiffened
-        + " (traces from seeded random probes)" * iterative,
-        **({"at_edge": "; ".join(edges)} if edges else {}),
-    }
-    _ = fit.dispersion  # for the printout
-    if not chosen.settled:
-        warn(
-            "the search for lambda did not settle; the fit is at its last value", ConvergenceWarning
-        )
-    check_path(Path([fit]))
-    return fit
 
 
 def _sparse_smooth(

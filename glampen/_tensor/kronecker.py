@@ -115,7 +115,7 @@ class Kronecker:
 
     def _contract(self, x: Array, transposed: bool) -> Array:
         shape = list(self.rows if transposed else self.columns)
-        x = flat(x)
+        x = flat(x).reshape(math.prod(shape))  # the kernels trust the size
         for axis in reversed(self._order) if transposed else self._order:
             factor = self.factors[axis]
             x = factor.product(x, math.prod(shape[:axis]), math.prod(shape[axis + 1 :]), transposed)

@@ -98,3 +98,12 @@ def test_counts_without_overdispersion_end_at_the_poisson_fit():
     y = np.random.default_rng(1).binomial(10, 0.5, (14, 12))
     fits = [gp.fit(FACTORS, y, family=name, lam=0.01) for name in ("negative_binomial", "poisson")]
     assert_allclose(fits[0].predict(), fits[1].predict(), rtol=1e-3)
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_the_compiled_poisson_sweep_matches_numpy(weighted):
+    y, eta, w = np.random.default_rng(2).random((3, 2500))
+    w, slopes, curvature = w if weighted else np.ones(2500), eta.copy(), np.empty(2500)
+    value = gp.Poisson()._sweep(y, slopes, w if weighted else None, curvature, 0.5)
+    assert value == pytest.approx(w @ (np.exp(eta) - y * eta))
+    assert_allclose([slopes, curvature], [w * (np.exp(eta) - y), 0.5 * w * np.exp(eta)])

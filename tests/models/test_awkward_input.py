@@ -40,7 +40,12 @@ def test_three_ways_to_be_missing(entry, family):
     first = entry(bases, np.where(mask, np.nan, y), family=family).predict()
     assert np.isfinite(first).all()
     assert_array_equal(entry(bases, np.ma.array(junk, mask=mask), family=family).predict(), first)
-    assert_array_equal(entry(bases, junk, weights=~mask, family=family).predict(), first)
+    for weights in (
+        ~mask,
+        np.ma.array(np.ones(y.shape), mask=mask),
+        np.where(np.isnan(junk), np.nan, ~mask),
+    ):
+        assert_array_equal(entry(bases, junk, weights=weights, family=family).predict(), first)
 
 
 def test_a_cell_of_weight_zero_is_a_deleted_row_and_weights_have_no_scale():

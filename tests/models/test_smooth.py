@@ -91,7 +91,7 @@ def test_sampled_errors_are_close_seeded_and_declared(monkeypatch):
 def test_a_large_field_is_filled_by_the_iterative_path():
     field = gp.datasets.space_time_field((36, 40, 44))
     fit, holes = gp.smooth(field.y), np.isnan(field.y)
-    assert "probes" in fit.details["chosen_by"]
+    assert "probes" in fit.details["traces"]
     assert np.sqrt(np.mean((fit.predict() - field.truth)[holes] ** 2)) < 0.12
     assert fit.dispersion == pytest.approx(0.25, rel=0.03)
 
