@@ -1,0 +1,111 @@
+"""The real arrays at full size, and the papers' examples. Skipped without GLAMPEN_DATA."""
+
+import pathlib
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from oracles import data_file
+
+import glampen as gp
+from benchmarks import processes
+from benchmarks.paths import compare, deviation
+from benchmarks.problems import PROBLEMS, holdout
+
+# The largest lambda, and the optimal objective at the 25th, 50th, 75th and last.
+OPTIMA = {
+    "neuron": (6.096261981e-4, [0.5154420, 0.4459149, 0.4286822, 0.4260852]),
+    "neuron-masked": (8.229295331e-4, [0.6946774, 0.5936033, 0.5675353, 0.5611859]),
+    "pickups": (2.399131820e-3, [1.2472040, 0.8552446, 0.5624592, 0.4958529]),
+    "pickups-holes": (2.278484075e-3, [1.2386703, 0.8298205, 0.5376911, 0.4720394]),
+}
+
+
+@pytest.mark.parametrize("name", OPTIMA)
+def test_default_paths_reach_the_optimum(name):
+    data_file(name.partition("-")[0] + ".npz")
+    factors, y, family = PROBLEMS[name].make()
+    path = gp.fit_path(factors, y, family=family, intercept=False)
+    tight = gp.fit_path(factors, y, family=family, intercept=False, tol=1e-5)
+    assert path.converged.all()
+    assert path.lambdas[0] == pytest.approx(OPTIMA[name][0], rel=1e-9)
+    assert_allclose(tight.objective[24::25], OPTIMA[name][1], atol=2e-7)
+    assert_allclose(path.objective, tight.objective, rtol=2e-5)
+
+
+@pytest.mark.parametrize(
+    ("name", "file", "limit"),
+    [("pickups-holes", "pickups.npz", 1.80), ("sweden", "sweden_female_mortality.csv", 2.30)],
+)
+def test_smooth_fills_held_out_cells(name, file, limit):
+    data_file(file)
+    data = holdout(name)
+    assert (
+        data.deviance(gp.smooth(data.training, family="poisson", exposure=data.exposure).predict())
+        <= limit
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "raw"), [("neuron", "V.rdata"), ("pickups", "uber-raw-data-apr14.zip")]
+)
+def test_the_data_scripts_remake_the_arrays(name, raw, tmp_path):
+    script = pathlib.Path(__file__).parents[1] / "data_scripts" / f"make_{name}.py"
+    source = data_file(f"raw/{raw}").resolve()
+    address = source.as_uri() if name == "neuron" else source
+    subprocess.run([sys.executable, script, address, "--out", tmp_path / "made.npz"], check=True)
+    with np.load(tmp_path / "made.npz") as made, np.load(data_file(f"{name}.npz")) as known:
+        assert made.files == known.files
+        for key in known:
+            assert_array_equal(made[key], known[key], strict=True)
+
+
+def test_beta_blocker_centres_match_the_published_table():
+    """Oelker (2014), table 4.3, the unpenalized column, in the order of the centres."""
+    published = [
+        2.4798,
+        2.3059,
+        2.2370,
+        2.5189,
+        2.5015,
+        2.3113,
+        1.8832,
+        2.2083,
+        2.0910,
+        2.3840,
+        2.4278,
+    ]
+    published += [
+        1.5644,
+        3.1155,
+        2.7862,
+        1.4782,
+        1.5999,
+        2.0801,
+        3.0433,
+        3.4942,
+        1.6038,
+        2.2832,
+        3.0610,
+    ]
+    data = pd.read_csv(data_file("beta_blocker.csv"))
+    data["treated"] = np.where(data.Treatment == "Control", -1, 1)
+    table = gp.Table(data, [gp.terms.GroupSpecific("Center"), "treated"])
+    fit = gp.fit(table, data.Deaths / data.Total, family="binomial", weights=data.Total, lam=0)
+    assert_allclose(-fit.coef, [*published, 0.1305], atol=5.1e-5)
+
+
+@pytest.mark.parametrize("name", ["gaussian-tall-kappa0.25-0.5", "poisson-tall-kappa0-0.5"])
+def test_the_objective_is_no_worse_than_glmnets(name):
+    if not processes.has_r("glmnet"):
+        pytest.skip(processes.R_HELP)
+
+    class Options:
+        peers, cores, seconds, memory, has_glmnet = ("glmnet",), 1, 300, 4, True
+
+    runs = compare(PROBLEMS[name], Options)["runs"]
+    gap = deviation(runs["glampen/1"], runs["glmnet-dense/1"])
+    assert -1e-2 < gap.min() <= gap.max() < 2e-6
