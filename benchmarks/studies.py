@@ -57,8 +57,8 @@ def threads() -> Any:
 
 def solver_options() -> Any:
     """Thirty lambdas down to 1e-2 of the largest."""
-    settings = {"exact": {}, "tensor": {"weights": "tensor"}, "constant": {"weights": "constant"}}
-    settings |= {f"nu={nu}": {"nu": nu} for nu in (1, 0.5, 0)}
+    settings: dict[str, Any] = {k: {"weights": k} for k in ("auto", "exact", "tensor", "constant")}
+    settings |= {f"nu={nu}": {"nu": nu, "weights": "exact"} for nu in (1, 0.5, 0)}
     short = {"n_lambdas": 30, "lambda_min_ratio": 1e-2, "threads": 1}
     return {
         name: seconds(**{k: path(name, solver=gp.GDPG(**v), **short) for k, v in settings.items()})

@@ -20,6 +20,8 @@ from glampen._tensor.gram import Gram
 class Summed:
     """A curvature from the sums that `_shares` gives."""
 
+    reads_cells = False
+
     def __init__(self, operator: Operator, intercept: bool, sums: Any) -> None:
         self.operator, (self._values, cross, self.total) = operator, sums
         self.cross = cross * intercept

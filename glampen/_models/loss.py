@@ -77,6 +77,10 @@ class Curvature:
     def gram(self) -> Gram:
         return self.operator.gram(self.groups)
 
+    @property
+    def reads_cells(self) -> bool:
+        return len(self.groups) == 1 < len(self.operator.shape)
+
     @functools.cached_property
     def matrix(self) -> Any:
         return self.operator.gram_matrix(self.operator.grouped_values(self.groups))

@@ -35,9 +35,10 @@ class GDPG:
 
     Parameters
     ----------
-    weights : {"exact", "tensor", "constant"}
+    weights : {"auto", "exact", "tensor", "constant"}
         The working weights: the family's own; their approximation by a product of one vector for
-        each axis; or the observation weights alone.
+        each axis; or the observation weights alone. By default "tensor" for Gaussian data with
+        thinly scattered missing cells, where it is the fastest, and otherwise "exact".
     nu : float, optional
         Use Lund's step rule, one step for all coefficients. 1 takes the safe step from the
         Kronecker bound, a value below starts ``1 / nu`` times longer and backtracks, and 0 searches
@@ -51,14 +52,14 @@ class GDPG:
         The most inner iterations for one lambda.
     """
 
-    weights: str = "exact"
+    weights: str = "auto"
     nu: float | None = None
     steps: int | None = None
     max_iter: int | None = None
     max_inner: int = 200_000
 
     def __post_init__(self) -> None:
-        choice("weights", self.weights, ("exact", "tensor", "constant"))
+        choice("weights", self.weights, ("auto", "exact", "tensor", "constant"))
         if self.nu is not None:
             number("nu", self.nu, 0, 1)
         for name in ("steps", "max_iter", "max_inner"):
@@ -136,7 +137,12 @@ class ProximalEngine:
         solution = Solution(point, point.value, "converged", 0.0)
         if loss.has_intercept or (held.lower < held.upper).any():
             solution = self._descend(
-                loss, point, _always((held, lambda _: 0.0)), min(self.tol, 1e-10), None, GDPG()
+                loss,
+                point,
+                _always((held, lambda _: 0.0)),
+                min(self.tol, 1e-10),
+                None,
+                GDPG(weights="exact"),
             )
             solution.memory = None
             if solution.residual <= self.tol:
@@ -182,9 +188,10 @@ class ProximalEngine:
     def _descend(
         self, loss: Loss, point: Point, tangent: Tangent, tol: float, memory: Any, settings: GDPG
     ) -> Solution:
-        exact = settings.weights == "exact"
+        weights = _fastest_weights(loss, point) if settings.weights == "auto" else settings.weights
+        exact = weights == "exact"
         limit = settings.max_iter or (500 if exact else 20_000)
-        geometry = self._geometry(loss, point, settings.weights)
+        geometry = self._geometry(loss, point, weights)
         scale, gain = memory or (geometry.scale, 1.0)
         wide = loss.operator.size > 2 * loss.operator.cells  # most coefficients are then zero
         outer = inner = idle = 0
@@ -209,7 +216,7 @@ class ProximalEngine:
             if outer >= limit or inner >= settings.max_inner:
                 break
             if outer:
-                geometry = self._geometry(loss, point, settings.weights)
+                geometry = self._geometry(loss, point, weights)
             idle, best = 0 if residual < best else idle + 1, min(best, residual)
 
             # The model is solved loosely while it is far from the loss. Single precision is
@@ -242,6 +249,18 @@ class ProximalEngine:
                 gain = _secant_gain(geometry, point, found[0], gain)
             point, share = found
         return Solution(point, objective, status, residual, outer, inner, (scale, gain))
+
+
+def _fastest_weights(loss: Loss, point: Point) -> str:
+    """Separable weights spare the inner loop the cells. They pay if they stay fixed, and are close
+    to the true ones under every basis function."""
+    if not loss.quadratic or loss.operator.cells < max(30 * loss.operator.size, 50_000):
+        return "exact"
+    exact = loss.curvature(point)
+    if not exact.reads_cells:
+        return "exact"
+    true, close = exact.gram.diagonal, loss.curvature(point, "tensor").gram.diagonal
+    return "tensor" if np.mean(np.abs(true - close) > 0.3 * close) < 0.01 else "exact"
 
 
 def _secant_gain(geometry: _Geometry, old: Point, new: Point, gain: float) -> float:

@@ -33,6 +33,10 @@ class Curvature(Protocol):
     def gram(self) -> Gram: ...
 
     @property
+    def reads_cells(self) -> bool:
+        """Whether each product with `gram` passes over the cells."""
+
+    @property
     def matrix(self) -> Any:
         """X' W X as a sparse matrix."""
 

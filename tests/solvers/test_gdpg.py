@@ -192,3 +192,12 @@ def test_bad_combinations_are_refused_before_the_data_are_read(options, message)
     bases, y = problem(2)
     with pytest.raises(ValueError, match=message):
         gp.fit(bases, np.full(y.shape, np.inf), lam=0.1, **options)
+
+
+@pytest.mark.parametrize("holes", [0.0, 0.15])
+def test_scattered_missing_cells_reach_the_optimum_by_default(holes):
+    y = gp.datasets.space_time_field((40, 40, 50), missing=holes).y
+    y[np.random.default_rng(0).random(y.shape) < 0.1] = np.nan
+    bases = [gp.bspline_basis(n, 8) for n in y.shape]
+    best = gp.fit_path(bases, y, n_lambdas=20, tol=1e-6, solver=gp.GDPG(weights="exact"))
+    assert_allclose(gp.fit_path(bases, y, n_lambdas=20).objective, best.objective, rtol=2e-5)
