@@ -57,6 +57,8 @@ def draw(results: dict[str, Any], folder: Path) -> None:
                     )
             time.set(title=study, xlabel="dense design, GB", ylabel="seconds")
             memory.set(xlabel="dense design, GB", ylabel="peak MB")
+            for ax in (time, memory):
+                ax.tick_params(axis="x", which="minor", labelbottom=False)
             gap.set(xlabel="model number", ylabel="deviation from glmnet")
             gap.ticklabel_format(axis="y", scilimits=(0, 0))
             for ax in (time, gap):

@@ -95,6 +95,12 @@ def _norm(fit: Fit, fitted: Array) -> Any:
     return colors.Normalize(low, high)
 
 
+def _short_dates(ax: Any, x: Array) -> None:
+    if x.dtype.kind == "M":
+        dates = optional("matplotlib.dates", "plot")
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
+
+
 def _image(
     ax: Any, view: _View, values: Array, norm: Any, title: str, cmap: str = "viridis"
 ) -> Any:
@@ -106,9 +112,7 @@ def _image(
         across[columns], down[rows], shown, norm=norm, cmap=colours, rasterized=True
     )
     ax.set(title=title, xlabel=view.names[view.free[1]])
-    if across.dtype.kind == "M":
-        dates = optional("matplotlib.dates", "plot")
-        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    _short_dates(ax, across)
     return mesh
 
 
@@ -197,6 +201,7 @@ def profile(
         ax.fill_between(
             x, *limits, color=line.get_color(), alpha=0.25, lw=0, label=f"{level:.0%} interval"
         )
+    _short_dates(ax, x)
     ax.set(xlabel=view.names[axis], ylabel="rate" if rates else "mean", title=view.title)
     ax.legend()
     return ax
