@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import importlib
+import itertools
 import math
 import numbers
 import sys
 import warnings
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from types import FrameType, ModuleType
 from typing import Any
 
@@ -110,6 +111,12 @@ def reals(name: str, values: Any) -> Array:
         return np.asarray(np.ma.filled(values.astype(float, copy=False), np.nan))
     except (TypeError, ValueError):
         raise ValueError(f"{name} must hold real numbers; got dtype {values.dtype}") from None
+
+
+def spans(sizes: Iterable[int]) -> list[slice]:
+    """Where parts of these sizes lie when laid end to end."""
+    ends = [0, *itertools.accumulate(sizes)]
+    return list(map(slice, ends, ends[1:]))
 
 
 def dimensions(shape: tuple[int, ...]) -> str:

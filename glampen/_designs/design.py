@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -12,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from glampen._base import Array, dimensions, reals
+from glampen._base import Array, dimensions, reals, spans
 from glampen._designs.basis import Basis, IndicatorBasis, as_basis
 from glampen._designs.operator import Block, Operator
 from glampen._storable import storable
@@ -105,8 +104,7 @@ class Design:
     @functools.cached_property
     def _spans(self) -> dict[str, slice]:
         """Where each term lies among the flat coefficients."""
-        ends = [0, *itertools.accumulate(map(math.prod, self._shapes.values()))]
-        return dict(zip(self.terms, map(slice, ends, ends[1:])))
+        return dict(zip(self.terms, spans(map(math.prod, self._shapes.values()))))
 
     @property
     def _size(self) -> int:

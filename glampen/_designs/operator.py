@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from glampen._base import Array
+from glampen._base import Array, spans
 from glampen._runtime import require_memory
 from glampen._tensor import separable
 from glampen._tensor.crossproduct import CrossProduct
@@ -48,9 +48,8 @@ class Operator:
             blocks = [self._side_by_side(blocks)]
         self.blocks = list(blocks)
         self.shape = blocks[0].x.rows
-        ends = [0, *itertools.accumulate(block.x.size for block in blocks)]
-        self.spans = list(map(slice, ends, ends[1:]))
-        self.size = ends[-1]
+        self.spans = spans(block.x.size for block in blocks)
+        self.size = self.spans[-1].stop
         self._makers = [GramMaker(block.x) for block in blocks]
         self._pairs = list(itertools.combinations_with_replacement(range(len(blocks)), 2))
 

@@ -79,7 +79,7 @@ def _finish(problem: Problem, chosen: Estimate, seed: int) -> Fit:
         return problem.engine.solve(loss, 1.0, start)
 
     loss = problem.loss.with_family(chosen.smoother.loss.family)
-    solution, loss = settle_family(loss, loss.data.family._estimated, solve)
+    solution, loss = settle_family(loss, solve)
     source = Source(problem, loss, 1.0, solution.point, overdispersed=True, seed=seed)
     return make_fit(solution, source)
 

@@ -36,9 +36,9 @@ def read_lambdas(lambdas: Any, count: Any, ratio: Any) -> Array | None:
     return values
 
 
-def settle_family(loss: Loss, estimated: bool, solve: Callable[[Loss, Any], Solution]) -> Step:
+def settle_family(loss: Loss, solve: Callable[[Loss, Any], Solution]) -> Step:
     """Solve, in turn with the estimate of the family's parameter if it has one to find."""
-    solution = solve(loss, None)
+    solution, estimated = solve(loss, None), loss.data.family._estimated
     for _ in range(50 if estimated else 0):
         family = loss.family._updated(functools.partial(loss.total, point=solution.point))
         if loss.family._close_to(family):
@@ -54,14 +54,14 @@ def settle_family(loss: Loss, estimated: bool, solve: Callable[[Loss, Any], Solu
 class Walker:
     """Solves one lambda after another."""
 
-    def __init__(self, engine: Engine, loss: Loss, start: Solution, null: Null | None) -> None:
+    def __init__(self, engine: Engine, loss: Loss, null: Null) -> None:
         self.engine, self.null, self.null_loss = engine, null, loss
-        self.last, self.lam = Step(start, loss), null.lam if null else math.inf
+        self.last, self.lam = Step(null.solution, loss), null.lam
         self.before: tuple[float, Array, float] | None = None
 
     def to(self, lam: float) -> Step:
         null, extra = self.null, [0, 0]
-        if null is not None and null.exact and lam >= null.lam:
+        if null.exact and lam >= null.lam:
             return _light(Step(null.solution, self.null_loss))
         if self.engine.stepwise and 0 < lam < _STEP * self.lam < math.inf:
             count = min(math.ceil(math.log(lam / self.lam) / math.log(_STEP)), 200)
@@ -92,7 +92,7 @@ class Walker:
             return self.engine.solve(loss, lam, again or start, None if again else guess)
 
         self.before = (self.lam, start.point.coef, start.point.intercept)
-        self.last, self.lam = settle_family(loss, loss.data.family._estimated, solve), lam
+        self.last, self.lam = settle_family(loss, solve), lam
         return self.last
 
 
@@ -109,7 +109,7 @@ def find_null(engine: Engine, loss: Loss, wanted: bool = True) -> tuple[Null, Lo
         nulls.append(engine.null(loss, wanted))
         return nulls[-1].solution
 
-    loss = settle_family(loss, loss.family._estimated, solve).loss
+    loss = settle_family(loss, solve).loss
     return nulls[-1], loss
 
 
@@ -123,7 +123,7 @@ def walk(
     if thread_count() > 1 and long and engine.reversible and values[-1] > 0:
         steps = _from_both_ends(engine, loss, null, values, tick)
     else:
-        walker, steps = Walker(engine, loss, null.solution, null), []
+        walker, steps = Walker(engine, loss, null), []
         for lam in values:
             steps.append(walker.to(lam))
             tick()
@@ -158,10 +158,10 @@ def _from_both_ends(
     costs: list[list[float]] = [[], []]
 
     def run(end: int) -> list[Step]:
-        walker, lead = Walker(engine, loss, null.solution, null), 0.0
+        walker, lead = Walker(engine, loss, null), 0.0
         steps: list[Step] = []
         if end == 1 and lambdas[-1] < null.lam:
-            scout = Walker(engine.loose(), loss, null.solution, null)
+            scout = Walker(engine.loose(), loss, null)
             stones = np.geomspace(null.lam, lambdas[-1], 2 + int(math.log(null.lam / lambdas[-1])))
             lead = sum(_work(scout.to(float(stone)).solution) for stone in stones[1:-1])
             walker.last, walker.lam, walker.before = scout.last, scout.lam, scout.before

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,13 +12,8 @@ from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
-from glampen._base import Array
+from glampen._base import Array, spans
 from glampen._penalties.pieces import Piece
-
-
-def _spans(sizes: Sequence[int]) -> list[slice]:
-    ends = [0, *itertools.accumulate(sizes)]
-    return list(map(slice, ends, ends[1:]))
 
 
 def join(arrays: Sequence[Array]) -> Array:
@@ -31,8 +25,8 @@ class Stack:
 
     def __init__(self, pieces: Sequence[Piece], size: int) -> None:
         self.pieces, self.size = pieces, size
-        self.rows = _spans([piece.map.size for piece in pieces])
-        self.groups = _spans([len(piece.factors) for piece in pieces])
+        self.rows = spans([piece.map.size for piece in pieces])
+        self.groups = spans([len(piece.factors) for piece in pieces])
         self.labels: Array | None = None
         if any(piece.labels is not None for piece in pieces):
             own = [p.by_row(np.arange(g.start, g.stop)) for p, g in zip(pieces, self.groups)]
