@@ -20,6 +20,7 @@ from glampen._io.arguments import make_parser
 from glampen._io.demo import demo
 from glampen._io.sheets import key
 from glampen._io.tables import read_columns, read_coordinates
+from glampen._io.targets import check_apart, check_writable
 from glampen._models.problem import Labelled
 from glampen._models.results import Fit
 from glampen._models.smoothing import smooth
@@ -78,16 +79,12 @@ def _check_outputs(options: Any, source: Path) -> None:
     number("--level", options.level, 0, 1, strict=True)
     endings = {"out": files.WRITTEN, "plot": _PICTURES, "save": ()}
     outputs = {k: path for k in endings if (path := getattr(options, k, None)) is not None}
-    inputs = [
-        source,
-        *(getattr(options, k, None) for k in ("points", "weights", "offset", "exposure")),
-    ]
-    taken = [os.path.realpath(path) for path in inputs if path is not None]
+    # Beside a long table these options name columns, and no such files exist.
+    named = (getattr(options, k, None) for k in ("points", "weights", "offset", "exposure"))
+    inputs = [source, *(Path(name) for name in named if name and os.path.exists(name))]
+    check_apart({f"--{option}": path for option, path in outputs.items()}, inputs)
     for option, path in outputs.items():
-        if os.path.realpath(path) in taken:
-            raise ValueError(f"--{option} {path} would overwrite an input or another output")
-        taken.append(os.path.realpath(path))
-        files.check_writable(path, endings[option])
+        check_writable(path, endings[option])
     if "plot" in outputs:
         optional("matplotlib", "plot").use("Agg")
 
@@ -188,7 +185,7 @@ def _predict(options: Any) -> None:
 
 def _run(options: Any) -> None:
     if options.command == "demo":
-        files.check_writable(options.plot, _PICTURES)
+        check_writable(options.plot, _PICTURES)
         demo(options.plot)
     elif options.command == "info":
         model = load(options.model)

@@ -13,6 +13,7 @@ import numpy as np
 from glampen._base import Array, is_lazy, optional
 from glampen._io.labelled import Labels
 from glampen._io.tables import ROLES, read_table
+from glampen._io.targets import WRITTEN_ARRAYS, check_writable
 from glampen._models.storage import replacing
 
 NETCDF = (".nc", ".nc4", ".cdf", ".netcdf")
@@ -109,24 +110,6 @@ def read(path: Path, options: Any) -> tuple[dict[str, Any], Labels]:
     return (_read_numpy if suffix in (".npy", ".npz") else read_table)(path, options)
 
 
-def check_writable(path: Path, endings: Collection[str] = ()) -> None:
-    """Fail now, and not after the fit."""
-    suffix = path.suffix.lower()
-    if endings and suffix not in endings:
-        raise ValueError(f"cannot write {path}: the name must end in one of {', '.join(endings)}")
-    if not path.absolute().parent.is_dir():
-        raise FileNotFoundError(f"cannot write {path}: the folder {path.parent} does not exist")
-    is_store = suffix == ".zarr" and any(
-        (path / mark).exists() for mark in ("zarr.json", ".zgroup")
-    )
-    if path.is_dir() and not is_store:
-        raise ValueError(f"cannot write {path}: it is a folder")
-    if suffix in (".nc", ".zarr"):
-        optional("xarray", "xarray")
-    if suffix == ".zarr":
-        optional("zarr", "dask")
-
-
 def _as_text(label: str) -> str:
     """A spreadsheet would run =A1, and turn 1-4 into a date; an apostrophe keeps them text."""
     return label if label[:1].isalpha() else f"'{label}"
@@ -179,9 +162,12 @@ def write(
             dataset = dataset.assign_coords(coords)
             if suffix == ".nc":
                 dataset.to_netcdf(temporary)
-            else:  # Zarr takes only even chunks
+            else:
+                dataset.attrs[WRITTEN_ARRAYS] = list(map(str, dataset.variables))
+                # Zarr takes only even chunks.
                 even = {dim: max(sizes) for dim, sizes in dataset.chunksizes.items()}
                 (dataset.chunk(even) if even else dataset).to_zarr(temporary, consolidated=False)
+                check_writable(path, WRITTEN)  # a folder may have appeared during the fit
             return
         if any(is_lazy(own) and own.size > 5e7 for own in results.values()):
             raise ValueError(f"the result is too large to be held for {path}; write .zarr or .nc")
