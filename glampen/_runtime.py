@@ -1,4 +1,4 @@
-"""The machine: compiled kernels, threads, interrupts, memory and progress bars."""
+"""The machine: threads, interrupts, memory and progress bars."""
 
 from __future__ import annotations
 
@@ -12,7 +12,6 @@ from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecut
 from pathlib import Path
 from typing import Any, TypeVar
 
-import numba
 import numpy as np
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that a thread limit finds it)
 from threadpoolctl import ThreadpoolController
@@ -20,23 +19,6 @@ from threadpoolctl import ThreadpoolController
 from glampen._base import integer
 
 T = TypeVar("T")
-
-# Reordering sums lets loops vectorize. NaN and infinity keep their meaning.
-_FAST_MATH = {"reassoc", "contract", "nsz"}
-
-
-def kernel(function: Callable[..., Any], inline: bool = False) -> Any:
-    """Compile `function` on first use, without the GIL, cached on disk where possible."""
-    options = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy", "forceinline": inline}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # no folder that numba may write to
-        return numba.njit(**options)(function)
-
-
-def inlined(function: Callable[..., Any]) -> Any:
-    """A kernel that is pasted into the kernels that call it."""
-    return kernel(function, inline=True)
 
 
 class _BlasLimit:

@@ -15,7 +15,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from oracles import problem
 
 import glampen as gp
-from glampen import _runtime
 
 
 def fitted(seed):
@@ -96,14 +95,6 @@ except KeyboardInterrupt:
     print("stopped", threading.active_count())
 """
     assert python(code, timeout=120).stdout.split() == ["stopped", "1"]
-
-
-def test_a_kernel_runs_where_no_cache_can_be_written():
-    scope = {}
-    exec(
-        "def double(x): return 2 * x", scope
-    )  # it has no file, so numba finds no place for a cache
-    assert _runtime.kernel(scope["double"])(4) == 8
 
 
 def test_import_compiles_nothing_and_loads_no_extra():

@@ -11,8 +11,8 @@ import numpy as np
 from scipy import special
 
 from glampen._base import Array, choice, number
+from glampen._compile import kernel
 from glampen._families.links import Identity, Log, ProbabilityLink, as_link
-from glampen._runtime import kernel
 from glampen._storable import storable
 
 _BLOCK = 1 << 15  # cells, few enough for the temporaries of a sweep to stay in cache

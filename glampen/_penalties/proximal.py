@@ -9,9 +9,9 @@ import numpy as np
 from numba.extending import overload
 
 from glampen._base import Array
+from glampen._compile import kernel
 from glampen._penalties.pieces import Box, Custom, Part, Piece
 from glampen._penalties.shapes import Absolute, Square
-from glampen._runtime import kernel
 
 
 class Elementwise(NamedTuple):

@@ -13,8 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from glampen._base import Array
+from glampen._compile import kernel
 from glampen._penalties.proximal import Elementwise, prox
-from glampen._runtime import checkpoint, kernel
+from glampen._runtime import checkpoint
 from glampen._tensor.gram import Restricted, multiply
 
 

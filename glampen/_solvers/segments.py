@@ -9,7 +9,8 @@ from __future__ import annotations
 import numpy as np
 
 from glampen._base import Array
-from glampen._runtime import checkpoint, kernel
+from glampen._compile import kernel
+from glampen._runtime import checkpoint
 
 _DELTA = 1e-5  # in units of the noise
 

@@ -9,7 +9,8 @@ from numpy.lib.stride_tricks import as_strided
 from scipy.linalg import lapack
 
 from glampen._base import Array
-from glampen._runtime import checkpoint, kernel
+from glampen._compile import kernel
+from glampen._runtime import checkpoint
 
 
 @kernel

@@ -12,7 +12,7 @@ from numba.extending import overload
 from scipy import sparse
 
 from glampen._base import Array
-from glampen._runtime import kernel
+from glampen._compile import COMPILED, kernel
 from glampen._tensor import kernels, simd
 from glampen._tensor.crossproduct import CrossProduct, weighted_product
 from glampen._tensor.kernels import DenseRotation, Fused, Rotation, Rows, pack_rows
@@ -105,7 +105,7 @@ class ChainGram(Gram):
         widths = np.array([product.shape[0] for product in products], np.int64)
         entries = [m.nnz if sparse.issparse(m) else m.size for m in products]
         # For each element: BLAS does four multiplications for the loop's one, which also rotates.
-        if widths.sum() / 4 < (entries / widths + 4).sum():
+        if not COMPILED or widths.sum() / 4 < (entries / widths + 4).sum():
             dense = [m.toarray() if sparse.issparse(m) else m for m in products]
             pack = functools.partial(_dense_chain(dense, [False] * len(dense)), np.zeros(0))
             return cls(pack, len(diagonal), diagonal)
@@ -250,7 +250,7 @@ class GramMaker:
     def _through_cells(self, weights: Array) -> Gram:
         x = self.x
         diagonal = x.squared.adjoint(weights).ravel()
-        if all(factor.banded for factor in x.factors):
+        if COMPILED and all(factor.banded for factor in x.factors):
             return FusedGram(self._strips, weights, diagonal)
 
         if max(math.prod(x.rows), x.size) <= 1e5:  # small, so that calls would cost more than sums

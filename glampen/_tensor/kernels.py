@@ -12,7 +12,7 @@ import numpy as np
 from numba import uint64
 
 from glampen._base import Array
-from glampen._runtime import inlined, kernel
+from glampen._compile import inlined, kernel
 from glampen._tensor.simd import fma, load, splat, store, times, total
 
 

@@ -12,6 +12,7 @@ import opt_einsum
 from scipy import sparse
 
 from glampen._base import Array
+from glampen._compile import COMPILED
 from glampen._tensor.kernels import Rows, mode_product, pack_rows
 
 
@@ -49,6 +50,9 @@ class Factor:
 
     def product(self, x: Array, before: int, after: int, transposed: bool = False) -> Array:
         """Multiply the middle axis of x, seen as (before, -1, after). The result is flat."""
+        if self.banded and not COMPILED:
+            leading = x.reshape(before, -1, after).swapaxes(0, 1)
+            return rho(self.csr.T if transposed else self.csr, leading).swapaxes(1, 2).ravel()
         if self.banded:
             out = np.empty(before * self.shape[transposed] * after)
             mode_product(self._columns if transposed else self._rows, x, out, before, after)
@@ -65,10 +69,14 @@ def flat(x: Array) -> Array:
     return x if x.flags.writeable else x.copy()
 
 
-def rho(factor: Factor, array: Array) -> Array:
-    """The rho map: multiply the first axis of `array` by the factor, and make it the last."""
-    product = factor.product(flat(array), 1, array.size // array.shape[0])
-    return np.moveaxis(product.reshape(factor.shape[0], *array.shape[1:]), 0, -1)
+def rho(matrix: Any, array: Array) -> Array:
+    """Lund's rho map: multiply the first axis of `array` by the matrix, and make it the last.
+
+    Applied once for each factor, it gives X theta as in his (8). `Factor.product` has the same
+    result without moving the axis, and is tested against it.
+    """
+    product = matrix @ array.reshape(len(array), -1)
+    return product.T.reshape(*array.shape[1:], -1)
 
 
 @functools.lru_cache(maxsize=256)

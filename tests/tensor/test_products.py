@@ -48,7 +48,9 @@ def test_products_match_the_kronecker_matrix(seed):
     assert_allclose(x.adjoint(cells).ravel(), dense.T @ cells.ravel(), atol=1e-11)
     rotated = coef.reshape(x.columns)
     for factor in x.factors:
-        rotated = rho(factor, rotated)
+        product = factor.product(rotated.ravel(), 1, rotated[0].size)
+        rotated = rho(factor.matrix, rotated)
+        assert_allclose(product, np.moveaxis(rotated, -1, 0).ravel(), atol=1e-11)
     assert_allclose(rotated.ravel(), dense @ coef, atol=1e-11)
     assert x.norm_squared == pytest.approx(np.linalg.norm(dense, 2) ** 2)
 
