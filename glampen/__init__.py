@@ -20,20 +20,14 @@ from glampen._families.family import (
     Tweedie,
 )
 from glampen._families.links import Link
-from glampen._io.grid import to_grid
-from glampen._io.labelled import accepts_labels as _accepts_labels
+from glampen._files.grid import to_grid
+from glampen._files.labelled import accepts_labels as _accepts_labels
 from glampen._models import fitting as _fitting
 from glampen._models import mode as _mode
 from glampen._models import reduced_rank as _reduced_rank
 from glampen._models import segmentation as _segmentation
-from glampen._models import smoothing as _smoothing
 from glampen._models import validation as _validation
-from glampen._models.path import Path
-from glampen._models.results import Fit
-from glampen._models.segmentation import Segmentation
-from glampen._models.storage import load
-from glampen._models.table import Table
-from glampen._models.validation import CrossValidation
+from glampen._moved import forward_old_names as _forward_old_names
 from glampen._penalties.maps import Differences, Graph, Pairs
 from glampen._penalties.penalty import (
     L0,
@@ -48,9 +42,19 @@ from glampen._penalties.penalty import (
     Ridge,
     SparseGroupLasso,
 )
+from glampen._results.cross_validation import CrossValidation
+from glampen._results.fit import Fit
+from glampen._results.path import Path
+from glampen._results.segmentation import Segmentation
+from glampen._results.storage import load
+from glampen._smooth import smoothing as _smoothing
 from glampen._solvers.gdpg import GDPG
 from glampen._solvers.pirls import PIRLS
+from glampen._storable import blank as _blank  # noqa: F401  (pickles call it here)
+from glampen._tables.table import Table
 from glampen._version import __version__
+
+_forward_old_names()
 
 smooth = _accepts_labels(_smoothing.smooth)
 fit = _accepts_labels(_fitting.fit)
@@ -73,8 +77,13 @@ __all__ = [
 ]  # fmt: skip
 
 
-def __getattr__(name: str) -> _typing.Any:
-    # These belong to extras, and are imported when first used.
-    if name in ("plot", "sklearn"):
-        return _importlib.import_module(f"glampen.{name}")
-    raise AttributeError(f"module 'glampen' has no attribute {name!r}")
+if _typing.TYPE_CHECKING:
+    from glampen import plot as plot
+    from glampen import sklearn as sklearn
+else:  # a type checker that saw this would accept any name
+
+    def __getattr__(name: str) -> object:
+        # These belong to extras, and are imported when first used.
+        if name in ("plot", "sklearn"):
+            return _importlib.import_module(f"glampen.{name}")
+        raise AttributeError(f"module 'glampen' has no attribute {name!r}")

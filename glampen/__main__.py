@@ -2,7 +2,7 @@
 
 import sys
 
-from glampen._io.cli import main
+from glampen._cli.commands import main
 
 if __name__ == "__main__":
     sys.exit(main())

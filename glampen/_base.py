@@ -8,7 +8,7 @@ import math
 import numbers
 import sys
 import warnings
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from types import FrameType, ModuleType
 from typing import Any
 
@@ -88,6 +88,18 @@ def axis_number(axis: Any, ndim: int, names: Sequence[str] = ()) -> int:
     if not isinstance(axis, numbers.Integral) or not -ndim <= int(axis) < ndim:
         raise ValueError(f"axis {axis!r} does not exist: there are {ndim} axes, numbered from 0")
     return int(axis) % ndim
+
+
+def per_axis(name: str, value: Any, d: int, names: Sequence[str], default: Any = None) -> list[Any]:
+    """An option for each axis: from one for all, a sequence, or a dict by number or name."""
+    if isinstance(value, Mapping):
+        given = {axis_number(axis, d, names): own for axis, own in value.items()}
+        return [given.get(axis, default) for axis in range(d)]
+    if not (isinstance(value, list | tuple) or np.ndim(value) > 0):
+        return [default if value is None else value] * d
+    if len(value) != d:
+        raise ValueError(f"{name} must have one entry for each of the {d} axes; got {len(value)}")
+    return list(value)
 
 
 def is_lazy(values: Any) -> bool:

@@ -1,24 +1,63 @@
-"""The register of classes that a saved model may hold."""
+"""The register of classes that files and pickles hold, by tags that outlast any move."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import TypeVar
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any, SupportsIndex, TypeVar
 
-C = TypeVar("C", bound=type)
+Class = TypeVar("Class", bound=type)
 
+TAGS: dict[type, str] = {}
 CLASSES: dict[str, type] = {}
+STORABLE: set[str] = set()  # the tags that a model file may hold
 
 
-def storable(tag: str) -> Callable[[C], C]:
-    """Let a dataclass be saved under `tag`.
+def blank(tag: str, *contents: object) -> object:
+    """An instance for a pickle to fill in. A named tuple gets its contents here."""
+    cls: Any = CLASSES[tag]
+    return cls.__new__(cls, *contents)
 
-    The tag and the names of the fields are part of the file format. A field may be added, with
-    a default; any other change needs a new format version and a migration.
-    """
 
-    def register(cls: C) -> C:
-        CLASSES[tag] = cls
+# Pickles call it as glampen._blank, so that they name no module that could move.
+blank.__module__, blank.__qualname__ = "glampen", "_blank"
+
+
+def restore(instance: object, state: Mapping[str, object]) -> None:
+    """Give an instance its stored attributes, and defaults for the fields added since."""
+    for field in dataclasses.fields(instance) if dataclasses.is_dataclass(instance) else ():
+        if field.default_factory is not dataclasses.MISSING:
+            vars(instance)[field.name] = field.default_factory()
+        elif field.default is not dataclasses.MISSING:
+            vars(instance)[field.name] = field.default
+    vars(instance).update(state)
+
+
+def _reduce_by_tag(instance: object, protocol: SupportsIndex) -> str | tuple[object, ...]:
+    usual = object.__reduce_ex__(instance, 2)
+    if type(instance) not in TAGS:  # a user's subclass goes by its own name
+        return usual
+    _, (_, *contents), *state = usual  # type: ignore[misc]
+    return blank, (TAGS[type(instance)], *contents), *state
+
+
+def picklable(tag: str) -> Callable[[Class], Class]:
+    """Let pickles refer to a class by `tag`, which must then never change."""
+
+    def register(cls: Class) -> Class:
+        TAGS[cls], CLASSES[tag] = tag, cls
+        cls.__reduce_ex__ = _reduce_by_tag  # type: ignore[method-assign, assignment]
+        cls.__setstate__ = restore  # type: ignore[attr-defined]
         return cls
 
     return register
+
+
+def storable(tag: str) -> Callable[[Class], Class]:
+    """Let a dataclass be pickled, and saved in a model file, under `tag`.
+
+    The tag and the names of the fields are part of the file format. A field may be added, with
+    a default or a default factory; any other change needs a new format version and a migration.
+    """
+    STORABLE.add(tag)
+    return picklable(tag)

@@ -10,9 +10,9 @@ import numpy as np
 from glampen._base import Array, axis_number, optional, reals
 from glampen._designs.design import check_shape
 from glampen._families.links import Log
-from glampen._models.path import Path
-from glampen._models.results import Fit
-from glampen._models.validation import CrossValidation
+from glampen._results.cross_validation import CrossValidation
+from glampen._results.fit import Fit
+from glampen._results.path import Path
 
 __all__ = ["animate", "cross_validation", "levels", "path", "profile", "slices"]
 

@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from glampen._base import Array, integer, optional, warn
+from glampen._base import Array, integer, optional, per_axis, warn
 from glampen._designs.binning import bin_points
-from glampen._models.model import per_axis
-from glampen._models.smoothing import smooth
+from glampen._smooth.smoothing import smooth
 
 optional("sklearn", "sklearn")
 

@@ -4,7 +4,7 @@ The penalty passed to the fit, such as ``"lasso"``, ``"l0"`` or ``gp.Lasso(adapt
 on each term's own differences.
 """
 
-from glampen._models.table_terms import (
+from glampen._tables.terms import (
     GroupSpecific,
     Linear,
     Neighbours,

@@ -15,7 +15,7 @@ import pytest
 from oracles import data_file
 
 import glampen as gp
-from glampen._io.cli import main
+from glampen._cli.commands import main
 
 TOP = pathlib.Path(__file__).parents[1]
 PAGES = [TOP / "README.md", *sorted((TOP / "docs").glob("*.md"))]

@@ -13,8 +13,10 @@ from glampen._designs.basis import span
 from glampen._designs.coordinates import as_numbers, like_axis, origin_of
 from glampen._designs.design import point_columns
 from glampen._runtime import require_memory
+from glampen._storable import picklable
 
 
+@picklable("binned")
 class Binned(NamedTuple):
     """What `bin_points` returns.
 

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 
 from glampen._base import Array, choice
+from glampen._storable import picklable
 
 
 class Link:
@@ -32,6 +33,7 @@ class Link:
         raise NotImplementedError
 
 
+@picklable("identity_link")
 class Identity(Link):
     name = "identity"
 
@@ -45,6 +47,7 @@ class Identity(Link):
         return np.ones_like(eta)
 
 
+@picklable("log_link")
 class Log(Link):
     name = "log"
 
@@ -57,6 +60,7 @@ class Log(Link):
     slope = mu
 
 
+@picklable("inverse_link")
 class Inverse(Link):
     name = "inverse"
 
@@ -70,6 +74,7 @@ class Inverse(Link):
         return -1 / eta**2
 
 
+@picklable("sqrt_link")
 class Sqrt(Link):
     name = "sqrt"
 
@@ -97,6 +102,7 @@ class ProbabilityLink(Link):
         return np.exp(self.logs(eta)[2])
 
 
+@picklable("logit_link")
 class Logit(ProbabilityLink):
     name = "logit"
 
@@ -109,6 +115,7 @@ class Logit(ProbabilityLink):
         return yes, no, yes + no
 
 
+@picklable("probit_link")
 class Probit(ProbabilityLink):
     name = "probit"
 
@@ -119,6 +126,7 @@ class Probit(ProbabilityLink):
         return special.log_ndtr(eta), special.log_ndtr(-eta), -(eta**2 + math.log(2 * math.pi)) / 2
 
 
+@picklable("cloglog_link")
 class Cloglog(ProbabilityLink):
     name = "cloglog"
 

@@ -1,1 +1,1 @@
-"""Models: check the input once, drive a solver along lambdas, and report."""
+"""The entry points for a given design."""

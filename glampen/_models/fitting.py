@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 
 from glampen._base import Array, number, warn
-from glampen._models.path import Path
-from glampen._models.pilot import is_separated
-from glampen._models.problem import Observations, Problem
-from glampen._models.results import Fit, make_fit, report
-from glampen._models.source import Source
-from glampen._models.walk import find_null, read_lambdas, walk
+from glampen._data.observations import Observations
+from glampen._fitting.continuation import find_null, read_lambdas, walk
+from glampen._fitting.pilot import is_separated
+from glampen._fitting.problem import Problem
+from glampen._inference.inference import Inference
 from glampen._penalties.pieces import Box
+from glampen._results.fit import Fit, make_fit, report
+from glampen._results.grid import PredictionGrid
+from glampen._results.path import Path
 from glampen._runtime import progress_bar, thread_limit
 
 TOL = 1e-4
@@ -32,8 +34,9 @@ def solve_path(
     null, loss = find_null(problem.engine, problem.loss, callable(lambdas))
     values = lambdas(null.lam) if callable(lambdas) else lambdas
     steps = walk(problem.engine, loss, null, values, tick)
-    sources = (Source(problem, own, lam, s.point) for (s, own), lam in zip(steps, values))
-    return Path([make_fit(step.solution, source) for step, source in zip(steps, sources)])
+    sources = (Inference(problem, own, lam, s.point) for (s, own), lam in zip(steps, values))
+    grid = PredictionGrid.of(problem.observations, problem.design)
+    return Path([make_fit(step.solution, source, grid) for step, source in zip(steps, sources)])
 
 
 def check_path(path: Path) -> None:

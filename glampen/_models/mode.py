@@ -10,14 +10,15 @@ from typing import Any
 import numpy as np
 
 from glampen._base import number
+from glampen._data.data import Data
+from glampen._data.observations import Observations
 from glampen._families.family import Family
 from glampen._families.robust import Median, Mode
-from glampen._models.data import Data
+from glampen._fitting.loss import Loss
+from glampen._fitting.problem import Problem
+from glampen._inference.inference import Inference
 from glampen._models.fitting import TOL
-from glampen._models.loss import Loss
-from glampen._models.problem import Observations, Problem
-from glampen._models.results import Fit, make_fit, report
-from glampen._models.source import Source
+from glampen._results.fit import Fit, make_fit, report
 from glampen._runtime import thread_limit
 from glampen._solvers.interface import Solution
 from glampen._solvers.pirls import PIRLS, QuadraticEngine
@@ -61,7 +62,7 @@ def _solve(problem: Problem, lam: float, mode: bool) -> tuple[Solution, Loss]:
 
 
 @dataclass
-class _RobustSource(Source):
+class _RobustInference(Inference):
     mode: bool = False
     resampling = "residuals"  # repeated cases would make modes of their own
 
@@ -88,7 +89,7 @@ def _fit(mode: bool, design: Any, y: Any, penalty: Any, lam: Any, **options: Any
                 "median and mode regression take quadratic penalties: sums of gp.Ridge"
             )
         solution, loss = _solve(problem, lam, mode)
-        fit = make_fit(solution, _RobustSource(problem, loss, lam, solution.point, mode=mode))
+        fit = make_fit(solution, _RobustInference(problem, loss, lam, solution.point, mode=mode))
     report([fit])
     return fit
 

@@ -9,18 +9,19 @@ from typing import Any
 import numpy as np
 
 from glampen._base import Array, axis_number, integer, number
+from glampen._data.observations import Observations
 from glampen._designs.operator import Block, Operator
+from glampen._fitting.continuation import find_null
+from glampen._fitting.problem import Problem, make_loss
+from glampen._inference.inference import Inference
 from glampen._models.fitting import TOL, check_path
-from glampen._models.path import Path
-from glampen._models.problem import Observations, Problem, make_loss
-from glampen._models.results import Fit, make_fit
-from glampen._models.source import Source
-from glampen._models.walk import find_null
 from glampen._penalties.maps import AxisMap
 from glampen._penalties.penalty import as_penalty, is_plain_shape
 from glampen._penalties.pieces import Piece
 from glampen._penalties.proximal import Proximal
 from glampen._penalties.shapes import Absolute, Square
+from glampen._results.fit import Fit, make_fit
+from glampen._results.path import Path
 from glampen._runtime import thread_limit
 from glampen._solvers.gdpg import GDPG, ProximalEngine
 from glampen._solvers.interface import Solution
@@ -159,7 +160,7 @@ def fit_reduced_rank(
         size = np.linalg.norm(profile) * np.sign(profile.flat[np.abs(profile).argmax()]) or 1.0
         surface, profile = surface * size, profile / size
         solution.point = loss.evaluate((surface * profile).ravel(), solution.point.intercept)
-        fit = make_fit(solution, Source(problem, loss, lam, solution.point))
+        fit = make_fit(solution, Inference(problem, loss, lam, solution.point))
         free = (np.count_nonzero(surface) + np.count_nonzero(profile) - 1) * bool(fit._theta.any())
         fit._known |= {
             "df": float(free + problem.intercept),

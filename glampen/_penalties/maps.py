@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from glampen._base import Array, axis_number, integer
+from glampen._storable import picklable
 from glampen._tensor.kronecker import Factor, flat
 
 
@@ -107,6 +108,7 @@ class Map:
         raise NotImplementedError
 
 
+@picklable("differences")
 @dataclass
 class Differences(Map):
     """Differences of neighbouring coefficients along an axis.
@@ -134,6 +136,7 @@ class Differences(Map):
         return difference_matrix(length, self.order, cyclic if self.cyclic is None else self.cyclic)
 
 
+@picklable("pairs")
 @dataclass
 class Pairs(Map):
     """The differences of all pairs of coefficients along an axis.
@@ -151,6 +154,7 @@ class Pairs(Map):
         return edge_matrix(all_pairs(length), length)
 
 
+@picklable("graph")
 @dataclass(eq=False)
 class Graph(Map):
     """The differences across the edges of a graph whose nodes are the indices of an axis.

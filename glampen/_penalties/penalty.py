@@ -13,6 +13,7 @@ from glampen._base import Array, axis_number, choice, number, reals
 from glampen._penalties import shapes
 from glampen._penalties.maps import Map, bind_map
 from glampen._penalties.pieces import Box, Custom, Part, Piece, Target
+from glampen._storable import picklable
 
 
 class Penalty:
@@ -73,6 +74,7 @@ class Penalty:
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
+@picklable("penalty_sum")
 class Sum(Penalty):
     def __init__(self, summands: list[tuple[float, Penalty]]) -> None:
         self.summands = summands
@@ -168,6 +170,7 @@ class _Norm(Penalty):
                 yield Piece(shape, on, target.span, scale * share * factors, labels)
 
 
+@picklable("lasso")
 class Lasso(_Norm):
     """``J = sum f |t|``. On differences it is the fused lasso, total variation or trend filtering.
 
@@ -179,6 +182,7 @@ class Lasso(_Norm):
         return [(1.0, shapes.Absolute())]
 
 
+@picklable("ridge")
 class Ridge(_Norm):
     """``J = sum f t**2 / 2``. On differences it is the P-spline penalty.
 
@@ -190,6 +194,7 @@ class Ridge(_Norm):
         return [(1.0, shapes.Square())]
 
 
+@picklable("elastic_net")
 @dataclass(eq=False, repr=False)
 class ElasticNet(_Norm):
     """``J = sum f (l1_ratio |t| + (1 - l1_ratio) t**2 / 2)``.
@@ -210,6 +215,7 @@ class ElasticNet(_Norm):
         return [(self.l1_ratio, shapes.Absolute()), (1 - self.l1_ratio, shapes.Square())]
 
 
+@picklable("scad")
 @dataclass(eq=False, repr=False)
 class SCAD(_Norm):
     """The smoothly clipped absolute deviation, at strength ``lam * f``.
@@ -230,6 +236,7 @@ class SCAD(_Norm):
         return [(1.0, shapes.Clipped(self.a))]
 
 
+@picklable("mcp")
 @dataclass(eq=False, repr=False)
 class MCP(_Norm):
     """The minimax concave penalty, at strength ``lam * f``.
@@ -250,6 +257,7 @@ class MCP(_Norm):
         return [(1.0, shapes.Minimax(self.gamma))]
 
 
+@picklable("lq")
 @dataclass(eq=False, repr=False)
 class Lq(_Norm):
     """The bridge penalty, ``J = sum f |t|**q``.
@@ -272,6 +280,7 @@ class Lq(_Norm):
         return [special.get(self.q, (1.0, general(self.q)))]  # type: ignore[call-overload]
 
 
+@picklable("l0")
 @dataclass(eq=False, repr=False)
 class L0(_Norm):
     """The count of non-zero entries, ``J = sum f [t != 0]``.
@@ -296,6 +305,7 @@ class L0(_Norm):
         return [(1.0, shapes.Count() if self.gamma is None else shapes.Logistic(self.gamma))]
 
 
+@picklable("group_lasso")
 @dataclass(eq=False, repr=False)
 class GroupLasso(_Norm):
     """``J = sum f ||t_g||``, over groups of entries that leave the model together.
@@ -335,6 +345,7 @@ class GroupLasso(_Norm):
         return np.unique(_spread("groups", labels, shape), return_inverse=True)[1]
 
 
+@picklable("sparse_group_lasso")
 @dataclass(eq=False, repr=False)
 class SparseGroupLasso(GroupLasso):
     """``l1_ratio * Lasso() + (1 - l1_ratio) * GroupLasso(...)``. The factors are the groups'.
@@ -365,6 +376,7 @@ class SparseGroupLasso(GroupLasso):
             )
 
 
+@picklable("bounds")
 @dataclass(eq=False, repr=False)
 class Bounds(Penalty):
     """Limits on the coefficients, whatever lambda is. ``Bounds(lower=0)`` is non-negativity.

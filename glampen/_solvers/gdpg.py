@@ -24,11 +24,13 @@ from glampen._solvers.interface import (
     yardstick,
 )
 from glampen._solvers.search import armijo
+from glampen._storable import picklable
 
 # From coefficients to the convex penalty that stands in there: its prox and its value.
 Tangent = Callable[[Array], tuple[Any, Callable[[Array], float]]]
 
 
+@picklable("gdpg")
 @dataclass(frozen=True, kw_only=True)
 class GDPG:
     """Settings of the proximal solver. All of them lead to the same optimum.

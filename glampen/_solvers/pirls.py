@@ -14,8 +14,10 @@ from glampen._penalties.stack import Form
 from glampen._solvers.interface import Loss, Null, Point, Solution, relative, ridge_start, yardstick
 from glampen._solvers.linear import Plan, System, make_plan
 from glampen._solvers.search import armijo
+from glampen._storable import picklable
 
 
+@picklable("pirls")
 @dataclass(frozen=True, kw_only=True)
 class PIRLS:
     """Settings of the solver by local quadratic approximation.

@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from oracles import differences, half_deviance, kron, problem
 
 import glampen as gp
-from glampen._models.folds import held_out_masks
-from glampen._models.problem import Observations
+from glampen._data.folds import held_out_masks
+from glampen._data.observations import Observations
 
 
 @pytest.mark.parametrize("score", ["deviance", "squared_error"])

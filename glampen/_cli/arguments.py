@@ -1,0 +1,129 @@
+"""The grammar of the command line."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+from typing import Any, NoReturn
+
+from glampen._families.family import FAMILIES
+from glampen._files.arrays import WRITTEN
+from glampen._files.grid import REPEATS
+from glampen._version import __version__
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"glampen: error: {message} (see {self.prog} --help)\n")
+
+
+def _add_reading(parser: Any) -> None:
+    group = parser.add_argument_group("reading tables (found from the file where that is safe)")
+    group.add_argument("--sep", help="the separator: a character, tab or space")
+    group.add_argument(
+        "--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,"
+    )
+    group.add_argument("--encoding", help="such as cp1250")
+    group.add_argument("--date-format", metavar="FORMAT", help="such as %%d/%%m/%%Y")
+    group.add_argument("--sheet", help="the sheet of a workbook")
+
+
+def _add_writing(parser: Any) -> None:
+    parser.add_argument("--out", type=Path, help=f"the fitted values: {', '.join(WRITTEN)}")
+    parser.add_argument("--level", type=float, default=0.95, help="of the intervals (0.95)")
+    parser.add_argument("--no-intervals", action="store_true", help="leave the intervals out")
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
+
+
+def _add_smooth(parser: Any) -> None:
+    parser.add_argument(
+        "file", type=Path, help="CSV or other text, .xlsx, .npy, .npz, NetCDF or .zarr"
+    )
+    parser.add_argument(
+        "--axes",
+        nargs="+",
+        metavar="NAME",
+        help="the columns of coordinates, or names for an array's axes",
+    )
+    parser.add_argument("--value", metavar="NAME", help="the column or array to smooth")
+    for role in ("weights", "exposure", "offset"):
+        parser.add_argument(
+            f"--{role}", metavar="NAME", help="a column or array; beside a matrix or .npy, a file"
+        )
+    parser.add_argument("--family", default="gaussian", type=str.lower, choices=list(FAMILIES))
+    _add_writing(parser)
+    parser.add_argument(
+        "--plot", type=Path, help="a picture of the raw, fitted and residual values"
+    )
+    parser.add_argument("--save", type=Path, help="the model, for `glampen predict`")
+    parser.add_argument("--quiet", action="store_true", help="no progress bar and no summary")
+
+    model = parser.add_argument_group("the model (AXIS=VALUE for one axis, VALUE for all)")
+    for name, about in (
+        ("period", "make an axis cyclic; in days for dates"),
+        ("domain", "LOW:HIGH, a wider range to forecast into"),
+        ("n-basis", "the number of B-splines"),
+        ("order", "the order of the differences"),
+        ("lam", "the strength of the penalty"),
+    ):
+        model.add_argument(
+            f"--{name}", nargs="+", action="extend", metavar="AXIS=VALUE", help=about
+        )
+    model.add_argument("--penalty", default="pspline", choices=["pspline", "lasso", "scad"])
+    model.add_argument("--select", choices=["reml", "cv"], help="how lambda is chosen")
+    model.add_argument("--seed", type=int, default=0)
+    model.add_argument("--threads", type=int)
+
+    _add_reading(parser)
+    group = parser.add_argument_group("the layout")
+    group.add_argument(
+        "--layout",
+        choices=["long", "wide", "matrix"],
+        help="a row for each cell; or a matrix with, or without, labels",
+    )
+    group.add_argument(
+        "--na",
+        action="append",
+        default=[],
+        metavar="TEXT",
+        help="one more spelling of a missing value, such as --na=-999",
+    )
+    group.add_argument(
+        "--repeats",
+        default="error",
+        choices=REPEATS,
+        help="what to do where a cell has several rows",
+    )
+    group.add_argument("--by-chunk", action="store_true", help="read NetCDF by chunk, with Dask")
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="glampen", description="Smooth arrays and fill their holes.")
+    parser.add_argument("--version", action="version", version=f"glampen {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    _add_smooth(
+        commands.add_parser("smooth", help="smooth a table or an array", allow_abbrev=False)
+    )
+
+    predict = commands.add_parser("predict", help="evaluate a saved model", allow_abbrev=False)
+    predict.add_argument("model", type=Path)
+    where = predict.add_mutually_exclusive_group()
+    where.add_argument(
+        "--at",
+        nargs="+",
+        action="extend",
+        metavar="AXIS=VALUES",
+        help="new coordinates: A,B,C or FROM:TO or FROM:TO:STEP, ends included",
+    )
+    where.add_argument("--points", type=Path, help="a table with a column for each axis")
+    _add_writing(predict)
+    _add_reading(predict)
+
+    commands.add_parser("info", help="describe a saved model").add_argument("model", type=Path)
+    demo = commands.add_parser(
+        "demo", help="fill the holes of a generated field", allow_abbrev=False
+    )
+    demo.add_argument(
+        "--plot", type=Path, default=Path("glampen-demo.png"), help="the picture to write"
+    )
+    return parser

@@ -1,0 +1,38 @@
+"""The demo: fill the holes of a generated field."""
+
+from __future__ import annotations
+
+import time
+from pathlib import Path
+
+import numpy as np
+
+from glampen._base import dimensions, optional
+from glampen._smooth.smoothing import smooth
+from glampen.datasets import space_time_field
+
+
+def demo(picture: Path) -> None:
+    field = space_time_field()
+    holes = np.isnan(field.y)
+    print(f"A field of {dimensions(field.y.shape)} cells, {holes.mean():.0%} in holes, noise 0.5")
+    began = time.perf_counter()
+    fit = smooth(field.y)
+    print(f"{fit}\nFitted in {time.perf_counter() - began:.1f} s (the first run also compiles)")
+    fitted = fit.predict()
+    inside, outside = (np.sqrt(np.mean((fitted - field.truth)[m] ** 2)) for m in (holes, ~holes))
+    print(f"Error against the truth (RMS): {inside:.3f} inside the holes, {outside:.3f} elsewhere")
+    try:
+        figures = optional("matplotlib.figure", "plot")
+    except ImportError as error:
+        print(f"No picture was drawn; {error}")
+        return
+    figure = figures.Figure(figsize=(10, 5), layout="constrained")
+    grid, limit = figure.subplots(2, 3, sharex=True, sharey=True), np.abs(field.truth).max()
+    for row, t in zip(grid, (20, 60)):
+        for ax, title, array in zip(row, ("raw", "fitted", "true"), (field.y, fitted, field.truth)):
+            image = ax.imshow(array[:, :, t], cmap="RdBu_r", vmin=-limit, vmax=limit)
+            ax.set(title=f"{title}, time {t}", facecolor="0.45", xticks=[], yticks=[])
+    figure.colorbar(image, ax=grid, shrink=0.8)
+    figure.savefig(picture, dpi=110)
+    print(f"Wrote {picture}")

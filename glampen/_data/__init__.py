@@ -1,0 +1,1 @@
+"""The cells: checked, labelled, held in memory or in chunks, and dealt into folds."""

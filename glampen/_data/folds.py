@@ -1,0 +1,90 @@
+"""Which cells each fold of a cross-validation holds out."""
+
+from __future__ import annotations
+
+import functools
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+
+from glampen._base import Array, axis_number, integer, is_lazy, per_axis
+from glampen._data.data import Data, Slices
+from glampen._designs.design import check_shape
+
+_DEALT = 200_000  # units, up to which the folds are made exactly equal
+
+
+def _scramble(index: Array, seed: int) -> Array:
+    """A seeded hash (splitmix64), so that a chunk finds its folds without seeing the others."""
+    z = index.astype(np.uint64) + np.random.default_rng(seed).integers(2**63, dtype=np.uint64)
+    for shift, multiplier in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        z = (z ^ (z >> np.uint64(shift))) * np.uint64(multiplier)
+    return z ^ (z >> np.uint64(31))
+
+
+def _labels(slices: Slices, shape: Any, block: Any, count: int, seed: int) -> Array:
+    grid = [math.ceil(n / b) for n, b in zip(shape, block)]
+    index = np.zeros((), np.int64)
+    for part, b, n in zip(slices, block, grid):
+        index = np.add.outer(index * n, np.arange(part.start, part.stop) // b if n > 1 else [0])
+    if math.prod(grid) <= _DEALT:
+        return np.random.default_rng(seed).permutation(math.prod(grid))[index] % count
+    return (_scramble(index, seed) % np.uint64(count)).astype(np.int32)
+
+
+def fold_labels(data: Data, block: Any, count: int, seed: int) -> Any:
+    """A fold for each cell, the same throughout each block."""
+    labels = functools.partial(_labels, shape=data.shape, block=block, count=count, seed=seed)
+    return data.cellwise(labels, np.int64)
+
+
+def _stratified(observed: Array, strata: list[Array], count: int, seed: int) -> Array:
+    """Folds for the rows of a table, such that each level stays in every training set. A row that
+    no fold can spare gets -1."""
+    rng = np.random.default_rng(seed)
+    strata = sorted(strata, key=lambda codes: codes.max())
+    order = np.lexsort([rng.random(len(observed)), *strata, ~observed])
+    labels = np.empty(len(order), int)
+    labels[order] = np.arange(len(order)) % count
+    rows = np.flatnonzero(observed)
+    for codes in strata:
+        for level in np.unique(codes[rows]):
+            own = rows[codes[rows] == level]
+            if (labels[own] == labels[own[0]]).all():
+                labels[own[0]] = -1
+    return labels
+
+
+def held_out_masks(
+    data: Data, folds: Any, block: Any, axis: Any, seed: int, names: Any, strata: list[Array]
+) -> list[Any]:
+    """For each fold, an array that is True in the cells it holds out."""
+    d = len(data.shape)
+    if not isinstance(folds, numbers.Number):
+        if block is not None or axis is not None:
+            raise ValueError("give either your own masks as `folds`, or `block` and `axis`")
+        masks = [mask if is_lazy(mask) else np.asarray(mask) for mask in folds]
+        if not masks or any(mask.dtype != bool or mask.ndim != d for mask in masks):
+            raise ValueError(
+                f"folds must be a number, or a list of boolean arrays with {d} axes, each True "
+                "in the cells that its fold holds out"
+            )
+        for mask in masks:
+            check_shape("a mask in folds", mask.shape, data.shape)
+        return masks
+    count = integer("folds", folds, 2)
+    sizes = [integer("block", b, 1) for b in per_axis("block", block, d, names, 1)]
+    for whole in axis if isinstance(axis, list | tuple) else [] if axis is None else [axis]:
+        sizes[axis_number(whole, d, names)] = max(data.shape)
+    units = math.prod(math.ceil(n / b) for n, b in zip(data.shape, sizes))
+    if units < count:
+        raise ValueError(
+            f"{count} folds need as many cells, blocks or fibres, and there are {units}"
+        )
+    if strata and sizes == [1] and data.chunks is None:
+        labels = _stratified(data.observed, strata, count, seed)
+    else:
+        labels = fold_labels(data, sizes, count, seed)
+    return [labels == fold for fold in range(count)]

@@ -1,0 +1,1 @@
+"""A loss, a penalty and a solver, along lambdas."""

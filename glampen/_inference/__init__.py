@@ -1,0 +1,1 @@
+"""What a fit works out from its data: degrees of freedom, dispersion, covariance, bootstrap."""

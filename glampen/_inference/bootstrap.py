@@ -1,0 +1,89 @@
+"""Bootstrap intervals for coefficients."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from glampen._base import Array, ConvergenceWarning, integer, number, warn
+from glampen._data.cells import Cells
+from glampen._data.data import MemoryData
+from glampen._families.family import Binomial
+from glampen._fitting.loss import predictor
+from glampen._inference.inference import Inference
+from glampen._runtime import parallel, progress_bar
+from glampen._storable import picklable
+
+
+@picklable("bootstrap")
+@dataclass(eq=False)
+class Bootstrap:
+    """What `Fit.bootstrap` returns.
+
+    Attributes
+    ----------
+    lower, upper : dict of ndarray
+        The limits for each term, shaped like ``fit.coefs``.
+    intercept : tuple of float
+        The limits for the intercept.
+    level : float
+    samples : dict of ndarray
+        The coefficients of each term in every replicate, along a new first axis.
+    """
+
+    lower: dict[str, Array]
+    upper: dict[str, Array]
+    intercept: tuple[float, float]
+    level: float
+    samples: dict[str, Array] = field(repr=False)
+
+
+def _resample(source: Inference, cells: Cells, rng: np.random.Generator) -> Cells:
+    loss, observed = source.loss, cells.observed
+    if source.resampling == "residuals":
+        fitted = predictor(
+            cells, loss.operator, loss.family, source.point.coef, source.point.intercept
+        )
+        return cells._replace(y=fitted + rng.choice((cells.y - fitted)[observed], fitted.shape))
+    weights = rng.exponential(size=cells.y.shape)
+    trials = cells.weights
+    if (
+        isinstance(loss.family, Binomial)
+        and trials is not None
+        and (trials == trials.round()).all()
+    ):
+        several = (trials > 1) & (cells.y > 0) & (cells.y < 1)
+        redrawn = rng.binomial(trials.astype(np.int64), cells.y) / np.maximum(trials, 1)
+        cells = cells._replace(y=np.where(several, redrawn, cells.y))
+        weights[trials > 1] = 1
+    return cells.scaled(weights)
+
+
+def bootstrap(source: Inference, replicates: int, level: float, seed: int) -> Bootstrap:
+    integer("replicates", replicates, 2)
+    tail = (1 - number("level", level, 0, 1, strict=True)) / 2
+    data, design = source.loss.data, source.problem.design
+    cells = data.in_memory("the bootstrap")
+
+    with progress_bar(replicates, "bootstrap", None) as tick:
+
+        def replicate(rng: np.random.Generator) -> Array:
+            solution = source.repeat(MemoryData(_resample(source, cells, rng), data.family))
+            tick()
+            return np.append(solution.point.coef, [solution.point.intercept, solution.converged])
+
+        generators = np.random.default_rng(seed).spawn(replicates)
+        draws = np.array(parallel([functools.partial(replicate, rng) for rng in generators]))
+    if failed := int(replicates - draws[:, -1].sum()):
+        warn(f"{failed} of {replicates} bootstrap fits did not converge", ConvergenceWarning)
+    samples = {
+        name: draws[:, design._spans[name]].reshape(-1, *shape)
+        for name, shape in design._shapes.items()
+    }
+    lower, upper = (
+        {k: np.quantile(v, q, axis=0) for k, v in samples.items()} for q in (tail, 1 - tail)
+    )
+    low, high = np.quantile(draws[:, -2], [tail, 1 - tail])
+    return Bootstrap(lower, upper, (float(low), float(high)), level, samples)

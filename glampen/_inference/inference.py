@@ -1,0 +1,161 @@
+"""What a fit can work out while it has its data: degrees of freedom, dispersion, covariance."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from glampen._base import Array
+from glampen._data.data import Data
+from glampen._fitting.continuation import find_null, walk
+from glampen._fitting.loss import Loss
+from glampen._fitting.problem import Problem
+from glampen._inference.covariance import (
+    Covariance,
+    exact_covariance,
+    needed_entries,
+    sampled_covariance,
+)
+from glampen._penalties.maps import AxisMap
+from glampen._penalties.pieces import Box, Custom, Piece
+from glampen._penalties.quadratic import Approximation
+from glampen._penalties.shapes import Square
+from glampen._solvers.interface import Point, Solution
+from glampen._solvers.pirls import PIRLS, QuadraticEngine
+from glampen._tensor.banded import half_width
+
+
+@dataclass
+class Inference:
+    """The data and the penalty behind one fit."""
+
+    problem: Problem
+    loss: Loss
+    lam: float
+    point: Point
+    held: Array | None = None  # for a refit: the groups held at zero, the rest being free
+    overdispersed: bool = False  # whether counts may vary more than their family says
+    seed: int = 0
+
+    @functools.cached_property
+    def _pieces(self) -> list[Piece]:
+        return [part for part in self.problem.parts if isinstance(part, Piece)]
+
+    def _stuck(self) -> Array:
+        """The coefficients that sit on a bound, or that a user's penalty has set to zero."""
+        coef = self.point.coef
+        stuck = np.zeros(len(coef), bool)
+        for part in self.problem.parts:
+            if isinstance(part, Box):
+                stuck[part.span] |= (coef[part.span] == part.lower) | (
+                    coef[part.span] == part.upper
+                )
+            elif isinstance(part, Custom):
+                stuck[part.span] |= coef[part.span] == 0
+        return stuck
+
+    def _engine(self) -> QuadraticEngine:
+        own, size = self.problem.engine, len(self.point.coef)
+        if not isinstance(own, QuadraticEngine):
+            pieces = list(self._pieces)
+            if (stuck := self._stuck()).any():
+                factors = np.where(stuck, np.inf, 0.0)
+                pieces.append(Piece(Square(), AxisMap((size,)), slice(0, size), factors))
+            own = QuadraticEngine(PIRLS(), Approximation(pieces, size), self.problem.tol)
+        if self.held is None:
+            return own
+        return QuadraticEngine(own.settings, own.penalty.restricted(self.held, False), own.tol)
+
+    def degrees_of_freedom(self) -> float:
+        counting = self.lam > 0 and all(
+            piece.shape.sparse and piece.map.identity and piece.labels is None
+            for piece in self._pieces
+        )
+        if counting and self._pieces:
+            free = int(np.count_nonzero((self.point.coef != 0) & ~self._stuck()))
+            return float(min(free + self.loss.has_intercept, self.loss.data.summary.observed))
+        return (
+            self._engine().system(self.loss, self.lam, self.point, "expected").degrees_of_freedom()
+        )
+
+    def dispersion(self, df: float) -> float:
+        loss, family = self.loss, self.loss.family
+        if family.fixed_dispersion and not self.overdispersed:
+            return 1.0
+        if family.fixed_dispersion or loss.quadratic:
+            return deviance_dispersion(loss, self.point, df)
+
+        def pearson(y: Array, eta: Array) -> Array:
+            mu = family.link.mu(eta)
+            return (y - mu) ** 2 / np.maximum(family.variance(mu), 1e-300)
+
+        return float(loss.total(pearson, self.point)) / max(loss.data.summary.observed - df, 1e-3)
+
+    def saturated(self) -> float:
+        family = self.loss.family
+        if not self.loss.data.family._estimated:
+            return 0.0
+        return float(
+            self.loss.data.reduce(lambda cells, _: cells.total(family._saturated(cells.y)))
+        )
+
+    def refusal(self) -> str:
+        """Why the fit has no standard errors; empty if it has."""
+        parts = self.problem.parts
+        linear = all(isinstance(part, Piece) and isinstance(part.shape, Square) for part in parts)
+        if linear or (self.lam == 0 and len(parts) == len(self._pieces) and self.held is None):
+            return ""
+        return (
+            "this fit has no standard errors: a penalty that selects, such as the lasso or SCAD, "
+            "makes the estimate biased and far from normal, so the usual formula would mislead. "
+            "Use a quadratic penalty (the default of gp.smooth), or fit.bootstrap()"
+        )
+
+    def covariance(self) -> Covariance:
+        engine, loss = self._engine(), self.loss
+        engine = QuadraticEngine(PIRLS(), engine.penalty, engine.tol)
+        plan = engine.plan(loss)
+        pattern = None if plan.method == "cg" else needed_entries(self.problem.design)
+        if pattern is not None and plan.method == "banded":
+            plan = dataclasses.replace(
+                plan, width=max(plan.width, half_width(pattern, plan.position))
+            )
+        system = engine.system(loss, self.lam, self.point, "expected", plan)
+        if pattern is None:
+            return sampled_covariance(system, loss, self.point, self.seed)
+        return exact_covariance(system, pattern, loss.scale)
+
+    def refit(self) -> tuple[Solution, Inference]:
+        if len(self._pieces) < len(self.problem.parts):
+            raise ValueError("a fit with bounds or a penalty of your own has no unpenalized refit")
+        engine, loss = self._engine(), self.loss
+        zero = engine.penalty.zeros(self.point.coef) if self.held is None else self.held
+        solution = engine.refit(loss, loss.evaluate(self.point.coef, self.point.intercept), zero)
+        point = solution.point._replace(weights=None)
+        return solution, dataclasses.replace(self, lam=0.0, point=point, held=zero)
+
+    def repeat(self, data: Data) -> Solution:
+        """The same fit on other data."""
+        problem = self.problem.on(data)
+        if self.held is not None:
+            return self._engine().refit(problem.loss, problem.loss.start, self.held)
+        null, loss = find_null(problem.engine, problem.loss, False)
+        return walk(problem.engine, loss, null, np.array([self.lam]), lambda: None)[0].solution
+
+    resampling = "cases"
+
+
+def deviance_dispersion(loss: Loss, point: Point, df: float) -> float:
+    """The deviance for each residual degree of freedom, and for counts at least one.
+
+    Pearson's statistic will not do for sparse counts: one event where none was expected swamps it.
+    """
+    summary = loss.data.summary
+    estimate = 2 * point.value * summary.weight / max(summary.observed - df, 1e-3)
+    if not loss.family.fixed_dispersion:
+        return estimate
+    binary = not (summary.not_binary or summary.not_unit)
+    return 1.0 if binary or loss.data.family._estimated else max(estimate, 1.0)

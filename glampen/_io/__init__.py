@@ -1,1 +1,0 @@
-"""People and their formats: the command line, files and labelled arrays."""

@@ -1,0 +1,105 @@
+"""The scores of a cross-validation, and the fits that they choose."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from glampen._base import Array
+from glampen._results import storage
+from glampen._results.fit import Fit
+from glampen._results.path import Path
+from glampen._storable import storable
+
+
+@storable("cross_validation")
+@dataclass(eq=False, repr=False)
+class CrossValidation:
+    """What `cross_validate` returns.
+
+    Attributes
+    ----------
+    best : Fit
+        The fit to all the data at the lambda with the least score.
+    one_se : Fit
+        The same at the largest lambda whose score is within one standard error of the least.
+    path : Path
+        The fits to all the data.
+    lambdas, mean, se : ndarray, shape (k,)
+        Each lambda, its mean held-out score, and the standard error of that across folds (NaN
+        for a single fold).
+    scores : ndarray, shape (folds, k)
+    fold_weights : ndarray, shape (folds,)
+        The weight that each fold held out.
+    score : str
+    best_index : int
+    at_edge : bool
+        Whether the best lambda is the largest or the smallest, so that a better may lie beyond.
+    """
+
+    path: Path
+    scores: Array
+    fold_weights: Array
+    score: str
+
+    @property
+    def lambdas(self) -> Array:
+        return self.path.lambdas
+
+    @property
+    def mean(self) -> Array:
+        return np.average(self.scores, axis=0, weights=self.fold_weights)
+
+    @property
+    def se(self) -> Array:
+        with np.errstate(all="ignore"):
+            spread = np.average((self.scores - self.mean) ** 2, axis=0, weights=self.fold_weights)
+            return np.sqrt(spread / (len(self.scores) - 1 or np.nan))
+
+    @property
+    def best_index(self) -> int:
+        return int(np.lexsort((-self.lambdas, self.mean))[0])
+
+    @property
+    def at_edge(self) -> bool:
+        return "at_edge" in self.best.details
+
+    @property
+    def best(self) -> Fit:
+        return self.path._chosen(self.best_index, "cross-validation")
+
+    @property
+    def one_se(self) -> Fit:
+        mean, best = self.mean, self.best_index
+        close = mean <= mean[best] + np.nan_to_num(self.se[best])
+        index = int(np.where(close, self.lambdas, -1).argmax())
+        return self.path._chosen(index, "cross-validation, one standard error")
+
+    def predict(self, at: Any = None, **options: Any) -> Any:
+        """`Fit.predict` of the best fit."""
+        return self.best.predict(at, **options)
+
+    def save(self, file: str | os.PathLike[str]) -> None:
+        """Write the result to an .npz file that `load` reads. It holds no observed values.
+
+        Parameters
+        ----------
+        file : path
+        """
+        storage.save(CrossValidation(**self.__getstate__()), file)
+
+    def __getstate__(self) -> dict[str, Any]:
+        self.best._settle()
+        return {**vars(self), "path": self.path._detached()}
+
+    def __repr__(self) -> str:
+        best = self.best_index
+        edge = f"\n  at the edge: {self.best.details['at_edge']}" if self.at_edge else ""
+        return (
+            f"CrossValidation: {len(self.scores)} fold(s), {len(self.path)} lambdas, {self.score}\n"
+            f"  best    lam = {self.best.lam:.4g} (index {best}), score {self.mean[best]:.6g} "
+            f"+/- {self.se[best]:.2g}\n  one_se  lam = {self.one_se.lam:.4g}{edge}"
+        )

@@ -1,0 +1,419 @@
+"""One fit: its numbers, its predictions and their uncertainty."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from glampen._base import Array, ConvergenceWarning, choice, number, warn
+from glampen._designs.operator import Operator
+from glampen._families.family import Family
+from glampen._families.links import Log
+from glampen._inference.bootstrap import Bootstrap, bootstrap
+from glampen._inference.inference import Inference
+from glampen._results import printing, storage
+from glampen._results.grid import PredictionGrid
+from glampen._runtime import thread_limit
+from glampen._solvers.interface import Solution
+from glampen._storable import storable
+
+CRITERIA = ("aic", "bic", "mbic", "gcv")
+
+
+@storable("fit")
+@dataclass(eq=False, repr=False)
+class Fit:
+    """A fitted model. `fit`, `smooth` and indexing a `Path` return one.
+
+    Attributes
+    ----------
+    coef : ndarray, shape (p1, ..., pd)
+        With several terms, all coefficients in one vector; see `coefs`.
+    coefs : dict of ndarray
+        The coefficients of each term, by name.
+    intercept, lam : float
+    objective : float
+        The mean weighted half deviance plus ``lam * J``.
+    deviance : float
+        The weighted sum of unit deviances.
+    df : float
+        Effective degrees of freedom, the intercept included. Computed when first used.
+    dispersion : float
+        Pearson's estimate. For counts it is 1, or from `smooth` the deviance for each residual
+        degree of freedom if that is more.
+    converged : bool
+    status : str
+        "converged", "iteration limit" or "stalled".
+    residual : float
+        The optimality residual that `tol` bounds.
+    iterations : tuple of int
+        Outer steps and inner iterations.
+    solver : str
+        "gdpg" or "pirls".
+    family : Family
+    penalty : str
+    n_observed : int
+        The number of cells that were fitted.
+    details : dict
+        What `smooth` chose, or the factors of a reduced-rank fit.
+    """
+
+    _model: PredictionGrid
+    _theta: Array
+    intercept: float
+    lam: float
+    objective: float
+    deviance: float
+    status: str
+    residual: float
+    iterations: tuple[int, int]
+    solver: str
+    family: Family
+    penalty: str
+    n_observed: int
+    details: dict[str, Any] = field(default_factory=dict)
+    _known: dict[str, Any] = field(default_factory=dict)  # what was worked out from the data
+
+    _source = None  # the data, which neither a file nor a pickle holds
+
+    @property
+    def converged(self) -> bool:
+        return self.status == "converged"
+
+    @property
+    def coefs(self) -> dict[str, Array]:
+        design = self._model.design
+        return {
+            name: self._theta[design._spans[name]].reshape(s) for name, s in design._shapes.items()
+        }
+
+    @property
+    def coef(self) -> Array:
+        coefs = self.coefs
+        return self._theta if len(coefs) > 1 else coefs.popitem()[1]
+
+    def _live(self, feature: str) -> Any:
+        if self._source is None:
+            raise ValueError(
+                f"{feature} needs the data, which saved, pickled and reduced-rank fits lack"
+            )
+        return self._source
+
+    def _get(self, name: str, compute: Callable[[Inference], Any]) -> Any:
+        if name not in self._known:
+            with thread_limit(None):
+                self._known[name] = compute(self._live(name))
+        return self._known[name]
+
+    @property
+    def df(self) -> float:
+        return self._get("df", lambda source: source.degrees_of_freedom())
+
+    @property
+    def dispersion(self) -> float:
+        return self._get("dispersion", lambda source: source.dispersion(self.df))
+
+    def criterion(self, name: str, *, dispersion: float | None = None) -> float:
+        """An information criterion; smaller is better.
+
+        Parameters
+        ----------
+        name : {"aic", "bic", "mbic", "gcv"}
+            GCV is ``n * deviance / (n - df)**2``. The others are a measure of misfit plus ``df``
+            times 2, ``log(n)`` and ``log(n * p**2 / 16)``. The misfit is the deviance over the
+            dispersion, or ``n * log(deviance / n)`` where that is not known.
+        dispersion : float, optional
+            The dispersion, if it is known: for Gaussian data, the variance.
+        """
+        n, df = self.n_observed, self.df
+        if choice("criterion", name, CRITERIA) == "gcv":
+            return n * self.deviance / (n - df) ** 2 if df < n - 1e-6 else math.inf
+        if dispersion is not None or self.family.fixed_dispersion:
+            misfit = self.deviance / number("dispersion", dispersion or 1, strict=True)
+            misfit += self._get("saturated", Inference.saturated)
+        elif df < n - 1e-6:
+            misfit = n * math.log(max(self.deviance / n, 1e-300))
+        else:
+            return math.inf
+        prices = {"aic": 2, "bic": math.log(n), "mbic": math.log(n * len(self._theta) ** 2 / 16)}
+        return misfit + prices[name] * df
+
+    def _predictor(self, scale: str, exposure: Any, z: float = 0.0) -> Any:
+        """The function that predicts a block of cells, moved by `z` standard errors."""
+        theta, intercept, link = self._theta, self.intercept, self.family.link
+        choice("scale", scale, ("response", "link"))
+        if exposure is not None and not isinstance(link, Log):
+            raise ValueError(f"exposure needs the log link, and the family is {self.family._name}")
+        errors = self._errors() if z else None
+
+        def predict(rows: Operator, offset: Any) -> Array:
+            eta = rows.forward(theta)
+            eta += intercept + offset
+            if errors is not None:
+                eta += z * errors(rows, None)
+            with np.errstate(over="ignore"):
+                return eta if scale == "link" else link.mu(eta)
+
+        return predict
+
+    def predict(
+        self,
+        at: Any = None,
+        *,
+        points: Any = None,
+        scale: str = "response",
+        offset: Any = None,
+        exposure: Any = None,
+        by: Any = None,
+    ) -> Any:
+        """The fitted mean in every cell, missing ones too, or at new coordinates.
+
+        Parameters
+        ----------
+        at : list or dict, optional
+            A new grid: coordinates for each axis, or a dict by the axis's number or name. None
+            keeps an axis. A factor given as a matrix takes its new rows, and a `Table` new data.
+        points : array_like, shape (m, d), optional
+            Scattered points, in place of a grid.
+        scale : {"response", "link"}
+            The mean, or the linear predictor.
+        offset, exposure : array_like, optional
+            On the original grid they default to those of the fit, and ``exposure=1`` gives the
+            rate. At new coordinates they default to 0 and 1.
+        by : dict, optional
+            For each term with a multiplier, its values at the new coordinates.
+
+        Returns
+        -------
+        ndarray, shape (n1, ..., nd), that of the new grid, or (m,)
+            A DataArray if `y` was one, and lazy if `y` was.
+        """
+        function = self._predictor(scale, exposure)
+        return self._model.evaluate(function, at, points, by, shifts=(offset, exposure))
+
+    def derivative(self, order: Any, at: Any = None, *, points: Any = None, by: Any = None) -> Any:
+        """A derivative of the linear predictor with respect to the coordinates.
+
+        The offset and any multipliers count as constant.
+
+        Parameters
+        ----------
+        order : sequence or dict of int
+            How often to differentiate along each axis: ``(0, 1)``, or ``{"year": 1}``.
+        at, points, by
+            As for `predict`.
+
+        Returns
+        -------
+        ndarray, shaped like the result of `predict`
+        """
+        theta = self._theta
+        if np.ndim(order) == 0 and not isinstance(order, dict) and len(self._model.shape) > 1:
+            raise ValueError("order must say how often along each axis, such as {0: 1}")
+        if not np.any(list(order.values()) if isinstance(order, dict) else order):
+            raise ValueError("order must be positive along some axis; for the surface use predict")
+        return self._model.evaluate(lambda rows, _: rows.forward(theta), at, points, by, order)
+
+    @property
+    def has_standard_errors(self) -> bool:
+        """Whether `standard_errors` and `interval` are available."""
+        return not self._refusal()
+
+    def _refusal(self) -> str:
+        reason = self._get("refusal", lambda source: source.refusal())
+        if not reason and self._source is None and "covariance" not in self._known:
+            return "a saved path holds no standard errors; save the one fit, path[k], instead"
+        return reason
+
+    def _errors(self) -> Any:
+        if not self.has_standard_errors:
+            raise ValueError(self._refusal())
+        covariance, dispersion = self._get("covariance", Inference.covariance), self.dispersion
+        return lambda rows, _: np.sqrt(dispersion * covariance.variances(rows))
+
+    def standard_errors(self, at: Any = None, *, points: Any = None, by: Any = None) -> Any:
+        """Standard errors of the linear predictor, for a fit with quadratic penalties only.
+
+        They come from the posterior covariance ``dispersion * inv(X'WX + penalty)``, so they grow
+        inside holes. Where that matrix is too large to factor they are estimated from 64 seeded
+        random draws, each to about 9%; the fit's printout then says so.
+
+        Parameters
+        ----------
+        at, points, by
+            As for `predict`.
+
+        Returns
+        -------
+        ndarray, shaped like the result of `predict`
+        """
+        return self._model.evaluate(self._errors(), at, points, by)
+
+    def interval(
+        self,
+        at: Any = None,
+        *,
+        level: float = 0.95,
+        points: Any = None,
+        scale: str = "response",
+        offset: Any = None,
+        exposure: Any = None,
+        by: Any = None,
+    ) -> tuple[Any, Any]:
+        """Pointwise intervals for the mean, from `standard_errors` on the scale of the link.
+
+        Parameters
+        ----------
+        level : float
+        at, points, scale, offset, exposure, by
+            As for `predict`.
+
+        Returns
+        -------
+        lower, upper : ndarray, shaped like the result of `predict`
+        """
+        z = float(special.ndtri((1 + number("level", level, 0, 1, strict=True)) / 2))
+        if scale == "response" and self.family.link.slope(np.ones(1))[0] < 0:
+            z = -z
+        lower, upper = (
+            self._model.evaluate(
+                self._predictor(scale, exposure, k), at, points, by, None, (offset, exposure)
+            )
+            for k in (-z, z)
+        )
+        return lower, upper
+
+    def refit(self) -> Fit:
+        """The unpenalized fit of the selected structure: zeros stay zero, and fused stay fused."""
+        with thread_limit(None):
+            fit = make_fit(*self._live("refit").refit(), self._model)
+        fit.lam, fit.penalty = self.lam, f"refit of {self.penalty}"
+        report([fit])
+        return fit
+
+    def bootstrap(
+        self,
+        replicates: int = 200,
+        *,
+        level: float = 0.95,
+        seed: int = 0,
+        threads: int | None = None,
+    ) -> Bootstrap:
+        """Percentile intervals for the coefficients, from fits to resampled data at this lambda.
+
+        Cells get random exponential weights, so no level ever drops out. Binomial cells of several
+        trials have their trials resampled, and mode and median fits their residuals.
+
+        Parameters
+        ----------
+        replicates : int
+        level : float
+        seed : int
+        threads : int, optional
+
+        Returns
+        -------
+        Bootstrap
+        """
+        with thread_limit(threads):
+            return bootstrap(self._live("bootstrap"), replicates, level, seed)
+
+    def by_name(self) -> dict[str, Any]:
+        """The coefficients by term: a number, an array, or a dict by level."""
+        named: dict[str, Any] = {}
+        for name, coef in self.coefs.items():
+            if (levels := self._model.design._levels(name, coef)) is None:
+                named[name] = coef.item() if coef.size == 1 else coef
+            else:
+                named[name] = {k: row.item() if row.size == 1 else row for k, row in zip(*levels)}
+        return named
+
+    def clusters(self) -> dict[str, list[list[Any]]]:
+        """For each categorical term, the sets of levels with equal coefficients, lowest first."""
+        found = {}
+        for name, coef in self.coefs.items():
+            if (levels := self._model.design._levels(name, coef)) is not None:
+                groups: dict[tuple[float, ...], list[Any]] = {}
+                for label, row in zip(*levels):
+                    groups.setdefault(tuple(row), []).append(label)
+                found[name] = [groups[key] for key in sorted(groups)]
+        return found
+
+    def summary(self) -> str:
+        """The printout of the fit, and each term's coefficients or clusters."""
+        return printing.summary(self)
+
+    def _settle(self, alone: bool = True) -> None:
+        """Work out what needs the data, before parting from them. Within a path that leaves out
+        the covariance, which is far larger than the coefficients."""
+        if self._source is not None:
+            _ = self.dispersion, self._get("saturated", Inference.saturated)
+            if self.has_standard_errors and alone:
+                self._errors()
+
+    def _copy(self) -> Fit:
+        twin = Fit.__new__(Fit)
+        vars(twin).update(vars(self))
+        return twin
+
+    def save(self, file: str | os.PathLike[str]) -> None:
+        """Write the model to an .npz file that `load` reads. It holds no observed values.
+
+        Parameters
+        ----------
+        file : path
+        """
+        self._settle()
+        storage.save(self, file)
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._settle()
+        return {key: value for key, value in vars(self).items() if key != "_source"}
+
+    def __repr__(self) -> str:
+        return printing.overview(self)
+
+
+def make_fit(solution: Solution, source: Inference, grid: PredictionGrid | None = None) -> Fit:
+    """The fits of a path pass the `grid` that they share."""
+    problem, loss, point = source.problem, source.loss, solution.point
+    summary = loss.data.summary
+    fit = Fit(
+        grid or PredictionGrid.of(problem.observations, problem.design),
+        point.coef + 0.0,  # a copy, and without negative zeros
+        float(point.intercept),
+        float(source.lam),
+        float(solution.objective),
+        float(2 * point.value * summary.weight),
+        solution.status,
+        float(solution.residual),
+        (int(solution.outer), int(solution.inner)),
+        solution.solver,
+        loss.family,
+        problem.description,
+        summary.observed,
+    )
+    source.point = point._replace(coef=fit._theta, weights=None)
+    fit._source = source  # type: ignore[assignment]
+    return fit
+
+
+def report(fits: list[Fit], where: str = "") -> None:
+    """One warning that names the fits that did not converge."""
+    failed = [(k, fit) for k, fit in enumerate(fits) if not fit.converged]
+    if not failed:
+        return
+    shown = ", ".join(f"{fit.lam:.4g} (index {k})" for k, fit in failed[:12])
+    warn(
+        f"{len(failed)} of {len(fits)} fit(s){where} did not converge "
+        f"({', '.join(sorted({fit.status for _, fit in failed}))}), at lambda {shown}"
+        f"{' and more' * (len(failed) > 12)}; the largest residual is "
+        f"{max(fit.residual for _, fit in failed):.2g}. Raise the solver's limits, `tol` or lambda",
+        ConvergenceWarning,
+    )

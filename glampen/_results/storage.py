@@ -1,0 +1,202 @@
+"""The file format of saved models: an .npz of plain arrays and one JSON document.
+
+docs/file-format.md describes it. Every released version must go on opening.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import json
+import math
+import os
+import shutil
+import uuid
+import zipfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from glampen._base import Array, is_lazy, warn
+from glampen._families.family import Family
+from glampen._families.links import LINKS, Link
+from glampen._results.grid import NOT_SAVED
+from glampen._storable import CLASSES, STORABLE, TAGS, restore
+from glampen._version import __version__
+
+VERSION = 1
+
+
+@contextlib.contextmanager
+def replacing(file: str | os.PathLike[str]) -> Iterator[Path]:
+    """Yield a temporary path that takes the place of `file` only if the writing succeeds."""
+    target = Path(os.path.realpath(file))
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"cannot write {file}: the folder {target.parent} does not exist")
+    temporary = target.with_name(f".{uuid.uuid4().hex[:12]}{target.suffix}")
+    try:
+        yield temporary
+        if temporary.is_dir() and target.is_dir():  # a folder cannot be replaced in one step
+            old = target.rename(temporary.with_name(temporary.name + ".old"))
+            temporary.rename(target)
+            temporary = old
+        else:
+            os.replace(temporary, target)
+    finally:
+        shutil.rmtree(temporary) if temporary.is_dir() else temporary.unlink(missing_ok=True)
+
+
+class _Writer:
+    def __init__(self) -> None:
+        self.arrays: dict[str, Array] = {}
+        self.objects: list[Any] = []
+        self._seen: dict[int, int] = {}
+        self._tags = {cls: tag for cls, tag in TAGS.items() if tag in STORABLE}
+
+    def encode(self, value: Any) -> Any:
+        if isinstance(value, np.generic) and value.dtype.kind in "biufU":
+            value = value.item()
+        if isinstance(value, float) and not math.isfinite(value):
+            return {"float": repr(value)}
+        if value is None or isinstance(value, bool | int | float | str):
+            return value
+        if isinstance(value, list):
+            return [self.encode(item) for item in value]
+        if isinstance(value, tuple):
+            return {"tuple": self.encode(list(value))}
+        if isinstance(value, dict):
+            return {"dict": [self.encode(list(pair)) for pair in value.items()]}
+        if isinstance(value, np.ndarray | np.generic):
+            self.arrays[name := f"a{len(self.arrays)}"] = np.asarray(value)
+            return {"array": name}
+        if sparse.issparse(value):
+            m = sparse.csr_array(value)
+            return {"csr": self.encode([m.data, m.indices, m.indptr, [int(n) for n in m.shape]])}
+        if is_lazy(value):
+            warn("an offset or exposure held in a Dask array is not saved; pass it to predict")
+            return NOT_SAVED
+        if isinstance(value, Link) and type(value) in LINKS.values():
+            return {"link": value.name}
+        return self._object(value)
+
+    def _object(self, value: Any) -> Any:
+        # Prediction needs only the link of a user's family.
+        cls = Family if isinstance(value, Family) and type(value) not in self._tags else type(value)
+        if cls not in self._tags:
+            raise TypeError(
+                f"a {cls.__name__} cannot be saved, because a model file holds no code; pickle the "
+                "result instead"
+            )
+        if id(value) not in self._seen:
+            fields = {f.name: self.encode(getattr(value, f.name)) for f in dataclasses.fields(cls)}
+            self._seen[id(value)] = len(self.objects)
+            self.objects.append({"type": self._tags[cls], "fields": fields})
+        return {"object": self._seen[id(value)]}
+
+
+def save(result: Any, file: str | os.PathLike[str]) -> None:
+    writer = _Writer()
+    root = writer.encode(result)
+    document = {"written_by": __version__, "root": root, "objects": writer.objects}
+    header = np.frombuffer(json.dumps(document, allow_nan=False).encode(), np.uint8)
+    members: dict[str, Any] = {
+        "format_version": np.array(VERSION),
+        "glampen": header,
+        **writer.arrays,
+    }
+    with replacing(file) as temporary, temporary.open("wb") as stream:
+        np.savez_compressed(stream, **members)
+        stream.flush()
+        os.fsync(stream.fileno())
+
+
+def _decode(value: Any, arrays: Any, objects: list[Any]) -> Any:
+    if isinstance(value, list):
+        return [_decode(item, arrays, objects) for item in value]
+    if not isinstance(value, dict):
+        return value
+    ((kind, content),) = value.items()
+    content = _decode(content, arrays, objects)
+    readers: dict[str, Any] = {
+        "float": float,
+        "tuple": tuple,
+        "dict": dict,
+        "array": arrays.__getitem__,
+        "object": objects.__getitem__,
+        "link": lambda name: LINKS[name](),
+        "csr": _read_csr,
+    }
+    return readers[kind](content)
+
+
+def _read_csr(parts: list[Any]) -> Any:
+    matrix = sparse.csr_array(tuple(parts[:3]), shape=tuple(parts[3]))
+    matrix.check_format(full_check=True)  # the kernels trust the indices
+    return matrix
+
+
+def _read_object(tag: str, stored: dict[str, object]) -> object:
+    if tag not in STORABLE:
+        raise ValueError(f"it holds an unknown {tag!r}")
+    cls: Any = CLASSES[tag]
+    state = {}
+    for field in dataclasses.fields(cls):
+        if field.name in stored:
+            state[field.name] = stored[field.name]
+        elif field.default is field.default_factory is dataclasses.MISSING:
+            raise ValueError(f"its {tag} lacks {field.name}")
+    instance = cls.__new__(cls)
+    restore(instance, state)
+    return instance
+
+
+def _read(arrays: Any) -> Any:
+    document = json.loads(arrays["glampen"].tobytes())
+    objects: list[Any] = []
+    for entry in document["objects"]:
+        stored = {name: _decode(own, arrays, objects) for name, own in entry["fields"].items()}
+        objects.append(_read_object(entry["type"], stored))
+    return _decode(document["root"], arrays, objects)
+
+
+def load(file: str | os.PathLike[str]) -> Any:
+    """Read a model written by `save`. No code in the file is ever run.
+
+    Parameters
+    ----------
+    file : path
+
+    Returns
+    -------
+    Fit, Path, CrossValidation or Segmentation
+        Whichever was saved. It predicts exactly as the original did.
+    """
+    with open(file, "rb") as stream:
+        try:
+            with np.lib.npyio.NpzFile(stream, allow_pickle=False) as arrays:
+                version = int(arrays["format_version"]) if "glampen" in arrays else 0
+                if 1 <= version <= VERSION:
+                    return _read(arrays)
+        except (
+            zipfile.BadZipFile,
+            zlib.error,
+            EOFError,
+            OSError,
+            LookupError,
+            TypeError,
+            ValueError,
+            NotImplementedError,
+        ) as error:
+            raise ValueError(
+                f"{file} is truncated or damaged, or is not a glampen model ({error})"
+            ) from error
+    if version > VERSION:
+        raise ValueError(
+            f"{file} has format version {version}, from a newer glampen; this one ({__version__}) "
+            f"reads up to version {VERSION}, so please upgrade"
+        )
+    raise ValueError(f"{file} is an .npz file, but not a saved glampen model")

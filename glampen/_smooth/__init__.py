@@ -1,0 +1,1 @@
+"""`smooth` and its choices."""

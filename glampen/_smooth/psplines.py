@@ -1,0 +1,142 @@
+"""The P-spline fit behind `smooth`: choose what was left open, then fit and say what was chosen."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from glampen._base import Array, ConvergenceWarning, integer, number, per_axis, warn
+from glampen._data.data import Data
+from glampen._data.observations import Observations
+from glampen._designs.coordinates import as_labels
+from glampen._fitting.continuation import settle_family
+from glampen._fitting.problem import Problem
+from glampen._inference.inference import Inference
+from glampen._models.fitting import TOL, check_path
+from glampen._models.validation import validate
+from glampen._penalties.penalty import Ridge, Sum
+from glampen._results.fit import Fit, make_fit
+from glampen._results.path import Path
+from glampen._runtime import progress_bar
+from glampen._smooth.axes import Axis, finest
+from glampen._smooth.reml import Estimate
+from glampen._smooth.tuning import tune
+from glampen._solvers.interface import Solution
+from glampen._solvers.pirls import PIRLS
+
+
+def _ascending(data: Data, axes: list[Axis]) -> tuple[Data, list[Axis]]:
+    """The data with every axis sorted, so that the choices do not depend on their order."""
+    axes = list(axes)
+    for j, axis in enumerate(axes):
+        order = np.argsort(labels := as_labels(axis.coords), kind="stable")
+        if (np.diff(order) < 0).any():
+            data, axes[j] = (
+                data.reordered(j, order),
+                dataclasses.replace(axis, coords=labels[order]),
+            )
+    return data, axes
+
+
+def _read_choices(
+    given: Observations, axes: list[Axis], order: Any, lam: Any
+) -> tuple[list[Axis], list[bool], Array]:
+    """The axes with their orders, which of those are open, and the lambdas with NaN where open."""
+    orders, lams = (
+        per_axis(k, v, len(axes), given.names) for k, v in (("order", order), ("lam", lam))
+    )
+    lambdas = np.array([np.nan if own is None else number("lam", own) for own in lams])
+    axes = [
+        axis if own is None else dataclasses.replace(axis, order=integer("order", own, 1))
+        for axis, own in zip(axes, orders)
+    ]
+    if not np.isnan(lambdas).all():  # a lambda means something only on a known basis
+        axes = [axis.fixed() for axis in finest(axes, given.lazy)]
+    # A forecast needs the trend, which first differences would drop.
+    free = [axis.domain is None and not axis.categorical and axis.most > 2 for axis in axes]
+    return axes, [may and a is None and b is None for may, a, b in zip(free, orders, lams)], lambdas
+
+
+def _how_chosen(chosen: Estimate, names: tuple[str, ...]) -> dict[str, str]:
+    ends = {-1: "rough", 1: "smooth"}
+    edges = [
+        f"axis {names[j] if names else j} is as {ends[end]} as the search allows"
+        for j, end in enumerate(chosen.at_edge)
+        if end
+    ]
+    how = {"chosen_by": "REML" + ", stiffened on trial holes" * chosen.stiffened}
+    return how | ({"at_edge": "; ".join(edges)} if edges else {})
+
+
+def _finish(problem: Problem, chosen: Estimate, seed: int) -> Fit:
+    """The fit to the tolerance, started where the search ended."""
+
+    def solve(loss: Any, again: Solution | None) -> Solution:
+        start = again or Solution(loss.evaluate(chosen.point.coef, 0.0), math.inf, "converged", 0.0)
+        return problem.engine.solve(loss, 1.0, start)
+
+    loss = problem.loss.with_family(chosen.smoother.loss.family)
+    solution, loss = settle_family(loss, solve)
+    source = Inference(problem, loss, 1.0, solution.point, overdispersed=True, seed=seed)
+    return make_fit(solution, source)
+
+
+def p_splines(
+    given: Observations,
+    axes: list[Axis],
+    order: Any,
+    lam: Any,
+    tol: float,
+    masks: Any,
+    seed: int,
+    progress: bool | None,
+) -> Fit:
+    """`masks` makes the folds if lambda is to be cross-validated, and is otherwise None."""
+    axes, open_orders, lambdas = _read_choices(given, axes, order, lam)
+    by_hand = ~np.isnan(lambdas)
+    if masks is not None and by_hand.any():
+        raise ValueError("give either lam or select='cv', which chooses it")
+    with progress_bar(None, "smoothing", progress) as tick:
+        chosen = tune(*_ascending(given.data, axes), open_orders, lambdas, seed, tick)
+    smoother, lambdas = chosen.smoother, np.where(by_hand, lambdas, chosen.lambdas)
+    axes = [dataclasses.replace(new, coords=old.coords) for new, old in zip(smoother.axes, axes)]
+    how = {"chosen_by": "hand"} if by_hand.all() else _how_chosen(chosen, given.names)
+    searched_by_cg = smoother.plan.method == "cg" and not by_hand.all()
+
+    def problem_at(values: Array, tol: float) -> Any:
+        penalty = Sum([(float(v), Ridge(on=a.map)) for v, a in zip(values, axes) if a.penalized])
+        design, solver = (
+            [axis.basis() for axis in axes],
+            PIRLS(linear="cg" if searched_by_cg else "auto"),
+        )
+        return Problem(given, design, penalty, False, solver, tol, base=smoother.loss.level())
+
+    if masks is not None:
+        factors = np.geomspace(1e6, 0.1, 15)
+        best = validate(
+            problem_at(lambdas, max(tol, TOL)), masks(), factors, "deviance", progress
+        ).best
+        lambdas, how = best.lam * lambdas, {**best.details, "chosen_by": "block cross-validation"}
+    problem = problem_at(lambdas, tol)
+    fit = _finish(problem, chosen, seed)
+    if problem.engine.plan(problem.loss).method == "cg":
+        how["traces"] = "from seeded random probes"
+        if masks is None:
+            fit._known["df"] = chosen.df
+    fit.details = {
+        "n_basis": smoother.shape,
+        "order": tuple(a.order if a.penalized and not a.categorical else None for a in axes),
+        "beyond_range": tuple(axis.beyond for axis in axes),
+        "lambdas": tuple(lambdas.tolist()),
+        **how,
+    }
+    _ = fit.dispersion  # for the printout
+    if not chosen.settled:
+        warn(
+            "the search for lambda did not settle; the fit is at its last value", ConvergenceWarning
+        )
+    check_path(Path([fit]))
+    return fit

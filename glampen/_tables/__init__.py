@@ -1,0 +1,1 @@
+"""Designs from the columns of a table."""
