@@ -21,6 +21,7 @@ def _options() -> Any:
     parser.add_argument("--list", action="store_true", help="print the names and stop")
     parser.add_argument("--peers", nargs="*", default=["glmnet", "adelie", "sklearn", "mgcv"])
     parser.add_argument("--adelie", metavar="PYTHON", help="a Python that has adelie")
+    parser.add_argument("--against", metavar="COMMIT", help="also run glampen as it was there")
     parser.add_argument("--seconds", type=float, default=400, help="the cap on a peer's time")
     parser.add_argument("--memory", type=float, default=12, help="the cap on its memory, in GB")
     parser.add_argument("--out", type=Path, default=processes.HERE / "output")
@@ -65,6 +66,11 @@ def main() -> None:
         if missing:
             print(f"A peer is missing; {advice}")
     options.out.mkdir(parents=True, exist_ok=True)
+    options.release = None
+    if options.against is not None:
+        options.release = options.out.resolve() / f"release-{options.against}"
+        options.release.mkdir(exist_ok=True)
+        processes.unpack_release(options.against, options.release)
     results: dict[str, Any] = {"paths": {}, "smooths": {}, "studies": {}}
     results["machine"] = {"platform": platform.platform(), "cores": options.cores}
     for kind, name, _ in jobs:

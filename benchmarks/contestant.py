@@ -29,7 +29,7 @@ def _explicit(factors: list[np.ndarray], y: np.ndarray) -> tuple[Any, np.ndarray
 
 def prepare(who: str, factors: Any, y: Any, family: str, lambdas: Any, threads: int) -> Any:
     """A function that fits the path and returns its coefficients, a row for each lambda."""
-    if who == "glampen":
+    if who in ("glampen", "release"):
         import glampen as gp
 
         options = {"family": family, "intercept": False, "threads": threads}

@@ -9,6 +9,7 @@ from benchmarks.paths import deviation, glmnet_of
 
 _COLOURS = {
     "glampen": "C0",
+    "release": "C9",
     "glmnet-sparse": "C3",
     "glmnet-dense": "C1",
     "adelie": "C2",

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 import glampen as gp
+from benchmarks.timing import seconds
 
 
 def _field(shape: tuple[int, ...], family: str) -> Any:
@@ -55,8 +56,6 @@ def dask_poisson() -> Any:
 def dask_overhead() -> Any:
     """A Gaussian path on 25 million cells that are in memory, as an array and as chunks."""
     import dask.array as da
-
-    from benchmarks.studies import seconds
 
     y = _field((250, 250, 400), "gaussian").compute()
     chunked, bases = da.from_array(y, (125, 125, 200)), [gp.bspline_basis(n, 20) for n in y.shape]

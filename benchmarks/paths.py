@@ -58,7 +58,8 @@ def compare(problem: Problem, options: Any) -> dict[str, Any]:
         "runs": {},
     }
     peers = [peer for peer in problem.peers if peer.partition("-")[0] in options.peers]
-    entrants = [(who, t) for who in ("glampen", *peers) for t in sorted({1, options.cores})]
+    ours = ["glampen"] if options.release is None else ["glampen", "release"]
+    entrants = [(who, t) for who in (*ours, *peers) for t in sorted({1, options.cores})]
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         np.array([factor.shape for factor in case.factors], float).tofile(folder / "shapes")
@@ -70,7 +71,7 @@ def compare(problem: Problem, options: Any) -> dict[str, Any]:
             # glmnet and scikit-learn have no threads, and adelie's run on the real arrays only.
             if (
                 threads > 1
-                and who != "glampen"
+                and who not in ours
                 and (who != "adelie" or problem.study not in ("neuron", "pickups"))
             ):
                 continue
@@ -78,7 +79,9 @@ def compare(problem: Problem, options: Any) -> dict[str, Any]:
             run = (
                 {"status": command}
                 if isinstance(command, str)
-                else processes.run(command, threads, options)
+                else processes.run(
+                    command, threads, options, options.release if who == "release" else None
+                )
             )
             if run["status"] == "ok":
                 run["seconds"] = float(run["printed"])
@@ -116,7 +119,7 @@ def report(name: str, result: dict[str, Any]) -> str:
             line += f"{run['seconds']:9.3f} s {run['peak_mb']:7.0f} MB  excess {run['excess']:8.1e}"
             if who.startswith("glampen") and glmnet:
                 line += f"  {glmnet['seconds'] / run['seconds']:.3g}x glmnet"
-            elif not who.startswith("glampen") and "objective" in ours:
+            elif not who.startswith(("glampen", "release")) and "objective" in ours:
                 line += "  deviation (20) {:.1e} to {:.1e}".format(
                     *np.quantile(deviation(ours, run), [0, 1])
                 )

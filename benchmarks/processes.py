@@ -40,11 +40,24 @@ def _peak(pid: int) -> float:
     return 0.0
 
 
-def run(command: list[Any], threads: int, options: Any) -> dict[str, Any]:
-    """The process's status and peak memory, and the last line that it printed."""
+def unpack_release(commit: str, folder: Path) -> None:
+    """Put the package as it was at a commit of this repository into the folder."""
+    archive = folder / "release.zip"
+    command = ["git", "archive", "-o", str(archive), commit, "glampen"]
+    subprocess.run(command, cwd=HERE.parent, check=True)
+    shutil.unpack_archive(archive, folder)
+
+
+def run(
+    command: list[Any], threads: int, options: Any, release: Path | None = None
+) -> dict[str, Any]:
+    """The process's status and peak memory, and the last line that it printed. A script
+    imports glampen from the folder `release`, if there is one."""
     limits = dict.fromkeys(
         ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), str(threads)
     )
+    if release is not None:
+        limits["PYTHONPATH"] = str(release)
     began, peak, status = time.perf_counter(), 0.0, "ok"
     with tempfile.TemporaryFile("w+") as out, tempfile.TemporaryFile("w+") as errors:
         child = subprocess.Popen(

@@ -19,16 +19,7 @@ from scipy import ndimage
 import glampen as gp
 from benchmarks import kernels, large
 from benchmarks.problems import PROBLEMS
-
-
-def seconds(**calls: Callable[[], Any]) -> dict[str, float]:
-    """The best of three, taken in turns, so that a busy moment harms all alike."""
-    best = dict.fromkeys(calls, np.inf)
-    for _, (name, call) in itertools.product(range(3), calls.items()):
-        began = time.perf_counter()
-        call()
-        best[name] = min(best[name], time.perf_counter() - began)
-    return best
+from benchmarks.timing import seconds
 
 
 def path(name: str, function: Any = gp.fit_path, **options: Any) -> Callable[[], Any]:

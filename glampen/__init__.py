@@ -8,7 +8,8 @@ from glampen._base import ConvergenceWarning, GlampenWarning
 from glampen._designs.basis import Basis, fourier_basis, indicator_basis, polynomial_basis
 from glampen._designs.binning import bin_points
 from glampen._designs.bspline import bspline_basis
-from glampen._designs.design import Design, Term
+from glampen._designs.design import Design
+from glampen._designs.term import Term
 from glampen._families.family import (
     Binomial,
     Family,
@@ -44,9 +45,9 @@ from glampen._penalties.penalty import (
 )
 from glampen._results.cross_validation import CrossValidation
 from glampen._results.fit import Fit
+from glampen._results.loading import load
 from glampen._results.path import Path
 from glampen._results.segmentation import Segmentation
-from glampen._results.storage import load
 from glampen._smooth import smoothing as _smoothing
 from glampen._solvers.gdpg import GDPG
 from glampen._solvers.pirls import PIRLS

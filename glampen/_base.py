@@ -10,12 +10,42 @@ import sys
 import warnings
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from types import FrameType, ModuleType
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeGuard, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
-Array = NDArray[Any]
+T = TypeVar("T")
+
+Array: TypeAlias = NDArray[Any]
+Sparse: TypeAlias = sparse.csr_array
+Matrix: TypeAlias = Array | Sparse
+Slices: TypeAlias = tuple[slice, ...]
+Chunks: TypeAlias = tuple[tuple[int, ...], ...]
+
+# An axis goes by its number or its name. An option is one for all axes, or one for each.
+AxisKey: TypeAlias = int | str
+Axes: TypeAlias = AxisKey | Sequence[AxisKey]
+ByAxis: TypeAlias = Mapping[int, T] | Mapping[str, T] | Mapping[AxisKey, T]
+PerAxis: TypeAlias = T | Sequence[T | None] | Array | ByAxis[T]
+
+if TYPE_CHECKING:
+    from dask.array import Array as DaskArray
+    from xarray import DataArray, Dataset
+else:  # they belong to extras, so at run time these only stand in for them
+
+    class DaskArray: ...
+
+    class DataArray: ...
+
+    class Dataset: ...
+
+
+# A value for each cell: in memory or in chunks, and for the user also with labels.
+CellValues: TypeAlias = Array | DaskArray
+CellResult: TypeAlias = Array | DaskArray | DataArray
+
 EPS = float(np.finfo(float).eps)
 
 
@@ -51,14 +81,14 @@ def optional(module: str, extra: str) -> ModuleType:
         ) from error
 
 
-def choice(name: str, value: Any, allowed: Collection[str]) -> str:
+def choice(name: str, value: object, allowed: Collection[str]) -> str:
     """Return `value` if it is one of the allowed words."""
     if not isinstance(value, str) or value not in allowed:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}; got {value!r}")
     return value
 
 
-def integer(name: str, value: Any, least: int) -> int:
+def integer(name: str, value: object, least: int) -> int:
     """Return `value` if it is a whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} must be an integer of at least {least}; got {value!r}")
@@ -66,7 +96,7 @@ def integer(name: str, value: Any, least: int) -> int:
 
 
 def number(
-    name: str, value: Any, low: float = 0.0, high: float = math.inf, *, strict: bool = False
+    name: str, value: object, low: float = 0.0, high: float = math.inf, *, strict: bool = False
 ) -> float:
     """Return `value` if it is finite and between the limits, which `strict` excludes."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
@@ -81,7 +111,7 @@ def number(
     )
 
 
-def axis_number(axis: Any, ndim: int, names: Sequence[str] = ()) -> int:
+def axis_number(axis: object, ndim: int, names: Sequence[str] = ()) -> int:
     """Return `axis`, a number or one of the names, as a non-negative index."""
     if isinstance(axis, str) and names:
         return list(names).index(choice("the axis", axis, names))
@@ -90,7 +120,15 @@ def axis_number(axis: Any, ndim: int, names: Sequence[str] = ()) -> int:
     return int(axis) % ndim
 
 
-def per_axis(name: str, value: Any, d: int, names: Sequence[str], default: Any = None) -> list[Any]:
+def axis_numbers(axes: Axes | None, ndim: int, names: Sequence[str] = ()) -> list[int]:
+    """The same for none, one or several axes, sorted and without repeats."""
+    listed = axes if isinstance(axes, list | tuple) else [] if axes is None else [axes]
+    return sorted({axis_number(axis, ndim, names) for axis in listed})
+
+
+def per_axis(
+    name: str, value: Any, d: int, names: Sequence[str], default: object = None
+) -> list[Any]:
     """An option for each axis: from one for all, a sequence, or a dict by number or name."""
     if isinstance(value, Mapping):
         given = {axis_number(axis, d, names): own for axis, own in value.items()}
@@ -102,7 +140,7 @@ def per_axis(name: str, value: Any, d: int, names: Sequence[str], default: Any =
     return list(value)
 
 
-def is_lazy(values: Any) -> bool:
+def is_lazy(values: object) -> TypeGuard[DaskArray]:
     """Whether this is a Dask array, plain or wrapped."""
     return hasattr(values, "__dask_graph__") and values.__dask_graph__() is not None
 
@@ -123,6 +161,21 @@ def reals(name: str, values: Any) -> Array:
         return np.asarray(np.ma.filled(values.astype(float, copy=False), np.nan))
     except (TypeError, ValueError):
         raise ValueError(f"{name} must hold real numbers; got dtype {values.dtype}") from None
+
+
+def check_shape(name: str, given: tuple[int, ...], shape: tuple[int, ...]) -> None:
+    """Accept a scalar, or the cells' shape with any of its lengths replaced by one."""
+    if given and len(given) != len(shape):
+        raise ValueError(
+            f"{name} has shape {given}, but the cells have shape {shape}; give it {len(shape)} "
+            "axes, with length 1 along those where it is constant"
+        )
+    for axis, (m, n) in enumerate(zip(given, shape)):
+        if m not in (1, n):
+            raise ValueError(
+                f"{name} has shape {given}, but the cells have shape {shape}: they differ along "
+                f"axis {axis}"
+            )
 
 
 def spans(sizes: Iterable[int]) -> list[slice]:

@@ -10,15 +10,15 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that a thread limit finds it)
 from threadpoolctl import ThreadpoolController
 
-from glampen._base import integer
+from glampen._base import T, integer
 
-T = TypeVar("T")
+Tick: TypeAlias = Callable[[], object]  # counts one step on a progress bar
 
 
 class _BlasLimit:
@@ -31,7 +31,7 @@ class _BlasLimit:
         self.limiter: Any = None
 
     @functools.cached_property
-    def controller(self) -> Any:
+    def controller(self) -> ThreadpoolController:
         return ThreadpoolController().select(user_api="blas")
 
     def enter(self) -> int:
@@ -148,7 +148,7 @@ def require_memory(size: float, what: str, remedy: str) -> None:
 
 
 @contextlib.contextmanager
-def progress_bar(total: int | None, label: str, show: bool | None) -> Iterator[Callable[[], Any]]:
+def progress_bar(total: int | None, label: str, show: bool | None) -> Iterator[Tick]:
     """Yield a function that counts one step. By default the bar appears after a second of work,
     and only at a terminal or in a notebook."""
     watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())

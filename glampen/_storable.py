@@ -35,9 +35,11 @@ def restore(instance: object, state: Mapping[str, object]) -> None:
 
 def _reduce_by_tag(instance: object, protocol: SupportsIndex) -> str | tuple[object, ...]:
     usual = object.__reduce_ex__(instance, 2)
-    if type(instance) not in TAGS:  # a user's subclass goes by its own name
+    if (
+        isinstance(usual, str) or type(instance) not in TAGS
+    ):  # a user's subclass goes by its own name
         return usual
-    _, (_, *contents), *state = usual  # type: ignore[misc]
+    _, (_, *contents), *state = usual
     return blank, (TAGS[type(instance)], *contents), *state
 
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -92,7 +93,7 @@ def space_time_field(
 
 
 def simulate_glam(
-    shape: Any = (60, 20, 10),
+    shape: Sequence[int] = (60, 20, 10),
     *,
     ratio: float = 0.5,
     family: str = "gaussian",

@@ -2,68 +2,67 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+import os
+from collections.abc import Sequence
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from glampen._base import Array, axis_number, optional, reals
-from glampen._designs.design import check_shape
+from glampen._base import Array, AxisKey, ByAxis, axis_number, check_shape, optional, reals
 from glampen._families.links import Log
 from glampen._results.cross_validation import CrossValidation
-from glampen._results.fit import Fit
+from glampen._results.fit import Fit, grid_of
 from glampen._results.path import Path
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.collections import QuadMesh
+    from matplotlib.colors import Normalize
 
 __all__ = ["animate", "cross_validation", "levels", "path", "profile", "slices"]
 
 
-def _pyplot() -> Any:
+def _pyplot() -> ModuleType:
     return optional("matplotlib.pyplot", "plot")
 
 
-def _one(ax: Any) -> Any:
+def _one(ax: Axes | None) -> Axes:
     return _pyplot().subplots(figsize=(7, 4), layout="constrained")[1] if ax is None else ax
 
 
 class _View:
     """A fit and its data, cut down to a few axes."""
 
-    def __init__(self, fit: Fit, y: Any, index: Mapping[Any, int] | None, kept: int) -> None:
-        model = self.model = fit._model
-        self.fit, (self.names, self.coords), d = fit, model.axes(), len(model.shape)
-        self.fixed = {axis_number(axis, d, model.names): k for axis, k in (index or {}).items()}
+    def __init__(self, fit: Fit, y: ArrayLike | None, index: ByAxis[int] | None, kept: int) -> None:
+        grid = self.grid = grid_of(fit)
+        self.names, self.coords = grid.axes()
+        d = len(grid.shape)
+        self.fixed = {axis_number(axis, d, grid.names): k for axis, k in (index or {}).items()}
         self.free = [axis for axis in range(d) if axis not in self.fixed][:kept]
         if len(self.free) < kept:
             raise ValueError(f"this plot needs {kept} free axes; for one axis use plot.profile")
-        for axis, n in enumerate(model.shape):
+        for axis, n in enumerate(grid.shape):
             if axis not in self.free and not -n <= self.fixed.setdefault(axis, n // 2) < n:
                 raise ValueError(f"index {self.fixed[axis]} is outside axis {axis}, of length {n}")
-        self.y = y if model.labels is None else model.labels.align("y", y)
-        if y is not None:
-            check_shape("y", np.shape(self.y), model.shape)
+        self.y = y if y is None or grid.labels is None else grid.labels.align("y", y)
+        if self.y is not None:
+            check_shape("y", np.shape(self.y), grid.shape)
 
     def cut(self, array: Any) -> Array:
         """The part of an array of cells that is shown. Only that part is loaded."""
-        array = (
-            array.data
-            if hasattr(array, "dims")
-            else array
-            if hasattr(array, "shape")
-            else np.array(array)
-        )
-        if array.ndim:
-            array = array[
-                tuple(
-                    self.fixed.get(j, slice(None))
-                    if n > 1
-                    else slice(None)
-                    if j in self.free
-                    else 0
-                    for j, n in enumerate(array.shape)
-                )
-            ]
+        if hasattr(array, "dims"):
+            array = array.data
+        elif not hasattr(array, "shape"):
+            array = np.array(array)
+        index = [
+            slice(None) if axis in self.free else self.fixed[axis] if length > 1 else 0
+            for axis, length in enumerate(array.shape)
+        ]
+        array = array[tuple(index)]
         array = array.compute() if hasattr(array, "compute") else array
-        return np.broadcast_to(reals("y", array), [self.model.shape[j] for j in self.free])
+        return np.broadcast_to(reals("y", array), [self.grid.shape[j] for j in self.free])
 
     @property
     def title(self) -> str:
@@ -72,13 +71,13 @@ class _View:
         )
 
     def per_exposure(self, values: Array) -> Array:
-        if self.model.exposure is None:
+        if self.grid.exposure is None:
             return values
-        exposure = self.cut(self.model.exposure)
+        exposure = self.cut(self.grid.exposure)
         return values / np.where(exposure > 0, exposure, np.nan)
 
 
-def _text(coordinate: Any) -> str:
+def _text(coordinate: object) -> str:
     return (
         f"{coordinate:g}"
         if isinstance(coordinate, float)
@@ -86,7 +85,7 @@ def _text(coordinate: Any) -> str:
     )
 
 
-def _norm(fit: Fit, fitted: Array) -> Any:
+def _norm(fit: Fit, fitted: Array) -> Normalize:
     """A colour scale for means: logarithmic where they span orders of magnitude."""
     colors = optional("matplotlib.colors", "plot")
     low, high = np.nanmin(fitted), np.nanmax(fitted)
@@ -95,15 +94,15 @@ def _norm(fit: Fit, fitted: Array) -> Any:
     return colors.Normalize(low, high)
 
 
-def _short_dates(ax: Any, x: Array) -> None:
+def _short_dates(ax: Axes, x: Array) -> None:
     if x.dtype.kind == "M":
         dates = optional("matplotlib.dates", "plot")
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
 
 
 def _image(
-    ax: Any, view: _View, values: Array, norm: Any, title: str, cmap: str = "viridis"
-) -> Any:
+    ax: Axes, view: _View, values: Array, norm: Normalize, title: str, cmap: str = "viridis"
+) -> QuadMesh:
     down, across = (view.coords[j] for j in view.free)
     rows, columns = np.argsort(down), np.argsort(across)
     colours = _pyplot().get_cmap(cmap).with_extremes(bad="0.75")
@@ -116,7 +115,13 @@ def _image(
     return mesh
 
 
-def slices(fit: Fit, y: Any, index: Mapping[Any, int] | None = None, *, axes: Any = None) -> Any:
+def slices(
+    fit: Fit,
+    y: ArrayLike,
+    index: ByAxis[int] | None = None,
+    *,
+    axes: Sequence[Axes] | Array | None = None,
+) -> Array:
     """Raw values, fitted values and Pearson residuals of one slice, side by side.
 
     Holes are grey, and outlined in the fitted panel. With an exposure the first two show rates.
@@ -139,7 +144,7 @@ def slices(fit: Fit, y: Any, index: Mapping[Any, int] | None = None, *, axes: An
     if axes is None:
         axes = _pyplot().subplots(1, 3, figsize=(13, 4), sharey=True, layout="constrained")[1]
     counts, mean = view.cut(view.y), view.cut(fit.predict())
-    rates = view.model.exposure is not None
+    rates = view.grid.exposure is not None
     raw, fitted = view.per_exposure(counts), view.cut(fit.predict(exposure=1)) if rates else mean
     holes = np.isnan(raw)
     with np.errstate(all="ignore"):
@@ -162,13 +167,13 @@ def slices(fit: Fit, y: Any, index: Mapping[Any, int] | None = None, *, axes: An
 
 def profile(
     fit: Fit,
-    axis: Any = -1,
-    index: Mapping[Any, int] | None = None,
+    axis: AxisKey = -1,
+    index: ByAxis[int] | None = None,
     *,
-    y: Any = None,
+    y: ArrayLike | None = None,
     level: float = 0.95,
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """The fitted mean along one axis, with its interval if the fit has one.
 
     Parameters
@@ -186,20 +191,22 @@ def profile(
     -------
     Axes
     """
-    shape, names = fit._model.shape, fit._model.names
+    shape, names = grid_of(fit).shape, grid_of(fit).names
     axis = axis_number(axis, len(shape), names)
     given = {axis_number(j, len(shape), names): k for j, k in (index or {}).items()}
     view = _View(fit, y, {j: given.get(j, n // 2) for j, n in enumerate(shape) if j != axis}, 1)
     order, ax = np.argsort(view.coords[axis]), _one(ax)
-    x, rates = view.coords[axis][order], fit._model.exposure is not None
+    x, rates = view.coords[axis][order], grid_of(fit).exposure is not None
     exposure = 1 if rates else None
     if y is not None:
         ax.plot(x, view.per_exposure(view.cut(view.y))[order], ".", color="0.4", label="observed")
     (line,) = ax.plot(x, view.cut(fit.predict(exposure=exposure))[order], label="fitted")
     if fit.has_standard_errors:
-        limits = (view.cut(limit)[order] for limit in fit.interval(level=level, exposure=exposure))
+        lower, upper = (
+            view.cut(limit)[order] for limit in fit.interval(level=level, exposure=exposure)
+        )
         ax.fill_between(
-            x, *limits, color=line.get_color(), alpha=0.25, lw=0, label=f"{level:.0%} interval"
+            x, lower, upper, color=line.get_color(), alpha=0.25, lw=0, label=f"{level:.0%} interval"
         )
     _short_dates(ax, x)
     ax.set(xlabel=view.names[axis], ylabel="rate" if rates else "mean", title=view.title)
@@ -207,7 +214,7 @@ def profile(
     return ax
 
 
-def _lambda_axis(ax: Any, lambdas: Array) -> None:
+def _lambda_axis(ax: Axes, lambdas: Array) -> None:
     if (lambdas > 0).all():
         ax.set_xscale("log")
     elif lambdas.any():
@@ -215,7 +222,7 @@ def _lambda_axis(ax: Any, lambdas: Array) -> None:
     ax.set_xlabel("lambda")
 
 
-def path(path: Path, term: str | None = None, *, most: int = 200, ax: Any = None) -> Any:
+def path(path: Path, term: str | None = None, *, most: int = 200, ax: Axes | None = None) -> Axes:
     """Coefficients against lambda.
 
     Parameters
@@ -243,7 +250,7 @@ def path(path: Path, term: str | None = None, *, most: int = 200, ax: Any = None
     return ax
 
 
-def cross_validation(cv: CrossValidation, *, ax: Any = None) -> Any:
+def cross_validation(cv: CrossValidation, *, ax: Axes | None = None) -> Axes:
     """The held-out score against lambda, with its standard error and the two chosen lambdas.
 
     Parameters
@@ -268,7 +275,7 @@ def cross_validation(cv: CrossValidation, *, ax: Any = None) -> Any:
     return ax
 
 
-def levels(fit: Fit, term: str | None = None, *, ax: Any = None) -> Any:
+def levels(fit: Fit, term: str | None = None, *, ax: Axes | None = None) -> Axes:
     """The coefficient of each level of a categorical term, with a colour for each cluster.
 
     Parameters
@@ -301,13 +308,13 @@ def levels(fit: Fit, term: str | None = None, *, ax: Any = None) -> Any:
 
 def animate(
     fit: Fit,
-    axis: Any = -1,
-    index: Mapping[Any, int] | None = None,
+    axis: AxisKey = -1,
+    index: ByAxis[int] | None = None,
     *,
-    y: Any = None,
-    file: Any = None,
+    y: ArrayLike | None = None,
+    file: str | os.PathLike[str] | None = None,
     fps: float = 10,
-) -> Any:
+) -> Array:
     """Fitted slices, one frame for each index along an axis.
 
     Parameters
@@ -328,8 +335,10 @@ def animate(
     ndarray of Axes
         The animation itself is ``axes[0].figure.animation``.
     """
-    axis = axis_number(axis, len(fit._model.shape), fit._model.names)
-    view, fitted = _View(fit, y, {**(index or {}), axis: 0}, 2), fit.predict()
+    axis = axis_number(axis, len(grid_of(fit).shape), grid_of(fit).names)
+    held: dict[AxisKey, int] = dict((index or {}).items())
+    view = _View(fit, y, held | {axis: 0}, 2)
+    fitted = fit.predict()
     panels = {"fitted": fitted} if y is None else {"raw": view.y, "fitted": fitted}
     size = (1 + 4.5 * len(panels), 4)
     figure, axes = _pyplot().subplots(
@@ -340,7 +349,7 @@ def animate(
         ends += [np.nanmin(view.cut(fitted)), np.nanmax(view.cut(fitted))]
     norm = _norm(fit, np.array(ends))
 
-    def draw(k: int) -> Any:
+    def draw(k: int) -> QuadMesh:
         view.fixed[axis] = k
         for ax, (title, array) in zip(axes[0], panels.items()):
             ax.clear()

@@ -5,9 +5,11 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from glampen._base import Array, integer, optional, per_axis, warn
+from glampen._base import Array, PerAxis, integer, optional, per_axis, warn
 from glampen._designs.binning import bin_points
+from glampen._families.family import FamilyLike
 from glampen._smooth.smoothing import smooth
 
 optional("sklearn", "sklearn")
@@ -49,12 +51,12 @@ class SmoothRegressor(RegressorMixin, BaseEstimator):
     def __init__(
         self,
         *,
-        bins: Any = None,
-        family: Any = "gaussian",
-        n_basis: Any = None,
-        order: Any = None,
-        lam: Any = None,
-        period: Any = None,
+        bins: PerAxis[int] | None = None,
+        family: FamilyLike = "gaussian",
+        n_basis: PerAxis[int] | None = None,
+        order: PerAxis[int] | None = None,
+        lam: PerAxis[float] | None = None,
+        period: PerAxis[float] | None = None,
         penalty: str = "pspline",
         max_axes: int = 4,
     ) -> None:
@@ -67,7 +69,9 @@ class SmoothRegressor(RegressorMixin, BaseEstimator):
         self.penalty = penalty
         self.max_axes = max_axes
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> SmoothRegressor:
+    def fit(
+        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> SmoothRegressor:
         """Fit the smooth.
 
         Parameters
@@ -79,26 +83,28 @@ class SmoothRegressor(RegressorMixin, BaseEstimator):
         -------
         self
         """
-        X, y = validate_data(self, X, y, dtype=float, y_numeric=True)
-        weights = _check_sample_weight(sample_weight, X, ensure_non_negative=True)
+        points, values = validate_data(self, X, y, dtype=float, y_numeric=True)
+        weights = _check_sample_weight(sample_weight, points, ensure_non_negative=True)
         if not weights.any():
             raise ValueError("every sample weight is zero")
-        X, y, weights = X[weights > 0], y[weights > 0], weights[weights > 0]
-        d, most = X.shape[1], integer("max_axes", self.max_axes, 1)
+        points, values, weights = (own[weights > 0] for own in (points, values, weights))
+        d, most = points.shape[1], integer("max_axes", self.max_axes, 1)
         self.features_ = kept = np.arange(d)
         if d > most:
-            scores = np.array([_explained(x, y, weights) for x in X.T])
+            scores = np.array([_explained(x, values, weights) for x in points.T])
             self.features_ = kept = np.sort(np.argsort(-scores, kind="stable")[:most])
             warn(f"of the {d} features only {kept.tolist()} are used, as max_axes is {most}")
 
-        def own(name: str, default: Any = None) -> list[Any]:
+        def own(name: str, default: int | None = None) -> list[Any]:
             names = tuple(getattr(self, "feature_names_in_", ()))
-            values = per_axis(name, getattr(self, name), d, names, default)
-            return [values[j] for j in kept]
+            settings = per_axis(name, getattr(self, name), d, names, default)
+            return [settings[j] for j in kept]
 
-        X = X[:, kept]
-        usual = int(min(4 * len(np.unique(X, axis=0)), 200_000) ** (1 / len(kept)))
-        binned = bin_points(X, y, bins=own("bins", min(max(usual, 2), 1000)), weights=weights)
+        points = points[:, kept]
+        usual = int(min(4 * len(np.unique(points, axis=0)), 200_000) ** (1 / len(kept)))
+        binned = bin_points(
+            points, values, bins=own("bins", min(max(usual, 2), 1000)), weights=weights
+        )
         options: dict[str, Any] = {name: own(name) for name in ("n_basis", "period")}
         options |= {
             k: own(k) if self.penalty == "pspline" else getattr(self, k) for k in ("order", "lam")
@@ -114,7 +120,7 @@ class SmoothRegressor(RegressorMixin, BaseEstimator):
         )
         return self
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: ArrayLike) -> Array:
         """The fitted mean at each point.
 
         Parameters
@@ -126,5 +132,5 @@ class SmoothRegressor(RegressorMixin, BaseEstimator):
         ndarray, shape (m,)
         """
         check_is_fitted(self)
-        X = validate_data(self, X, dtype=float, reset=False)
-        return self.model_.predict(points=X[:, self.features_])
+        points = validate_data(self, X, dtype=float, reset=False)
+        return self.model_.predict(points=points[:, self.features_])

@@ -284,12 +284,12 @@ def test_the_iteration_limit_is_reported_once(solver):
 
 @pytest.mark.parametrize("solver", ["gdpg", "pirls"])
 def test_a_stalled_line_search_is_reported(solver):
-    class Wall(gp.Gaussian):
-        def _derivatives(self, y, eta):
-            loss, slope, curvature = super()._derivatives(y, eta)
-            return np.where(eta == 0, loss, np.inf), slope, curvature
+    class Wall(gp.Family):
+        def variance(self, mu):
+            return np.ones_like(mu)
 
-        _quadratic = False
+        def deviance(self, y, mu):
+            return np.where(mu == 0, y**2, np.inf)
 
     bases, y = problem(2)
     with pytest.warns(gp.ConvergenceWarning, match="stalled"):
@@ -343,8 +343,12 @@ def test_an_axis_of_length_one(entry):
 
 @pytest.mark.parametrize("shape", [(1,), (2,), (3, 2), (1, 5), (4, 1, 2), (2, 2, 2, 2, 2)])
 def test_tiny_arrays_are_smoothed(shape):
-    y = np.random.default_rng(0).random(shape)
-    assert np.abs(gp.smooth(y).predict() - y).max() < 1
+    noise = np.random.default_rng(0).standard_normal(shape)
+    plane = 5 + sum((axis + 1) * index for axis, index in enumerate(np.indices(shape)))
+    assert_allclose(gp.smooth(plane + 1e-3 * noise).predict(), plane, atol=5e-3)
+    fitted = gp.smooth(noise).predict()
+    assert fitted.mean() == pytest.approx(noise.mean(), abs=1e-6)  # constants are not penalized
+    assert np.mean((fitted - noise) ** 2) <= noise.var() + 1e-12
 
 
 def test_a_request_too_large_is_refused_at_once(entry):

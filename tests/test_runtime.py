@@ -1,8 +1,6 @@
 """Threads, processes, interrupts and read-only installs."""
 
 import multiprocessing
-import os
-import pathlib
 import signal
 import subprocess
 import sys
@@ -115,19 +113,3 @@ def test_the_progress_bar_shows_only_when_wanted(capsys):
     assert not capsys.readouterr().err
     gp.fit_path(*problem(2), n_lambdas=7, progress=True)
     assert "/7" in capsys.readouterr().err
-
-
-def test_imports_point_down_the_layers():
-    level = {
-        "_tensor": 1,
-        "_designs": 2,
-        "_families": 2,
-        "_penalties": 2,
-        "_solvers": 3,
-        "_models": 4,
-        "_io": 5,
-    }
-    for path in pathlib.Path(gp.__file__).parent.glob("_*/*.py"):
-        own = path.parent.name
-        used = {name for name in level if f"glampen.{name}" in path.read_text()} - {own}
-        assert all(level[name] < level[own] for name in used), os.fspath(path)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from glampen._families.family import FAMILIES
 from glampen._files.arrays import WRITTEN
@@ -17,7 +17,7 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"glampen: error: {message} (see {self.prog} --help)\n")
 
 
-def _add_reading(parser: Any) -> None:
+def _add_reading(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("reading tables (found from the file where that is safe)")
     group.add_argument("--sep", help="the separator: a character, tab or space")
     group.add_argument(
@@ -28,14 +28,14 @@ def _add_reading(parser: Any) -> None:
     group.add_argument("--sheet", help="the sheet of a workbook")
 
 
-def _add_writing(parser: Any) -> None:
+def _add_writing(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", type=Path, help=f"the fitted values: {', '.join(WRITTEN)}")
     parser.add_argument("--level", type=float, default=0.95, help="of the intervals (0.95)")
     parser.add_argument("--no-intervals", action="store_true", help="leave the intervals out")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
 
 
-def _add_smooth(parser: Any) -> None:
+def _add_smooth(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "file", type=Path, help="CSV or other text, .xlsx, .npy, .npz, NetCDF or .zarr"
     )

@@ -3,36 +3,53 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import os
 import sys
 import tempfile
 import time
 import warnings
+from argparse import Namespace
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from glampen._base import Array, GlampenWarning, axis_number, is_lazy, number, optional, warn
+from glampen import plot
+from glampen._base import (
+    Array,
+    CellResult,
+    GlampenWarning,
+    T,
+    axis_number,
+    is_lazy,
+    number,
+    optional,
+    warn,
+)
 from glampen._cli.arguments import make_parser
 from glampen._cli.demo import demo
 from glampen._data.labels import Labelled
 from glampen._files import arrays as files
 from glampen._files import values
+from glampen._files.options import ReadOptions
 from glampen._files.sheets import key
 from glampen._files.tables import read_columns, read_coordinates
 from glampen._files.targets import check_apart, check_writable
-from glampen._results.fit import Fit
-from glampen._results.storage import load, replacing
+from glampen._results.fit import Fit, grid_of
+from glampen._results.loading import load
+from glampen._results.storage import replacing
 from glampen._smooth.smoothing import smooth
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
 
-def _by_axis(option: str, texts: Any, names: Sequence[str], convert: Callable[[str], Any]) -> Any:
+def _by_axis(
+    option: str, texts: Sequence[str] | None, names: Sequence[str], convert: Callable[[str], T]
+) -> dict[int, T] | None:
     """A dict by axis number from AXIS=VALUE, or for all axes from VALUE."""
-    given: dict[int, Any] = {}
+    given: dict[int, T] = {}
     for text in texts or ():
         name, named, value = text.rpartition("=")
         known = {key(own): own for own in names}
@@ -64,19 +81,27 @@ def _positions(text: str) -> Array:
     return low + unit * np.arange(int((high - low) / unit + 1e-9) + 1)
 
 
-def _results(fit: Fit, options: Any, **where: Any) -> dict[str, Any]:
+def _results(fit: Fit, options: Namespace, **where: Any) -> dict[str, CellResult]:
     results = {"fitted": fit.predict(**where)}
     intervals = not options.no_intervals and fit.has_standard_errors
     if options.out is not None and options.out.suffix.lower() == ".npy":
         return results
     if intervals:
         results["lower"], results["upper"] = fit.interval(level=options.level, **where)
-    if fit._model.exposure is not None and not any(x is not None for x in where.values()):
+    if grid_of(fit).exposure is not None and not any(x is not None for x in where.values()):
         results["rate"] = fit.predict(exposure=1)
     return results
 
 
-def _check_outputs(options: Any, source: Path) -> None:
+def _read_options(options: Namespace) -> ReadOptions:
+    names = {field.name for field in dataclasses.fields(ReadOptions)}
+    flags = {name: value for name, value in vars(options).items() if name in names}
+    if options.scheduler is not None:
+        flags["by_chunk"] = True
+    return ReadOptions(**flags)
+
+
+def _check_outputs(options: Namespace, source: Path) -> None:
     number("--level", options.level, 0, 1, strict=True)
     endings = {"out": files.WRITTEN, "plot": _PICTURES, "save": ()}
     outputs = {k: path for k in endings if (path := getattr(options, k, None)) is not None}
@@ -90,10 +115,10 @@ def _check_outputs(options: Any, source: Path) -> None:
         optional("matplotlib", "plot").use("Agg")
 
 
-def _smooth(options: Any) -> None:
+def _smooth(options: Namespace) -> None:
     began = time.perf_counter()
     _check_outputs(options, options.file)
-    arrays, labels = files.read(options.file, options)
+    arrays, labels = files.read(options.file, _read_options(options))
     y = arrays.pop("value")
     if (
         is_lazy(y)
@@ -102,9 +127,14 @@ def _smooth(options: Any) -> None:
         and options.out.suffix.lower() not in (".zarr", ".nc")
     ):
         raise ValueError("the result is too large to be held in memory; write .zarr or .nc")
-    converters: dict[str, Any] = {"period": float, "n_basis": int, "order": int, "lam": float}
+    converters: dict[str, Callable[[str], object]] = {
+        "period": float,
+        "n_basis": int,
+        "order": int,
+        "lam": float,
+    }
     converters["domain"] = lambda text: _coordinates(text.split(":"))
-    settings = {
+    settings: dict[str, Any] = {
         name: _by_axis(f"--{name.replace('_', '-')}", getattr(options, name), labels.names, convert)
         for name, convert in converters.items()
     }
@@ -113,14 +143,13 @@ def _smooth(options: Any) -> None:
             raise ValueError(f"with --penalty {options.penalty}, --lam is one number")
         settings["lam"] = settings["lam"][0]
     settings |= {k: getattr(options, k) for k in ("family", "penalty", "select", "seed", "threads")}
-    fit = smooth(
-        Labelled(y, labels), **arrays, **settings, progress=False if options.quiet else None
-    )
+    settings |= arrays
+    fit = smooth(Labelled(y, labels), **settings, progress=False if options.quiet else None)
 
     if options.save is not None:
         fit.save(options.save)
     if options.out is not None:
-        files.write(options.out, _results(fit, options), dict(zip(*fit._model.axes())))
+        files.write(options.out, _results(fit, options), dict(zip(*grid_of(fit).axes())))
         if (
             "exposure" in arrays
             and not is_lazy(y)
@@ -128,10 +157,9 @@ def _smooth(options: Any) -> None:
         ):
             warn(f"{count} cell(s) have no exposure, so they have a rate but no fitted value")
     if options.plot is not None:
-        plot = optional("glampen.plot", "plot")
         axes = plot.profile(fit, y=y) if y.ndim == 1 else plot.slices(fit, y)[0]
         with replacing(options.plot) as temporary:
-            axes.figure.savefig(temporary, dpi=110)
+            optional("matplotlib.pyplot", "plot").figure(axes.figure).savefig(temporary, dpi=110)
     if not options.quiet:
         written = [str(path) for path in (options.out, options.plot, options.save) if path]
         done = (
@@ -144,7 +172,7 @@ def _smooth(options: Any) -> None:
 
 def _describe(fit: Fit) -> str:
     lines = [repr(fit)]
-    for name, x in zip(*fit._model.axes()):
+    for name, x in zip(*grid_of(fit).axes()):
         ends = files.texts(np.sort(x)[[0, -1]])
         lines.append(
             f"  {name:<12} "
@@ -153,26 +181,27 @@ def _describe(fit: Fit) -> str:
     return "\n".join(lines)
 
 
-def _predict(options: Any) -> None:
+def _predict(options: Namespace) -> None:
     _check_outputs(options, options.model)
     fit = load(options.model)
     fit = getattr(fit, "best", fit)
     if not isinstance(fit, Fit):
         raise ValueError(f"{options.model} holds a {type(fit).__name__}, and predict needs one fit")
-    names, coords = fit._model.axes()
+    names, coords = grid_of(fit).axes()
     where: dict[str, Any] = {}
-    if (options.points or options.at) and fit._model.design._takes_rows:
+    if (options.points or options.at) and grid_of(fit).structure.takes_rows:
         raise ValueError("a model of a Table predicts new rows in Python: fit.predict(data)")
     if options.points is not None:
-        found, sheet = read_columns(options.points, names, options)
+        reading = _read_options(options)
+        found, sheet = read_columns(options.points, names, reading)
         columns = [found[name] for name in names]
         point = values.decimal_mark(columns, sheet.separator, options.decimal)
-        coords = read_coordinates(columns, sheet, point, options)
+        coords = read_coordinates(columns, sheet, point, reading)
         where["points"] = list(zip(*coords))
     elif options.at:
         where["at"] = _by_axis("--at", options.at, names, _positions)
         coords = [where["at"].get(axis, x) for axis, x in enumerate(coords)]
-    if where and (fit._model.exposure is not None or fit._model.offset is not None):
+    if where and (grid_of(fit).exposure is not None or grid_of(fit).offset is not None):
         warn("at new coordinates the fitted values are rates: for exposure 1 and offset 0")
     results, axes = _results(fit, options, **where), dict(zip(names, coords))
     with tempfile.TemporaryDirectory() as folder:
@@ -184,7 +213,7 @@ def _predict(options: Any) -> None:
             print(f"Wrote {results['fitted'].size:,} fitted values to {out}")
 
 
-def _run(options: Any) -> None:
+def _run(options: Namespace) -> None:
     if options.command == "demo":
         check_writable(options.plot, _PICTURES)
         demo(options.plot)
@@ -200,7 +229,7 @@ def _run(options: Any) -> None:
             (_smooth if options.command == "smooth" else _predict)(options)
 
 
-def _say(kind: str, message: Any) -> None:
+def _say(kind: str, message: object) -> None:
     print(f"glampen: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
 
 

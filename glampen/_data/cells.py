@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from glampen._base import Array, reals, warn
-from glampen._families.family import Family
+from glampen._base import Array, Slices, reals, warn
+from glampen._families.family import Family, disallowed
+from glampen._families.unit_loss import unit_loss
 
 
 class Cells(NamedTuple):
@@ -19,16 +21,17 @@ class Cells(NamedTuple):
     origin: tuple[int, ...]  # the block's first index in the whole array
 
     @property
-    def slices(self) -> tuple[slice, ...]:
+    def slices(self) -> Slices:
         return tuple(slice(start, start + n) for start, n in zip(self.origin, self.y.shape))
 
     @property
     def observed(self) -> Array:
         return np.ones(self.y.shape, bool) if self.weights is None else self.weights > 0
 
-    def total(self, values: Any) -> Any:
+    def total(self, values: Array | float) -> Array:
         """The weighted sum of an array of cells, or of each in a stack of them."""
-        if np.ndim(values) == 0:
+        values = np.asarray(values)
+        if values.ndim == 0:
             return values * (self.y.size if self.weights is None else self.weights.sum())
         values = values.reshape(*values.shape[: values.ndim - self.y.ndim], -1)
         return values.sum(axis=-1) if self.weights is None else values @ self.weights.ravel()
@@ -66,37 +69,49 @@ _LEFT_OUT = "cells with a positive y but zero exposure were left out"
 FILL = 0.5  # a response that every built-in family allows
 
 
-def clean(
-    y: Any, weights: Any, offset: Any, exposure: Any, family: Family, origin: tuple[int, ...]
-) -> tuple[Cells, Faults]:
+class RawCells(NamedTuple):
+    """The arrays as the user gave them, or a chunk of each."""
+
+    y: ArrayLike
+    weights: ArrayLike | None
+    offset: ArrayLike | None
+    exposure: ArrayLike | None
+
+
+class Cleaned(NamedTuple):
+    cells: Cells
+    faults: Faults
+
+
+def clean(raw: RawCells, family: Family, origin: tuple[int, ...]) -> Cleaned:
     """Copy the input into the one form that the rest expects. Nothing given is written to."""
     faults = Faults()
-    y = np.array(reals("y", y), order="C")
+    y = np.array(reals("y", raw.y), order="C")
     missing = np.isnan(y)
 
-    def spread(name: str, values: Any) -> Array:
+    def spread(name: str, values: ArrayLike) -> Array:
         return np.broadcast_to(reals(name, values), y.shape)
 
     def check(kind: str, bad: Array) -> None:
         faults.note(kind, bad & ~missing, origin)
 
-    if weights is not None:
-        weights = spread(
-            "weights", np.ma.filled(weights, 0) if np.ma.is_masked(weights) else weights
-        )
+    weights = offset = exposure = None
+    if raw.weights is not None:
+        masked = np.ma.is_masked(raw.weights)
+        weights = spread("weights", np.ma.filled(raw.weights, 0) if masked else raw.weights)
         # A cell that a table lacks has neither a value nor a weight.
         good = (np.isfinite(weights) & (weights >= 0)) | (missing & np.isnan(weights))
         faults.note("weights has negative, NaN or infinite values", ~good, origin)
         missing |= ~good | (weights == 0)
-    if exposure is not None:
-        exposure = spread("exposure", exposure)
+    if raw.exposure is not None:
+        exposure = spread("exposure", raw.exposure)
         check(_LEFT_OUT, (exposure == 0) & (y > 0))
         missing |= exposure == 0
         good = np.isfinite(exposure) & (exposure > 0)
         check("exposure has negative, NaN or infinite values where y is observed", ~good)
         exposure = np.log(np.where(good, exposure, 1.0))
-    if offset is not None:
-        offset = spread("offset", offset)
+    if raw.offset is not None:
+        offset = spread("offset", raw.offset)
         good = np.isfinite(offset)
         check(
             "offset is not finite where y is observed; for the log of a zero pass `exposure`", ~good
@@ -106,14 +121,14 @@ def clean(
         offset = exposure if offset is None else offset + exposure
     infinite = np.isinf(y)
     check("y has infinite values; mark missing cells with NaN", infinite)
-    check(f"y has {family._domain}", ~(family.allows(y) | infinite))
+    check(f"y has {disallowed(family)}", ~(family.allows(y) | infinite))
 
     if missing.any() or weights is not None:
         weights = np.ascontiguousarray(np.where(missing, 0.0, 1.0 if weights is None else weights))
         y[missing] = FILL if family.allows(np.array(FILL)) else y.flat[missing.argmin()]
     if offset is not None:
         offset = np.ascontiguousarray(np.where(missing, 0.0, offset))
-    return Cells(y, weights, offset, origin), faults
+    return Cleaned(Cells(y, weights, offset, origin), faults)
 
 
 class Summary(NamedTuple):
@@ -129,7 +144,7 @@ class Summary(NamedTuple):
 
 def summarize(cells: Cells, family: Family) -> Summary:
     y, weights, offset, _ = cells
-    observed: Any = True if weights is None else weights > 0
+    observed: bool | Array = True if weights is None else weights > 0
     with np.errstate(all="ignore"):
         return Summary(
             y.size if weights is None else int(np.count_nonzero(observed)),
@@ -137,7 +152,7 @@ def summarize(cells: Cells, family: Family) -> Summary:
             float(cells.total(y)),
             float(cells.total(0.0 if offset is None else offset)),
             float(cells.total(1.0 if offset is None else np.exp(offset))),
-            float(cells.total(family._constant(y))),
+            float(cells.total(unit_loss(family).constant(y))),
             0 if weights is None else int(np.count_nonzero(observed & (weights != 1))),
             int(np.count_nonzero(observed & (y != 0) & (y != 1))) if family.fixed_dispersion else 1,
         )

@@ -6,62 +6,71 @@ import copy
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Generic, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
-from glampen._base import Array, optional
-from glampen._data.cells import Cells, Faults, Summary, clean, summarize
-from glampen._data.data import Data, Reducer, Slices
+from glampen._base import Array, CellValues, Chunks, DaskArray, Slices, T, optional
+from glampen._data.cells import Cleaned, Faults, RawCells, Summary, clean, summarize
+from glampen._data.data import Data, Reducer
 from glampen._designs.operator import Operator
 from glampen._families.family import Family
 from glampen._runtime import checkpoint, require_memory
 
-Chunks = tuple[tuple[int, ...], ...]
-
 
 def _add(*results: Any) -> Any:
-    if isinstance(results[0], tuple):
-        return tuple(_add(*parts) for parts in zip(*results))
+    """Tuples add entry by entry, and a named one keeps its names."""
+    first = results[0]
+    if isinstance(first, tuple):
+        sums = (_add(*parts) for parts in zip(*results))
+        return first._make(sums) if hasattr(first, "_make") else tuple(sums)
     return functools.reduce(lambda a, b: a + b, results)
 
 
-def _read(family: Family, origin: tuple[int, ...], *arrays: Any) -> tuple[Cells, Faults]:
-    y, weights, offset, exposure, scale = arrays
-    cells, faults = clean(y, weights, offset, exposure, family, origin)
-    return cells if scale is None else cells.scaled(scale), faults
+def _read(family: Family, origin: tuple[int, ...], *arrays: Array) -> Cleaned:
+    """`arrays` are those of `RawCells`, and then a multiplier for the weights."""
+    *raw, multiplier = arrays
+    cells, faults = clean(RawCells(*raw), family, origin)
+    return Cleaned(cells if multiplier is None else cells.scaled(multiplier), faults)
 
 
-def _survey(family: Family, origin: tuple[int, ...], *arrays: Any) -> Any:
+class _Survey(NamedTuple):
+    faults: Faults
+    summary: Summary
+
+
+def _survey(family: Family, origin: tuple[int, ...], *arrays: Array) -> _Survey:
     cells, faults = _read(family, origin, *arrays)
-    return faults, tuple(summarize(cells, family))
+    return _Survey(faults, summarize(cells, family))
 
 
-class _Job:
+class _Job(Generic[T]):
     """What a pass does with each chunk. An object, so that Dask does not search its contents."""
 
-    def __init__(self, reducer: Reducer, operator: Operator | None, gram: bool) -> None:
-        self.reducer, self.operator = reducer, operator
-        self.pairs = [cross.pairs for cross in operator.crosses] if operator and gram else None
+    def __init__(self, reducer: Reducer[T], operator: Operator, gram: bool) -> None:
+        self.reducer = reducer
+        self.operator = operator
+        self.pairs = [cross.pairs for cross in operator.crosses] if gram else None
 
 
-def _run(job: _Job, family: Family, origin: tuple[int, ...], *arrays: Any) -> Any:
-    cells = _read(family, origin, *arrays)[0]
-    rows = None if job.operator is None else job.operator.block(cells.slices, job.pairs)
+def _run(job: _Job[T], family: Family, origin: tuple[int, ...], *arrays: Array) -> T:
+    cells = _read(family, origin, *arrays).cells
+    rows = job.operator.block(cells.slices, job.pairs)
     with np.errstate(all="ignore"):
         return job.reducer(cells, rows)
 
 
-def _observed(*arrays: Any, family: Family) -> Array:
-    return _read(family, (0,) * arrays[0].ndim, *arrays)[0].observed
+def _observed(*arrays: Array, family: Family) -> Array:
+    return _read(family, (0,) * arrays[0].ndim, *arrays).cells.observed
 
 
-def _block(*arrays: Any, function: Any, block_info: Any) -> Array:
+def _block(*arrays: Array, function: Callable[..., Array], block_info: Any) -> Array:
     slices = tuple(slice(*ends) for ends in block_info[None]["array-location"])
     return np.broadcast_to(function(slices, *arrays), block_info[None]["chunk-shape"])
 
 
-def like_chunks(values: Any, chunks: Chunks) -> Any:
+def like_chunks(values: Any, chunks: Chunks) -> DaskArray | None:
     """A scalar or an array, spread over the cells as a Dask array with these chunks."""
     if values is None:
         return None
@@ -75,7 +84,12 @@ def like_chunks(values: Any, chunks: Chunks) -> Any:
     return da.broadcast_to(values.rechunk(own), shape, chunks)
 
 
-def lazy_cells(function: Any, chunks: Chunks, dtype: Any, arrays: Sequence[Any] = ()) -> Any:
+def lazy_cells(
+    function: Callable[..., Array],
+    chunks: Chunks,
+    dtype: DTypeLike,
+    arrays: Sequence[ArrayLike | None] = (),
+) -> DaskArray:
     """The Dask array whose blocks are `function(slices, *blocks of arrays)`."""
     return optional("dask.array", "dask").map_blocks(
         functools.partial(_block, function=function),
@@ -89,8 +103,7 @@ def lazy_cells(function: Any, chunks: Chunks, dtype: Any, arrays: Sequence[Any] 
 class ChunkedData(Data):
     chunks: Chunks
 
-    def __init__(self, arrays: Sequence[Any], chunks: Chunks, family: Family) -> None:
-        """`arrays` are y, weights, offset and exposure."""
+    def __init__(self, arrays: RawCells, chunks: Chunks, family: Family) -> None:
         self.chunks = tuple(tuple(n for n in sizes if n) for sizes in chunks)
         self.shape, self.family = tuple(map(sum, chunks)), family
         largest = float(np.prod([max(sizes) for sizes in chunks], dtype=float))
@@ -104,25 +117,25 @@ class ChunkedData(Data):
             itertools.repeat(None) if a is None else a.to_delayed().ravel() for a in self._arrays
         ]
         self._blocks = list(zip(itertools.product(*starts), *parts))
-        faults, sums = self._pass(_survey)
-        self.summary = Summary(*sums)
+        faults, self.summary = self._pass(_survey)
         return faults
 
-    def _pass(self, task: Any, *shared: Any) -> Any:
+    def _pass(self, task: Callable[..., T], *shared: object) -> T:
         checkpoint()
         delayed = optional("dask", "dask").delayed
         shared = tuple(delayed(item, traverse=False) for item in (*shared, self.family))
-        task, add = delayed(task), delayed(_add)
-        results = [task(*shared, *block) for block in self._blocks]
+        add = delayed(_add)
+        lazy_task = delayed(task)
+        results = [lazy_task(*shared, *block) for block in self._blocks]
         # A fixed tree gives the same sum whichever worker finishes first.
         while len(results) > 1:
             results = [add(*results[k : k + 4]) for k in range(0, len(results), 4)]
         return results[0].compute()
 
-    def reduce(self, reducer: Reducer, operator: Operator | None = None, gram: bool = False) -> Any:
+    def reduce(self, reducer: Reducer[T], operator: Operator, gram: bool = False) -> T:
         return self._pass(_run, _Job(reducer, operator, gram))
 
-    def scaled(self, by: Any) -> Data:
+    def scaled(self, by: CellValues) -> Data:
         by, own = like_chunks(by, self.chunks), self._arrays[-1]
         return self._with([*self._arrays[:-1], by if own is None else by * own])
 
@@ -139,11 +152,11 @@ class ChunkedData(Data):
         other._load()
         return other
 
-    def cellwise(self, function: Callable[[Slices], Array], dtype: Any) -> Any:
+    def cellwise(self, function: Callable[[Slices], Array], dtype: DTypeLike) -> CellValues:
         return lazy_cells(function, self.chunks, dtype)
 
     @property
-    def observed(self) -> Any:
+    def observed(self) -> DaskArray:
         da = optional("dask.array", "dask")
         meta = np.empty((0,) * len(self.shape), bool)
         return da.map_blocks(_observed, *self._arrays, family=self.family, meta=meta)

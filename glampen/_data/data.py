@@ -3,31 +3,31 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from glampen._base import Array
+from glampen._base import Array, CellValues, Chunks, Slices, T
 from glampen._data.cells import Cells, Summary, summarize
 from glampen._designs.operator import Operator
 from glampen._families.family import Family
 
-Slices = tuple[slice, ...]
 # From a block of cells and its rows of the design to something that adds up, or a tuple of such.
-Reducer = Callable[[Cells, Any], Any]
+Reducer: TypeAlias = Callable[[Cells, Operator], T]
 
 
 class Data:
-    chunks: tuple[tuple[int, ...], ...] | None = None
+    chunks: Chunks | None = None
     shape: tuple[int, ...]
     family: Family
     summary: Summary
 
-    def reduce(self, reducer: Reducer, operator: Operator | None = None, gram: bool = False) -> Any:
+    def reduce(self, reducer: Reducer[T], operator: Operator, gram: bool = False) -> T:
         """The sum of `reducer` over the blocks. With `gram`, each can add its share of X' W X."""
         raise NotImplementedError
 
-    def scaled(self, by: Any) -> Data:
+    def scaled(self, by: CellValues) -> Data:
         """The same data with the weights multiplied by an array, which holds cells out."""
         raise NotImplementedError
 
@@ -35,12 +35,12 @@ class Data:
         """The same data with one axis permuted."""
         raise NotImplementedError
 
-    def cellwise(self, function: Callable[[Slices], Array], dtype: Any) -> Any:
+    def cellwise(self, function: Callable[[Slices], Array], dtype: DTypeLike) -> CellValues:
         """The array of cells whose blocks `function` makes; lazy if the data are."""
         raise NotImplementedError
 
     @property
-    def observed(self) -> Any:
+    def observed(self) -> CellValues:
         raise NotImplementedError
 
     def in_memory(self, feature: str) -> Cells:
@@ -54,22 +54,24 @@ class MemoryData(Data):
         self.cells, self.family, self.shape = cells, family, cells.y.shape
         self.summary = summarize(cells, family)
 
-    def reduce(self, reducer: Reducer, operator: Operator | None = None, gram: bool = False) -> Any:
+    def reduce(self, reducer: Reducer[T], operator: Operator, gram: bool = False) -> T:
         with np.errstate(all="ignore"):
             return reducer(self.cells, operator)
 
-    def scaled(self, by: Any) -> Data:
+    def scaled(self, by: CellValues) -> Data:
         return MemoryData(self.cells.scaled(np.asarray(by)), self.family)
 
     def reordered(self, axis: int, order: Array) -> Data:
-        arrays: Any = [None if own is None else own.take(order, axis) for own in self.cells[:3]]
-        return MemoryData(Cells._make([*arrays, self.cells.origin]), self.family)
+        y, weights, offset, origin = self.cells
+        weights = None if weights is None else weights.take(order, axis)
+        offset = None if offset is None else offset.take(order, axis)
+        return MemoryData(Cells(y.take(order, axis), weights, offset, origin), self.family)
 
-    def cellwise(self, function: Callable[[Slices], Array], dtype: Any) -> Any:
+    def cellwise(self, function: Callable[[Slices], Array], dtype: DTypeLike) -> CellValues:
         return np.broadcast_to(function(self.cells.slices), self.shape)
 
     @property
-    def observed(self) -> Any:
+    def observed(self) -> CellValues:
         return self.cells.observed
 
     def in_memory(self, feature: str) -> Cells:

@@ -4,14 +4,27 @@ from __future__ import annotations
 
 import functools
 import math
-import numbers
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from glampen._base import Array, axis_number, integer, is_lazy, per_axis
-from glampen._data.data import Data, Slices
-from glampen._designs.design import check_shape
+from glampen._base import (
+    Array,
+    Axes,
+    CellValues,
+    PerAxis,
+    Slices,
+    axis_numbers,
+    check_shape,
+    integer,
+    is_lazy,
+    per_axis,
+)
+from glampen._data.data import Data
+
+Folds: TypeAlias = int | Iterable[ArrayLike]  # their number, or the mask of each
 
 _DEALT = 200_000  # units, up to which the folds are made exactly equal
 
@@ -24,7 +37,9 @@ def _scramble(index: Array, seed: int) -> Array:
     return z ^ (z >> np.uint64(31))
 
 
-def _labels(slices: Slices, shape: Any, block: Any, count: int, seed: int) -> Array:
+def _labels(
+    slices: Slices, shape: Sequence[int], block: Sequence[int], count: int, seed: int
+) -> Array:
     grid = [math.ceil(n / b) for n, b in zip(shape, block)]
     index = np.zeros((), np.int64)
     for part, b, n in zip(slices, block, grid):
@@ -34,7 +49,7 @@ def _labels(slices: Slices, shape: Any, block: Any, count: int, seed: int) -> Ar
     return (_scramble(index, seed) % np.uint64(count)).astype(np.int32)
 
 
-def fold_labels(data: Data, block: Any, count: int, seed: int) -> Any:
+def fold_labels(data: Data, block: Sequence[int], count: int, seed: int) -> CellValues:
     """A fold for each cell, the same throughout each block."""
     labels = functools.partial(_labels, shape=data.shape, block=block, count=count, seed=seed)
     return data.cellwise(labels, np.int64)
@@ -58,11 +73,17 @@ def _stratified(observed: Array, strata: list[Array], count: int, seed: int) -> 
 
 
 def held_out_masks(
-    data: Data, folds: Any, block: Any, axis: Any, seed: int, names: Any, strata: list[Array]
-) -> list[Any]:
+    data: Data,
+    folds: Folds,
+    block: PerAxis[int] | None,
+    axis: Axes | None,
+    seed: int,
+    names: Sequence[str],
+    strata: list[Array],
+) -> list[CellValues]:
     """For each fold, an array that is True in the cells it holds out."""
     d = len(data.shape)
-    if not isinstance(folds, numbers.Number):
+    if isinstance(folds, Iterable):
         if block is not None or axis is not None:
             raise ValueError("give either your own masks as `folds`, or `block` and `axis`")
         masks = [mask if is_lazy(mask) else np.asarray(mask) for mask in folds]
@@ -76,8 +97,8 @@ def held_out_masks(
         return masks
     count = integer("folds", folds, 2)
     sizes = [integer("block", b, 1) for b in per_axis("block", block, d, names, 1)]
-    for whole in axis if isinstance(axis, list | tuple) else [] if axis is None else [axis]:
-        sizes[axis_number(whole, d, names)] = max(data.shape)
+    for whole in axis_numbers(axis, d, names):
+        sizes[whole] = max(data.shape)
     units = math.prod(math.ceil(n / b) for n, b in zip(data.shape, sizes))
     if units < count:
         raise ValueError(

@@ -4,21 +4,22 @@ from __future__ import annotations
 
 import sys
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from glampen._base import Array, optional
+from glampen._base import Array, CellResult, CellValues, DataArray, optional
 from glampen._designs.coordinates import as_labels
 from glampen._storable import storable
 
 
-def is_data_array(value: Any) -> bool:
+def is_data_array(value: object) -> TypeGuard[DataArray]:
     # Whoever holds a DataArray has imported xarray already.
     return "xarray" in sys.modules and isinstance(value, sys.modules["xarray"].DataArray)
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     """An attribute in a form that a model file can hold."""
     if isinstance(value, dict):
         return {str(key): _plain(own) for key, own in value.items()}
@@ -36,11 +37,11 @@ class Labels:
     without it, results stay plain arrays."""
 
     names: tuple[str, ...]
-    coords: list[Any]
+    coords: list[Array | None]
     extra: dict[str, Any] | None = field(default=None)
 
     @classmethod
-    def of(cls, array: Any, wrap: bool = True) -> Labels:
+    def of(cls, array: DataArray, wrap: bool = True) -> Labels:
         own = {
             name: (tuple(coord.dims), np.array(_values(coord)), _plain(coord.attrs))
             for name, coord in array.coords.items()
@@ -49,7 +50,7 @@ class Labels:
         extra = {"name": _plain(array.name), "attrs": _plain(array.attrs), "coords": own}
         return cls(tuple(array.dims), coords, extra if wrap else None)
 
-    def wrap(self, values: Any, at: Any) -> Any:
+    def wrap(self, values: CellValues, at: object = None) -> CellResult:
         if self.extra is None or not (at is None or isinstance(at, list | tuple)):
             return values
         moved = {name: x for name, x in zip(self.names, at or ()) if x is not None}
@@ -69,15 +70,16 @@ class Labels:
             values, coords, self.names, self.extra["name"], dict(self.extra["attrs"])
         )
 
-    def stack(self, arrays: list[Any], lambdas: Array) -> Any:
+    def stack(self, arrays: list[CellResult], lambdas: Array) -> CellResult:
         if not is_data_array(arrays[0]):
             return np.stack(arrays)
         return optional("xarray", "xarray").concat(arrays, "lam").assign_coords(lam=lambdas)
 
-    def align(self, name: str, array: Any, check: bool = True) -> Any:
+    def align(self, name: str, values: ArrayLike, check: bool = True) -> ArrayLike:
         """A DataArray's values along our axes, matched by name and by coordinate."""
-        if not is_data_array(array):
-            return array
+        return self._aligned(name, values, check) if is_data_array(values) else values
+
+    def _aligned(self, name: str, array: DataArray, check: bool) -> CellValues:
         if unknown := [dim for dim in array.dims if dim not in self.names]:
             raise ValueError(f"{name} has the dimension {unknown[0]!r}, but y has {self.names}")
         for dim, own in zip(self.names, self.coords):
@@ -103,7 +105,7 @@ def _alike(a: Array, b: Array) -> bool:
     return a.dtype.kind == b.dtype.kind or {a.dtype.kind, b.dtype.kind} <= set("iuf")
 
 
-def _values(coord: Any) -> Array:
+def _values(coord: DataArray) -> Array:
     values = coord.values
     return (
         values if _is_calendar(values) else as_labels(values) if values.dtype == object else values
@@ -114,7 +116,7 @@ def _is_calendar(values: Array) -> bool:
     return values.dtype == object and values.size > 0 and hasattr(values.flat[0], "calendar")
 
 
-def _positions(coord: Any) -> Array:
+def _positions(coord: DataArray) -> Array:
     """Coordinates as the bases take them. Dates of a model calendar become days."""
     values = _values(coord)
     if _is_calendar(values):
@@ -125,5 +127,8 @@ def _positions(coord: Any) -> Array:
 class Labelled(NamedTuple):
     """A response with the names and coordinates of its axes."""
 
-    values: Any
+    values: CellValues
     labels: Labels
+
+    def __array__(self) -> Array:
+        return np.asarray(self.values)

@@ -4,15 +4,19 @@ from __future__ import annotations
 
 import functools
 import numbers
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.polynomial import legendre
+from numpy.typing import ArrayLike, DTypeLike
 from scipy import sparse
 
-from glampen._base import Array, choice, integer, reals
+from glampen._base import Array, Matrix, Sparse, choice, integer, reals
 from glampen._designs.coordinates import (
+    Coordinates,
+    Period,
     as_labels,
     as_numbers,
     as_period,
@@ -21,6 +25,7 @@ from glampen._designs.coordinates import (
     origin_of,
 )
 from glampen._storable import storable
+from glampen._tensor.kronecker import as_dense
 
 RULES = ("constant", "linear", "error")
 
@@ -38,7 +43,7 @@ class Basis:
 
     x: Array
 
-    def evaluate(self, x: Any, derivative: int = 0) -> Any:
+    def evaluate(self, x: Coordinates, derivative: int = 0) -> Matrix:
         """Evaluate the functions, or one of their derivatives.
 
         Parameters
@@ -54,38 +59,62 @@ class Basis:
         """
         return self._evaluate(self._read(x), integer("derivative", derivative, 0))
 
-    def _read(self, x: Any) -> Any:
+    def _read(self, x: Coordinates) -> Matrix:
         return as_numbers("coordinates", x, getattr(self, "origin", None))
 
     def _coordinates(self) -> Array | None:
         return like_axis(self.x, getattr(self, "origin", None))
 
-    def _evaluate(self, x: Any, derivative: int) -> Any:
+    def _evaluate(self, x: Array, derivative: int) -> Matrix:
         raise NotImplementedError
 
     @functools.cached_property
-    def _matrix(self) -> Any:
+    def _matrix(self) -> Matrix:
         return self._evaluate(self.x, 0)
 
     @property
     def _cyclic(self) -> bool:
-        """Whether the last coefficient is a neighbour of the first."""
         return False
 
-    def _overlap(self) -> Any:
-        """Non-zero for the pairs of functions that can be non-zero at one point, anywhere."""
+    def _overlap(self) -> Sparse:
         return sparse.csr_array(np.ones((self.shape[1],) * 2))
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self._matrix.shape
+        n, p = self._matrix.shape
+        return n, p
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
-        matrix = self._matrix
-        return np.array(matrix.toarray() if sparse.issparse(matrix) else matrix, dtype=dtype)
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
+        return np.array(as_dense(self._matrix), dtype=dtype)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.shape[1]} functions at {self.shape[0]} points>"
+
+
+# What stands for one axis of a design: a basis, or its matrix.
+FactorLike: TypeAlias = Basis | ArrayLike | sparse.sparray | sparse.spmatrix
+
+
+def basis_matrix(basis: Basis, derivative: int = 0, x: Array | None = None) -> Matrix:
+    """The functions at the basis's own coordinates, or at `x`, in which dates count as days."""
+    if x is None and derivative == 0:
+        return basis._matrix
+    return basis._evaluate(basis.x if x is None else x, derivative)
+
+
+def basis_coordinates(basis: Basis) -> Array | None:
+    """The coordinates as the user gave them; None for a plain matrix."""
+    return basis._coordinates()
+
+
+def is_cyclic(basis: Basis | None) -> bool:
+    """Whether the last coefficient is a neighbour of the first."""
+    return basis is not None and basis._cyclic
+
+
+def overlap_pattern(basis: Basis) -> Sparse:
+    """Non-zero for the pairs of functions that can be non-zero at one point, anywhere."""
+    return basis._overlap()
 
 
 def _no_derivative(derivative: int, what: str) -> None:
@@ -98,12 +127,12 @@ def _no_derivative(derivative: int, what: str) -> None:
 class MatrixBasis(Basis):
     """A factor given as a matrix. In place of new coordinates it takes new rows."""
 
-    x: Any
+    x: Matrix
 
     def _coordinates(self) -> None:
         return None
 
-    def _read(self, x: Any) -> Any:
+    def _read(self, x: Any) -> Matrix:
         if np.ndim(x) != 2 or np.shape(x)[1] != self.shape[1]:
             raise ValueError(
                 "this factor was given as a matrix and knows no coordinates: pass its new rows, "
@@ -111,7 +140,7 @@ class MatrixBasis(Basis):
             )
         return as_basis("the new rows", x)._matrix
 
-    def _evaluate(self, x: Any, derivative: int) -> Any:
+    def _evaluate(self, x: Array, derivative: int) -> Matrix:
         _no_derivative(derivative, "a factor given as a matrix")
         return x
 
@@ -136,15 +165,22 @@ def as_basis(name: str, factor: Any) -> Basis:
     return MatrixBasis(matrix)
 
 
-def read_axis(x: Any) -> tuple[Array, str | None]:
+class AxisNumbers(NamedTuple):
+    x: Array
+    origin: str | None  # the day from which dates are counted
+
+
+def read_axis(x: Coordinates) -> AxisNumbers:
     """Coordinates as numbers, and the origin of dates. An integer stands for 0, 1, ..."""
     if isinstance(x, numbers.Integral):
         x = np.arange(integer("x", x, 1))
     origin = origin_of(x)
-    return as_numbers("x", x, origin), origin
+    return AxisNumbers(as_numbers("x", x, origin), origin)
 
 
-def extend(evaluate: Any, x: Array, derivative: int, domain: Array, rule: str) -> Any:
+def extend(
+    evaluate: Callable[[Array, int], Matrix], x: Array, derivative: int, domain: Array, rule: str
+) -> Matrix:
     """Evaluate functions that are defined on `domain`, by `rule` beyond it."""
     inside = np.clip(x, *domain)
     beyond = x - inside
@@ -181,7 +217,7 @@ class PolynomialBasis(Basis):
     constant: bool
     extrapolate: str
 
-    def _evaluate(self, x: Array, derivative: int) -> Any:
+    def _evaluate(self, x: Array, derivative: int) -> Matrix:
         low, high = domain = span(self.x)
 
         def inside(points: Array, order: int) -> Array:
@@ -195,7 +231,7 @@ class PolynomialBasis(Basis):
 
 
 def polynomial_basis(
-    x: Any, degree: int, *, constant: bool = True, extrapolate: str = "polynomial"
+    x: Coordinates, degree: int, *, constant: bool = True, extrapolate: str = "polynomial"
 ) -> Basis:
     """Legendre polynomials on the range of the coordinates.
 
@@ -228,14 +264,16 @@ class FourierBasis(Basis):
     period: float
     constant: bool
 
-    def _evaluate(self, x: Array, derivative: int) -> Any:
+    def _evaluate(self, x: Array, derivative: int) -> Matrix:
         rates = 2 * np.pi / self.period * np.arange(self.harmonics + 1)
         waves = np.exp(1j * np.outer(x % self.period, rates)) * (1j * rates) ** derivative
         pairs = np.stack([waves.real, waves.imag], axis=2).reshape(len(x), -1)
         return np.delete(pairs, [1] if self.constant else [0, 1], axis=1)
 
 
-def fourier_basis(x: Any, harmonics: int, *, period: Any, constant: bool = True) -> Basis:
+def fourier_basis(
+    x: Coordinates, harmonics: int, *, period: Period, constant: bool = True
+) -> Basis:
     """A constant, then the cosine and the sine of each harmonic.
 
     Parameters
@@ -267,18 +305,20 @@ class IndicatorBasis(Basis):
     def _coordinates(self) -> Array:
         return self.levels[self.x]
 
-    def _read(self, x: Any) -> Array:
+    def _read(self, x: Coordinates) -> Array:
         return level_codes("the axis", x, self.levels)
 
-    def _evaluate(self, x: Array, derivative: int) -> Any:
+    def _evaluate(self, x: Array, derivative: int) -> Matrix:
         _no_derivative(derivative, "an indicator basis")
         return sparse.eye_array(len(self.levels), format="csr")[:, int(self.drop_first) :][x]
 
-    def _overlap(self) -> Any:
+    def _overlap(self) -> Sparse:
         return sparse.eye_array(self.shape[1], format="csr")
 
 
-def indicator_basis(x: Any, *, levels: Any = None, drop_first: bool = False) -> Basis:
+def indicator_basis(
+    x: Coordinates, *, levels: Coordinates | None = None, drop_first: bool = False
+) -> Basis:
     """One function for each level of a categorical axis.
 
     Parameters

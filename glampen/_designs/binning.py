@@ -3,15 +3,21 @@
 from __future__ import annotations
 
 import math
-import numbers
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from glampen._base import Array, dimensions, integer, reals, warn
 from glampen._designs.basis import span
-from glampen._designs.coordinates import as_numbers, like_axis, origin_of
-from glampen._designs.design import point_columns
+from glampen._designs.coordinates import (
+    Coordinates,
+    as_numbers,
+    like_axis,
+    origin_of,
+    point_columns,
+)
 from glampen._runtime import require_memory
 from glampen._storable import picklable
 
@@ -36,7 +42,13 @@ class Binned(NamedTuple):
     edges: list[Array]
 
 
-def bin_points(points: Any, values: Any = None, *, bins: Any = 50, weights: Any = None) -> Binned:
+def bin_points(
+    points: ArrayLike,
+    values: ArrayLike | None = None,
+    *,
+    bins: int | Sequence[Coordinates] | Array = 50,
+    weights: ArrayLike | None = None,
+) -> Binned:
     """Bin scattered points to a grid.
 
     Fitting the means with the returned weights is the same as fitting the points themselves,
@@ -63,12 +75,12 @@ def bin_points(points: Any, values: Any = None, *, bins: Any = 50, weights: Any 
     origins = [origin_of(column) for column in columns]
     columns = [as_numbers(f"column {j} of points", c, origins[j]) for j, c in enumerate(columns)]
     count = len(columns[0])
-    bins = [bins] * len(columns) if isinstance(bins, numbers.Number) else list(bins)
+    bins = list(bins) if isinstance(bins, Iterable) else [bins] * len(columns)
     if len(bins) != len(columns):
         raise ValueError(f"bins has {len(bins)} entries, but the points have {len(columns)} axes")
     edges = [
         as_numbers("bins", given, origin)
-        if np.ndim(given)
+        if np.asarray(given).ndim
         else np.histogram_bin_edges(span(column), integer("bins", given, 1))
         for given, column, origin in zip(bins, columns, origins)
     ]

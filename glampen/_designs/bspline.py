@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from glampen._base import Array, choice, integer
+from glampen._base import Array, Sparse, choice, integer
 from glampen._designs.basis import RULES, Basis, extend, read_axis, span
-from glampen._designs.coordinates import as_numbers, as_period
+from glampen._designs.coordinates import Coordinates, Period, as_numbers, as_period
 from glampen._storable import storable
 
 
-def _de_boor(x: Array, knots: Array, degree: int) -> Any:
+def _de_boor(x: Array, knots: Array, degree: int) -> Sparse:
     """SciPy has this too, but importing its module takes longer than a small fit."""
     count = len(knots) - degree - 1
     interval = np.clip(np.searchsorted(knots, x, "right") - 1, degree, count - 1)[:, None]
@@ -27,7 +26,7 @@ def _de_boor(x: Array, knots: Array, degree: int) -> Any:
     return sparse.csr_array((values.ravel(), columns.ravel(), starts), shape=(len(x), count))
 
 
-def _design_matrix(x: Array, knots: Array, degree: int, derivative: int) -> Any:
+def _design_matrix(x: Array, knots: Array, degree: int, derivative: int) -> Sparse:
     count = len(knots) - degree - 1
     if derivative > degree:
         return sparse.csr_array((len(x), count))
@@ -54,23 +53,23 @@ class BSplineBasis(Basis):
     def _cyclic(self) -> bool:
         return self.period is not None
 
-    def _wrap(self) -> Any:
+    def _wrap(self) -> Sparse:
         """Adds each function that runs past the period to its twin at the start."""
         count = len(self.knots) - self.degree - 1
         size = count - self.degree * self._cyclic
         return sparse.eye_array(size, format="csr")[np.arange(count) % size]
 
-    def _evaluate(self, x: Array, derivative: int) -> Any:
+    def _evaluate(self, x: Array, derivative: int) -> Sparse:
         domain = self.knots[[self.degree, -self.degree - 1]]
 
-        def inside(points: Array, order: int) -> Any:
+        def inside(points: Array, order: int) -> Sparse:
             return _design_matrix(points, self.knots, self.degree, order)
 
         if self.period is None:
             return sparse.csr_array(extend(inside, x, derivative, domain, self.extrapolate))
         return inside(domain[0] + (x - domain[0]) % self.period, derivative) @ self._wrap()
 
-    def _overlap(self) -> Any:
+    def _overlap(self) -> Sparse:
         wrap, offsets = self._wrap(), range(-self.degree, self.degree + 1)
         band = sparse.diags_array([1.0] * len(offsets), offsets=offsets, shape=(wrap.shape[0],) * 2)
         return sparse.csr_array(wrap.T @ band @ wrap)
@@ -88,13 +87,13 @@ def _all_knots(breaks: Array, degree: int, clamped: bool, period: float | None) 
 
 
 def bspline_basis(
-    x: Any,
+    x: Coordinates,
     n_basis: int | None = None,
     *,
     degree: int = 3,
-    knots: Any = None,
-    domain: Any = None,
-    period: Any = None,
+    knots: Coordinates | None = None,
+    domain: Coordinates | None = None,
+    period: Period | None = None,
     clamped: bool = True,
     extrapolate: str = "constant",
 ) -> Basis:
@@ -147,7 +146,9 @@ def bspline_basis(
         count = integer(f"n_basis, for degree {degree},", n_basis, degree + 1)
         breaks = np.linspace(limits[0], limits[1], count + 1 - degree * (period is None))
     else:
-        inner = np.sort(as_numbers("knots", knots, origin)) if len(knots) else np.empty(0)
+        inner = (
+            np.sort(as_numbers("knots", knots, origin)) if np.asarray(knots).size else np.empty(0)
+        )
         if ((inner <= limits[0]) | (inner >= limits[1])).any():
             raise ValueError(
                 f"knots are the interior ones, strictly between {limits[0]:g} and {limits[1]:g}; "

@@ -3,18 +3,24 @@
 from __future__ import annotations
 
 import datetime
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
+import numpy.typing as npt
 
 from glampen._base import Array, number, reals
+
+# Numbers, dates or labels along an axis.
+Coordinates: TypeAlias = npt.ArrayLike | datetime.date | Sequence[datetime.date]
+Period: TypeAlias = float | datetime.timedelta | np.timedelta64
 
 _DAY = np.timedelta64(1, "D")
 
 
-def as_times(values: Any) -> Array | None:
+def as_times(given: Coordinates | Period) -> Array | None:
     """The values as datetime64 or timedelta64, or None if they are not times."""
-    values = np.asarray(values)
+    values = np.asarray(given)
     if values.dtype == object and values.size:
         first = values.flat[0]
         if isinstance(first, datetime.timedelta):
@@ -29,7 +35,7 @@ def as_times(values: Any) -> Array | None:
     return values if values.dtype.kind in "Mm" else None
 
 
-def origin_of(values: Any) -> str | None:
+def origin_of(values: Coordinates) -> str | None:
     """The day from which dates are counted; None for numbers."""
     times = as_times(values)
     if times is None or times.dtype.kind == "m" or np.isnat(times).all():
@@ -37,7 +43,7 @@ def origin_of(values: Any) -> str | None:
     return str(times[~np.isnat(times)].min().astype("datetime64[D]"))
 
 
-def as_numbers(name: str, values: Any, origin: str | None) -> Array:
+def as_numbers(name: str, values: Coordinates, origin: str | None) -> Array:
     """Coordinates as a finite vector of float64."""
     if origin is not None and np.asarray(values).dtype.kind == "U":
         values = np.asarray(values, dtype="datetime64")
@@ -64,13 +70,13 @@ def like_axis(days: Array, origin: str | None) -> Array:
     )
 
 
-def as_period(period: Any) -> float:
+def as_period(period: Period) -> float:
     """A period as a number: in days if it is a time span."""
     span = as_times(period)
     return number("period", period if span is None else float(span / _DAY), strict=True)
 
 
-def as_labels(values: Any) -> Array:
+def as_labels(values: Coordinates) -> Array:
     """Labels in an array of one plain type, which can be compared and saved."""
     times = as_times(values)
     labels = np.asarray(values) if times is None else times
@@ -79,7 +85,7 @@ def as_labels(values: Any) -> Array:
     return labels.astype(str) if labels.dtype == object else labels
 
 
-def level_codes(name: str, values: Any, levels: Array) -> Array:
+def level_codes(name: str, values: Coordinates, levels: Array) -> Array:
     """The position of each value among the levels."""
     position = {level: k for k, level in enumerate(levels.tolist())}
     labels = as_labels(values).ravel()
@@ -92,3 +98,15 @@ def level_codes(name: str, values: Any, levels: Array) -> Array:
             f"{unseen[0]!r}; recode them, or list every level in `levels` when building the model"
         )
     return np.array([position[value] for value in distinct.tolist()], int)[which]
+
+
+def point_columns(points: Any, d: int | None = None) -> list[Array]:
+    """The coordinates of scattered points, one vector for each axis."""
+    if hasattr(points, "columns"):
+        columns = [np.asarray(points[name]) for name in points.columns]
+    else:
+        table = points if isinstance(points, np.ndarray) else np.array(points, dtype=object)
+        columns = [table] if table.ndim == 1 else list(table.T) if table.ndim == 2 else []
+    if not columns or len(columns) != (d or len(columns)) or not len(columns[0]):
+        raise ValueError(f"points must be shaped (m, {d or 'd'}), with one row for each point")
+    return columns

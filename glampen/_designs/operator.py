@@ -5,19 +5,26 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
-from glampen._base import Array, spans
+from glampen._base import Array, Sparse, spans
 from glampen._runtime import require_memory
 from glampen._tensor import separable
 from glampen._tensor.crossproduct import CrossProduct
 from glampen._tensor.gram import Gram, GramMaker, cross_products
 from glampen._tensor.kronecker import Factor, Kronecker
 from glampen._tensor.separable import Groups
+
+Lookup: TypeAlias = Callable[[Array, Array], Array]  # entries of a matrix, by row and column
+
+
+class BandOrder(NamedTuple):
+    position: Array  # of each coefficient in the band
+    width: int  # how far the band reaches from the diagonal
 
 
 class Block(NamedTuple):
@@ -53,7 +60,7 @@ class Operator:
         self._makers = [GramMaker(block.x) for block in blocks]
         self._pairs = list(itertools.combinations_with_replacement(range(len(blocks)), 2))
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Operator, (self.blocks,)  # without the caches, which can be large
 
     @staticmethod
@@ -66,7 +73,7 @@ class Operator:
         return Block(Kronecker([Factor(sparse.hstack(parts, format="csr"))]))
 
     def forward(self, coef: Array) -> Array:
-        """X theta, as a new array of cells."""
+        """X theta, as a new array of cells: Lund's map H (36)."""
         parts = (
             _times(x.forward(coef[span]), by) for (x, by), span in zip(self.blocks, self.spans)
         )
@@ -76,7 +83,7 @@ class Operator:
         return total
 
     def adjoint(self, cells: Array) -> Array:
-        """X' u."""
+        """X' u: Lund's map G (37)."""
         return np.concatenate([x.adjoint(_times(cells, by)).ravel() for x, by in self.blocks])
 
     def weighted_sums(self, groups: Groups) -> Array:
@@ -143,9 +150,8 @@ class Operator:
         )
 
     @functools.cached_property
-    def narrow_order(self) -> tuple[Array, int] | None:
-        """For one term: a place for each coefficient that gives X' W X a narrow band, and how far
-        the band reaches from the diagonal."""
+    def narrow_order(self) -> BandOrder | None:
+        """For one term: an order of the coefficients that gives X' W X a narrow band."""
         if len(self.blocks) > 1:
             return None
         axes = []
@@ -160,7 +166,7 @@ class Operator:
             place, reach = axes[axis]
             position += stride * place.reshape(-1, *[1] * (len(axes) - axis - 1))
             width, stride = width + stride * reach, stride * len(place)
-        return position.ravel(), width
+        return BandOrder(position.ravel(), width)
 
     def gram_values(self, weights: Array) -> Array:
         """The entries of the upper blocks of X' W X. Those of blocks of cells add up."""
@@ -178,7 +184,7 @@ class Operator:
         return np.concatenate([cross.separable_values(groups) for cross in self.crosses])
 
     @functools.cached_property
-    def _layout(self) -> Any:
+    def _layout(self) -> Sparse:
         """X' W X with, in each entry, its place among `gram_values`."""
         require_memory(48 * self.gram_entries, "X'WX", "use fewer basis functions")
         rows, columns, places, start = [], [], [], 0
@@ -192,13 +198,13 @@ class Operator:
         where = (np.concatenate(rows), np.concatenate(columns))
         return sparse.csr_array((np.concatenate(places), where), shape=(self.size, self.size))
 
-    def gram_matrix(self, values: Array | None = None) -> Any:
+    def gram_matrix(self, values: Array | None = None) -> Sparse:
         """X' W X as a sparse matrix from `gram_values`; without them, its pattern."""
         layout = self._layout
         data = np.ones(layout.nnz) if values is None else values[layout.data]
         return sparse.csr_array((data, layout.indices, layout.indptr), shape=layout.shape)
 
-    def variances(self, lookup: Any) -> Array:
+    def variances(self, lookup: Lookup) -> Array:
         """The diagonal of X A X', where `lookup(rows, columns)` gives entries of a symmetric A."""
         total = np.zeros(self.shape)
         for cross, (r, m) in zip(self.crosses, self._pairs):
@@ -212,7 +218,9 @@ class Operator:
             total += (1 + (r != m)) * _times(part, self.blocks[r].by, self.blocks[m].by)
         return total
 
-    def block(self, slices: Sequence[slice], pairs: Sequence[Any] | None = None) -> Operator:
+    def block(
+        self, slices: Sequence[slice], pairs: Sequence[Sequence[Array]] | None = None
+    ) -> Operator:
         """The rows of a block of cells. Given the `pairs` of the whole design's `crosses`, it lays
         out its `gram_values` as the whole does."""
         part = Operator([Block(x.block(slices), _part(by, slices)) for x, by in self.blocks])

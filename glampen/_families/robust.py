@@ -1,4 +1,4 @@
-"""Losses for the median and the mode. Their curvature is slope over residual, as in IRLS."""
+"""Losses for the median and the mode. Their curvature is gradient over residual, as in IRLS."""
 
 from __future__ import annotations
 
@@ -7,48 +7,48 @@ from dataclasses import dataclass
 import numpy as np
 
 from glampen._base import Array
-from glampen._families.family import Family
+from glampen._families.family import Derivatives, Family
 from glampen._storable import storable
 
 
 @dataclass
-class _Residual(Family):
+class ResidualLoss(Family):
     def variance(self, mu: Array) -> Array:
         return np.ones_like(mu)
 
-    def _information(self, y: Array, eta: Array) -> Array:
-        return self._derivatives(y, eta)[2]
+    def derivatives(self, y: Array, eta: Array) -> Derivatives:
+        raise NotImplementedError
 
     def deviance(self, y: Array, mu: Array) -> Array:
-        return 2 * self._derivatives(y, mu)[0]
+        return 2 * self.derivatives(y, mu).loss
 
 
 @storable("median")
 @dataclass
-class Median(_Residual):
+class Median(ResidualLoss):
     """The absolute residual, rounded off within `width` of zero."""
 
     width: float = 1.0
 
-    def _derivatives(self, y: Array, eta: Array) -> tuple[Array, Array, Array]:
+    def derivatives(self, y: Array, eta: Array) -> Derivatives:
         residual = eta - y
         size = np.hypot(residual, self.width)
-        return size - self.width, residual / size, 1 / size
+        return Derivatives(size - self.width, residual / size, 1 / size)
 
 
 @storable("mode")
 @dataclass
-class Mode(_Residual):
+class Mode(ResidualLoss):
     """Oelker's nested-interval loss, 1 - exp(c^(1/2g) - ((k r)^(2g) + c)^(1/2g))."""
 
     k: float = 1.0
     g: int = 1
 
-    def _derivatives(self, y: Array, eta: Array) -> tuple[Array, Array, Array]:
+    def derivatives(self, y: Array, eta: Array) -> Derivatives:
         residual, power, c = eta - y, 2 * self.g, 1e-5
         z = np.minimum(np.abs(self.k * residual), 500.0)
         inner = z**power + c
         size = inner ** (1 / power)
         kept = np.exp(c ** (1 / power) - size)
         weight = kept * self.k**2 * z ** (power - 2) * size / inner
-        return 1 - kept, weight * residual, weight
+        return Derivatives(1 - kept, weight * residual, weight)

@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from glampen._base import Array, is_lazy, optional
+from glampen._base import Array, CellResult, CellValues, is_lazy, optional
 from glampen._data.labels import Labels
-from glampen._files.tables import ROLES, read_table
+from glampen._files.options import Contents, ReadOptions
+from glampen._files.tables import read_table
 from glampen._files.targets import WRITTEN_ARRAYS, check_writable
 from glampen._results.storage import replacing
 
@@ -21,9 +22,11 @@ WRITTEN = (".csv", ".tsv", ".npy", ".npz", ".nc", ".zarr")
 _UNREAD = (".xls", ".ods", ".parquet", ".zip", ".gz", ".h5", ".mat")
 
 
-def _pick(options: Any, known: Collection[Any], grids: Sequence[Any], path: Path) -> dict[str, Any]:
+def _pick(
+    options: ReadOptions, known: Collection[str], grids: Sequence[str], path: Path
+) -> dict[str, str]:
     """The name of each role's array. The value's may be left out if only one could be meant."""
-    names = {role: name for role in ROLES if (name := getattr(options, role)) is not None}
+    names = options.roles
     for name in names.values():
         if name not in known:
             raise ValueError(f"{path} holds no array {name!r}; it holds {list(known)}")
@@ -35,7 +38,7 @@ def _pick(options: Any, known: Collection[Any], grids: Sequence[Any], path: Path
     return names
 
 
-def _load_numpy(path: Path) -> Any:
+def _load_numpy(path: Path) -> Array | dict[str, Array]:
     try:
         with path.open("rb") as stream:
             loaded = np.load(stream, allow_pickle=False)
@@ -45,20 +48,19 @@ def _load_numpy(path: Path) -> Any:
 
 
 def _named(
-    arrays: dict[str, Any], axes: Any, coords: Mapping[str, Array]
-) -> tuple[dict[str, Any], Labels]:
+    arrays: dict[str, CellValues], axes: Sequence[str] | None, coords: Mapping[str, Array]
+) -> Contents:
     d = arrays["value"].ndim
     names = tuple(axes or (f"axis{j}" for j in range(d)))
     if len(names) != d:
         raise ValueError(f"the array has {d} axes, and --axes names {len(names)}")
-    return arrays, Labels(names, [coords.get(name) for name in names])
+    return Contents(arrays, Labels(names, [coords.get(name) for name in names]))
 
 
-def _read_numpy(path: Path, options: Any) -> tuple[dict[str, Any], Labels]:
+def _read_numpy(path: Path, options: ReadOptions) -> Contents:
     held = _load_numpy(path)
     if not isinstance(held, dict):  # the other roles then name files
-        files = {role: getattr(options, role) for role in ROLES[1:]}
-        others = {role: _load_numpy(Path(name)) for role, name in files.items() if name}
+        others = {role: _load_numpy(Path(name)) for role, name in options.side_files.items()}
         return _named({"value": held, **others}, options.axes, {})
     most = max((array.ndim for array in held.values()), default=0)
     grids = [k for k, array in held.items() if array.ndim == most and k not in (options.axes or ())]
@@ -66,9 +68,9 @@ def _read_numpy(path: Path, options: Any) -> tuple[dict[str, Any], Labels]:
     return _named({role: held[name] for role, name in names.items()}, options.axes, held)
 
 
-def _read_dataset(path: Path, options: Any) -> tuple[dict[str, Any], Labels]:
+def _read_dataset(path: Path, options: ReadOptions) -> Contents:
     xarray, zarr = optional("xarray", "xarray"), path.suffix.lower() == ".zarr"
-    if lazy := zarr or options.scheduler is not None or options.by_chunk:
+    if lazy := zarr or options.by_chunk:
         da = optional("dask.array", "dask")
         if zarr and hasattr(store := optional("zarr", "dask").open(str(path), mode="r"), "shape"):
             return _named({"value": da.from_zarr(store)}, options.axes, {})
@@ -93,10 +95,10 @@ def _read_dataset(path: Path, options: Any) -> tuple[dict[str, Any], Labels]:
     arrays = {"value": y.data, **others}
     if not lazy:
         dataset.close()
-    return arrays, labels
+    return Contents(arrays, labels)
 
 
-def read(path: Path, options: Any) -> tuple[dict[str, Any], Labels]:
+def read(path: Path, options: ReadOptions) -> Contents:
     """The arrays by role ("value", "weights", "offset", "exposure"), and their axes."""
     suffix = path.suffix.lower()
     if not path.exists():
@@ -105,7 +107,7 @@ def read(path: Path, options: Any) -> tuple[dict[str, Any], Labels]:
         raise ValueError(f"{suffix} files are not read; use CSV, .xlsx, .npy, .npz, NetCDF or Zarr")
     if suffix in (*NETCDF, ".zarr"):
         return _read_dataset(path, options)
-    if options.scheduler is not None or options.by_chunk:
+    if options.by_chunk:
         raise ValueError("--scheduler and --by-chunk need a Zarr or NetCDF file")
     return (_read_numpy if suffix in (".npy", ".npz") else read_table)(path, options)
 
@@ -127,7 +129,7 @@ def texts(values: Array) -> list[str]:
     return [_as_text(v) if isinstance(v, str) else str(v) for v in values.tolist()]
 
 
-def write_table(path: Path, columns: Mapping[str, Any], separator: str) -> None:
+def write_table(path: Path, columns: Mapping[str, Array], separator: str) -> None:
     """The columns are arrays of one shape, perhaps broadcast."""
     size = next(iter(columns.values())).size
     labels = [*columns, *("".join(np.unique(x)) for x in columns.values() if x.dtype.kind == "U")]
@@ -143,7 +145,7 @@ def write_table(path: Path, columns: Mapping[str, Any], separator: str) -> None:
 
 
 def write(
-    path: Path, results: dict[str, Any], axes: dict[str, Array], scattered: bool = False
+    path: Path, results: dict[str, CellResult], axes: dict[str, Array], scattered: bool = False
 ) -> None:
     """Write results on the grid of `axes`, or at its points, sparing an older file on failure."""
     suffix = path.suffix.lower()

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from glampen._base import Array, choice, dimensions, optional
+from glampen._base import Array, DataArray, Dataset, choice, dimensions, optional
 from glampen._tables import columns
 
 # A grid is refused if it is this large and this empty: its axes are then scattered points.
@@ -20,7 +19,7 @@ class Grid:
     """Where the rows of a table lie on the grid of their distinct coordinates."""
 
     def __init__(
-        self, axes: dict[str, Array], option: str, repeats: str, lines: Any = None
+        self, axes: dict[str, Array], option: str, repeats: str, lines: Array | None = None
     ) -> None:
         """`option` is how the caller spells the argument that settles repeated cells."""
         self.coords, codes = map(
@@ -64,7 +63,13 @@ class Grid:
         return out.reshape(self.shape)
 
 
-def to_grid(table: Any, axes: Sequence[str], values: Any, *, repeats: str = "error") -> Any:
+def to_grid(
+    table: columns.Columns,
+    axes: Sequence[str],
+    values: str | Sequence[str],
+    *,
+    repeats: str = "error",
+) -> DataArray | Dataset:
     """Turn a long table, with one row for each cell, into a labelled array.
 
     A grid of over 100,000 cells and over 50 cells for each row is refused: its coordinates are

@@ -5,20 +5,21 @@ from __future__ import annotations
 import functools
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any, TypeVar, cast
+from typing import TypeVar, cast
 
 from glampen._data.labels import Labelled, Labels, is_data_array
-from glampen._designs.design import Term
+from glampen._designs.term import Term
 
-F = TypeVar("F", bound=Callable[..., Any])
+F = TypeVar("F", bound=Callable[..., object])
 
 
-def _arrange(design: Any, labels: Labels) -> Any:
+def _arrange(design: object, labels: Labels) -> object:
     """Bases given by dimension name, in the order of the axes."""
-    by_axis = isinstance(design, Mapping) and set(design) == set(labels.names)
-    if by_axis and not any(isinstance(own, Term | list | tuple) for own in design.values()):
-        return [design[name] for name in labels.names]
-    return design
+    if not isinstance(design, Mapping) or set(design) != set(labels.names):
+        return design
+    if any(isinstance(own, Term | list | tuple) for own in design.values()):
+        return design
+    return [design[name] for name in labels.names]
 
 
 def accepts_labels(function: F) -> F:
@@ -26,7 +27,7 @@ def accepts_labels(function: F) -> F:
     signature = inspect.signature(function)
 
     @functools.wraps(function)
-    def wrapper(*args: Any, **kwargs: Any) -> Any:
+    def wrapper(*args: object, **kwargs: object) -> object:
         bound = signature.bind(*args, **kwargs)
         given = bound.arguments
         labels = Labels.of(given["y"]) if is_data_array(given["y"]) else None

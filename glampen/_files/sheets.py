@@ -9,11 +9,12 @@ import io
 import re
 import unicodedata
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from glampen._base import optional
+from glampen._files.options import ReadOptions
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -54,7 +55,7 @@ def _tidy(cell: str) -> str:
     return cell[1:] if cell.startswith("'") and not cell[1:].endswith("'") else cell
 
 
-def _sheet(numbered: Any, *about: str) -> Sheet:
+def _sheet(numbered: Iterable[tuple[int, Iterable[str]]], *about: str) -> Sheet:
     tidy = ((line, [_tidy(cell) for cell in row]) for line, row in numbered)
     kept = [(line, row) for line, row in tidy if any(row)]
     return Sheet([row for _, row in kept], [line for line, _ in kept], *about)
@@ -93,13 +94,13 @@ def _split(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
         raise ValueError(f"line {reader.line_num} cannot be read: {error}") from None
 
 
-def _excel_text(value: Any) -> str:
+def _excel_text(value: object) -> str:
     if isinstance(value, datetime.date | datetime.time):
         return value.isoformat()
     return "" if value is None else str(value)
 
 
-def readings(path: Path, options: Any) -> Iterator[Sheet]:
+def readings(path: Path, options: ReadOptions) -> Iterator[Sheet]:
     """The ways to read a file: by sheet, or by encoding and separator."""
     if path.suffix.lower() in (".xlsx", ".xlsm"):
         try:
@@ -121,7 +122,7 @@ def readings(path: Path, options: Any) -> Iterator[Sheet]:
         finally:
             book.close()
         return
-    given = {"tab": "\t", "\\t": "\t", "space": " "}.get(options.sep, options.sep)
+    given = {"tab": "\t", "\\t": "\t", "space": " "}.get(options.sep or "", options.sep)
     if given is not None and len(given) != 1:
         raise ValueError(f"--sep must be one character, tab or space; got {given!r}")
     for text, guess in _texts(path.read_bytes(), options.encoding):

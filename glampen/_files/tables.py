@@ -4,18 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from glampen._base import Array, warn
-from glampen._data.labels import Labels
+from glampen._data.labels import Labelled, Labels
 from glampen._files import sheets, values
 from glampen._files.grid import Grid
+from glampen._files.options import Contents, ReadOptions
 from glampen._files.sheets import Sheet, key
 from glampen._files.values import Column
-
-ROLES = ("value", "weights", "offset", "exposure")
 
 
 def _only(found: list[Sheet]) -> Sheet:
@@ -26,7 +24,7 @@ def _only(found: list[Sheet]) -> Sheet:
     return found[0]
 
 
-def _locate(path: Path, names: Sequence[str], options: Any) -> Sheet | None:
+def _locate(path: Path, names: Sequence[str], options: ReadOptions) -> Sheet | None:
     found = []
     for sheet in sheets.readings(path, options):
         if sheets.find_header(sheet, names) is not None:
@@ -46,7 +44,7 @@ def _top(sheet: Sheet) -> int:
     )
 
 
-def _likeliest(path: Path, options: Any) -> Sheet:
+def _likeliest(path: Path, options: ReadOptions) -> Sheet:
     """The first reading in which the rows have several cells."""
     found, last = [], None
     for last in (sheet for sheet in sheets.readings(path, options) if sheet.rows):
@@ -59,7 +57,9 @@ def _likeliest(path: Path, options: Any) -> Sheet:
     return _only(found or [last])
 
 
-def read_columns(path: Path, names: Sequence[str], options: Any) -> tuple[dict[str, Column], Sheet]:
+def read_columns(
+    path: Path, names: Sequence[str], options: ReadOptions
+) -> tuple[dict[str, Column], Sheet]:
     """Every column, under the name asked for where there is one."""
     if (sheet := _locate(path, names, options)) is None:
         sheet = _likeliest(path, options)
@@ -91,7 +91,7 @@ def read_columns(path: Path, names: Sequence[str], options: Any) -> tuple[dict[s
 
 
 def read_coordinates(
-    columns: Sequence[Column], sheet: Sheet, point: str, options: Any
+    columns: Sequence[Column], sheet: Sheet, point: str, options: ReadOptions
 ) -> list[Array]:
     result = [values.coordinates(column, point, options.date_format) for column in columns]
     if sheet.guessed_encoding and any(
@@ -101,7 +101,7 @@ def read_coordinates(
     return result
 
 
-def _mark(used: list[Column], others: list[Column], sheet: Sheet, options: Any) -> str:
+def _mark(used: list[Column], others: list[Column], sheet: Sheet, options: ReadOptions) -> str:
     """The decimal mark of the columns in use; if they leave it open, the others may settle it."""
     try:
         return values.decimal_mark(used, sheet.separator, options.decimal)
@@ -111,10 +111,10 @@ def _mark(used: list[Column], others: list[Column], sheet: Sheet, options: Any) 
         return values.decimal_mark(used + others, sheet.separator, options.decimal)
 
 
-def _read_long(path: Path, options: Any) -> tuple[dict[str, Array], Labels]:
-    roles = {role: name for role in ROLES if (name := getattr(options, role)) is not None}
-    names = [*options.axes, *roles.values()]
-    if len(set(map(key, options.axes))) < len(options.axes) or {*options.axes} & {*roles.values()}:
+def _read_long(path: Path, axes: Sequence[str], options: ReadOptions) -> Contents:
+    roles = options.roles
+    names = [*axes, *roles.values()]
+    if len(set(map(key, axes))) < len(axes) or {*axes} & {*roles.values()}:
         raise ValueError("a column may be an axis only once, and not also hold values")
     columns, sheet = read_columns(path, names, options)
     others = [name for name in columns if name not in names]
@@ -122,12 +122,10 @@ def _read_long(path: Path, options: Any) -> tuple[dict[str, Array], Labels]:
         if len(others) != 1:
             raise ValueError(f"say which column to smooth with --value; the others are {others}")
         roles["value"] = others.pop()
-    used = [columns[name] for name in (*options.axes, *roles.values())]
+    used = [columns[name] for name in (*axes, *roles.values())]
     point = _mark(used, [columns[name] for name in others], sheet, options)
-    coords = read_coordinates(used[: len(options.axes)], sheet, point, options)
-    grid = Grid(
-        dict(zip(options.axes, coords)), "--repeats", options.repeats, np.array(used[0].lines)
-    )
+    coords = read_coordinates(used[: len(axes)], sheet, point, options)
+    grid = Grid(dict(zip(axes, coords)), "--repeats", options.repeats, np.array(used[0].lines))
     read = {role: values.numbers(columns[name], point, options.na) for role, name in roles.items()}
     absent = np.isnan(np.array(list(read.values()))).any(axis=0)
     if count := int((absent & ~np.isnan(read["value"])).sum()):
@@ -141,10 +139,10 @@ def _read_long(path: Path, options: Any) -> tuple[dict[str, Array], Labels]:
     }
     if "weights" in arrays:
         arrays["weights"] = np.nan_to_num(arrays["weights"], posinf=np.inf)
-    return arrays, Labels(tuple(options.axes), grid.coords)
+    return Contents(arrays, Labels(tuple(axes), grid.coords))
 
 
-def _read_wide(path: Path, options: Any) -> tuple[Array, Labels]:
+def _read_wide(path: Path, options: ReadOptions) -> Labelled:
     sheet = _likeliest(path, options)
     top = _top(sheet)
     header, layout = sheet.rows[top], options.layout
@@ -186,25 +184,24 @@ def _read_wide(path: Path, options: Any) -> tuple[Array, Labels]:
     if len(names) != 2:
         raise ValueError(f"a matrix has two axes, and --axes names {len(names)}")
     if not skip:
-        return y, Labels(names, [None, None])
+        return Labelled(y, Labels(names, [None, None]))
     down, across = read_coordinates(axes, sheet, point, options)
     places = {names[0]: np.repeat(down, count), names[1]: np.tile(across, len(down))}
     grid = Grid(places, "--repeats", options.repeats, np.array(cells.lines))
-    return grid.spread(y.ravel()), Labels(names, grid.coords)
+    return Labelled(grid.spread(y.ravel()), Labels(names, grid.coords))
 
 
-def read_table(path: Path, options: Any) -> tuple[dict[str, Array], Labels]:
+def read_table(path: Path, options: ReadOptions) -> Contents:
     """The arrays by role, and their axes."""
     named = options.value is not None or (options.axes and _locate(path, options.axes, options))
     if options.layout == "long" or (options.layout is None and named):
         if not options.axes:
             raise ValueError("name the columns that hold the coordinates with --axes")
-        return _read_long(path, options)
+        return _read_long(path, options.axes, options)
     y, labels = _read_wide(path, options)
     arrays = {"value": y}
-    for role in ROLES[1:]:  # beside a matrix, these name files of the same layout
-        if (name := getattr(options, role)) is not None:
-            arrays[role], own = _read_wide(Path(name), options)
-            if not all(map(np.array_equal, own.coords, labels.coords)):
-                raise ValueError(f"{name} has other row or column labels than {path}")
-    return arrays, labels
+    for role, name in options.side_files.items():
+        arrays[role], own = _read_wide(Path(name), options)
+        if not all(map(np.array_equal, own.coords, labels.coords)):  # type: ignore[arg-type]
+            raise ValueError(f"{name} has other row or column labels than {path}")
+    return Contents(arrays, labels)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -116,7 +116,7 @@ def _parse(texts: Sequence[str], form: str) -> Array:
     return dates.tz_localize(None).to_numpy().astype("datetime64[us]")
 
 
-def _numeric_dates(column: Column, distinct: list[str], matches: list[Any]) -> Array:
+def _numeric_dates(column: Column, distinct: list[str], matches: list[re.Match[str]]) -> Array:
     """Three numbers in one order throughout, if only one order makes dates of them all."""
     orders = {"%d/%m/%Y": (4, 3, 1), "%m/%d/%Y": (4, 1, 3), "%Y/%m/%d": (1, 3, 4)}
     if all(m[2] == "." for m in matches):  # nobody writes the month first with dots
@@ -155,7 +155,8 @@ def _dates(column: Column, distinct: list[str], form: str | None) -> Array | Non
         return None if np.isnat(dates := _parse(distinct, "%Y%m%d")).any() else dates
     if any(map(is_number, distinct)):
         return None
-    if all(matches := [_NUMERIC_DATE.fullmatch(cell) for cell in distinct]):
+    matches = [match for cell in distinct if (match := _NUMERIC_DATE.fullmatch(cell))]
+    if len(matches) == len(distinct):
         return _numeric_dates(column, distinct, matches)
     # What is left is safe to hand over if it has a full year, and a month that is no guess.
     plain = re.compile(r"\d{4}[-/]\d\d?([-/]\d\d?([ T].*)?)?|\d\d?[-/.]\d{4}|\d{4}-?Q[1-4]")
@@ -176,7 +177,7 @@ def _dates(column: Column, distinct: list[str], form: str | None) -> Array | Non
 def coordinates(column: Column, point: str, date_format: str | None) -> Array:
     """A column of coordinates: numbers, dates, times of day in hours, or else labels."""
     distinct = list(dict.fromkeys(column.cells))
-    values: Any = _dates(column, distinct, date_format)
+    values = _dates(column, distinct, date_format)
     if values is not None:
         unread = np.isnat(values)
     elif all(re.fullmatch(r"\d\d?:\d\d(:\d\d)?", cell) for cell in distinct):

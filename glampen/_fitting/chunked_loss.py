@@ -3,31 +3,49 @@
 from __future__ import annotations
 
 import functools
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from glampen._base import Array
+from glampen._base import Array, Sparse
 from glampen._data.cells import Cells
+from glampen._data.data import Reducer
 from glampen._designs.operator import Operator
-from glampen._fitting.loss import Loss, evaluate_cells
+from glampen._fitting.loss import CellSums, DataLoss, Evaluation
 from glampen._runtime import require_memory
-from glampen._solvers.interface import Point
+from glampen._solvers.interface import Curvature, Point
 from glampen._tensor import separable
 from glampen._tensor.gram import Gram
 
 
-class Summed:
-    """A curvature from the sums that `_shares` gives."""
+class GramSums(NamedTuple):
+    """A chunk's share of the curvature."""
+
+    values: Array  # of X' W X, as `Operator.gram_values` lays them out
+    cross: Array
+    total: float
+
+
+class _ChunkSums(NamedTuple):
+    value: float
+    gradient: Array
+    intercept_gradient: float
+    gram: GramSums | tuple[()]
+
+
+class SummedCurvature:
+    """X' W X written out, from the shares of all chunks."""
 
     reads_cells = False
 
-    def __init__(self, operator: Operator, intercept: bool, sums: Any) -> None:
-        self.operator, (self._values, cross, self.total) = operator, sums
-        self.cross = cross * intercept
+    def __init__(self, operator: Operator, intercept: bool, sums: GramSums) -> None:
+        self.operator = operator
+        self.cross = sums.cross if intercept else np.zeros(operator.size)
+        self.total = sums.total
+        self._values = sums.values
 
     @functools.cached_property
-    def matrix(self) -> Any:
+    def matrix(self) -> Sparse:
         return self.operator.gram_matrix(self._values)
 
     @functools.cached_property
@@ -35,20 +53,21 @@ class Summed:
         return Gram(self.matrix.dot, self.matrix.diagonal())
 
     @functools.cached_property
-    def bound(self) -> float:
+    def lipschitz_bound(self) -> float:
         return float(abs(self.matrix).sum(axis=1).max())
 
 
-def _shares(rows: Operator, weights: Array) -> tuple[Array, Array, float]:
-    return rows.gram_values(weights), rows.adjoint(weights), float(weights.sum())
+def _gram_sums(rows: Operator, weights: Array) -> GramSums:
+    return GramSums(rows.gram_values(weights), rows.adjoint(weights), float(weights.sum()))
 
 
-def _evaluate_with_gram(cells: Cells, rows: Operator, **arguments: Any) -> Any:
-    *sums, weights = evaluate_cells(cells, rows, **arguments)
-    return (*sums, 0 if weights is None else _shares(rows, weights))
+def _evaluate_with_gram(cells: Cells, rows: Operator, evaluate: Reducer[CellSums]) -> _ChunkSums:
+    sums = evaluate(cells, rows)
+    gram = () if sums.working_weights is None else _gram_sums(rows, sums.working_weights)
+    return _ChunkSums(sums.value, sums.gradient, sums.intercept_gradient, gram)
 
 
-class ChunkedLoss(Loss):
+class ChunkedLoss(DataLoss):
     def _require_gram(self) -> None:
         require_memory(
             200 * self.operator.gram_entries,
@@ -56,23 +75,18 @@ class ChunkedLoss(Loss):
             "use fewer basis functions, or banded ones such as B-splines",
         )
 
-    def _pass(self, coef: Array, intercept: float) -> Any:
+    def _pass(self, coef: Array, intercept: float) -> Evaluation:
         if not self.quadratic:
             self._require_gram()
-        reducer = functools.partial(
-            _evaluate_with_gram,
-            family=self.family,
-            coef=coef,
-            intercept=intercept,
-            scale=self.scale,
-        )
-        *sums, shares = self.data.reduce(reducer, self.operator, gram=not self.quadratic)
-        return *sums, None if self.quadratic else Summed(self.operator, self.has_intercept, shares)
+        reducer = functools.partial(_evaluate_with_gram, evaluate=self._evaluator(coef, intercept))
+        sums = self.data.reduce(reducer, self.operator, gram=not self.quadratic)
+        curvature = None
+        if isinstance(sums.gram, GramSums):
+            curvature = SummedCurvature(self.operator, self.has_intercept, sums.gram)
+        return Evaluation(sums.value, sums.gradient, sums.intercept_gradient, curvature)
 
-    def _curvature(self, point: Point | None, weights: str) -> Any:
-        if point is not None and point.weights is not None and weights == "exact":
-            return point.weights
-        weigh, shape = self._weigher(point), self.data.shape
+    def _curvature(self, point: Point | None, weights: str) -> Curvature:
+        weigh, shape = self.weigher(point), self.data.shape
 
         def marginals(cells: Cells, rows: Operator) -> tuple[Array, ...]:
             parts = zip(separable.marginals(weigh(cells, rows)), cells.slices, shape)
@@ -88,6 +102,6 @@ class ChunkedLoss(Loss):
                 return self._grouped(lambda: groups)
         self._require_gram()
         sums = self.data.reduce(
-            lambda cells, rows: _shares(rows, weigh(cells, rows)), self.operator, gram=True
+            lambda cells, rows: _gram_sums(rows, weigh(cells, rows)), self.operator, gram=True
         )
-        return Summed(self.operator, self.has_intercept, sums)
+        return SummedCurvature(self.operator, self.has_intercept, sums)

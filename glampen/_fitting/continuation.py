@@ -1,179 +1,125 @@
-"""Driving a solver along lambdas, each fit started from the ones before."""
+"""Continuation in lambda: each fit is warm-started from the ones before."""
 
 from __future__ import annotations
 
 import dataclasses
-import functools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from glampen._base import Array, integer, number, reals
-from glampen._fitting.loss import Loss
-from glampen._runtime import parallel, thread_count
-from glampen._solvers.interface import Engine, Null, Solution
+from glampen._base import Array
+from glampen._fitting.loss import DataLoss
+from glampen._solvers.interface import ITERATION_LIMIT, Engine, Guess, Null, Solution
 
-_STEP = 0.9  # the least ratio of one lambda to the one before, where the start matters
+# Where the solution depends on its start, lambda falls by no more than this at a time, which is
+# about the spacing of a default path.
+_LEAST_RATIO = 0.9
+_MOST_INTERMEDIATE_FITS = 200
+# A line through two solutions is trusted for this many times their distance in lambda.
+_MOST_EXTRAPOLATION = 3
+_MOST_FAMILY_ROUNDS = 50
 
 
-class Step(NamedTuple):
+class Fitted(NamedTuple):
     """A solution, and the loss it is for: a family's parameter may change along the path."""
 
     solution: Solution
-    loss: Loss
+    loss: DataLoss
+
+    def for_keeping(self) -> Fitted:
+        """Without the arrays that only the next lambda needs."""
+        point = self.solution.point.without_curvature()._replace(gradient=np.zeros(0))
+        solution = dataclasses.replace(self.solution.without_solver_state(), point=point)
+        return Fitted(solution, self.loss)
 
 
-def read_lambdas(lambdas: Any, count: Any, ratio: Any) -> Array | None:
-    integer("n_lambdas", count, 1)
-    number("lambda_min_ratio", ratio, 0, 1, strict=True)
-    if lambdas is None:
-        return None
-    values = np.array(reals("lambdas", lambdas), ndmin=1)
-    if values.ndim != 1 or not len(values) or not (np.isfinite(values) & (values >= 0)).all():
-        raise ValueError("lambdas must be a vector of finite, non-negative numbers")
-    return values
+class PathStart(NamedTuple):
+    null: Null
+    loss: DataLoss  # with the family's parameter at the null fit
 
 
-def settle_family(loss: Loss, solve: Callable[[Loss, Any], Solution]) -> Step:
-    """Solve, in turn with the estimate of the family's parameter if it has one to find."""
-    solution, estimated = solve(loss, None), loss.data.family._estimated
-    for _ in range(50 if estimated else 0):
-        family = loss.family._updated(functools.partial(loss.total, point=solution.point))
-        if loss.family._close_to(family):
-            return Step(solution, loss)
+def settle_family(first: Fitted, solve_again: Callable[[DataLoss, Solution], Solution]) -> Fitted:
+    """If the family has a free parameter, estimate it and solve again, until it settles."""
+    solution, loss = first
+    if not loss.has_free_parameter:
+        return first
+    for _ in range(_MOST_FAMILY_ROUNDS):
+        family = loss.reestimated_family(solution.point)
+        if loss.unit.has_settled(family):
+            return Fitted(solution, loss)
         loss = loss.with_family(family)
         point = loss.evaluate(solution.point.coef, solution.point.intercept)
-        solution = solve(loss, dataclasses.replace(solution, point=point))
-    if estimated:
-        solution.status = "iteration limit"
-    return Step(solution, loss)
+        solution = solve_again(loss, dataclasses.replace(solution, point=point))
+    solution.status = ITERATION_LIMIT
+    return Fitted(solution, loss)
 
 
-class Walker:
+def find_start(engine: Engine, loss: DataLoss, lambda_max_wanted: bool = True) -> PathStart:
+    """The null fit, from which every path begins."""
+    null = engine.null(loss, lambda_max_wanted)
+
+    def solve_again(loss: DataLoss, _: Solution) -> Solution:
+        nonlocal null
+        null = engine.null(loss, lambda_max_wanted)
+        return null.solution
+
+    settled = settle_family(Fitted(null.solution, loss), solve_again)
+    return PathStart(null, settled.loss)
+
+
+class _Earlier(NamedTuple):
+    lam: float
+    coef: Array
+    intercept: float
+
+
+class Continuation:
     """Solves one lambda after another."""
 
-    def __init__(self, engine: Engine, loss: Loss, null: Null) -> None:
-        self.engine, self.null, self.null_loss = engine, null, loss
-        self.last, self.lam = Step(null.solution, loss), null.lam
-        self.before: tuple[float, Array, float] | None = None
+    def __init__(self, engine: Engine, start: PathStart) -> None:
+        self.engine = engine
+        self._start = start
+        self._lam = start.null.lambda_max
+        self._last = Fitted(start.null.solution, start.loss)
+        self._before_last: _Earlier | None = None
 
-    def to(self, lam: float) -> Step:
-        null, extra = self.null, [0, 0]
-        if null.exact and lam >= null.lam:
-            return _light(Step(null.solution, self.null_loss))
-        if self.engine.stepwise and 0 < lam < _STEP * self.lam < math.inf:
-            count = min(math.ceil(math.log(lam / self.lam) / math.log(_STEP)), 200)
-            for stone in np.geomspace(self.lam, lam, count + 1)[1:-1]:
-                solution = self._solve(float(stone)).solution
-                extra = [extra[0] + solution.outer, extra[1] + solution.inner]
-        step = _light(self._solve(lam))
-        step.solution.outer += extra[0]
-        step.solution.inner += extra[1]
-        return step
+    def solve(self, lam: float) -> Fitted:
+        null = self._start.null
+        if null.exact and lam >= null.lambda_max:
+            return Fitted(null.solution, self._start.loss).for_keeping()
+        on_the_way = [self._advance(own).for_keeping() for own in self._intermediate_lambdas(lam)]
+        solution, loss = self._advance(lam).for_keeping()
+        for intermediate in on_the_way:
+            solution = solution.after(intermediate.solution)
+        return Fitted(solution, loss)
 
-    def _guess(self, lam: float) -> Any:
-        """Continue the line through the last two solutions, stopping at zero."""
-        if self.before is None or self.before[0] == self.lam:
+    def _intermediate_lambdas(self, lam: float) -> list[float]:
+        if not (self.engine.stepwise and 0 < lam < _LEAST_RATIO * self._lam < math.inf):
+            return []
+        steps = math.ceil(math.log(lam / self._lam) / math.log(_LEAST_RATIO))
+        return np.geomspace(self._lam, lam, min(steps, _MOST_INTERMEDIATE_FITS) + 1)[1:-1].tolist()
+
+    def _extrapolated(self, lam: float) -> Guess | None:
+        """The line through the last two solutions. A coefficient that would cross zero stops."""
+        earlier = self._before_last
+        if earlier is None or earlier.lam == self._lam:
             return None
-        (old_lam, old, old_intercept), point = self.before, self.last.solution.point
-        share = (lam - self.lam) / (self.lam - old_lam)
-        if not 0 < share <= 3:
+        distance = (lam - self._lam) / (self._lam - earlier.lam)
+        if not 0 < distance <= _MOST_EXTRAPOLATION:
             return None
-        coef = point.coef + share * (point.coef - old)
-        coef[coef * point.coef <= 0] = 0
-        return coef, point.intercept + share * (point.intercept - old_intercept)
+        last = self._last.solution.point
+        coef = last.coef + distance * (last.coef - earlier.coef)
+        coef[coef * last.coef <= 0] = 0
+        return Guess(coef, last.intercept + distance * (last.intercept - earlier.intercept))
 
-    def _solve(self, lam: float) -> Step:
-        (start, loss), guess = self.last, self._guess(lam)
-
-        def solve(loss: Loss, again: Solution | None) -> Solution:
-            return self.engine.solve(loss, lam, again or start, None if again else guess)
-
-        self.before = (self.lam, start.point.coef, start.point.intercept)
-        self.last, self.lam = settle_family(loss, solve), lam
-        return self.last
-
-
-def _light(step: Step) -> Step:
-    """The step without the arrays that only the next lambda needs."""
-    point = step.solution.point._replace(weights=None, gradient=np.zeros(0))
-    return Step(dataclasses.replace(step.solution, point=point, memory=None), step.loss)
-
-
-def find_null(engine: Engine, loss: Loss, wanted: bool = True) -> tuple[Null, Loss]:
-    nulls: list[Null] = []
-
-    def solve(loss: Loss, _: Any) -> Solution:
-        nulls.append(engine.null(loss, wanted))
-        return nulls[-1].solution
-
-    loss = settle_family(loss, solve).loss
-    return nulls[-1], loss
-
-
-def walk(
-    engine: Engine, loss: Loss, null: Null, lambdas: Array, tick: Callable[[], Any]
-) -> list[Step]:
-    """A step for each lambda, in the order given."""
-    order = np.argsort(lambdas if engine.upward else -lambdas, kind="stable")
-    values = lambdas[order].tolist()
-    long = len(values) >= 20 and loss.operator.cells >= 50_000 and loss.data.chunks is None
-    if thread_count() > 1 and long and engine.reversible and values[-1] > 0:
-        steps = _from_both_ends(engine, loss, null, values, tick)
-    else:
-        walker, steps = Walker(engine, loss, null), []
-        for lam in values:
-            steps.append(walker.to(lam))
-            tick()
-    return [steps[k] for k in np.argsort(order)]
-
-
-def _work(solution: Solution) -> float:
-    """About the time that a solution took, in inner iterations."""
-    return solution.inner + 12 * (solution.outer + 1)
-
-
-def _shares(costs: Sequence[list[float]], count: int) -> list[int]:
-    """How many lambdas each end is known to get, if each goes to the end that has done less."""
-    taken, spent = [0, 0], [0.0, 0.0]
-    while sum(taken) < count:
-        end = int(spent[1] < spent[0])
-        taken[end] += 1
-        if taken[end] > len(costs[end]):
-            break
-        spent[end] += costs[end][taken[end] - 1]
-    return taken
-
-
-def _from_both_ends(
-    engine: Engine, loss: Loss, null: Null, lambdas: list[float], tick: Callable[[], Any]
-) -> list[Step]:
-    """One thread walks down from the top, and another up from the bottom, until they meet.
-
-    They share out the lambdas by counted work, not by the clock, so every run gives one result.
-    """
-    count = len(lambdas)
-    costs: list[list[float]] = [[], []]
-
-    def run(end: int) -> list[Step]:
-        walker, lead = Walker(engine, loss, null), 0.0
-        steps: list[Step] = []
-        if end == 1 and lambdas[-1] < null.lam:
-            scout = Walker(engine.loose(), loss, null)
-            stones = np.geomspace(null.lam, lambdas[-1], 2 + int(math.log(null.lam / lambdas[-1])))
-            lead = sum(_work(scout.to(float(stone)).solution) for stone in stones[1:-1])
-            walker.last, walker.lam, walker.before = scout.last, scout.lam, scout.before
-        for lam in lambdas[:: 1 - 2 * end]:
-            if len(steps) + _shares(costs, count)[1 - end] >= count:
-                break
-            steps.append(walker.to(lam))
-            costs[end].append(_work(steps[-1].solution) + lead * (len(steps) == 1))
-            if len(costs[0]) + len(costs[1]) <= count:
-                tick()
-        return steps
-
-    top, bottom = parallel([functools.partial(run, end) for end in (0, 1)])
-    first, second = _shares(costs, count)
-    return top[:first] + bottom[:second][::-1]
+    def _advance(self, lam: float) -> Fitted:
+        warm_start, loss = self._last
+        solution = self.engine.solve(loss, lam, warm_start, self._extrapolated(lam))
+        self._before_last = _Earlier(self._lam, warm_start.point.coef, warm_start.point.intercept)
+        self._last = settle_family(
+            Fitted(solution, loss), lambda loss, start: self.engine.solve(loss, lam, start)
+        )
+        self._lam = lam
+        return self._last

@@ -5,21 +5,25 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from glampen._base import EPS, Array
+from glampen._base import EPS, Array, Sparse
 from glampen._data.cells import FILL, Cells
-from glampen._data.data import Data
+from glampen._data.data import Data, Reducer
 from glampen._designs.operator import Operator
-from glampen._families.family import Family
+from glampen._families.family import Family, describe
 from glampen._families.links import Log
+from glampen._families.unit_loss import CellFunction, UnitLoss, unit_loss
 from glampen._runtime import require_memory
-from glampen._solvers.interface import Point
+from glampen._solvers.interface import Curvature, Point
 from glampen._tensor import separable
 from glampen._tensor.gram import Gram
 from glampen._tensor.separable import Groups
+
+# Of the loss. Where updates along a parabola have lost more to rounding, the cells are read again.
+_MOST_CANCELLATION = 1e-9
 
 
 def predictor(
@@ -36,38 +40,57 @@ def predictor(
     return eta
 
 
+class CellSums(NamedTuple):
+    """What one pass over a block of cells gives."""
+
+    value: float
+    gradient: Array
+    intercept_gradient: float
+    working_weights: Array | None  # None where they do not depend on the point
+
+
+class Evaluation(NamedTuple):
+    value: float
+    gradient: Array
+    intercept_gradient: float
+    curvature: Curvature | None
+
+
 def evaluate_cells(
-    cells: Cells, rows: Operator, family: Family, coef: Array, intercept: float, scale: float
-) -> tuple[float, Array, float, Array | None]:
-    """The loss, its gradient, its slope in the intercept, and the working weights."""
-    y, weights = cells.y.ravel(), None if cells.weights is None else cells.weights.ravel()
-    curvature = None if family._quadratic else np.empty(rows.shape)
+    cells: Cells, rows: Operator, unit: UnitLoss, coef: Array, intercept: float, scale: float
+) -> CellSums:
+    y = cells.y.ravel()
+    weights = None if cells.weights is None else cells.weights.ravel()
+    curvature = None if unit.is_quadratic else np.empty(rows.shape)
+    flat_curvature = None if curvature is None else curvature.ravel()
     for mask in (False, True):  # masking costs a pass, and is rarely needed
-        slopes = predictor(cells, rows, family, coef, intercept, mask)
-        flat = None if curvature is None else curvature.ravel()
-        value = family._sweep(y, slopes.ravel(), weights, flat, scale) * scale
-        gradient = rows.adjoint(slopes) * scale
-        if (finite := math.isfinite(value + gradient.sum())) or weights is None:
+        scores = predictor(cells, rows, unit.family, coef, intercept, mask)  # eta, until the sweep
+        value = unit.sweep(y, scores.ravel(), weights, flat_curvature, scale) * scale
+        gradient = rows.adjoint(scores) * scale
+        finite = math.isfinite(value + gradient.sum())
+        if finite or weights is None:
             break
-    return value if finite else math.inf, gradient, slopes.sum() * scale, curvature
+    return CellSums(value if finite else math.inf, gradient, scores.sum() * scale, curvature)
 
 
 def working_weights(
-    cells: Cells, rows: Operator, family: Family, point: Point | None, scale: float
+    cells: Cells, rows: Operator, unit: UnitLoss, point: Point | None, scale: float
 ) -> Array:
     """The expected curvature of each cell at a point; without one, the observation weights."""
     weights = np.full(rows.shape, scale) if cells.weights is None else scale * cells.weights
     if point is None:
         return weights
-    eta = predictor(cells, rows, family, point.coef, point.intercept)
-    return weights * family._information(cells.y, eta)
+    eta = predictor(cells, rows, unit.family, point.coef, point.intercept)
+    return weights * unit.information(cells.y, eta)
 
 
-class Curvature:
+class GroupedCurvature:
     """X' W X for weights that are at hand, in groups of axes."""
 
     def __init__(self, operator: Operator, intercept: bool, groups: Callable[[], Groups]) -> None:
-        self.operator, self.intercept, self._groups = operator, intercept, groups
+        self.operator = operator
+        self.intercept = intercept
+        self._groups = groups
 
     @functools.cached_property
     def groups(self) -> Groups:
@@ -82,7 +105,7 @@ class Curvature:
         return len(self.groups) == 1 < len(self.operator.shape)
 
     @functools.cached_property
-    def matrix(self) -> Any:
+    def matrix(self) -> Sparse:
         return self.operator.gram_matrix(self.operator.grouped_values(self.groups))
 
     @functools.cached_property
@@ -96,25 +119,46 @@ class Curvature:
         return math.prod(float(weights.sum()) for _, weights in self.groups)
 
     @functools.cached_property
-    def bound(self) -> float:
+    def lipschitz_bound(self) -> float:
         return self.operator.norm_bound * math.prod(float(w.max()) for _, w in self.groups)
 
 
-class Loss:
+class CellCurvature(GroupedCurvature):
+    """The same, from a weight for each cell."""
+
+    def __init__(self, operator: Operator, intercept: bool, weights: Array) -> None:
+        super().__init__(operator, intercept, functools.partial(separable.separate, weights))
+        self.weights = weights
+
+
+class DataLoss:
     """The weighted mean of half the unit deviances."""
 
     def __init__(
         self, data: Data, operator: Operator, family: Family, intercept: bool, base: float
     ) -> None:
-        self.data, self.operator, self.family, self._base = data, operator, family, base
-        self.has_intercept, self.quadratic = intercept, family._quadratic
+        self.data = data
+        self.operator = operator
+        self.family = family
+        self.unit = unit_loss(family)
+        self.has_intercept = intercept
+        self.quadratic = self.unit.is_quadratic
+        self._base = base  # the value of every coefficient at the start
         if data.summary.observed == 0:
             raise ValueError("no cell is observed: each is NaN or has zero weight or exposure")
         self.scale = 1 / data.summary.weight
         self._constant = data.summary.constant * self.scale
 
-    def with_family(self, family: Family) -> Loss:
+    def with_family(self, family: Family) -> DataLoss:
         return type(self)(self.data, self.operator, family, self.has_intercept, self._base)
+
+    @property
+    def has_free_parameter(self) -> bool:
+        """Whether the family that the user gave has one; `family` holds its current value."""
+        return unit_loss(self.data.family).has_free_parameter
+
+    def reestimated_family(self, point: Point) -> Family:
+        return self.unit.reestimated(functools.partial(self.total, point=point))
 
     def level(self) -> float:
         """A first guess at the constant that fits best."""
@@ -141,79 +185,97 @@ class Loss:
         point = self.evaluate(coef, intercept)
         if not math.isfinite(point.value):
             raise ValueError(
-                f"the {self.family._name} loss is not finite at the start; check the offset and "
-                "the scale of y, and keep the intercept if the link cannot take zero"
+                f"the {describe(self.family)} loss is not finite at the start; check the offset "
+                "and the scale of y, and keep the intercept if the link cannot take zero"
             )
         return point
 
     def evaluate(self, coef: Array, intercept: float, near: Point | None = None) -> Point:
         if self.quadratic and near is not None:
             point = self._along_parabola(coef, intercept, near)
-            if point.noise <= 1e-9 * point.value:  # otherwise too much has cancelled
+            if point.rounding <= _MOST_CANCELLATION * point.value:
                 return point
-        value, gradient, slope, weights = self._pass(coef, intercept)
-        value, slope = float(value), float(slope)
-        noise = 32 * EPS * (abs(value) + abs(self._constant))
-        value = max(value + self._constant, 0.0)
-        noise += 8 * EPS * math.sqrt(value) * abs(intercept) * self.quadratic
-        return Point(coef, intercept, value, gradient, slope * self.has_intercept, noise, weights)
+        sums = self._pass(coef, intercept)
+        value = max(float(sums.value) + self._constant, 0.0)
+        rounding = 32 * EPS * (abs(float(sums.value)) + abs(self._constant))
+        if self.quadratic:
+            rounding += 8 * EPS * math.sqrt(value) * abs(intercept)
+        intercept_gradient = float(sums.intercept_gradient) if self.has_intercept else 0.0
+        return Point(
+            coef, intercept, value, sums.gradient, intercept_gradient, rounding, sums.curvature
+        )
 
     def _along_parabola(self, coef: Array, intercept: float, near: Point) -> Point:
         """A quadratic loss is known everywhere from one point, without the cells."""
-        curvature, step, shift = self._fixed, coef - near.coef, intercept - near.intercept
-        gradient, slope = near.gradient + curvature.gram.matvec(step), near.slope
+        curvature = self._fixed
+        step = coef - near.coef
+        intercept_step = intercept - near.intercept
+        gradient = near.gradient + curvature.gram.matvec(step)
+        intercept_gradient = near.intercept_gradient
         if self.has_intercept:
-            gradient += shift * curvature.cross
-            slope += float(curvature.cross @ step) + shift * curvature.total
-        change = float((near.gradient + gradient) @ step + (near.slope + slope) * shift) / 2
-        noise = near.noise + 8 * EPS * abs(change)
-        return Point(coef, intercept, near.value + change, gradient, slope, noise, None)
+            gradient += intercept_step * curvature.cross
+            intercept_gradient += float(curvature.cross @ step) + intercept_step * curvature.total
+        from_intercept = (near.intercept_gradient + intercept_gradient) * intercept_step
+        change = float((near.gradient + gradient) @ step + from_intercept) / 2
+        rounding = near.rounding + 8 * EPS * abs(change)
+        return Point(coef, intercept, near.value + change, gradient, intercept_gradient, rounding)
 
-    def _pass(self, coef: Array, intercept: float) -> Any:
-        reducer = functools.partial(
-            evaluate_cells, family=self.family, coef=coef, intercept=intercept, scale=self.scale
+    def _evaluator(self, coef: Array, intercept: float) -> Reducer[CellSums]:
+        return functools.partial(
+            evaluate_cells, unit=self.unit, coef=coef, intercept=intercept, scale=self.scale
         )
-        return self.data.reduce(reducer, self.operator)
 
-    def curvature(self, point: Point, weights: str = "exact") -> Any:
+    def _pass(self, coef: Array, intercept: float) -> Evaluation:
+        sums = self.data.reduce(self._evaluator(coef, intercept), self.operator)
+        curvature = None
+        if sums.working_weights is not None:
+            curvature = CellCurvature(self.operator, self.has_intercept, sums.working_weights)
+        return Evaluation(sums.value, sums.gradient, sums.intercept_gradient, curvature)
+
+    def curvature(self, point: Point, weights: str = "exact") -> Curvature:
         """`weights` is "exact", "tensor", "constant", or "expected" for the Fisher information."""
         if weights == "constant" or (self.quadratic and weights != "tensor"):
             return self._fixed
         if self.quadratic:
             return self._fixed_tensor
+        if weights == "exact" and point.curvature is not None:
+            return point.curvature
         return self._curvature(point, weights)
 
     @functools.cached_property
-    def _fixed(self) -> Any:
+    def _fixed(self) -> Curvature:
         summary = self.data.summary
         if summary.observed == self.operator.cells and not summary.not_unit:
             return self._grouped(lambda: separable.uniform(self.data.shape, self.scale))
         return self._curvature(None, "expected")
 
     @functools.cached_property
-    def _fixed_tensor(self) -> Any:
+    def _fixed_tensor(self) -> Curvature:
         return self._curvature(None, "tensor")
 
     def _grouped(self, groups: Callable[[], Groups]) -> Curvature:
-        return Curvature(self.operator, self.has_intercept, groups)
+        return GroupedCurvature(self.operator, self.has_intercept, groups)
 
-    def _weigher(self, point: Point | None) -> Any:
-        bare = None if point is None else point._replace(weights=None)
-        return functools.partial(working_weights, family=self.family, point=bare, scale=self.scale)
+    def weigher(self, point: Point | None) -> Reducer[Array]:
+        """`working_weights` at the point, for any block of cells."""
+        bare = None if point is None else point.without_curvature()
+        return functools.partial(working_weights, unit=self.unit, point=bare, scale=self.scale)
 
-    def _curvature(self, point: Point | None, weights: str) -> Any:
-        cells = None if point is None or weights == "expected" else point.weights
-        if cells is None:
-            cells = self.data.reduce(self._weigher(point), self.operator)
+    def _curvature(self, point: Point | None, weights: str) -> Curvature:
+        known = None if point is None or weights == "expected" else point.curvature
+        if isinstance(known, CellCurvature):
+            cells = known.weights
+        else:
+            cells = self.data.reduce(self.weigher(point), self.operator)
         if weights == "tensor":
             return self._grouped(lambda: separable.from_marginals(separable.marginals(cells)))
-        return self._grouped(lambda: separable.separate(cells))
+        return CellCurvature(self.operator, self.has_intercept, cells)
 
-    def total(self, function: Callable[[Array, Array], Any], point: Point) -> Any:
+    def total(self, function: CellFunction, point: Point) -> Array:
         """The weighted sum of a function of y and eta."""
         family, coef, intercept = self.family, point.coef, point.intercept
 
-        def reducer(cells: Cells, rows: Operator) -> Any:
+        def reducer(cells: Cells, rows: Operator) -> Array:
             return cells.total(function(cells.y, predictor(cells, rows, family, coef, intercept)))
 
         return self.data.reduce(reducer, self.operator)

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from glampen._base import Array
 from glampen._families.family import Binomial
-from glampen._fitting.loss import Loss
+from glampen._fitting.loss import DataLoss
 from glampen._penalties.maps import AxisMap
 from glampen._penalties.pieces import Piece
 from glampen._penalties.quadratic import Approximation
@@ -17,14 +15,14 @@ from glampen._solvers.interface import Point, Solution
 from glampen._solvers.pirls import PIRLS, QuadraticEngine
 
 
-def is_separated(loss: Loss, point: Point, penalized: bool) -> bool:
+def is_separated(loss: DataLoss, point: Point, penalized: bool) -> bool:
     """Whether binomial data are split by the fit: all on their own side, or some fitted with
     near certainty. A penalty keeps the optimum finite, so the certainty must then be greater."""
     family = loss.family
     if not isinstance(family, Binomial):
         return False
 
-    def counts(y: Array, eta: Array) -> Any:
+    def counts(y: Array, eta: Array) -> Array:
         miss = np.abs(y - family.link.mu(eta))
         sure = ((y == 0) | (y == 1)) & (miss < (1e-8 if penalized else 1e-6))
         return np.stack([(miss >= 0.5) | ((y > 0) & (y < 1)), sure]).astype(float)
@@ -33,10 +31,10 @@ def is_separated(loss: Loss, point: Point, penalized: bool) -> bool:
     return bool(unsplit == 0 or certain > 0)
 
 
-def pilot_estimate(loss: Loss) -> Array:
+def pilot_estimate(loss: DataLoss) -> Array:
     """The maximum likelihood estimate where it exists and is unique, or else a small ridge's."""
     size, start = loss.operator.size, loss.start
-    begin = Solution(start, start.value, "converged", 0.0)
+    begin = Solution.starting_at(start)
     engine = QuadraticEngine(PIRLS(max_iter=30), Approximation([], size), 1e-6)
     plan = engine.plan(loss)
     before = plan.diagonal(loss.curvature(start))

@@ -40,11 +40,11 @@ class Bootstrap:
     samples: dict[str, Array] = field(repr=False)
 
 
-def _resample(source: Inference, cells: Cells, rng: np.random.Generator) -> Cells:
-    loss, observed = source.loss, cells.observed
-    if source.resampling == "residuals":
+def _resample(inference: Inference, cells: Cells, rng: np.random.Generator) -> Cells:
+    loss, observed = inference.loss, cells.observed
+    if inference.resampling == "residuals":
         fitted = predictor(
-            cells, loss.operator, loss.family, source.point.coef, source.point.intercept
+            cells, loss.operator, loss.family, inference.point.coef, inference.point.intercept
         )
         return cells._replace(y=fitted + rng.choice((cells.y - fitted)[observed], fitted.shape))
     weights = rng.exponential(size=cells.y.shape)
@@ -61,16 +61,16 @@ def _resample(source: Inference, cells: Cells, rng: np.random.Generator) -> Cell
     return cells.scaled(weights)
 
 
-def bootstrap(source: Inference, replicates: int, level: float, seed: int) -> Bootstrap:
+def bootstrap(inference: Inference, replicates: int, level: float, seed: int) -> Bootstrap:
     integer("replicates", replicates, 2)
     tail = (1 - number("level", level, 0, 1, strict=True)) / 2
-    data, design = source.loss.data, source.problem.design
+    data = inference.loss.data
     cells = data.in_memory("the bootstrap")
 
     with progress_bar(replicates, "bootstrap", None) as tick:
 
         def replicate(rng: np.random.Generator) -> Array:
-            solution = source.repeat(MemoryData(_resample(source, cells, rng), data.family))
+            solution = inference.repeat(MemoryData(_resample(inference, cells, rng), data.family))
             tick()
             return np.append(solution.point.coef, [solution.point.intercept, solution.converged])
 
@@ -78,10 +78,7 @@ def bootstrap(source: Inference, replicates: int, level: float, seed: int) -> Bo
         draws = np.array(parallel([functools.partial(replicate, rng) for rng in generators]))
     if failed := int(replicates - draws[:, -1].sum()):
         warn(f"{failed} of {replicates} bootstrap fits did not converge", ConvergenceWarning)
-    samples = {
-        name: draws[:, design._spans[name]].reshape(-1, *shape)
-        for name, shape in design._shapes.items()
-    }
+    samples = inference.problem.structure.split(draws)
     lower, upper = (
         {k: np.quantile(v, q, axis=0) for k, v in samples.items()} for q in (tail, 1 - tail)
     )

@@ -4,17 +4,16 @@ from __future__ import annotations
 
 import functools
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from glampen._base import Array
+from glampen._base import Array, Sparse
 from glampen._data.cells import Cells
-from glampen._designs.basis import MatrixBasis
-from glampen._designs.design import Design
+from glampen._designs.basis import MatrixBasis, overlap_pattern
 from glampen._designs.operator import Operator
-from glampen._fitting.loss import Loss, working_weights
+from glampen._designs.structure import Structure
+from glampen._fitting.loss import DataLoss
 from glampen._runtime import parallel
 from glampen._solvers.interface import Point
 from glampen._solvers.linear import System
@@ -30,7 +29,7 @@ class Covariance:
 
     along: Array  # the intercept's border, as in `System.border`
     weight: float
-    entries: Any = None  # the upper triangle
+    entries: Sparse | None = None  # the upper triangle
     draws: Array | None = None
 
     def variances(self, rows: Operator) -> Array:
@@ -45,6 +44,7 @@ class Covariance:
         return np.maximum(total, 0)
 
     def _lookup(self, rows: Array, columns: Array) -> Array:
+        assert self.entries is not None
         if not len(rows):
             return np.zeros(0)
         return np.asarray(
@@ -52,35 +52,36 @@ class Covariance:
         ).ravel()
 
 
-def needed_entries(design: Design) -> Any:
+def needed_entries(structure: Structure) -> Sparse | None:
     """The pattern of the pairs of coefficients that a row can join, at any coordinates; None if
     there are too many."""
-    first, *others = design.terms.values()
+    first, *others = structure.terms.values()
     if others or any(isinstance(basis, MatrixBasis) for basis in first.bases):
-        size = design._size
+        size = structure.size
         return sparse.csr_array(np.ones((size, size), bool)) if size <= 2500 else None
-    overlaps = [basis._overlap() for basis in first.bases if basis is not None]
+    overlaps = [overlap_pattern(basis) for basis in first.bases if basis is not None]
     if np.prod([overlap.nnz for overlap in overlaps], dtype=float) > 1e7:
         return None
     kron = functools.partial(sparse.kron, format="csr")
     return sparse.csr_array(functools.reduce(kron, overlaps, sparse.csr_array(np.ones((1, 1)))))
 
 
-def exact_covariance(system: System, pattern: Any, scale: float) -> Covariance:
+def exact_covariance(system: System, pattern: Sparse, scale: float) -> Covariance:
     upper = sparse.triu(pattern, format="coo")
     values = scale * system.lookup(upper.row, upper.col)
     entries = sparse.csr_array((values, (upper.row, upper.col)), shape=upper.shape)
-    return Covariance(system.border[0], scale * system.border[1], entries=entries)
+    return Covariance(system.border.along, scale * system.border.weight, entries=entries)
 
 
-def sampled_covariance(system: System, loss: Loss, point: Point, seed: int) -> Covariance:
+def sampled_covariance(system: System, loss: DataLoss, point: Point, seed: int) -> Covariance:
     """Draws from the posterior: each solves the system for noise with the system's covariance."""
-    family, scale, form = loss.family, loss.scale, system.form
-    point = point._replace(weights=None)
+    scale = loss.scale
+    form = system.form
+    weigh = loss.weigher(point)
 
     def data_noise(cells: Cells, rows: Operator) -> Array:
         rng = np.random.default_rng([seed, 0, *cells.origin])
-        root = np.sqrt(working_weights(cells, rows, family, point, scale))
+        root = np.sqrt(weigh(cells, rows))
         signs = (2.0 * rng.integers(2, size=rows.shape, dtype=np.int8) - 1 for _ in range(DRAWS))
         return np.array([rows.adjoint(root * sign) for sign in signs])
 
@@ -92,4 +93,4 @@ def sampled_covariance(system: System, loss: Loss, point: Point, seed: int) -> C
         return np.sqrt(scale) * system.apply_inverse(right, 1e-4)
 
     draws = np.array(parallel([functools.partial(draw, k) for k in range(DRAWS)]))
-    return Covariance(system.border[0], scale * system.border[1], draws=draws)
+    return Covariance(system.border.along, scale * system.border.weight, draws=draws)

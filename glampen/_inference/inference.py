@@ -5,13 +5,14 @@ from __future__ import annotations
 import dataclasses
 import functools
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from glampen._base import Array
 from glampen._data.data import Data
-from glampen._fitting.continuation import find_null, walk
-from glampen._fitting.loss import Loss
+from glampen._fitting.continuation import Continuation, find_start
+from glampen._fitting.loss import DataLoss
 from glampen._fitting.problem import Problem
 from glampen._inference.covariance import (
     Covariance,
@@ -33,7 +34,7 @@ class Inference:
     """The data and the penalty behind one fit."""
 
     problem: Problem
-    loss: Loss
+    loss: DataLoss
     lam: float
     point: Point
     held: Array | None = None  # for a refit: the groups held at zero, the rest being free
@@ -95,12 +96,13 @@ class Inference:
         return float(loss.total(pearson, self.point)) / max(loss.data.summary.observed - df, 1e-3)
 
     def saturated(self) -> float:
-        family = self.loss.family
-        if not self.loss.data.family._estimated:
+        loss, unit = self.loss, self.loss.unit
+        if not loss.has_free_parameter:
             return 0.0
-        return float(
-            self.loss.data.reduce(lambda cells, _: cells.total(family._saturated(cells.y)))
+        total = loss.data.reduce(
+            lambda cells, _: cells.total(unit.saturated(cells.y)), loss.operator
         )
+        return float(total)
 
     def refusal(self) -> str:
         """Why the fit has no standard errors; empty if it has."""
@@ -118,7 +120,7 @@ class Inference:
         engine, loss = self._engine(), self.loss
         engine = QuadraticEngine(PIRLS(), engine.penalty, engine.tol)
         plan = engine.plan(loss)
-        pattern = None if plan.method == "cg" else needed_entries(self.problem.design)
+        pattern = None if plan.method == "cg" else needed_entries(self.problem.structure)
         if pattern is not None and plan.method == "banded":
             plan = dataclasses.replace(
                 plan, width=max(plan.width, half_width(pattern, plan.position))
@@ -128,27 +130,32 @@ class Inference:
             return sampled_covariance(system, loss, self.point, self.seed)
         return exact_covariance(system, pattern, loss.scale)
 
-    def refit(self) -> tuple[Solution, Inference]:
+    def refit(self) -> Refit:
         if len(self._pieces) < len(self.problem.parts):
             raise ValueError("a fit with bounds or a penalty of your own has no unpenalized refit")
         engine, loss = self._engine(), self.loss
         zero = engine.penalty.zeros(self.point.coef) if self.held is None else self.held
         solution = engine.refit(loss, loss.evaluate(self.point.coef, self.point.intercept), zero)
-        point = solution.point._replace(weights=None)
-        return solution, dataclasses.replace(self, lam=0.0, point=point, held=zero)
+        point = solution.point.without_curvature()
+        return Refit(solution, dataclasses.replace(self, lam=0.0, point=point, held=zero))
 
     def repeat(self, data: Data) -> Solution:
         """The same fit on other data."""
         problem = self.problem.on(data)
         if self.held is not None:
             return self._engine().refit(problem.loss, problem.loss.start, self.held)
-        null, loss = find_null(problem.engine, problem.loss, False)
-        return walk(problem.engine, loss, null, np.array([self.lam]), lambda: None)[0].solution
+        start = find_start(problem.engine, problem.loss, lambda_max_wanted=False)
+        return Continuation(problem.engine, start).solve(self.lam).solution
 
     resampling = "cases"
 
 
-def deviance_dispersion(loss: Loss, point: Point, df: float) -> float:
+class Refit(NamedTuple):
+    solution: Solution
+    inference: Inference
+
+
+def deviance_dispersion(loss: DataLoss, point: Point, df: float) -> float:
     """The deviance for each residual degree of freedom, and for counts at least one.
 
     Pearson's statistic will not do for sparse counts: one event where none was expected swamps it.
@@ -158,4 +165,4 @@ def deviance_dispersion(loss: Loss, point: Point, df: float) -> float:
     if not loss.family.fixed_dispersion:
         return estimate
     binary = not (summary.not_binary or summary.not_unit)
-    return 1.0 if binary or loss.data.family._estimated else max(estimate, 1.0)
+    return 1.0 if binary or loss.has_free_parameter else max(estimate, 1.0)

@@ -3,69 +3,70 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from glampen._base import Array, number, warn
 from glampen._data.observations import Observations
-from glampen._fitting.continuation import find_null, read_lambdas, walk
+from glampen._designs.design import DesignLike
+from glampen._families.family import FamilyLike
+from glampen._fitting.continuation import find_start
+from glampen._fitting.path import default_lambdas, follow_path, read_lambdas
 from glampen._fitting.pilot import is_separated
-from glampen._fitting.problem import Problem
+from glampen._fitting.problem import Problem, SolverLike
 from glampen._inference.inference import Inference
+from glampen._penalties.penalty import Penalties
 from glampen._penalties.pieces import Box
-from glampen._results.fit import Fit, make_fit, report
+from glampen._results.fit import Fit, inference_of, make_fit, report
 from glampen._results.grid import PredictionGrid
 from glampen._results.path import Path
-from glampen._runtime import progress_bar, thread_limit
+from glampen._runtime import Tick, progress_bar, thread_limit
 
 TOL = 1e-4
 
 
-def default_lambdas(largest: float, count: int, ratio: float) -> Array:
-    # Where the null model fits exactly, every lambda gives the same.
-    return (largest or 1.0) * np.geomspace(1, ratio, count)
-
-
-def solve_path(
-    problem: Problem, lambdas: Array | Callable[[float], Array], tick: Callable[[], Any]
-) -> Path:
-    """Fit at the lambdas, or at those that a function makes from the largest."""
-    null, loss = find_null(problem.engine, problem.loss, callable(lambdas))
-    values = lambdas(null.lam) if callable(lambdas) else lambdas
-    steps = walk(problem.engine, loss, null, values, tick)
-    sources = (Inference(problem, own, lam, s.point) for (s, own), lam in zip(steps, values))
+def solve_path(problem: Problem, lambdas: Array | Callable[[float], Array], tick: Tick) -> Path:
+    """Fit at the lambdas, or at those that a function makes from lambda_max."""
+    start = find_start(problem.engine, problem.loss, lambda_max_wanted=callable(lambdas))
+    values = lambdas(start.null.lambda_max) if callable(lambdas) else lambdas
+    fitted = follow_path(problem.engine, start, values, tick)
     grid = PredictionGrid.of(problem.observations, problem.design)
-    return Path([make_fit(step.solution, source, grid) for step, source in zip(steps, sources)])
+    return Path(
+        [
+            make_fit(solution, Inference(problem, loss, lam, solution.point), grid)
+            for (solution, loss), lam in zip(fitted, values)
+        ]
+    )
 
 
 def check_path(path: Path) -> None:
     """Give the warnings that a finished path calls for."""
     report(list(path))
-    source = path[int(path.lambdas.argmin())]._live("the check")
-    if is_separated(source.loss, source.point, source.lam > 0):
+    inference = inference_of(path[int(path.lambdas.argmin())], "the check")
+    if is_separated(inference.loss, inference.point, inference.lam > 0):
         warn(
-            f"the binomial data show separation at lambda {source.lam:.4g}: some fitted "
+            f"the binomial data show separation at lambda {inference.lam:.4g}: some fitted "
             "probabilities tend to 0 or 1, and only the penalty or the tolerance keeps the "
             "coefficients finite"
         )
 
 
 def fit_path(
-    design: Any,
-    y: Any,
+    design: DesignLike,
+    y: ArrayLike,
     *,
-    family: Any = "gaussian",
-    penalty: Any = "lasso",
-    weights: Any = None,
-    offset: Any = None,
-    exposure: Any = None,
+    family: FamilyLike = "gaussian",
+    penalty: Penalties = "lasso",
+    weights: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
+    exposure: ArrayLike | None = None,
     intercept: bool = True,
-    lambdas: Any = None,
+    lambdas: ArrayLike | None = None,
     n_lambdas: int = 100,
     lambda_min_ratio: float = 1e-4,
     tol: float = TOL,
-    solver: Any = "auto",
+    solver: SolverLike = "auto",
     threads: int | None = None,
     progress: bool | None = None,
 ) -> Path:
@@ -137,18 +138,18 @@ def fit_path(
 
 
 def fit(
-    design: Any,
-    y: Any,
+    design: DesignLike,
+    y: ArrayLike,
     *,
     lam: float | None = None,
-    family: Any = "gaussian",
-    penalty: Any = "lasso",
-    weights: Any = None,
-    offset: Any = None,
-    exposure: Any = None,
+    family: FamilyLike = "gaussian",
+    penalty: Penalties = "lasso",
+    weights: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
+    exposure: ArrayLike | None = None,
     intercept: bool = True,
     tol: float = TOL,
-    solver: Any = "auto",
+    solver: SolverLike = "auto",
     threads: int | None = None,
     progress: bool | None = None,
 ) -> Fit:

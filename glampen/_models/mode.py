@@ -5,41 +5,45 @@ from __future__ import annotations
 import dataclasses
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import NoReturn
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from glampen._base import number
 from glampen._data.data import Data
 from glampen._data.observations import Observations
+from glampen._designs.design import DesignLike
 from glampen._families.family import Family
 from glampen._families.robust import Median, Mode
-from glampen._fitting.loss import Loss
+from glampen._fitting.continuation import Fitted
+from glampen._fitting.loss import DataLoss
 from glampen._fitting.problem import Problem
 from glampen._inference.inference import Inference
 from glampen._models.fitting import TOL
+from glampen._penalties.penalty import Penalties
 from glampen._results.fit import Fit, make_fit, report
 from glampen._runtime import thread_limit
 from glampen._solvers.interface import Solution
 from glampen._solvers.pirls import PIRLS, QuadraticEngine
 
 
-def _spread(loss: Loss, solution: Solution) -> float:
+def _spread(loss: DataLoss, solution: Solution) -> float:
     """The standard deviation of the residuals; something tiny if the fit is exact."""
     moments = loss.total(lambda y, eta: np.stack([y - eta, (y - eta) ** 2, y * y]), solution.point)
     mean, square, size = moments * loss.scale
     return math.sqrt(max(square - mean**2, 1e-24 * size, 1e-200))
 
 
-def _solve(problem: Problem, lam: float, mode: bool) -> tuple[Solution, Loss]:
+def _solve(problem: Problem, lam: float, mode: bool) -> Fitted:
     engine, plain = problem.engine, problem.loss
     assert isinstance(engine, QuadraticEngine)
     rough = QuadraticEngine(PIRLS(max_iter=25), engine.penalty, max(engine.tol, 1e-3))
-    begin = Solution(plain.start, math.inf, "converged", 0.0)
+    begin = Solution.starting_at(plain.start)
     # The loss below is in units of y, and the squared one in their square.
     solution, steps = rough.solve(plain, lam * _spread(plain, begin), begin), 0
 
-    def stage(family: Family, solver: QuadraticEngine) -> Loss:
+    def stage(family: Family, solver: QuadraticEngine) -> DataLoss:
         nonlocal solution, steps
         loss, point = plain.with_family(family), solution.point
         start = dataclasses.replace(solution, point=loss.evaluate(point.coef, point.intercept))
@@ -58,7 +62,7 @@ def _solve(problem: Problem, lam: float, mode: bool) -> tuple[Solution, Loss]:
         first = (n ** (7 / 6) / math.log(n) ** (7 / 12)) ** (1 / 7) / spread
         for g, k in zip(range(10, 0, -1), np.linspace(first, first * n ** (1 / 7), 10)):
             loss = stage(Mode(k=float(k), g=g), engine if g == 1 else rough)
-    return solution, loss
+    return Fitted(solution, loss)
 
 
 @dataclass
@@ -69,22 +73,30 @@ class _RobustInference(Inference):
     def refusal(self) -> str:
         return "median and mode fits have no standard errors in closed form; use fit.bootstrap()"
 
-    def refit(self) -> Any:
+    def refit(self) -> NoReturn:
         raise ValueError("a median or mode fit selects nothing, so it has no refit; use lam=0")
 
     def repeat(self, data: Data) -> Solution:
-        return _solve(self.problem.on(data), self.lam, self.mode)[0]
+        return _solve(self.problem.on(data), self.lam, self.mode).solution
 
 
-def _fit(mode: bool, design: Any, y: Any, penalty: Any, lam: Any, **options: Any) -> Fit:
+def _fit(
+    mode: bool,
+    design: DesignLike,
+    observations: Observations,
+    penalty: Penalties,
+    lam: float | None,
+    intercept: bool,
+    tol: float,
+    threads: int | None,
+) -> Fit:
     if (penalty is None) != (lam is None):
         raise ValueError("give a penalty and its lam together, or neither")
     lam = number("lam", lam or 0)
-    with thread_limit(options["threads"]):
-        given = Observations(y, "gaussian", options["weights"], options["offset"])
-        solver = PIRLS(max_iter=5000)
-        problem = Problem(given, design, penalty, options["intercept"], solver, options["tol"])
-        if not problem.engine.penalty.is_quadratic:  # type: ignore[attr-defined]
+    with thread_limit(threads):
+        problem = Problem(observations, design, penalty, intercept, PIRLS(max_iter=5000), tol)
+        assert isinstance(problem.engine, QuadraticEngine)
+        if not problem.engine.penalty.is_quadratic:
             raise ValueError(
                 "median and mode regression take quadratic penalties: sums of gp.Ridge"
             )
@@ -95,13 +107,13 @@ def _fit(mode: bool, design: Any, y: Any, penalty: Any, lam: Any, **options: Any
 
 
 def fit_median(
-    design: Any,
-    y: Any,
+    design: DesignLike,
+    y: ArrayLike,
     *,
-    penalty: Any = None,
+    penalty: Penalties = None,
     lam: float | None = None,
-    weights: Any = None,
-    offset: Any = None,
+    weights: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
     intercept: bool = True,
     tol: float = TOL,
     threads: int | None = None,
@@ -121,18 +133,18 @@ def fit_median(
     -------
     Fit
     """
-    options = {"weights": weights, "offset": offset, "intercept": intercept}
-    return _fit(False, design, y, penalty, lam, tol=tol, threads=threads, **options)
+    observations = Observations(y, "gaussian", weights, offset)
+    return _fit(False, design, observations, penalty, lam, intercept, tol, threads)
 
 
 def fit_mode(
-    design: Any,
-    y: Any,
+    design: DesignLike,
+    y: ArrayLike,
     *,
-    penalty: Any = None,
+    penalty: Penalties = None,
     lam: float | None = None,
-    weights: Any = None,
-    offset: Any = None,
+    weights: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
     intercept: bool = True,
     tol: float = TOL,
     threads: int | None = None,
@@ -152,5 +164,5 @@ def fit_mode(
     -------
     Fit
     """
-    options = {"weights": weights, "offset": offset, "intercept": intercept}
-    return _fit(True, design, y, penalty, lam, tol=tol, threads=threads, **options)
+    observations = Observations(y, "gaussian", weights, offset)
+    return _fit(True, design, observations, penalty, lam, intercept, tol, threads)

@@ -4,28 +4,39 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from glampen._base import Array, axis_number, integer, number
+from glampen._base import Array, Axes, axis_numbers, integer, number
 from glampen._data.observations import Observations
+from glampen._designs.design import DesignLike
 from glampen._designs.operator import Block, Operator
-from glampen._fitting.continuation import find_null
+from glampen._families.family import FamilyLike
+from glampen._families.unit_loss import unit_loss
+from glampen._fitting.continuation import find_start
 from glampen._fitting.problem import Problem, make_loss
 from glampen._inference.inference import Inference
 from glampen._models.fitting import TOL, check_path
 from glampen._penalties.maps import AxisMap
-from glampen._penalties.penalty import as_penalty, is_plain_shape
+from glampen._penalties.penalty import PenaltyLike, as_plain, summands
 from glampen._penalties.pieces import Piece
 from glampen._penalties.proximal import Proximal
 from glampen._penalties.shapes import Absolute, Square
-from glampen._results.fit import Fit, make_fit
+from glampen._results.fit import Fit, detached, make_fit
 from glampen._results.path import Path
 from glampen._runtime import thread_limit
-from glampen._solvers.gdpg import GDPG, ProximalEngine
+from glampen._solvers.gdpg import GDPG
 from glampen._solvers.interface import Solution
+from glampen._solvers.proximal_engine import ProximalEngine
 from glampen._tensor.kronecker import Factor, Kronecker
+
+
+class _Factored(NamedTuple):
+    solution: Solution
+    surface: Array
+    profile: Array
 
 
 class _Alternation:
@@ -55,10 +66,10 @@ class _Alternation:
             factors = np.full(size, part.factors[0] * norm)
             pieces.append(Piece(part.shape, AxisMap((size,)), slice(0, size), factors))
         engine = ProximalEngine(GDPG(), Proximal(pieces, size), problem.tol)
-        start = Solution(loss.evaluate(coefs[side].ravel(), intercept), math.inf, "converged", 0.0)
+        start = Solution.starting_at(loss.evaluate(coefs[side].ravel(), intercept))
         return engine.solve(loss, self.lam, start)
 
-    def run(self, profile: Array, null: Solution, limit: int) -> tuple[Solution, list[Array]]:
+    def run(self, profile: Array, null: Solution, limit: int) -> _Factored:
         coefs = [np.zeros(self.shapes[0]), profile.reshape(self.shapes[1])]
         solution, before, outer, inner = null, math.inf, 0, 0
         for step in range(2 * limit):
@@ -71,20 +82,20 @@ class _Alternation:
                 break
         else:
             solution.status = "iteration limit"
-        return dataclasses.replace(solution, outer=outer, inner=inner), coefs
+        return _Factored(dataclasses.replace(solution, outer=outer, inner=inner), *coefs)
 
 
 def fit_reduced_rank(
-    design: Any,
-    y: Any,
+    design: DesignLike,
+    y: ArrayLike,
     *,
-    profile_axes: Any = -1,
+    profile_axes: Axes = -1,
     lam: float,
-    family: Any = "gaussian",
-    penalty: Any = "lasso",
-    weights: Any = None,
-    offset: Any = None,
-    exposure: Any = None,
+    family: FamilyLike = "gaussian",
+    penalty: PenaltyLike = "lasso",
+    weights: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
+    exposure: ArrayLike | None = None,
     intercept: bool = True,
     tol: float = TOL,
     max_iter: int = 200,
@@ -116,18 +127,18 @@ def fit_reduced_rank(
         length one along the other's axes, so that their product is `coef`.
     """
     lam, limit = number("lam", lam), integer("max_iter", max_iter, 1)
-    for _, summand in as_penalty(penalty)._summands():
-        plain = is_plain_shape(summand) and not summand.adaptive  # type: ignore[attr-defined]
-        if not plain or not all(isinstance(s, Absolute | Square) for _, s in summand._shapes()):  # type: ignore[attr-defined]
+    for _, summand in summands(penalty):
+        plain = as_plain(summand)
+        shapes = [None] if plain is None or plain.adaptive else [shape for _, shape in plain.shapes]
+        if not all(isinstance(shape, Absolute | Square) for shape in shapes):
             raise ValueError("a reduced-rank fit takes a plain lasso, ridge or elastic net")
     with thread_limit(threads):
         given = Observations(y, family, weights, offset, exposure)
         d = len(given.shape)
-        listed = profile_axes if isinstance(profile_axes, list | tuple) else [profile_axes]
-        along = sorted({axis_number(axis, d, given.names) for axis in listed})
+        along = axis_numbers(profile_axes, d, given.names)
         if not 0 < len(along) < d:
             raise ValueError("profile_axes must name some of the axes of y, but not all")
-        if given.family._estimated:
+        if unit_loss(given.family).has_free_parameter:
             raise ValueError(
                 "a reduced-rank fit needs the dispersion: NegativeBinomial(dispersion=...)"
             )
@@ -141,9 +152,9 @@ def fit_reduced_rank(
         turns = _Alternation(problem, sides, lam)
         loss = problem.loss
         null = (
-            find_null(problem.engine, loss)[0].solution
+            find_start(problem.engine, loss).null.solution
             if problem.parts
-            else Solution(loss.start, 0, "", 0)
+            else Solution.starting_at(loss.start)
         )
         gradient = null.point.gradient.reshape(turns.x.columns).transpose(sides[0] + along)
         gradient = gradient.reshape(math.prod(turns.shapes[0]), -1)
@@ -154,20 +165,18 @@ def fit_reduced_rank(
             np.linalg.svd(gradient, full_matrices=False)[2][0],
             1.0 * (steepest == steepest.max()),
         ):
-            solution, (surface, profile) = turns.run(start, null, limit)
+            solution, surface, profile = turns.run(start, null, limit)
             if (surface * profile).any():
                 break
         size = np.linalg.norm(profile) * np.sign(profile.flat[np.abs(profile).argmax()]) or 1.0
         surface, profile = surface * size, profile / size
         solution.point = loss.evaluate((surface * profile).ravel(), solution.point.intercept)
-        fit = make_fit(solution, Inference(problem, loss, lam, solution.point))
-        free = (np.count_nonzero(surface) + np.count_nonzero(profile) - 1) * bool(fit._theta.any())
-        fit._known |= {
-            "df": float(free + problem.intercept),
+        free = np.count_nonzero(surface) + np.count_nonzero(profile) - 1
+        known = {
+            "df": float(problem.intercept + (free if solution.point.coef.any() else 0)),
             "refusal": "a reduced-rank fit has no standard errors",
         }
+        fit = make_fit(solution, Inference(problem, loss, lam, solution.point), known=known)
         fit.details = {"surface": surface, "profile": profile}
         check_path(Path([fit]))
-        fit._settle()
-        fit._source = None  # a refit or a bootstrap would lose the rank
-    return fit
+        return detached(fit, with_covariance=False)  # a refit or a bootstrap would lose the rank

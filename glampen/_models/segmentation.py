@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from glampen._base import Array, ConvergenceWarning, number, warn
 from glampen._data.observations import Observations
@@ -29,7 +29,11 @@ def noise_level(y: Array, w: Array) -> float:
 
 
 def segment(
-    y: Any, *, weights: Any = None, sigma: float | None = None, lam: float | None = None
+    y: ArrayLike,
+    *,
+    weights: ArrayLike | None = None,
+    sigma: float | None = None,
+    lam: float | None = None,
 ) -> Segmentation:
     """Split a sequence into constant segments, in time proportional to its length.
 
@@ -58,7 +62,7 @@ def segment(
     cells = given.data.in_memory("segmentation")
     if not (count := given.data.summary.observed):
         raise ValueError("no cell is observed: each is NaN or has zero weight")
-    place: Any = slice(None) if cells.weights is None else np.flatnonzero(cells.weights)
+    place: slice | Array = slice(None) if cells.weights is None else np.flatnonzero(cells.weights)
     values, w = cells.y[place], np.ones(count) if cells.weights is None else cells.weights[place]
     sigma = noise_level(values, w) if sigma is None else number("sigma", sigma, strict=True)
     lam = 2 * math.log(max(count, 2)) if lam is None else number("lam", lam)
@@ -72,7 +76,7 @@ def segment(
     means = np.add.reduceat(w * values, starts) / np.add.reduceat(w, starts)
     values -= np.repeat(means, np.diff(starts, append=count))
     objective = float(w @ (values / sigma) ** 2 + lam * len(cuts))
-    cuts = cuts if cells.weights is None else place[cuts]
+    cuts = cuts if isinstance(place, slice) else place[cuts]
     return Segmentation(
         cuts, means + centre, sigma, lam, objective, converged, given.shape[0], given.labels
     )

@@ -4,47 +4,70 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import NamedTuple, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from glampen._base import Array, ConvergenceWarning, choice, warn
+from glampen._base import Array, Axes, CellValues, ConvergenceWarning, PerAxis, choice, warn
 from glampen._data.cells import Cells
 from glampen._data.data import Data
-from glampen._data.folds import held_out_masks
+from glampen._data.folds import Folds, held_out_masks
 from glampen._data.observations import Observations
+from glampen._designs.design import DesignLike
 from glampen._designs.operator import Operator
-from glampen._fitting.continuation import find_null, read_lambdas
+from glampen._families.family import FamilyLike
+from glampen._families.unit_loss import UnitLoss, unit_loss
+from glampen._fitting.continuation import find_start
 from glampen._fitting.loss import predictor
-from glampen._fitting.problem import Problem
-from glampen._models.fitting import TOL, check_path, default_lambdas, solve_path
+from glampen._fitting.path import default_lambdas, read_lambdas
+from glampen._fitting.problem import Problem, SolverLike
+from glampen._models.fitting import TOL, check_path, solve_path
+from glampen._penalties.penalty import Penalties
 from glampen._results.cross_validation import CrossValidation
-from glampen._runtime import checkpoint, parallel, progress_bar, thread_limit
+from glampen._results.path import Path
+from glampen._runtime import Tick, checkpoint, parallel, progress_bar, thread_limit
 
 
-def _score_fits(cells: Cells, rows: Operator, fits: Any, score: str) -> Array:
+class _Predictor(NamedTuple):
+    """As much of a fit as scoring needs, which is what travels to Dask's workers."""
+
+    unit: UnitLoss
+    coef: Array
+    intercept: float
+
+
+class _Fold(NamedTuple):
+    scores: Array  # for each lambda
+    weight: float
+    converged: Array
+
+
+def _score_fits(cells: Cells, rows: Operator, fits: Sequence[_Predictor], score: str) -> Array:
     """The weighted sum of each fit's scores. Only the cells that are held out are judged."""
     place = np.flatnonzero(cells.observed)
     y = cells.y.ravel()[place]
     weights = np.ones(len(y)) if cells.weights is None else cells.weights.ravel()[place]
-    totals, first = [], fits[0][0]
-    constant, saturated = first._constant(y), first._saturated(y)
-    for family, coef, intercept in fits:
+    first = fits[0].unit
+    constant = first.constant(y)
+    saturated = first.saturated(y)
+    totals = []
+    for unit, coef, intercept in fits:
         checkpoint()
-        eta = predictor(cells, rows, family, coef, intercept, mask=False).ravel()[place]
+        eta = predictor(cells, rows, unit.family, coef, intercept, mask=False).ravel()[place]
         if score == "squared_error":
-            scores = (y - family.link.mu(eta)) ** 2
+            scores = (y - unit.link.mu(eta)) ** 2
         else:
-            scores = 2 * (family._derivatives(y, eta)[0] + constant)
-            if family is not first:  # keeps fits comparable whose families' parameters differ
-                scores += family._saturated(y) - saturated
+            scores = 2 * (unit.derivatives(y, eta).loss + constant)
+            if unit.family is not first.family:  # keeps fits comparable whose parameters differ
+                scores += unit.saturated(y) - saturated
         totals.append(scores @ weights)
     return np.nan_to_num(totals, nan=np.inf, posinf=np.inf)
 
 
 def _fold(
-    problem: Problem, mask: Any, number: int, lambdas: Array, score: str, tick: Callable[[], Any]
-) -> tuple[Array, float, Array] | None:
+    problem: Problem, mask: CellValues, number: int, lambdas: Array, score: str, tick: Tick
+) -> _Fold | None:
     data: Data = problem.loss.data
     held = data.scaled(mask)
     if not held.summary.observed:
@@ -53,25 +76,29 @@ def _fold(
         path = solve_path(problem.on(data.scaled(~mask)), lambdas, tick)
     except ValueError as error:
         raise ValueError(f"without the cells of fold {number}, {error}") from error
-    fits = [(fit.family, fit._theta, fit.intercept) for fit in path]
+    fits = [_Predictor(unit_loss(fit.family), fit.coef.ravel(), fit.intercept) for fit in path]
     totals = held.reduce(functools.partial(_score_fits, fits=fits, score=score), problem.operator)
-    return totals / held.summary.weight, held.summary.weight, path.converged
+    return _Fold(totals / held.summary.weight, held.summary.weight, path.converged)
 
 
 def validate(
-    problem: Problem, masks: Sequence[Any], lambdas: Array, score: str, progress: bool | None
+    problem: Problem, masks: Sequence[CellValues], lambdas: Array, score: str, progress: bool | None
 ) -> CrossValidation:
     """Fit every fold, and all the data, each on one thread."""
     with progress_bar((len(masks) + 1) * len(lambdas), "cross-validation", progress) as tick:
-        tasks: list[Callable[[], Any]] = [functools.partial(solve_path, problem, lambdas, tick)]
+        tasks: list[Callable[[], Path | _Fold | None]] = [
+            functools.partial(solve_path, problem, lambdas, tick)
+        ]
         for number, mask in enumerate(masks):
             tasks.append(functools.partial(_fold, problem, mask, number, lambdas, score, tick))
         # Dask has its own threads.
         lazy = problem.loss.data.chunks is not None
-        path, *folds = [task() for task in tasks] if lazy else parallel(tasks)
-    if not any(folds):
+        results = [task() for task in tasks] if lazy else parallel(tasks)
+    path = cast(Path, results[0])
+    folds = [fold for fold in results if isinstance(fold, _Fold)]
+    if not folds:
         raise ValueError("no fold holds out an observed cell")
-    scores, weights, converged = map(np.array, zip(*filter(None, folds)))
+    scores, weights, converged = map(np.array, zip(*folds))
     if path.converged.all() and not converged.all():
         failed = ", ".join(f"{lam:.4g}" for lam in lambdas[~converged.all(axis=0)][:12])
         warn(
@@ -83,25 +110,25 @@ def validate(
 
 
 def cross_validate(
-    design: Any,
-    y: Any,
+    design: DesignLike,
+    y: ArrayLike,
     *,
-    folds: Any = 5,
-    block: Any = None,
-    axis: Any = None,
+    folds: Folds = 5,
+    block: PerAxis[int] | None = None,
+    axis: Axes | None = None,
     seed: int = 0,
     score: str = "deviance",
-    family: Any = "gaussian",
-    penalty: Any = "lasso",
-    weights: Any = None,
-    offset: Any = None,
-    exposure: Any = None,
+    family: FamilyLike = "gaussian",
+    penalty: Penalties = "lasso",
+    weights: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
+    exposure: ArrayLike | None = None,
     intercept: bool = True,
-    lambdas: Any = None,
+    lambdas: ArrayLike | None = None,
     n_lambdas: int = 100,
     lambda_min_ratio: float = 1e-4,
     tol: float = TOL,
-    solver: Any = "auto",
+    solver: SolverLike = "auto",
     threads: int | None = None,
     progress: bool | None = None,
 ) -> CrossValidation:
@@ -135,9 +162,9 @@ def cross_validate(
     with thread_limit(threads):
         given = Observations(y, family, weights, offset, exposure)
         problem = Problem(given, design, penalty, intercept, solver, tol, count)
-        strata = problem.design._strata()
+        strata = problem.structure.strata()
         masks = held_out_masks(given.data, folds, block, axis, seed, given.names, strata)
         if values is None:
-            largest = find_null(problem.engine, problem.loss)[0].lam
-            values = default_lambdas(largest, count, lambda_min_ratio)
+            lambda_max = find_start(problem.engine, problem.loss).null.lambda_max
+            values = default_lambdas(lambda_max, count, lambda_min_ratio)
         return validate(problem, masks, values, score, progress)

@@ -5,20 +5,26 @@ from __future__ import annotations
 import functools
 import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
-from glampen._base import Array, axis_number, integer
+from glampen._base import Array, AxisKey, Matrix, Sparse, axis_number, integer
 from glampen._storable import picklable
 from glampen._tensor.kronecker import Factor, flat
+
+
+class Spectrum(NamedTuple):
+    values: Array
+    vectors: Array
 
 
 class AxisMap:
     """A small matrix applied along one axis of the coefficients; None is the identity."""
 
-    def __init__(self, shape: tuple[int, ...], matrix: Any = None, axis: int = 0) -> None:
+    def __init__(self, shape: tuple[int, ...], matrix: Matrix | None = None, axis: int = 0) -> None:
         self.identity, self.source, self.axis = matrix is None, shape, axis
         self._before, self._after = math.prod(shape[:axis]), math.prod(shape[axis + 1 :])
         self._length = shape[axis]
@@ -51,10 +57,10 @@ class AxisMap:
         return Factor(self._small.T @ self._small)  # type: ignore[union-attr]
 
     @functools.cached_property
-    def spectrum(self) -> tuple[Array, Array]:
+    def spectrum(self) -> Spectrum:
         """The eigenvalues and eigenvectors of A' A along the axis."""
         values, vectors = np.linalg.eigh(self._normal.dense)
-        return np.maximum(values, 0), vectors
+        return Spectrum(np.maximum(values, 0), vectors)
 
     def normal(self, coef: Array) -> Array:
         """A' A coef, in one product."""
@@ -70,18 +76,18 @@ class AxisMap:
         return squares.product(flat(weights), self._before, self._after, transposed=True)
 
     @functools.cached_property
-    def matrix(self) -> Any:
+    def matrix(self) -> Sparse:
         """A written out. Only a factorization needs it."""
         small = sparse.eye_array(self._length) if self.identity else self._small
         left = sparse.kron(sparse.eye_array(self._before), small, format="csr")
         return sparse.csr_array(sparse.kron(left, sparse.eye_array(self._after), format="csr"))
 
     @functools.cached_property
-    def gram(self) -> Any:
+    def gram(self) -> Sparse:
         return (self.matrix.T @ self.matrix).tocsr()
 
 
-def difference_matrix(length: int, order: int, cyclic: bool) -> Any:
+def difference_matrix(length: int, order: int, cyclic: bool) -> Sparse:
     matrix = sparse.eye_array(length, format="csr")
     for _ in range(order):
         matrix = (
@@ -90,7 +96,7 @@ def difference_matrix(length: int, order: int, cyclic: bool) -> Any:
     return matrix
 
 
-def edge_matrix(edges: Array, length: int) -> Any:
+def edge_matrix(edges: Array, length: int) -> Sparse:
     identity = sparse.eye_array(length, format="csr")
     return identity[edges[:, 1]] - identity[edges[:, 0]]
 
@@ -102,9 +108,9 @@ def all_pairs(length: int) -> Array:
 class Map:
     """A map along one axis."""
 
-    axis: int | str
+    axis: AxisKey
 
-    def _matrix(self, length: int, cyclic: bool) -> Any:
+    def _matrix(self, length: int, cyclic: bool) -> Sparse:
         raise NotImplementedError
 
 
@@ -125,14 +131,14 @@ class Differences(Map):
         Whether the last coefficient neighbours the first. By default, if the basis is cyclic.
     """
 
-    axis: int | str = 0
+    axis: AxisKey = 0
     order: int = 1
     cyclic: bool | None = None
 
     def __post_init__(self) -> None:
         integer("order", self.order, 1)
 
-    def _matrix(self, length: int, cyclic: bool) -> Any:
+    def _matrix(self, length: int, cyclic: bool) -> Sparse:
         return difference_matrix(length, self.order, cyclic if self.cyclic is None else self.cyclic)
 
 
@@ -148,9 +154,9 @@ class Pairs(Map):
     axis : int or str
     """
 
-    axis: int | str = 0
+    axis: AxisKey = 0
 
-    def _matrix(self, length: int, cyclic: bool) -> Any:
+    def _matrix(self, length: int, cyclic: bool) -> Sparse:
         return edge_matrix(all_pairs(length), length)
 
 
@@ -166,25 +172,29 @@ class Graph(Map):
     axis : int or str
     """
 
-    edges: Any = field(repr=False)
-    axis: int | str = 0
+    edges: ArrayLike = field(repr=False)
+    axis: AxisKey = 0
 
     def __post_init__(self) -> None:
-        self.edges = np.array(self.edges)
-        if self.edges.ndim != 2 or self.edges.shape[1] != 2 or self.edges.dtype.kind not in "iu":
+        edges = self.edges = np.array(self.edges)
+        if edges.ndim != 2 or edges.shape[1] != 2 or edges.dtype.kind not in "iu":
             raise ValueError("edges must be pairs of indices, shaped (m, 2)")
 
-    def _matrix(self, length: int, cyclic: bool) -> Any:
-        if (outside := (self.edges < 0) | (self.edges >= length)).any():
+    def _matrix(self, length: int, cyclic: bool) -> Sparse:
+        edges = np.asarray(self.edges)
+        if (outside := (edges < 0) | (edges >= length)).any():
             raise ValueError(
-                f"edges name node {self.edges[outside][0]}, but axis {self.axis} has {length} "
+                f"edges name node {edges[outside][0]}, but axis {self.axis} has {length} "
                 "coefficients"
             )
-        return edge_matrix(self.edges, length)
+        return edge_matrix(edges, length)
+
+
+MapLike: TypeAlias = Map | ArrayLike | sparse.sparray | sparse.spmatrix
 
 
 def bind_map(
-    on: Any, shape: tuple[int, ...], cyclic: tuple[bool, ...], names: tuple[str, ...]
+    on: MapLike | None, shape: tuple[int, ...], cyclic: tuple[bool, ...], names: tuple[str, ...]
 ) -> AxisMap:
     """The map that `on` stands for, on coefficients of this shape."""
     if on is None:

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass, fields
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from glampen._base import Array, axis_number, choice, number, reals
+from glampen._base import Array, AxisKey, axis_number, choice, number, reals
 from glampen._penalties import shapes
-from glampen._penalties.maps import Map, bind_map
+from glampen._penalties.maps import Map, MapLike, bind_map
 from glampen._penalties.pieces import Box, Custom, Part, Piece, Target
 from glampen._storable import picklable
+
+ScaledShape: TypeAlias = tuple[float, shapes.Shape]
 
 
 class Penalty:
@@ -44,20 +47,19 @@ class Penalty:
 
     @property
     def _uses_axes(self) -> bool:
-        """Whether it must see each term's own shape, or can act on all coefficients at once."""
         return True
 
     def _bind(self, target: Target, scale: float) -> Iterator[Part]:
         yield Custom(self, target.span, target.shape, scale)
 
-    def __add__(self, other: Any) -> Penalty:
+    def __add__(self, other: Penalty | int) -> Penalty:
         if isinstance(other, Penalty):
             return Sum(self._summands() + other._summands())
         return self if isinstance(other, int) and other == 0 else NotImplemented
 
     __radd__ = __add__
 
-    def __mul__(self, scale: Any) -> Penalty:
+    def __mul__(self, scale: float) -> Penalty:
         if not isinstance(scale, numbers.Real):
             return NotImplemented
         scale = number("the multiplier of a penalty", scale)
@@ -120,9 +122,9 @@ class _Norm(Penalty):
     """A shape on a linear map."""
 
     _: KW_ONLY
-    on: Any = None
-    factors: Any = None
-    adaptive: Any = False
+    on: MapLike | None = None
+    factors: ArrayLike | None = None
+    adaptive: bool | ArrayLike = False
 
     def __init_subclass__(cls) -> None:
         if cls.__doc__:
@@ -141,7 +143,7 @@ class _Norm(Penalty):
     def _uses_axes(self) -> bool:
         return isinstance(self.on, Map)
 
-    def _shapes(self) -> list[tuple[float, shapes.Shape]]:
+    def _shapes(self) -> list[ScaledShape]:
         raise NotImplementedError
 
     def _groups(self, shape: tuple[int, ...], names: tuple[str, ...]) -> Array | None:
@@ -155,7 +157,7 @@ class _Norm(Penalty):
         factors = np.ones(on.size) if labels is None else np.sqrt(np.bincount(labels))
         if self.factors is not None:
             factors = _spread(
-                "factors", self.factors, on.shape if labels is None else factors.shape
+                "factors", np.asarray(self.factors), on.shape if labels is None else factors.shape
             )
         if self.adaptive is not False:
             if self.adaptive is True:
@@ -178,7 +180,7 @@ class Lasso(_Norm):
     ----------
     """
 
-    def _shapes(self) -> list[tuple[float, shapes.Shape]]:
+    def _shapes(self) -> list[ScaledShape]:
         return [(1.0, shapes.Absolute())]
 
 
@@ -190,7 +192,7 @@ class Ridge(_Norm):
     ----------
     """
 
-    def _shapes(self) -> list[tuple[float, shapes.Shape]]:
+    def _shapes(self) -> list[ScaledShape]:
         return [(1.0, shapes.Square())]
 
 
@@ -211,7 +213,7 @@ class ElasticNet(_Norm):
         super().__post_init__()
         number("l1_ratio", self.l1_ratio, 0, 1)
 
-    def _shapes(self) -> list[tuple[float, shapes.Shape]]:
+    def _shapes(self) -> list[ScaledShape]:
         return [(self.l1_ratio, shapes.Absolute()), (1 - self.l1_ratio, shapes.Square())]
 
 
@@ -232,8 +234,8 @@ class SCAD(_Norm):
         super().__post_init__()
         number("a", self.a, 2, strict=True)
 
-    def _shapes(self) -> list[tuple[float, shapes.Shape]]:
-        return [(1.0, shapes.Clipped(self.a))]
+    def _shapes(self) -> list[ScaledShape]:
+        return [(1.0, shapes.SCAD(self.a))]
 
 
 @picklable("mcp")
@@ -253,8 +255,8 @@ class MCP(_Norm):
         super().__post_init__()
         number("gamma", self.gamma, 1, strict=True)
 
-    def _shapes(self) -> list[tuple[float, shapes.Shape]]:
-        return [(1.0, shapes.Minimax(self.gamma))]
+    def _shapes(self) -> list[ScaledShape]:
+        return [(1.0, shapes.MCP(self.gamma))]
 
 
 @picklable("lq")
@@ -274,10 +276,12 @@ class Lq(_Norm):
         super().__post_init__()
         number("q", self.q, 0, 2)
 
-    def _shapes(self) -> list[tuple[float, shapes.Shape]]:
-        special = {0: (1.0, shapes.Count()), 1: (1.0, shapes.Absolute()), 2: (2.0, shapes.Square())}
-        general = shapes.Root if self.q < 1 else shapes.Power
-        return [special.get(self.q, (1.0, general(self.q)))]  # type: ignore[call-overload]
+    def _shapes(self) -> list[ScaledShape]:
+        if self.q == 2:
+            return [(2.0, shapes.Square())]
+        if self.q in (0, 1):
+            return [(1.0, shapes.Absolute() if self.q == 1 else shapes.L0())]
+        return [(1.0, shapes.Root(self.q) if self.q < 1 else shapes.Power(self.q))]
 
 
 @picklable("l0")
@@ -301,8 +305,8 @@ class L0(_Norm):
         if self.gamma is not None:
             number("gamma", self.gamma, strict=True)
 
-    def _shapes(self) -> list[tuple[float, shapes.Shape]]:
-        return [(1.0, shapes.Count() if self.gamma is None else shapes.Logistic(self.gamma))]
+    def _shapes(self) -> list[ScaledShape]:
+        return [(1.0, shapes.L0() if self.gamma is None else shapes.Logistic(self.gamma))]
 
 
 @picklable("group_lasso")
@@ -321,9 +325,9 @@ class GroupLasso(_Norm):
         In place of `groups`: one group for each index along this axis.
     """
 
-    groups: Any = None
+    groups: ArrayLike | None = None
     _: KW_ONLY
-    axis: int | str | None = None
+    axis: AxisKey | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -334,7 +338,7 @@ class GroupLasso(_Norm):
     def _uses_axes(self) -> bool:
         return super()._uses_axes or self.groups is None
 
-    def _shapes(self) -> list[tuple[float, shapes.Shape]]:
+    def _shapes(self) -> list[ScaledShape]:
         return [(1.0, shapes.Absolute())]
 
     def _groups(self, shape: tuple[int, ...], names: tuple[str, ...]) -> Array:
@@ -365,7 +369,7 @@ class SparseGroupLasso(GroupLasso):
         super().__post_init__()
         number("l1_ratio", self.l1_ratio, 0, 1)
 
-    def _shapes(self) -> list[tuple[float, shapes.Shape]]:
+    def _shapes(self) -> list[ScaledShape]:
         return [(1 - self.l1_ratio, shapes.Absolute())]
 
     def _bind(self, target: Target, scale: float) -> Iterator[Part]:
@@ -386,8 +390,8 @@ class Bounds(Penalty):
     lower, upper : float or array_like, shape (p1, ..., pd), optional
     """
 
-    lower: Any = None
-    upper: Any = None
+    lower: ArrayLike | None = None
+    upper: ArrayLike | None = None
 
     @property
     def _uses_axes(self) -> bool:
@@ -406,15 +410,34 @@ class Bounds(Penalty):
         yield Box(target.span, lower, upper)
 
 
-def is_plain_shape(penalty: Penalty) -> bool:
-    """Whether a penalty is only a shape, adaptive or not, with no map, groups or factors."""
-    return (
-        isinstance(penalty, _Norm)
-        and not isinstance(penalty, GroupLasso)
-        and penalty.on is None
-        and penalty.factors is None
-        and isinstance(penalty.adaptive, bool)
-    )
+def summands(penalty: PenaltyLike) -> list[tuple[float, Penalty]]:
+    """The penalties of a sum, each with its multiplier."""
+    return as_penalty(penalty)._summands()
+
+
+def uses_axes(summand: Penalty) -> bool:
+    """Whether it must see each term's own shape, or can act on all coefficients at once."""
+    return summand._uses_axes
+
+
+def bind(summand: Penalty, target: Target, scale: float) -> list[Part]:
+    """The summand times `scale`, on the coefficients of the target."""
+    return list(summand._bind(target, scale))
+
+
+class PlainPenalty(NamedTuple):
+    """A penalty with no map, groups or factors, which a model may put on maps of its own."""
+
+    shapes: list[ScaledShape]
+    adaptive: bool
+
+
+def as_plain(summand: Penalty) -> PlainPenalty | None:
+    if not isinstance(summand, _Norm) or isinstance(summand, GroupLasso):
+        return None
+    if summand.on is None and summand.factors is None and isinstance(summand.adaptive, bool):
+        return PlainPenalty(summand._shapes(), summand.adaptive)
+    return None
 
 
 NAMES: dict[str, type[Penalty]] = {
@@ -427,7 +450,11 @@ NAMES: dict[str, type[Penalty]] = {
 }
 
 
-def as_penalty(penalty: Any) -> Penalty:
+PenaltyLike: TypeAlias = str | Penalty | None
+Penalties: TypeAlias = PenaltyLike | Mapping[str, PenaltyLike]  # one, or one for each term
+
+
+def as_penalty(penalty: PenaltyLike) -> Penalty:
     if penalty is None:
         return Sum([])
     if isinstance(penalty, Penalty):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -56,10 +56,19 @@ class Box(NamedTuple):
     upper: Array
 
 
-class Custom(NamedTuple):
-    """A user's penalty."""
+class UserPenalty(Protocol):
+    """What a user's subclass of `Penalty` supplies."""
 
-    penalty: Any
+    @property
+    def separable(self) -> bool: ...
+
+    def value(self, coef: Array) -> float: ...
+
+    def prox(self, coef: Array, step: float | Array) -> Array: ...
+
+
+class Custom(NamedTuple):
+    penalty: UserPenalty
     span: slice
     shape: tuple[int, ...]
     scale: float

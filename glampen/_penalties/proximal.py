@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numba.extending import overload
@@ -23,6 +23,29 @@ class Elementwise(NamedTuple):
     upper: Array
     plain: bool  # l1 is all there is
 
+    def restricted(self, index: Array) -> Elementwise:
+        """The penalty on some of the coefficients."""
+        l1, l2, lower, upper, plain = self
+        return Elementwise(l1[index], l2[index], lower[index], upper[index], plain)
+
+
+# Elementwise, or a Python function with the last four arguments of `prox`.
+Prox: TypeAlias = Elementwise | Callable[[Array, Array, float, Array], None]
+
+
+class ConvexPenalty(NamedTuple):
+    """lam * J, or a convex function above it, as one outer step sees it."""
+
+    prox: Prox
+    value: Callable[[Array], float]
+
+
+class LambdaMax(NamedTuple):
+    """Where a path starts."""
+
+    lam: float
+    exact: bool  # whether the null fit is the solution from there upward
+
 
 @kernel
 def _elementwise_prox(
@@ -37,9 +60,8 @@ def _elementwise_prox(
             out[j] = min(max(out[j] / (1 + scale * steps[j] * l2[j]), lower[j]), upper[j])
 
 
-def prox(penalty: Any, v: Array, steps: Array, scale: float, out: Array) -> None:
-    """out = the prox at v with steps `scale * steps`, for what `Proximal.tangent` returns.
-    Compiled code can call it too."""
+def prox(penalty: Prox, v: Array, steps: Array, scale: float, out: Array) -> None:
+    """out = the prox at v with steps `scale * steps`. Compiled code can call it too."""
     if isinstance(penalty, Elementwise):
         _elementwise_prox(penalty, v, steps, scale, out)
     else:
@@ -102,9 +124,9 @@ class Proximal:
         room = np.where(piece.by_row(held), 0.0, np.inf)
         self._limit(span, -room, room)
         piece = Piece(shape, piece.map, span, np.where(held, 0.0, piece.factors), piece.labels)
-        charged = piece.by_row(piece.factors > 0)
-        self.penalized[span] |= charged
-        self._selected[span] |= charged & shape.sparse
+        positive = piece.by_row(piece.factors > 0)
+        self.penalized[span] |= positive
+        self._selected[span] |= positive & shape.sparse
         if piece.labels is not None:
             self.groups.append(piece)
         elif shape.reweighted:
@@ -134,12 +156,16 @@ class Proximal:
             total += piece.shape.value(piece.norms(coef[piece.span]), lam * piece.factors).sum()
         return float(total)
 
-    def tangent(self, coef: Array, lam: float) -> tuple[Any, Callable[[Array], float]]:
-        """The convex penalty that touches this one at `coef` from above: its prox, for `prox`,
-        and its value."""
+    def _lasso_weights(self, coef: Array, lam: float) -> Array:
+        """The weights of |x|, with those of the tangents to the concave parts at `coef`."""
         l1 = lam * self.l1
         for piece in self.concave:
-            l1[piece.span] += piece.shape.slope(np.abs(coef[piece.span]), lam * piece.factors)
+            l1[piece.span] += piece.shape.derivative(np.abs(coef[piece.span]), lam * piece.factors)
+        return l1
+
+    def tangent(self, coef: Array, lam: float) -> ConvexPenalty:
+        """The convex penalty that touches this one at `coef` from above."""
+        l1 = self._lasso_weights(coef, lam)
         plain = not (self.bounded or self._smooth)
         each = Elementwise(l1, self.l2 if plain else lam * self.l2, self.lower, self.upper, plain)
 
@@ -147,8 +173,8 @@ class Proximal:
             total = self.value(x, lam)
             for piece in self.concave:
                 size, strength = np.abs(x[piece.span]), lam * piece.factors
-                slope = piece.shape.slope(np.abs(coef[piece.span]), strength)
-                total += slope @ size - piece.shape.value(size, strength).sum()
+                weights = piece.shape.derivative(np.abs(coef[piece.span]), strength)
+                total += weights @ size - piece.shape.value(size, strength).sum()
             return total
 
         def blockwise(v: Array, steps: Array, scale: float, out: Array) -> None:
@@ -170,13 +196,18 @@ class Proximal:
                     )
                 out[own.span] = np.ravel(result)
 
-        return (blockwise if self.groups or self.custom else each), value
+        return ConvexPenalty(blockwise if self.groups or self.custom else each, value)
 
-    def held(self) -> tuple[Elementwise, Array]:
-        """The limit of a huge lambda, which holds what is penalized, and a point inside it."""
-        rest = np.clip(0.0, self.lower, self.upper)
-        lower, upper = (np.where(self.penalized, rest, limit) for limit in (self.lower, self.upper))
-        return Elementwise(np.zeros(len(rest)), np.zeros(len(rest)), lower, upper, False), rest
+    @property
+    def rest(self) -> Array:
+        """The allowed coefficients that are nearest to zero."""
+        return np.clip(0.0, self.lower, self.upper)
+
+    def held(self) -> Elementwise:
+        """The limit of a huge lambda: bounds that hold what is penalized at `rest`."""
+        lower = np.where(self.penalized, self.rest, self.lower)
+        upper = np.where(self.penalized, self.rest, self.upper)
+        return Elementwise(np.zeros(len(lower)), np.zeros(len(lower)), lower, upper, False)
 
     def metric(self, diagonal: Array) -> Array:
         """The diagonal, evened out where the prox needs one step for several coefficients."""
@@ -190,31 +221,32 @@ class Proximal:
                 diagonal[own.span] = diagonal[own.span].mean()
         return diagonal
 
-    def largest(self, rest: Array, gradient: Array) -> tuple[float, bool] | None:
+    def lambda_max(self, rest: Array, gradient: Array) -> LambdaMax | None:
         """The least lambda at which `rest`, with this gradient of the loss, is a fixed point of the
-        prox, and whether every penalized coefficient then rests. None if there is none."""
+        prox. None if there is none."""
         selected = self._selected
         if not selected.any():
             return None
         exact = bool((selected == self.penalized).all() and not rest[selected].any())
         if not (self.groups or self.custom):
-            pull = np.maximum(-gradient * (rest < self.upper), gradient * (rest > self.lower))
-            slopes = self.tangent(np.zeros(len(rest)), 1.0)[0].l1
-            return float((pull[selected] / slopes[selected]).max()), exact
+            # A gradient that points out of the bounds moves nothing.
+            feasible = np.maximum(-gradient * (rest < self.upper), gradient * (rest > self.lower))
+            weights = self._lasso_weights(np.zeros(len(rest)), 1.0)
+            return LambdaMax(float((feasible[selected] / weights[selected]).max()), exact)
 
         out, steps, origin = np.empty(len(rest)), np.ones(len(rest)), np.zeros(len(rest))
 
         def rests(lam: float) -> bool:
-            prox(self.tangent(origin, lam)[0], rest - gradient, steps, 1.0, out)
+            prox(self.tangent(origin, lam).prox, rest - gradient, steps, 1.0, out)
             return bool((out == rest)[selected].all())
 
         middle = float(np.abs(gradient).max())
         low, high = 1e-14 * middle, 1e14 * middle
         if middle == 0 or rests(low):
-            return 0.0, exact
+            return LambdaMax(0.0, exact)
         if not rests(high):
             return None
         for _ in range(60):
             middle = np.sqrt(low) * np.sqrt(high)
             low, high = (low, middle) if rests(middle) else (middle, high)
-        return float(high), exact
+        return LambdaMax(float(high), exact)

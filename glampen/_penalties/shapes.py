@@ -1,4 +1,4 @@
-"""Shapes: what a penalty charges for a magnitude t >= 0, at strength lam."""
+"""Shapes: the value of a penalty at a magnitude t >= 0, at strength lam."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ class Shape:
     upward: ClassVar[bool] = False  # it never leaves zero, so a path starts at the full model
     reweighted: ClassVar[bool] = False  # a reweighted lasso reaches it from zero
     selects_only: ClassVar[bool] = False  # it does not shrink what it keeps
-    # The second derivative that the solver assumes is (1 - bend) * slope / t. With 0 a step is
+    # The second derivative that the solver assumes is (1 - bend) * derivative / t. With 0 a step is
     # the plain local quadratic approximation, and with 1 it is Newton's on the tangent.
     bend: float = 1.0
 
@@ -27,13 +27,13 @@ class Shape:
         """What the quadratic approximation minimizes in place of `value`."""
         return self.value(t, lam)
 
-    def slope(self, t: Array, lam: Array) -> Array:
+    def derivative(self, t: Array, lam: Array) -> Array:
         """The derivative of the surrogate."""
         raise NotImplementedError
 
     def weight(self, t: Array, lam: Array) -> Array:
         """The weight of the parabola that touches the surrogate at t > 0."""
-        return self.slope(t, lam) / t
+        return self.derivative(t, lam) / t
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Absolute(Shape):
     def value(self, t: Array, lam: Array) -> Array:
         return lam * t
 
-    def slope(self, t: Array, lam: Array) -> Array:
+    def derivative(self, t: Array, lam: Array) -> Array:
         return lam
 
 
@@ -68,7 +68,7 @@ class Root(Shape):
     def value(self, t: Array, lam: Array) -> Array:
         return lam * t**self.q
 
-    def slope(self, t: Array, lam: Array) -> Array:
+    def derivative(self, t: Array, lam: Array) -> Array:
         return lam * self.q * t ** (self.q - 1)
 
 
@@ -83,8 +83,8 @@ class Power(Root):
 
 
 @dataclass(frozen=True)
-class Count(Shape):
-    """L0, by the adaptive ridge. The factor 1/4 is that of Frommlet and Nuel's theorem 1."""
+class L0(Shape):
+    """The count, by the adaptive ridge. The factor 1/4 is from Frommlet and Nuel's theorem 1."""
 
     upward, selects_only, bend = True, True, 0.0
 
@@ -94,7 +94,7 @@ class Count(Shape):
     def surrogate(self, t: Array, lam: Array) -> Array:
         return lam / 4 * np.log(t * t)
 
-    def slope(self, t: Array, lam: Array) -> Array:
+    def derivative(self, t: Array, lam: Array) -> Array:
         return lam / (2 * t)
 
 
@@ -106,14 +106,14 @@ class Logistic(Shape):
     def value(self, t: Array, lam: Array) -> Array:
         return lam * np.tanh(self.gamma * t / 2)
 
-    def slope(self, t: Array, lam: Array) -> Array:
+    def derivative(self, t: Array, lam: Array) -> Array:
         decay = np.exp(-self.gamma * t)
         return 2 * self.gamma * lam * decay / (1 + decay) ** 2
 
 
 @dataclass(frozen=True)
-class Clipped(Shape):
-    """SCAD."""
+class SCAD(Shape):
+    """The smoothly clipped absolute deviation."""
 
     a: float
     reweighted = True
@@ -122,13 +122,13 @@ class Clipped(Shape):
         t = np.minimum(t, self.a * lam)
         return lam * t - np.maximum(t - lam, 0) ** 2 / (2 * (self.a - 1))
 
-    def slope(self, t: Array, lam: Array) -> Array:
+    def derivative(self, t: Array, lam: Array) -> Array:
         return np.minimum(lam, np.maximum(self.a * lam - t, 0) / (self.a - 1))
 
 
 @dataclass(frozen=True)
-class Minimax(Shape):
-    """MCP."""
+class MCP(Shape):
+    """The minimax concave penalty."""
 
     gamma: float
     reweighted = True
@@ -137,5 +137,5 @@ class Minimax(Shape):
         t = np.minimum(t, self.gamma * lam)
         return lam * t - t * t / (2 * self.gamma)
 
-    def slope(self, t: Array, lam: Array) -> Array:
+    def derivative(self, t: Array, lam: Array) -> Array:
         return np.maximum(lam - t / self.gamma, 0)

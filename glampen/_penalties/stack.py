@@ -5,14 +5,14 @@ from __future__ import annotations
 import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
-from glampen._base import Array, spans
+from glampen._base import Array, Matrix, Sparse, spans
 from glampen._penalties.pieces import Piece
 
 
@@ -38,7 +38,7 @@ class Stack:
             self.dense = self.matrix.toarray()
 
     @functools.cached_property
-    def matrix(self) -> Any:
+    def matrix(self) -> Sparse:
         parts = [
             sparse.csr_array(
                 (m.data, m.indices + p.span.start, m.indptr), shape=(m.shape[0], self.size)
@@ -98,6 +98,12 @@ class Stack:
         return members @ values
 
 
+class DiagonalBlock(NamedTuple):
+    matrix: Sparse
+    scale: float
+    start: int
+
+
 @dataclass
 class Form:
     """A' B A, where B is diag(weights), less (u v' + v u') / 2 inside each group."""
@@ -137,17 +143,18 @@ class Form:
             out[piece.span] += piece.map.diagonal(self.weights[span])
         return out
 
-    def blocks(self) -> Iterator[tuple[int, float, Any]]:
-        """Sparse diagonal blocks that add up to the form: the start, a multiplier, the matrix."""
+    def blocks(self) -> Iterator[DiagonalBlock]:
+        """Sparse diagonal blocks that add up to the form."""
         for piece, span in zip(self.stack.pieces, self.stack.rows):
             weights = self.weights[span]
             if weights.min() == weights.max():
-                yield piece.span.start, float(weights[0]), piece.map.gram
+                yield DiagonalBlock(piece.map.gram, float(weights[0]), piece.span.start)
             else:
                 a = piece.map.matrix
-                yield piece.span.start, 1.0, (a.T @ a.multiply(weights[:, None])).tocsr()
+                weighted = (a.T @ a.multiply(weights[:, None])).tocsr()
+                yield DiagonalBlock(weighted, 1.0, piece.span.start)
 
-    def matrix(self) -> Any:
+    def matrix(self) -> Matrix:
         if (a := self.stack.dense) is not None:
             return a.T @ (self.weights[:, None] * a)
         a = self.stack.matrix

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import dataclasses
 import os
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from glampen._base import Array
+from glampen._base import Array, CellResult
 from glampen._results import storage
-from glampen._results.fit import Fit
-from glampen._results.path import Path
+from glampen._results.fit import Fit, detached
+from glampen._results.grid import At
+from glampen._results.path import Path, chosen_fit, detached_path
 from glampen._storable import storable
 
 
@@ -69,16 +71,16 @@ class CrossValidation:
 
     @property
     def best(self) -> Fit:
-        return self.path._chosen(self.best_index, "cross-validation")
+        return chosen_fit(self.path, self.best_index, "cross-validation")
 
     @property
     def one_se(self) -> Fit:
         mean, best = self.mean, self.best_index
         close = mean <= mean[best] + np.nan_to_num(self.se[best])
         index = int(np.where(close, self.lambdas, -1).argmax())
-        return self.path._chosen(index, "cross-validation, one standard error")
+        return chosen_fit(self.path, index, "cross-validation, one standard error")
 
-    def predict(self, at: Any = None, **options: Any) -> Any:
+    def predict(self, at: At | None = None, **options: Any) -> CellResult:
         """`Fit.predict` of the best fit."""
         return self.best.predict(at, **options)
 
@@ -89,11 +91,14 @@ class CrossValidation:
         ----------
         file : path
         """
-        storage.save(CrossValidation(**self.__getstate__()), file)
+        storage.save(self._detached(), file)
 
-    def __getstate__(self) -> dict[str, Any]:
-        self.best._settle()
-        return {**vars(self), "path": self.path._detached()}
+    def _detached(self) -> CrossValidation:
+        detached(self.best, with_covariance=True)  # shares what it works out with the path's own
+        return dataclasses.replace(self, path=detached_path(self.path))
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self._detached())
 
     def __repr__(self) -> str:
         best = self.best_index

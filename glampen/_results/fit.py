@@ -4,24 +4,27 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
-from glampen._base import Array, ConvergenceWarning, choice, number, warn
+from glampen._base import Array, CellResult, ConvergenceWarning, PerAxis, T, choice, number, warn
 from glampen._designs.operator import Operator
-from glampen._families.family import Family
+from glampen._designs.structure import Multipliers
+from glampen._families.family import Family, describe
 from glampen._families.links import Log
 from glampen._inference.bootstrap import Bootstrap, bootstrap
 from glampen._inference.inference import Inference
 from glampen._results import printing, storage
-from glampen._results.grid import PredictionGrid
+from glampen._results.grid import At, PredictionGrid, RowFunction, Shifts
 from glampen._runtime import thread_limit
 from glampen._solvers.interface import Solution
 from glampen._storable import storable
+from glampen._tables.columns import Columns
 
 CRITERIA = ("aic", "bic", "mbic", "gcv")
 
@@ -78,9 +81,10 @@ class Fit:
     penalty: str
     n_observed: int
     details: dict[str, Any] = field(default_factory=dict)
-    _known: dict[str, Any] = field(default_factory=dict)  # what was worked out from the data
+    _known: dict[str, object] = field(default_factory=dict)  # what was worked out from the data
 
-    _source = None  # the data, which neither a file nor a pickle holds
+    # The data, which neither a file nor a pickle holds. It is no field, so it has no annotation.
+    _inference = cast(Inference | None, None)
 
     @property
     def converged(self) -> bool:
@@ -88,36 +92,33 @@ class Fit:
 
     @property
     def coefs(self) -> dict[str, Array]:
-        design = self._model.design
-        return {
-            name: self._theta[design._spans[name]].reshape(s) for name, s in design._shapes.items()
-        }
+        return self._model.structure.split(self._theta)
 
     @property
     def coef(self) -> Array:
         coefs = self.coefs
         return self._theta if len(coefs) > 1 else coefs.popitem()[1]
 
-    def _live(self, feature: str) -> Any:
-        if self._source is None:
+    def _live(self, feature: str) -> Inference:
+        if self._inference is None:
             raise ValueError(
                 f"{feature} needs the data, which saved, pickled and reduced-rank fits lack"
             )
-        return self._source
+        return self._inference
 
-    def _get(self, name: str, compute: Callable[[Inference], Any]) -> Any:
+    def _get(self, name: str, compute: Callable[[Inference], T]) -> T:
         if name not in self._known:
             with thread_limit(None):
                 self._known[name] = compute(self._live(name))
-        return self._known[name]
+        return cast(T, self._known[name])
 
     @property
     def df(self) -> float:
-        return self._get("df", lambda source: source.degrees_of_freedom())
+        return self._get("df", lambda inference: inference.degrees_of_freedom())
 
     @property
     def dispersion(self) -> float:
-        return self._get("dispersion", lambda source: source.dispersion(self.df))
+        return self._get("dispersion", lambda inference: inference.dispersion(self.df))
 
     def criterion(self, name: str, *, dispersion: float | None = None) -> float:
         """An information criterion; smaller is better.
@@ -141,22 +142,24 @@ class Fit:
             misfit = n * math.log(max(self.deviance / n, 1e-300))
         else:
             return math.inf
-        prices = {"aic": 2, "bic": math.log(n), "mbic": math.log(n * len(self._theta) ** 2 / 16)}
-        return misfit + prices[name] * df
+        per_df = {"aic": 2, "bic": math.log(n), "mbic": math.log(n * len(self._theta) ** 2 / 16)}
+        return misfit + per_df[name] * df
 
-    def _predictor(self, scale: str, exposure: Any, z: float = 0.0) -> Any:
+    def _predictor(self, scale: str, exposure: ArrayLike | None, z: float = 0.0) -> RowFunction:
         """The function that predicts a block of cells, moved by `z` standard errors."""
         theta, intercept, link = self._theta, self.intercept, self.family.link
         choice("scale", scale, ("response", "link"))
         if exposure is not None and not isinstance(link, Log):
-            raise ValueError(f"exposure needs the log link, and the family is {self.family._name}")
+            raise ValueError(
+                f"exposure needs the log link, and the family is {describe(self.family)}"
+            )
         errors = self._errors() if z else None
 
-        def predict(rows: Operator, offset: Any) -> Array:
+        def predict(rows: Operator, offset: Array | float) -> Array:
             eta = rows.forward(theta)
             eta += intercept + offset
             if errors is not None:
-                eta += z * errors(rows, None)
+                eta += z * errors(rows, 0.0)
             with np.errstate(over="ignore"):
                 return eta if scale == "link" else link.mu(eta)
 
@@ -164,14 +167,14 @@ class Fit:
 
     def predict(
         self,
-        at: Any = None,
+        at: At | None = None,
         *,
-        points: Any = None,
+        points: ArrayLike | Columns | None = None,
         scale: str = "response",
-        offset: Any = None,
-        exposure: Any = None,
-        by: Any = None,
-    ) -> Any:
+        offset: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
+        by: Multipliers | None = None,
+    ) -> CellResult:
         """The fitted mean in every cell, missing ones too, or at new coordinates.
 
         Parameters
@@ -195,9 +198,16 @@ class Fit:
             A DataArray if `y` was one, and lazy if `y` was.
         """
         function = self._predictor(scale, exposure)
-        return self._model.evaluate(function, at, points, by, shifts=(offset, exposure))
+        return self._model.evaluate(function, at, points, by, shifts=Shifts(offset, exposure))
 
-    def derivative(self, order: Any, at: Any = None, *, points: Any = None, by: Any = None) -> Any:
+    def derivative(
+        self,
+        order: PerAxis[int],
+        at: At | None = None,
+        *,
+        points: ArrayLike | Columns | None = None,
+        by: Multipliers | None = None,
+    ) -> CellResult:
         """A derivative of the linear predictor with respect to the coordinates.
 
         The offset and any multipliers count as constant.
@@ -214,9 +224,10 @@ class Fit:
         ndarray, shaped like the result of `predict`
         """
         theta = self._theta
-        if np.ndim(order) == 0 and not isinstance(order, dict) and len(self._model.shape) > 1:
+        orders = np.array(list(order.values()) if isinstance(order, Mapping) else order)
+        if orders.ndim == 0 and len(self._model.shape) > 1:
             raise ValueError("order must say how often along each axis, such as {0: 1}")
-        if not np.any(list(order.values()) if isinstance(order, dict) else order):
+        if not orders.any():
             raise ValueError("order must be positive along some axis; for the surface use predict")
         return self._model.evaluate(lambda rows, _: rows.forward(theta), at, points, by, order)
 
@@ -226,18 +237,24 @@ class Fit:
         return not self._refusal()
 
     def _refusal(self) -> str:
-        reason = self._get("refusal", lambda source: source.refusal())
-        if not reason and self._source is None and "covariance" not in self._known:
+        reason = self._get("refusal", lambda inference: inference.refusal())
+        if not reason and self._inference is None and "covariance" not in self._known:
             return "a saved path holds no standard errors; save the one fit, path[k], instead"
         return reason
 
-    def _errors(self) -> Any:
+    def _errors(self) -> RowFunction:
         if not self.has_standard_errors:
             raise ValueError(self._refusal())
         covariance, dispersion = self._get("covariance", Inference.covariance), self.dispersion
         return lambda rows, _: np.sqrt(dispersion * covariance.variances(rows))
 
-    def standard_errors(self, at: Any = None, *, points: Any = None, by: Any = None) -> Any:
+    def standard_errors(
+        self,
+        at: At | None = None,
+        *,
+        points: ArrayLike | Columns | None = None,
+        by: Multipliers | None = None,
+    ) -> CellResult:
         """Standard errors of the linear predictor, for a fit with quadratic penalties only.
 
         They come from the posterior covariance ``dispersion * inv(X'WX + penalty)``, so they grow
@@ -257,15 +274,15 @@ class Fit:
 
     def interval(
         self,
-        at: Any = None,
+        at: At | None = None,
         *,
         level: float = 0.95,
-        points: Any = None,
+        points: ArrayLike | Columns | None = None,
         scale: str = "response",
-        offset: Any = None,
-        exposure: Any = None,
-        by: Any = None,
-    ) -> tuple[Any, Any]:
+        offset: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
+        by: Multipliers | None = None,
+    ) -> tuple[CellResult, CellResult]:
         """Pointwise intervals for the mean, from `standard_errors` on the scale of the link.
 
         Parameters
@@ -283,7 +300,7 @@ class Fit:
             z = -z
         lower, upper = (
             self._model.evaluate(
-                self._predictor(scale, exposure, k), at, points, by, None, (offset, exposure)
+                self._predictor(scale, exposure, k), at, points, by, None, Shifts(offset, exposure)
             )
             for k in (-z, z)
         )
@@ -328,18 +345,18 @@ class Fit:
         """The coefficients by term: a number, an array, or a dict by level."""
         named: dict[str, Any] = {}
         for name, coef in self.coefs.items():
-            if (levels := self._model.design._levels(name, coef)) is None:
+            if (levels := self._model.structure.levels(name, coef)) is None:
                 named[name] = coef.item() if coef.size == 1 else coef
             else:
                 named[name] = {k: row.item() if row.size == 1 else row for k, row in zip(*levels)}
         return named
 
-    def clusters(self) -> dict[str, list[list[Any]]]:
+    def clusters(self) -> dict[str, list[list[Hashable]]]:
         """For each categorical term, the sets of levels with equal coefficients, lowest first."""
         found = {}
         for name, coef in self.coefs.items():
-            if (levels := self._model.design._levels(name, coef)) is not None:
-                groups: dict[tuple[float, ...], list[Any]] = {}
+            if (levels := self._model.structure.levels(name, coef)) is not None:
+                groups: dict[tuple[float, ...], list[Hashable]] = {}
                 for label, row in zip(*levels):
                     groups.setdefault(tuple(row), []).append(label)
                 found[name] = [groups[key] for key in sorted(groups)]
@@ -347,14 +364,13 @@ class Fit:
 
     def summary(self) -> str:
         """The printout of the fit, and each term's coefficients or clusters."""
-        return printing.summary(self)
+        return printing.summary(self, self._model, self._known)
 
-    def _settle(self, alone: bool = True) -> None:
-        """Work out what needs the data, before parting from them. Within a path that leaves out
-        the covariance, which is far larger than the coefficients."""
-        if self._source is not None:
+    def _settle(self, with_covariance: bool = True) -> None:
+        """Work out what needs the data, before parting from them."""
+        if self._inference is not None:
             _ = self.dispersion, self._get("saturated", Inference.saturated)
-            if self.has_standard_errors and alone:
+            if self.has_standard_errors and with_covariance:
                 self._errors()
 
     def _copy(self) -> Fit:
@@ -372,36 +388,68 @@ class Fit:
         self._settle()
         storage.save(self, file)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         self._settle()
-        return {key: value for key, value in vars(self).items() if key != "_source"}
+        return {key: value for key, value in vars(self).items() if key != "_inference"}
 
     def __repr__(self) -> str:
-        return printing.overview(self)
+        return printing.overview(self, self._model, self._known)
 
 
-def make_fit(solution: Solution, source: Inference, grid: PredictionGrid | None = None) -> Fit:
-    """The fits of a path pass the `grid` that they share."""
-    problem, loss, point = source.problem, source.loss, solution.point
+def make_fit(
+    solution: Solution,
+    inference: Inference,
+    grid: PredictionGrid | None = None,
+    known: Mapping[str, object] | None = None,
+) -> Fit:
+    """The fits of a path pass the `grid` that they share. `known` holds results that the inference
+    is not to work out: "df", or the "refusal" of standard errors."""
+    problem, loss, point = inference.problem, inference.loss, solution.point
     summary = loss.data.summary
     fit = Fit(
         grid or PredictionGrid.of(problem.observations, problem.design),
         point.coef + 0.0,  # a copy, and without negative zeros
-        float(point.intercept),
-        float(source.lam),
-        float(solution.objective),
-        float(2 * point.value * summary.weight),
-        solution.status,
-        float(solution.residual),
-        (int(solution.outer), int(solution.inner)),
-        solution.solver,
-        loss.family,
-        problem.description,
-        summary.observed,
+        intercept=float(point.intercept),
+        lam=float(inference.lam),
+        objective=float(solution.objective),
+        deviance=float(2 * point.value * summary.weight),
+        status=solution.status,
+        residual=float(solution.residual),
+        iterations=(int(solution.outer), int(solution.inner)),
+        solver=solution.solver,
+        family=loss.family,
+        penalty=problem.description,
+        n_observed=summary.observed,
+        _known=dict(known or {}),
     )
-    source.point = point._replace(coef=fit._theta, weights=None)
-    fit._source = source  # type: ignore[assignment]
+    inference.point = point.without_curvature()._replace(coef=fit._theta)
+    fit._inference = inference
     return fit
+
+
+def grid_of(fit: Fit) -> PredictionGrid:
+    """The fit's design, axes, offset and exposure."""
+    return fit._model
+
+
+def inference_of(fit: Fit, feature: str) -> Inference:
+    """The data and the penalty behind the fit, which `feature` needs."""
+    return fit._live(feature)
+
+
+def with_details(fit: Fit, details: Mapping[str, object]) -> Fit:
+    """The same fit, saying more about itself. What either works out serves both."""
+    twin = fit._copy()
+    twin.details = {**fit.details, **details}
+    return twin
+
+
+def detached(fit: Fit, with_covariance: bool) -> Fit:
+    """The fit without its data. The covariance is far larger than the coefficients."""
+    fit._settle(with_covariance)
+    twin = fit._copy()
+    twin._inference = None
+    return twin
 
 
 def report(fits: list[Fit], where: str = "") -> None:

@@ -2,24 +2,68 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from glampen._base import Array, integer, is_lazy, per_axis, reals
+from glampen._base import (
+    Array,
+    ByAxis,
+    CellResult,
+    CellValues,
+    Chunks,
+    PerAxis,
+    Slices,
+    check_shape,
+    integer,
+    is_lazy,
+    per_axis,
+    reals,
+    spans,
+)
 from glampen._data.chunks import lazy_cells
 from glampen._data.labels import Labels
 from glampen._data.observations import Observations
-from glampen._designs.design import Design, check_shape
+from glampen._designs.basis import basis_coordinates
+from glampen._designs.coordinates import Coordinates
+from glampen._designs.design import Design, structure_of
 from glampen._designs.operator import Operator
+from glampen._designs.structure import Multipliers, NewGrid, Structure
 from glampen._runtime import require_memory
 from glampen._storable import storable
+from glampen._tables.columns import Columns
 
 NOT_SAVED = "not saved"  # stands for an offset or exposure that was a Dask array
+_MOST_CELLS_IN_MEMORY = 5e7  # on a new grid, for a model that was fitted by chunk
+
+At: TypeAlias = NewGrid | ByAxis[Coordinates | None] | Columns  # the last for a Table
+# From some rows of the design and their offset to a value for each.
+RowFunction: TypeAlias = Callable[[Operator, Array | float], Array]
+
+
+class Shifts(NamedTuple):
+    """The known parts of the linear predictor."""
+
+    offset: ArrayLike | None = None
+    exposure: ArrayLike | None = None
+
+    def total(self) -> Array | float:
+        total = 0.0 if self.offset is None else reals("offset", self.offset)
+        if self.exposure is None:
+            return total
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return total + np.log(reals("exposure", self.exposure))
+
+
+class NamedAxes(NamedTuple):
+    names: tuple[str, ...]
+    coords: list[Array]
 
 
 @storable("model")
@@ -27,21 +71,16 @@ NOT_SAVED = "not saved"  # stands for an offset or exposure that was a Dask arra
 class PredictionGrid:
     design: Design
     shape: tuple[int, ...]
-    offset: Any = None
-    exposure: Any = None
-    labels: Labels | None = None  # names and coordinates of the axes
-    chunks: Any = None
+    offset: CellValues | str | None = None
+    exposure: CellValues | str | None = None
+    labels: Labels | None = None
+    chunks: Chunks | None = None
 
     @classmethod
     def of(cls, observations: Observations, design: Design) -> PredictionGrid:
         """The grid of these observations, with its own copy of their offset and exposure."""
-        offset, exposure = (
-            values if values is None or is_lazy(values) else np.array(reals(name, values))
-            for name, values in (
-                ("offset", observations.offset),
-                ("exposure", observations.exposure),
-            )
-        )
+        offset = _own_copy("offset", observations.raw.offset)
+        exposure = _own_copy("exposure", observations.raw.exposure)
         chunks = observations.data.chunks
         return cls(design, observations.shape, offset, exposure, observations.labels, chunks)
 
@@ -49,114 +88,127 @@ class PredictionGrid:
     def names(self) -> tuple[str, ...]:
         return () if self.labels is None else self.labels.names
 
-    def axes(self) -> tuple[tuple[str, ...], list[Array]]:
+    def axes(self) -> NamedAxes:
         """A name and coordinates for each axis, made up where it has none."""
         coords = []
         for axis, n in enumerate(self.shape):
             known = [None if self.labels is None else self.labels.coords[axis]]
             bases = (term.bases[axis] for term in self.design.terms.values())
-            known += [basis._coordinates() for basis in bases if basis is not None]
+            known += [basis_coordinates(basis) for basis in bases if basis is not None]
             coords.append(next((x for x in known if x is not None), np.arange(n)))
-        return self.names or tuple(f"axis{j}" for j in range(len(coords))), coords
+        return NamedAxes(self.names or tuple(f"axis{j}" for j in range(len(coords))), coords)
+
+    @functools.cached_property
+    def structure(self) -> Structure:
+        return structure_of(self.design)
 
     @functools.cached_property
     def operator(self) -> Operator:
-        return self.design._operator(self.shape)
+        return self.structure.operator(self.shape)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "operator"}
+    def __getstate__(self) -> dict[str, object]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
     def evaluate(
         self,
-        function: Callable[[Operator, Any], Array],
-        at: Any = None,
-        points: Any = None,
-        by: Any = None,
-        derivative: Any = None,
-        shifts: tuple[Any, Any] | None = None,
-    ) -> Any:
-        """`function(rows of the design, offset)` for every cell or point.
+        function: RowFunction,
+        at: At | None = None,
+        points: ArrayLike | Columns | None = None,
+        by: Multipliers | None = None,
+        derivative: PerAxis[int] | None = None,
+        shifts: Shifts | None = None,
+    ) -> CellResult:
+        """The function in every cell, or at every point.
 
-        `shifts` are an offset and an exposure that replace the model's; None if it needs neither.
+        `shifts` replace the model's own; None means that the function needs neither.
         """
-        d, design = len(self.shape), self.design
+        d = len(self.shape)
         if at is not None and points is not None:
             raise ValueError("give either `at`, for a grid, or `points`")
-        orders = [
-            integer("derivative", k, 0)
-            for k in per_axis("derivative", derivative, d, self.names, 0)
-        ]
-        if isinstance(at, Mapping) and not design._takes_rows:
-            at = per_axis("at", at, d, self.names)
-        if points is not None and design._takes_rows:
-            at, points = points, None
-        moved = points is not None or not (
-            at is None or (isinstance(at, list | tuple) and all(x is None for x in at))
-        )
+        orders = per_axis("derivative", derivative, d, self.names, 0)
+        orders = [integer("derivative", order, 0) for order in orders]
+        if self.structure.takes_rows:
+            return self._on_grid(function, points if at is None else at, by, orders, shifts)
         if points is not None:
-            if self.names and hasattr(points, "columns") and set(self.names) <= set(points.columns):
-                points = points[list(self.names)]
-            parts = list(design._rows(d, points, by, orders))
-            ends = np.cumsum([0] + [rows.cells for rows in parts]).tolist()
-            given = self._shifts(shifts, (ends[-1],), moved)
-            offset = np.broadcast_to(_offset(*given), ends[-1])
-            return np.concatenate(
-                [function(r, offset[a:b]) for r, a, b in zip(parts, ends, ends[1:])]
-            )
+            return self._at_points(function, points, by, orders, shifts)
+        if isinstance(at, Mapping):
+            at = per_axis("at", at, d, self.names)
+        return self._on_grid(function, at, by, orders, shifts)
 
-        plain = not moved and by is None and not any(orders)
-        operator = self.operator if plain else design._operator(self.shape, at, by, orders)
-        given = self._shifts(shifts, operator.shape, moved)
-        if self.chunks is not None and (not moved or operator.cells > 5e7):
-            chunks = self.chunks if not moved else _like(self.chunks, operator.shape)
-            result = lazy_cells(_OnBlock(function, operator), chunks, float, given)
+    def _at_points(
+        self,
+        function: RowFunction,
+        points: ArrayLike | Columns,
+        by: Multipliers | None,
+        orders: list[int],
+        shifts: Shifts | None,
+    ) -> Array:
+        if self.names and set(self.names) <= set(getattr(points, "columns", ())):
+            points = cast(Columns, points)[list(self.names)]
+        parts = list(self.structure.at_points(len(self.shape), points, by, orders))
+        places = spans(rows.cells for rows in parts)
+        count = places[-1].stop
+        offset = np.broadcast_to(self._resolve(shifts, (count,), moved=True).total(), count)
+        return np.concatenate([function(rows, offset[own]) for rows, own in zip(parts, places)])
+
+    def _on_grid(
+        self,
+        function: RowFunction,
+        at: object,
+        by: Multipliers | None,
+        orders: list[int],
+        shifts: Shifts | None,
+    ) -> CellResult:
+        unmoved = at is None or (isinstance(at, list | tuple) and all(x is None for x in at))
+        if unmoved and by is None and not any(orders):
+            operator = self.operator
+        else:
+            operator = self.structure.operator(self.shape, at, by, orders)
+        shifts = self._resolve(shifts, operator.shape, moved=not unmoved)
+        if self.chunks is not None and (unmoved or operator.cells > _MOST_CELLS_IN_MEMORY):
+            chunks = self.chunks if unmoved else _like(self.chunks, operator.shape)
+            result = lazy_cells(_OnBlock(function, operator), chunks, float, shifts)
         else:
             what = f"a prediction of {operator.cells:,} cells"
             require_memory(24.0 * operator.cells, what, "predict part of the grid with `at`")
-            result = function(operator, _offset(*given))
+            result = function(operator, shifts.total())
         return result if self.labels is None else self.labels.wrap(result, at)
 
-    def _shifts(self, shifts: Any, shape: tuple[int, ...], moved: bool) -> list[Any]:
+    def _resolve(self, shifts: Shifts | None, shape: tuple[int, ...], moved: bool) -> Shifts:
+        """The shifts given, aligned and checked, or on the original grid those of the fit."""
         if shifts is None:
-            return [None, None]
-        result = []
-        for name, given in zip(("offset", "exposure"), shifts):
-            if given is None and not moved:
-                given = getattr(self, name)
-            elif given is not None and self.labels is not None and len(shape) == len(self.shape):
-                given = self.labels.align(name, given, check=not moved)
-            if isinstance(given, str):
+            return Shifts()
+        resolved = []
+        for name, values in shifts._asdict().items():
+            if values is None and not moved:
+                values = getattr(self, name)
+            elif values is not None and self.labels is not None and len(shape) == len(self.shape):
+                values = self.labels.align(name, values, check=not moved)
+            if isinstance(values, str):
                 raise ValueError(f"the {name} was a Dask array and was not saved; pass `{name}`")
-            check_shape(name, np.shape(given), shape)
-            lazy = is_lazy(given) and self.chunks is not None
-            result.append(given if given is None or lazy else reals(name, given))
-        return result
+            check_shape(name, np.shape(values), shape)
+            stays_lazy = is_lazy(values) and self.chunks is not None
+            resolved.append(values if values is None or stays_lazy else reals(name, values))
+        return Shifts(*resolved)
 
 
-def _own_copy(name: str, values: Any) -> Any:
+def _own_copy(name: str, values: ArrayLike | None) -> CellValues | None:
     return values if values is None or is_lazy(values) else np.array(reals(name, values))
 
 
 class _OnBlock:
-    def __init__(self, function: Any, operator: Operator) -> None:
-        self.function, self.operator = function, operator
+    def __init__(self, function: RowFunction, operator: Operator) -> None:
+        self.function = function
+        self.operator = operator
 
-    def __call__(self, slices: Any, offset: Any, exposure: Any) -> Array:
-        return self.function(self.operator.block(slices), _offset(offset, exposure))
+    def __call__(self, slices: Slices, offset: Array | None, exposure: Array | None) -> Array:
+        return self.function(self.operator.block(slices), Shifts(offset, exposure).total())
 
 
-def _like(chunks: Any, shape: tuple[int, ...]) -> tuple[tuple[int, ...], ...]:
+def _like(chunks: Chunks, shape: tuple[int, ...]) -> Chunks:
     """Chunks of about the same size for another shape."""
     steps = [max(sizes) for sizes in chunks]
     return tuple(
         tuple(min(step, n - k * step) for k in range(math.ceil(n / step)))
         for step, n in zip(steps, shape)
     )
-
-
-def _offset(offset: Any, exposure: Any) -> Any:
-    total = 0.0 if offset is None else reals("offset", offset)
-    if exposure is None:
-        return total
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return total + np.log(reals("exposure", exposure))

@@ -9,9 +9,11 @@ from typing import Any, overload
 
 import numpy as np
 
-from glampen._base import Array, dimensions, is_lazy
+from glampen._base import Array, CellResult, dimensions, is_lazy
+from glampen._families.family import describe
 from glampen._results import storage
-from glampen._results.fit import Fit
+from glampen._results.fit import Fit, detached, grid_of, with_details
+from glampen._results.grid import At
 from glampen._runtime import require_memory
 from glampen._storable import storable
 
@@ -42,22 +44,45 @@ class Path:
     @overload
     def __getitem__(self, index: slice) -> Path: ...
 
-    def __getitem__(self, index: Any) -> Any:
+    def __getitem__(self, index: int | slice) -> Fit | Path:
         return Path(self._fits[index]) if isinstance(index, slice) else self._fits[index]
 
     def _each(self, name: str) -> Array:
         return np.array([getattr(fit, name) for fit in self])
 
-    lambdas = property(lambda self: self._each("lam"))
-    converged = property(lambda self: self._each("converged"))
-    status = property(lambda self: self._each("status"))
-    objective = property(lambda self: self._each("objective"))
-    deviance = property(lambda self: self._each("deviance"))
-    df = property(lambda self: self._each("df"))
-    intercept = property(lambda self: self._each("intercept"))
-    coef = property(lambda self: self._each("coef"))
+    @property
+    def lambdas(self) -> Array:
+        return self._each("lam")
 
-    def predict(self, at: Any = None, **options: Any) -> Array:
+    @property
+    def converged(self) -> Array:
+        return self._each("converged")
+
+    @property
+    def status(self) -> Array:
+        return self._each("status")
+
+    @property
+    def objective(self) -> Array:
+        return self._each("objective")
+
+    @property
+    def deviance(self) -> Array:
+        return self._each("deviance")
+
+    @property
+    def df(self) -> Array:
+        return self._each("df")
+
+    @property
+    def intercept(self) -> Array:
+        return self._each("intercept")
+
+    @property
+    def coef(self) -> Array:
+        return self._each("coef")
+
+    def predict(self, at: At | None = None, **options: Any) -> CellResult:
         """`Fit.predict` for every lambda, stacked along a new first axis.
 
         That is k arrays at once; on a large grid, predict from ``path[k]`` instead.
@@ -70,7 +95,7 @@ class Path:
         size = 0 if is_lazy(first) else 16.0 * len(self) * first.size
         require_memory(size, f"{len(self)} predictions", "predict from one fit, path[k], at a time")
         results = [first, *(fit.predict(at, **options) for fit in self[1:])]
-        labels = self[0]._model.labels
+        labels = grid_of(self[0]).labels
         return np.stack(results) if labels is None else labels.stack(results, self.lambdas)
 
     def criterion(self, name: str, *, dispersion: float | None = None) -> Array:
@@ -102,16 +127,7 @@ class Path:
         """
         path = Path([fit.refit() for fit in self]) if refit else self
         scores = path.criterion(criterion, dispersion=dispersion)
-        return path._chosen(int(np.lexsort((-path.lambdas, scores))[0]), criterion)
-
-    def _chosen(self, index: int, how: str) -> Fit:
-        """A fit that says how it was chosen."""
-        fit, lambdas = self[index]._copy(), self.lambdas
-        fit.details = {**fit.details, "chosen_by": how}
-        if fit.lam in (lambdas.min(), lambdas.max()):
-            end = "largest" if fit.lam == lambdas.max() else "smallest"
-            fit.details["at_edge"] = f"lambda is the {end} that was tried"
-        return fit
+        return chosen_fit(path, int(np.lexsort((-path.lambdas, scores))[0]), criterion)
 
     def save(self, file: str | os.PathLike[str]) -> None:
         """Write the path to an .npz file that `load` reads. It holds no observed values.
@@ -120,33 +136,40 @@ class Path:
         ----------
         file : path
         """
-        storage.save(self._detached(), file)
+        storage.save(detached_path(self), file)
 
-    def _detached(self) -> Path:
-        """The path without its data."""
-        fits = [fit._copy() for fit in self]
-        for fit in fits:
-            fit._settle(alone=False)
-            fit._source = None
-        return Path(fits)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self._detached())
+    def __getstate__(self) -> dict[str, object]:
+        return vars(detached_path(self))
 
     def __repr__(self) -> str:
         if not self._fits:
             return "Path: no lambdas"
         first, count = self[0], len(self)
         lines = [
-            f"Path: {first.family._name}, {first.penalty}, {count} lambdas, "
+            f"Path: {describe(first.family)}, {first.penalty}, {count} lambdas, "
             f"{self.converged.sum()} converged ({first.solver})",
-            f"  {dimensions(first._model.shape)} cells, {len(first._theta):,} coefficients",
+            f"  {dimensions(grid_of(first).shape)} cells, {first.coef.size:,} coefficients",
             "  index         lam  not zero     deviance    objective  status",
         ]
         for k in np.unique(np.linspace(0, count - 1, 8).round().astype(int)):
             fit = self[int(k)]
             lines.append(
-                f"  {k:5d} {fit.lam:11.4g} {np.count_nonzero(fit._theta):9d} "
+                f"  {k:5d} {fit.lam:11.4g} {np.count_nonzero(fit.coef):9d} "
                 f"{fit.deviance:12.6g} {fit.objective:12.6g}  {fit.status}"
             )
         return "\n".join(lines)
+
+
+def chosen_fit(path: Path, index: int, how: str) -> Fit:
+    """A fit of the path that says how it was chosen."""
+    fit, lambdas = path[index], path.lambdas
+    details = {"chosen_by": how}
+    if fit.lam in (lambdas.min(), lambdas.max()):
+        end = "largest" if fit.lam == lambdas.max() else "smallest"
+        details["at_edge"] = f"lambda is the {end} that was tried"
+    return with_details(fit, details)
+
+
+def detached_path(path: Path) -> Path:
+    """The path without its data. It keeps only the covariances that are known already."""
+    return Path([detached(fit, with_covariance=False) for fit in path])

@@ -2,17 +2,46 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable, Mapping
+from typing import Any, Protocol
 
 import numpy as np
 
-from glampen._base import dimensions
+from glampen._base import Array, dimensions
+from glampen._families.family import Family, describe
+from glampen._inference.covariance import Covariance
+from glampen._results.grid import PredictionGrid
 
-if TYPE_CHECKING:
-    from glampen._results.fit import Fit
+
+class Printable(Protocol):
+    """The part of a fit that its printout shows."""
+
+    intercept: float
+    lam: float
+    objective: float
+    deviance: float
+    status: str
+    solver: str
+    family: Family
+    penalty: str
+    n_observed: int
+    details: dict[str, Any]
+
+    @property
+    def converged(self) -> bool: ...
+
+    @property
+    def coef(self) -> Array: ...
+
+    @property
+    def coefs(self) -> dict[str, Array]: ...
+
+    def by_name(self) -> dict[str, Any]: ...
+
+    def clusters(self) -> dict[str, list[list[Hashable]]]: ...
 
 
-def _show(value: Any) -> str:
+def _show(value: object) -> str:
     if isinstance(value, np.ndarray):
         return f"array of {dimensions(value.shape)}"
     if isinstance(value, tuple):
@@ -20,35 +49,43 @@ def _show(value: Any) -> str:
     return f"{value:.4g}" if isinstance(value, float) else "-" if value is None else str(value)
 
 
-def overview(fit: Fit) -> str:
-    model, shapes = fit._model, fit._model.design._shapes
-    size = dimensions(next(iter(shapes.values()))) if len(shapes) == 1 else f"{len(shapes)} terms"
-    axes = f" ({', '.join(model.names)})" if model.names else ""
-    rows: dict[str, str] = {
-        "cells": f"{dimensions(model.shape)}{axes}, {fit.n_observed:,} observed",
-        "coefficients": f"{size}, {np.count_nonzero(fit._theta):,} not zero",
-        "intercept": f"{fit.intercept:.6g}" if fit.intercept else "",
-        "penalty": f"{fit.penalty}, lam = {fit.lam:.4g}" * ("lambdas" not in fit.details),
-        **{k.replace("_", " "): _show(v) for k, v in fit.details.items()},
-        "deviance": f"{fit.deviance:.6g}, objective {fit.objective:.6g}",
-        **{k: f"{fit._known[k]:.5g}" for k in ("df", "dispersion") if k in fit._known},
-        "solver": f"{fit.solver}, {'NOT CONVERGED: ' * (not fit.converged)}{fit.status}",
+def overview(fit: Printable, grid: PredictionGrid, known: Mapping[str, object]) -> str:
+    """`known` is what the fit has worked out so far; printing works out nothing more."""
+    shapes = list(grid.structure.shapes.values())
+    size = dimensions(shapes[0]) if len(shapes) == 1 else f"{len(shapes)} terms"
+    axes = f" ({', '.join(grid.names)})" if grid.names else ""
+    rows = {
+        "cells": f"{dimensions(grid.shape)}{axes}, {fit.n_observed:,} observed",
+        "coefficients": f"{size}, {np.count_nonzero(fit.coef):,} not zero",
     }
-    if (draws := getattr(fit._known.get("covariance"), "draws", None)) is not None:
-        rows["errors"] = f"estimated from {len(draws)} random draws"
+    if fit.intercept:
+        rows["intercept"] = f"{fit.intercept:.6g}"
+    if "lambdas" not in fit.details:
+        rows["penalty"] = f"{fit.penalty}, lam = {fit.lam:.4g}"
+    rows |= {key.replace("_", " "): _show(value) for key, value in fit.details.items()}
+    rows["deviance"] = f"{fit.deviance:.6g}, objective {fit.objective:.6g}"
+    rows |= {key: f"{known[key]:.5g}" for key in ("df", "dispersion") if key in known}
+    rows["solver"] = f"{fit.solver}, {'' if fit.converged else 'NOT CONVERGED: '}{fit.status}"
+    covariance = known.get("covariance")
+    if isinstance(covariance, Covariance) and covariance.draws is not None:
+        rows["errors"] = f"estimated from {len(covariance.draws)} random draws"
     body = (f"  {key:<13}{value}" for key, value in rows.items() if value)
-    return "\n".join([f"Fit: {fit.family._name}", *body])
+    return "\n".join([f"Fit: {describe(fit.family)}", *body])
 
 
-def summary(fit: Fit) -> str:
-    lines, named, clusters = [repr(fit)], fit.by_name(), fit.clusters()
+def summary(fit: Printable, grid: PredictionGrid, known: Mapping[str, object]) -> str:
+    lines = [overview(fit, grid, known)]
+    named = fit.by_name()
+    clusters = fit.clusters()
     for name, coef in fit.coefs.items():
         if name not in clusters:
-            lines.append(f"{name}: {fit._model.design._describe(name, coef)}")
+            lines.append(f"{name}: {grid.structure.describe(name, coef)}")
             continue
         lines.append(f"{name}: {len(clusters[name])} cluster(s) of {len(named[name])} levels")
         for labels in clusters[name]:
             values = np.atleast_1d(named[name][labels[0]])
-            shown = " ".join(f"{v:10.4g}" for v in values[:4]) + " ..." * (len(values) > 4)
+            shown = " ".join(f"{v:10.4g}" for v in values[:4])
+            if len(values) > 4:
+                shown += " ..."
             lines.append(f"  {shown}  {', '.join(map(str, labels))}")
     return "\n".join(lines)

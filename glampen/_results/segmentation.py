@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import os
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from glampen._base import Array
+from glampen._base import Array, CellResult
+from glampen._data.labels import Labels
 from glampen._results import storage
 from glampen._storable import storable
 
@@ -40,14 +40,14 @@ class Segmentation:
     objective: float
     converged: bool
     _length: int
-    _labels: Any = None
+    _labels: Labels | None = None
 
     @property
-    def fitted(self) -> Any:
+    def fitted(self) -> CellResult:
         values = np.repeat(self.means, np.diff(self.breakpoints, prepend=0, append=self._length))
-        return values if self._labels is None else self._labels.wrap(values, None)
+        return values if self._labels is None else self._labels.wrap(values)
 
-    def predict(self) -> Any:
+    def predict(self) -> CellResult:
         """`fitted`."""
         return self.fitted
 

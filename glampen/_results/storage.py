@@ -14,14 +14,14 @@ import shutil
 import uuid
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from glampen._base import Array, is_lazy, warn
+from glampen._base import Array, Sparse, is_lazy, warn
 from glampen._families.family import Family
 from glampen._families.links import LINKS, Link
 from glampen._results.grid import NOT_SAVED
@@ -53,11 +53,11 @@ def replacing(file: str | os.PathLike[str]) -> Iterator[Path]:
 class _Writer:
     def __init__(self) -> None:
         self.arrays: dict[str, Array] = {}
-        self.objects: list[Any] = []
+        self.objects: list[object] = []
         self._seen: dict[int, int] = {}
         self._tags = {cls: tag for cls, tag in TAGS.items() if tag in STORABLE}
 
-    def encode(self, value: Any) -> Any:
+    def encode(self, value: object) -> object:
         if isinstance(value, np.generic) and value.dtype.kind in "biufU":
             value = value.item()
         if isinstance(value, float) and not math.isfinite(value):
@@ -83,9 +83,11 @@ class _Writer:
             return {"link": value.name}
         return self._object(value)
 
-    def _object(self, value: Any) -> Any:
+    def _object(self, value: object) -> object:
         # Prediction needs only the link of a user's family.
-        cls = Family if isinstance(value, Family) and type(value) not in self._tags else type(value)
+        cls: type = (
+            Family if isinstance(value, Family) and type(value) not in self._tags else type(value)
+        )
         if cls not in self._tags:
             raise TypeError(
                 f"a {cls.__name__} cannot be saved, because a model file holds no code; pickle the "
@@ -98,7 +100,7 @@ class _Writer:
         return {"object": self._seen[id(value)]}
 
 
-def save(result: Any, file: str | os.PathLike[str]) -> None:
+def save(result: object, file: str | os.PathLike[str]) -> None:
     writer = _Writer()
     root = writer.encode(result)
     document = {"written_by": __version__, "root": root, "objects": writer.objects}
@@ -114,14 +116,14 @@ def save(result: Any, file: str | os.PathLike[str]) -> None:
         os.fsync(stream.fileno())
 
 
-def _decode(value: Any, arrays: Any, objects: list[Any]) -> Any:
+def _decode(value: Any, arrays: Mapping[str, Array], objects: list[object]) -> Any:
     if isinstance(value, list):
         return [_decode(item, arrays, objects) for item in value]
     if not isinstance(value, dict):
         return value
     ((kind, content),) = value.items()
     content = _decode(content, arrays, objects)
-    readers: dict[str, Any] = {
+    readers: dict[str, Callable[..., object]] = {
         "float": float,
         "tuple": tuple,
         "dict": dict,
@@ -133,7 +135,7 @@ def _decode(value: Any, arrays: Any, objects: list[Any]) -> Any:
     return readers[kind](content)
 
 
-def _read_csr(parts: list[Any]) -> Any:
+def _read_csr(parts: list[Array]) -> Sparse:
     matrix = sparse.csr_array(tuple(parts[:3]), shape=tuple(parts[3]))
     matrix.check_format(full_check=True)  # the kernels trust the indices
     return matrix
@@ -154,27 +156,17 @@ def _read_object(tag: str, stored: dict[str, object]) -> object:
     return instance
 
 
-def _read(arrays: Any) -> Any:
+def _read(arrays: Mapping[str, Array]) -> object:
     document = json.loads(arrays["glampen"].tobytes())
-    objects: list[Any] = []
+    objects: list[object] = []
     for entry in document["objects"]:
         stored = {name: _decode(own, arrays, objects) for name, own in entry["fields"].items()}
         objects.append(_read_object(entry["type"], stored))
     return _decode(document["root"], arrays, objects)
 
 
-def load(file: str | os.PathLike[str]) -> Any:
-    """Read a model written by `save`. No code in the file is ever run.
-
-    Parameters
-    ----------
-    file : path
-
-    Returns
-    -------
-    Fit, Path, CrossValidation or Segmentation
-        Whichever was saved. It predicts exactly as the original did.
-    """
+def read(file: str | os.PathLike[str]) -> object:
+    """Whatever `save` wrote."""
     with open(file, "rb") as stream:
         try:
             with np.lib.npyio.NpzFile(stream, allow_pickle=False) as arrays:

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from glampen._base import Array, integer
-from glampen._designs.basis import Basis, indicator_basis, read_axis
-from glampen._designs.bspline import bspline_basis
-from glampen._designs.coordinates import as_labels, as_numbers, as_period
+from glampen._designs.basis import Basis, basis_matrix, indicator_basis, read_axis
+from glampen._designs.bspline import BSplineBasis, bspline_basis
+from glampen._designs.coordinates import Coordinates, Period, as_labels, as_numbers, as_period
 from glampen._penalties.maps import Differences, Map, Pairs
+from glampen._tensor.kronecker import as_dense
 
 MOST = 1024  # functions on one axis; beyond, a smooth fit's system is too ill-conditioned
 
@@ -21,10 +22,10 @@ MOST = 1024  # functions on one axis; beyond, a smooth fit's system is too ill-c
 @dataclass(frozen=True, eq=False)
 class Axis:
     number: int
-    coords: Any
+    coords: Coordinates
     degree: int
-    period: Any
-    domain: Any
+    period: Period | None
+    domain: Coordinates | None
     categorical: bool
     least: int  # the range from which `size` is chosen
     most: int
@@ -78,13 +79,17 @@ class Axis:
 
 
 def make_axis(
-    number: int, n: int, coords: Any, size: Any, degree: int, period: Any, domain: Any
+    number: int,
+    n: int,
+    coords: Coordinates | None,
+    size: int | None,
+    degree: int,
+    period: Period | None,
+    domain: Coordinates | None,
 ) -> Axis:
     coords = np.arange(n) if coords is None else coords
-    if np.shape(coords) != (n,):
-        raise ValueError(
-            f"axis {number} of y has length {n}, but its coords have shape {np.shape(coords)}"
-        )
+    if (shape := np.asarray(coords).shape) != (n,):
+        raise ValueError(f"axis {number} of y has length {n}, but its coords have shape {shape}")
     if as_labels(coords).dtype.kind in "US":
         count = len(np.unique(as_labels(coords)))
         if count > 200 or any(option is not None for option in (period, domain)):
@@ -120,7 +125,7 @@ def _affordable(axes: list[Axis], chunked: bool) -> bool:
     return total <= 100_000
 
 
-def _shrunk(axes: list[Axis], floors: list[int], fits: Any) -> list[Axis]:
+def _shrunk(axes: list[Axis], floors: list[int], fits: Callable[[list[Axis]], bool]) -> list[Axis]:
     """The axes, all made coarser by one ratio until they fit or reach their floors."""
     for ratio in 0.95 ** np.arange(150):
         result = [a.resized(max(a.size * ratio, floor)) for a, floor in zip(axes, floors)]
@@ -153,7 +158,9 @@ def transfer(old: Axis, new: Axis) -> Array:
     """The matrix that takes coefficients on one basis to the nearest on the other."""
     if old.size == new.size:
         return np.eye(old.size)
-    bases: Any = (old.basis(), new.basis())
-    x = np.linspace(bases[1].knots[new.degree], bases[1].knots[-new.degree - 1], 3 * new.size)
-    source, target = (basis._evaluate(x, 0) for basis in bases)
-    return np.linalg.solve((target.T @ target).toarray(), (target.T @ source).toarray())
+    basis = new.basis()
+    assert isinstance(basis, BSplineBasis)
+    x = np.linspace(basis.knots[new.degree], basis.knots[-new.degree - 1], 3 * new.size)
+    source = basis_matrix(old.basis(), x=x)
+    target = basis_matrix(basis, x=x)
+    return np.linalg.solve(as_dense(target.T @ target), as_dense(target.T @ source))

@@ -6,22 +6,22 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from glampen._base import Array
+from glampen._base import Array, CellValues
 from glampen._data.cells import Cells
 from glampen._data.data import Data
 from glampen._data.folds import fold_labels
 from glampen._designs.operator import Operator
-from glampen._fitting.loss import Loss, predictor
+from glampen._fitting.loss import DataLoss, predictor
 from glampen._fitting.problem import make_loss
 from glampen._inference.inference import deviance_dispersion
-from glampen._smooth.reml import Estimate
+from glampen._runtime import Tick
+from glampen._smooth.reml import Estimate, Governed
 
 
-def _trial_holes(data: Data, seed: int) -> Any:
+def _trial_holes(data: Data, seed: int) -> CellValues | None:
     """Cells to hide that look like the holes to be filled: the holes themselves, shifted. None if
     there are too few."""
     count, rng = data.summary.observed, np.random.default_rng(seed)
@@ -38,16 +38,16 @@ def _trial_holes(data: Data, seed: int) -> Any:
     return None
 
 
-def _fibre_dispersions(loss: Loss, coef: Array) -> Array:
+def _fibre_dispersions(loss: DataLoss, coef: Array) -> Array:
     """For each axis, the dispersion of the residuals once they are summed along it. It exceeds that
     of single cells if whole fibres are off together. Zero where fibres are too few to tell."""
-    family, shape, count = loss.family, loss.data.shape, loss.operator.cells
+    unit, shape, count = loss.unit, loss.data.shape, loss.operator.cells
     axes = [k for k, n in enumerate(shape) if n >= 4 and 30 <= count // n <= 2e6]
 
     def sums(cells: Cells, rows: Operator) -> tuple[Array, ...]:
-        eta = predictor(cells, rows, family, coef, 0.0)
+        derivatives = unit.derivatives(cells.y, predictor(cells, rows, unit.family, coef, 0.0))
         weights = 1.0 if cells.weights is None else cells.weights
-        both = [weights * values for values in family._derivatives(cells.y, eta)[1:]]
+        both = [weights * derivatives.gradient, weights * derivatives.curvature]
         pads = [(part.start, n - part.stop) for part, n in zip(cells.slices, shape)]
         return tuple(np.pad(a.sum(axis=k), pads[:k] + pads[k + 1 :]) for k in axes for a in both)
 
@@ -60,7 +60,7 @@ def _fibre_dispersions(loss: Loss, coef: Array) -> Array:
     return result
 
 
-def _persistent_noise(loss: Loss, estimate: Estimate) -> Array:
+def _persistent_noise(loss: DataLoss, estimate: Estimate) -> Array:
     """For each axis, the dispersion of noise that persists along one of the others, where that is
     over twice the dispersion of the cells; otherwise zero."""
     fibres = _fibre_dispersions(loss, estimate.point.coef)
@@ -69,15 +69,15 @@ def _persistent_noise(loss: Loss, estimate: Estimate) -> Array:
 
 
 class _Trial:
-    def __init__(self, loss: Loss, mask: Any) -> None:
+    def __init__(self, loss: DataLoss, mask: CellValues) -> None:
         self.whole, self.held, self._kept = loss, loss.data.scaled(mask), loss.data.scaled(~mask)
         self.usable = min(self.held.summary.observed, self._kept.summary.observed) >= 10
 
     @functools.cached_property
-    def loss(self) -> Loss:
+    def loss(self) -> DataLoss:
         return make_loss(self._kept, self.whole.operator, self.whole.family, False)
 
-    def fit(self, estimate: Estimate) -> tuple[Estimate, Any]:
+    def fit(self, estimate: Estimate) -> tuple[Estimate, Callable[[], Governed]]:
         """The smooth without the hidden cells, and a function for its `Smoother.governed`."""
         smoother, lambdas = estimate.smoother, estimate.lambdas * self.loss.scale / self.whole.scale
         point, system = smoother.converge(self.loss, estimate.point.coef, lambdas)
@@ -87,14 +87,16 @@ class _Trial:
 
     def better(self, new: Estimate, old: Estimate, margin: float = 0.0) -> bool:
         """Whether `new` fills the holes better, by a standard error and a share `margin`."""
-        family, coefs = self.loss.family, (new.point.coef, old.point.coef)
+        unit, coefs = self.loss.unit, (new.point.coef, old.point.coef)
 
         def sums(cells: Cells, rows: Operator) -> Array:
             seen = cells.observed
-            etas = (predictor(cells, rows, family, coef, 0.0, mask=False)[seen] for coef in coefs)
+            etas = (
+                predictor(cells, rows, unit.family, coef, 0.0, mask=False)[seen] for coef in coefs
+            )
             weights = 1.0 if cells.weights is None else cells.weights[seen]
             y = cells.y[seen]
-            halves = (family._derivatives(y, eta)[0] + family._constant(y) for eta in etas)
+            halves = (unit.derivatives(y, eta).loss + unit.constant(y) for eta in etas)
             a, b = (np.fmin(weights * half, 1e100) for half in halves)
             return np.array([(b - a).sum(), ((b - a) ** 2).sum(), b.sum()])
 
@@ -102,7 +104,7 @@ class _Trial:
         error = math.sqrt(max(squares - gain**2 / self.held.summary.observed, 0))
         return bool(gain > max(error, margin * before))
 
-    def stiffen(self, estimate: Estimate, free: Array, tick: Callable[[], Any]) -> Estimate:
+    def stiffen(self, estimate: Estimate, free: Array, tick: Tick) -> Estimate:
         """REML takes noise that persists along fibres for signal, and carries it into the holes.
         Repeat its update with the fibres' dispersion for as long as the hidden cells gain by it."""
         best, governed = self.fit(estimate)
@@ -125,9 +127,7 @@ class _Trial:
         return best
 
 
-def best_filler(
-    candidates: list[Estimate], free: Array, seed: int, tick: Callable[[], Any]
-) -> Estimate:
+def best_filler(candidates: list[Estimate], free: Array, seed: int, tick: Tick) -> Estimate:
     """The first candidate, unless another, or a stiffer form of one, fills trial holes better."""
     first, loss = candidates[0], candidates[0].smoother.loss
     if len(candidates) == 1 and not (free.any() and _persistent_noise(loss, first).any()):

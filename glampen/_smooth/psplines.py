@@ -3,16 +3,25 @@
 from __future__ import annotations
 
 import dataclasses
-import math
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
-from glampen._base import Array, ConvergenceWarning, integer, number, per_axis, warn
+from glampen._base import (
+    Array,
+    CellValues,
+    ConvergenceWarning,
+    PerAxis,
+    integer,
+    number,
+    per_axis,
+    warn,
+)
 from glampen._data.data import Data
 from glampen._data.observations import Observations
 from glampen._designs.coordinates import as_labels
-from glampen._fitting.continuation import settle_family
+from glampen._fitting.continuation import Fitted, settle_family
+from glampen._fitting.loss import DataLoss
 from glampen._fitting.problem import Problem
 from glampen._inference.inference import Inference
 from glampen._models.fitting import TOL, check_path
@@ -25,7 +34,7 @@ from glampen._smooth.axes import Axis, finest
 from glampen._smooth.reml import Estimate
 from glampen._smooth.tuning import tune
 from glampen._solvers.interface import Solution
-from glampen._solvers.pirls import PIRLS
+from glampen._solvers.pirls import PIRLS, QuadraticEngine
 
 
 def _ascending(data: Data, axes: list[Axis]) -> tuple[Data, list[Axis]]:
@@ -42,7 +51,7 @@ def _ascending(data: Data, axes: list[Axis]) -> tuple[Data, list[Axis]]:
 
 
 def _read_choices(
-    given: Observations, axes: list[Axis], order: Any, lam: Any
+    given: Observations, axes: list[Axis], order: PerAxis[int] | None, lam: PerAxis[float] | None
 ) -> tuple[list[Axis], list[bool], Array]:
     """The axes with their orders, which of those are open, and the lambdas with NaN where open."""
     orders, lams = (
@@ -71,26 +80,26 @@ def _how_chosen(chosen: Estimate, names: tuple[str, ...]) -> dict[str, str]:
     return how | ({"at_edge": "; ".join(edges)} if edges else {})
 
 
-def _finish(problem: Problem, chosen: Estimate, seed: int) -> Fit:
-    """The fit to the tolerance, started where the search ended."""
+def _finish(problem: Problem, chosen: Estimate, seed: int, df: float | None) -> Fit:
+    """The fit to the tolerance, started where the search ended. `df` is given if it is known."""
 
-    def solve(loss: Any, again: Solution | None) -> Solution:
-        start = again or Solution(loss.evaluate(chosen.point.coef, 0.0), math.inf, "converged", 0.0)
+    def solve(loss: DataLoss, start: Solution) -> Solution:
         return problem.engine.solve(loss, 1.0, start)
 
     loss = problem.loss.with_family(chosen.smoother.loss.family)
-    solution, loss = settle_family(loss, solve)
-    source = Inference(problem, loss, 1.0, solution.point, overdispersed=True, seed=seed)
-    return make_fit(solution, source)
+    first = solve(loss, Solution.starting_at(loss.evaluate(chosen.point.coef, 0.0)))
+    solution, loss = settle_family(Fitted(first, loss), solve)
+    inference = Inference(problem, loss, 1.0, solution.point, overdispersed=True, seed=seed)
+    return make_fit(solution, inference, known=None if df is None else {"df": df})
 
 
 def p_splines(
     given: Observations,
     axes: list[Axis],
-    order: Any,
-    lam: Any,
+    order: PerAxis[int] | None,
+    lam: PerAxis[float] | None,
     tol: float,
-    masks: Any,
+    masks: Callable[[], list[CellValues]] | None,
     seed: int,
     progress: bool | None,
 ) -> Fit:
@@ -106,7 +115,7 @@ def p_splines(
     how = {"chosen_by": "hand"} if by_hand.all() else _how_chosen(chosen, given.names)
     searched_by_cg = smoother.plan.method == "cg" and not by_hand.all()
 
-    def problem_at(values: Array, tol: float) -> Any:
+    def problem_at(values: Array, tol: float) -> Problem:
         penalty = Sum([(float(v), Ridge(on=a.map)) for v, a in zip(values, axes) if a.penalized])
         design, solver = (
             [axis.basis() for axis in axes],
@@ -121,11 +130,11 @@ def p_splines(
         ).best
         lambdas, how = best.lam * lambdas, {**best.details, "chosen_by": "block cross-validation"}
     problem = problem_at(lambdas, tol)
-    fit = _finish(problem, chosen, seed)
-    if problem.engine.plan(problem.loss).method == "cg":
+    assert isinstance(problem.engine, QuadraticEngine)
+    by_probes = problem.engine.plan(problem.loss).method == "cg"
+    if by_probes:
         how["traces"] = "from seeded random probes"
-        if masks is None:
-            fit._known["df"] = chosen.df
+    fit = _finish(problem, chosen, seed, chosen.df if by_probes and masks is None else None)
     fit.details = {
         "n_basis": smoother.shape,
         "order": tuple(a.order if a.penalized and not a.categorical else None for a in axes),

@@ -9,23 +9,23 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from glampen._base import Array
 from glampen._data.data import Data
-from glampen._designs.design import as_design
-from glampen._fitting.loss import Loss
+from glampen._designs.design import structure_of
+from glampen._families.family import Family
+from glampen._fitting.loss import DataLoss
 from glampen._fitting.problem import make_loss
 from glampen._inference.inference import deviance_dispersion
 from glampen._penalties.maps import bind_map
 from glampen._penalties.pieces import Piece
 from glampen._penalties.shapes import Square
 from glampen._penalties.stack import Form, Stack
-from glampen._runtime import parallel
+from glampen._runtime import Tick, parallel
 from glampen._smooth.axes import Axis
 from glampen._solvers.interface import Point
 from glampen._solvers.linear import System, make_plan
@@ -46,16 +46,21 @@ class Estimate:
     stiffened: bool = False
 
 
+class Governed(NamedTuple):
+    by_axis: Array  # the degrees of freedom that each axis's penalty governs
+    df: float  # those of the whole fit
+
+
 class Smoother:
     """Tensor P-splines on given axes."""
 
     def __init__(
-        self, data: Data, axes: list[Axis], family: Any, seed: int, loss: Loss | None = None
+        self, data: Data, axes: list[Axis], family: Family, seed: int, loss: DataLoss | None = None
     ) -> None:
         """`loss` is that of another smoother with bases of the same size, to share."""
         self.axes, self.seed = axes, seed
-        self.design = as_design([axis.basis() for axis in axes])
-        self.loss = loss or make_loss(data, self.design._operator(data.shape), family, False)
+        structure = structure_of([axis.basis() for axis in axes])
+        self.loss = loss or make_loss(data, structure.operator(data.shape), family, False)
         self.shape, size = tuple(axis.size for axis in axes), self.loss.operator.size
         self.penalized = np.array([axis.penalized for axis in axes])
         self.maps = [
@@ -71,7 +76,7 @@ class Smoother:
     def constant(self) -> Array:
         return np.full(self.loss.operator.size, self.loss.level())
 
-    def newton(self, loss: Loss, point: Point, lambdas: Array) -> tuple[Point, System, float]:
+    def newton(self, loss: DataLoss, point: Point, lambdas: Array) -> tuple[Point, System, float]:
         """One step. Returns the new point, the system at the old, and the relative decrease."""
         weights = np.repeat(lambdas[self.penalized], [on.size for on in self.maps])
         form = Form(self.stack, weights)
@@ -86,7 +91,7 @@ class Smoother:
         found = armijo(loss, point, point.coef + step, 0.0, charge, slope)
         if found is None:
             return point, system, 0.0
-        return found[0], system, -slope / max(2 * (point.value + charge(point.coef)), 1e-300)
+        return found.point, system, -slope / max(2 * (point.value + charge(point.coef)), 1e-300)
 
     @functools.cached_property
     def _spectra(self) -> tuple[list[Array], Kronecker]:
@@ -98,7 +103,7 @@ class Smoother:
             )
         return list(np.ix_(*values)), Kronecker([Factor(matrix) for matrix in vectors])
 
-    def governed(self, system: System, lambdas: Array, df: float) -> tuple[Array, float]:
+    def governed(self, system: System, lambdas: Array, df: float) -> Governed:
         """The degrees of freedom that each axis's penalty governs, and those of the whole fit."""
         values, vectors = self._spectra
         parts = [lam * own for lam, own, on in zip(lambdas, values, self.penalized) if on]
@@ -123,7 +128,7 @@ class Smoother:
             each = np.mean(parallel([functools.partial(probe, k) for k in range(count)]), axis=0)
         governed = np.zeros(len(self.axes))
         governed[self.penalized] = np.maximum(each, 1e-9)
-        return governed, float(governed.sum() + np.count_nonzero(total == 0))
+        return Governed(governed, float(governed.sum() + np.count_nonzero(total == 0)))
 
     def roughness(self, coef: Array) -> Array:
         """The sum of squared differences along each axis."""
@@ -131,7 +136,7 @@ class Smoother:
         sums[self.penalized] = [(on.apply(coef) ** 2).sum() for on in self.maps]
         return sums
 
-    def converge(self, loss: Loss, coef: Array, lambdas: Array) -> tuple[Point, System]:
+    def converge(self, loss: DataLoss, coef: Array, lambdas: Array) -> tuple[Point, System]:
         """The fit at fixed lambdas, closely enough to be judged."""
         point = loss.evaluate(coef, 0.0)
         for _ in range(30):
@@ -141,9 +146,14 @@ class Smoother:
         return point, system
 
     def estimate(
-        self, coef: Array, lambdas: Array, df: float, precision: float, tick: Callable[[], Any],
+        self,
+        coef: Array,
+        lambdas: Array,
+        df: float,
+        precision: float,
+        tick: Tick,
         fixed: Array,
-    ) -> Estimate:  # fmt: skip
+    ) -> Estimate:
         """Iterate from these values until no free lambda would change by more than `precision`
         in its logarithm. A lambda of NaN gets a start of our own."""
         loss, free = self.loss, self.penalized & ~fixed
@@ -164,8 +174,8 @@ class Smoother:
             point, system, decrease = self.newton(loss, point, lambdas)
             if decrease > 0.01 and not loss.quadratic and step < 60:
                 continue
-            if loss.data.family._estimated:
-                family = loss.family._updated(functools.partial(loss.total, point=point))
+            if loss.has_free_parameter:
+                family = loss.reestimated_family(point)
                 self.loss = loss = loss.with_family(family)
                 point = loss.evaluate(point.coef, 0.0)
             governed, df = self.governed(system, lambdas, df)
@@ -182,7 +192,7 @@ class Smoother:
             still = ((np.abs(change) < precision) | flat).all() and (
                 loss.quadratic or decrease < 1e-3
             )
-            if still or point.value <= point.noise:  # an exact fit leaves nothing to estimate
+            if still or point.value <= point.rounding:  # an exact fit leaves nothing to estimate
                 settled = True
                 break
             lambdas, before = np.where(free, target, lambdas), move

@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from glampen._base import choice, integer, number, per_axis
-from glampen._data.folds import held_out_masks
+from glampen._base import CellValues, PerAxis, choice, integer, number, per_axis
+from glampen._data.folds import Folds, held_out_masks
 from glampen._data.observations import Observations
-from glampen._fitting.continuation import find_null
+from glampen._designs.coordinates import Coordinates, Period
+from glampen._families.family import FamilyLike
+from glampen._fitting.continuation import find_start
+from glampen._fitting.path import default_lambdas
 from glampen._fitting.problem import Problem
-from glampen._models.fitting import TOL, check_path, default_lambdas, solve_path
+from glampen._models.fitting import TOL, check_path, solve_path
 from glampen._models.validation import validate
 from glampen._results.fit import Fit
 from glampen._runtime import require_memory, thread_limit
@@ -21,23 +26,23 @@ from glampen._smooth.psplines import p_splines
 
 
 def smooth(
-    y: Any,
+    y: ArrayLike,
     *,
-    coords: Any = None,
-    family: Any = "gaussian",
-    weights: Any = None,
-    offset: Any = None,
-    exposure: Any = None,
-    period: Any = None,
-    domain: Any = None,
-    n_basis: Any = None,
-    degree: Any = 3,
-    order: Any = None,
-    lam: Any = None,
+    coords: PerAxis[Coordinates] | None = None,
+    family: FamilyLike = "gaussian",
+    weights: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
+    exposure: ArrayLike | None = None,
+    period: PerAxis[Period] | None = None,
+    domain: PerAxis[Coordinates] | None = None,
+    n_basis: PerAxis[int] | None = None,
+    degree: PerAxis[int] = 3,
+    order: PerAxis[int] | None = None,
+    lam: PerAxis[float] | None = None,
     penalty: str = "pspline",
     select: str | None = None,
-    folds: Any = 5,
-    block: Any = None,
+    folds: Folds = 5,
+    block: PerAxis[int] | None = None,
     seed: int = 0,
     tol: float | None = None,
     threads: int | None = None,
@@ -98,7 +103,7 @@ def smooth(
         if splines and block is None and isinstance(folds, int):
             block = [math.ceil(n / 10) for n in given.shape]
 
-        def masks() -> list[Any]:
+        def masks() -> list[CellValues]:
             return held_out_masks(given.data, folds, block, None, seed, given.names, [])
 
         if not splines:
@@ -108,25 +113,31 @@ def smooth(
         )
 
 
-def _is_vector(value: Any) -> bool:
-    return np.ndim(value) == 1 and next(iter(value), None) is not None
+def _vector_per_axis(
+    name: str, value: Any, d: int, names: tuple[str, ...]
+) -> list[Coordinates | None]:
+    """With one axis, its vector needs no list around it."""
+    is_bare = d == 1 and np.ndim(value) == 1 and next(iter(value), None) is not None
+    return per_axis(name, [value] if is_bare else value, d, names)
 
 
 def _read_axes(
-    given: Observations, coords: Any, n_basis: Any, degree: Any, period: Any, domain: Any
+    given: Observations,
+    coords: PerAxis[Coordinates] | None,
+    n_basis: PerAxis[int] | None,
+    degree: PerAxis[int],
+    period: PerAxis[Period] | None,
+    domain: PerAxis[Coordinates] | None,
 ) -> list[Axis]:
     d, names = len(given.shape), given.names
-    if d == 1:  # one axis needs no list around its own
-        coords, domain = ([own] if _is_vector(own) else own for own in (coords, domain))
-    coords = per_axis("coords", coords, d, names)
+    positions = _vector_per_axis("coords", coords, d, names)
     if given.labels is not None:
-        coords = [own if x is None else x for x, own in zip(coords, given.labels.coords)]
+        positions = [own if x is None else x for x, own in zip(positions, given.labels.coords)]
     degrees = [integer("degree", k, 0) for k in per_axis("degree", degree, d, names, 3)]
-    options = (
-        per_axis(name, value, d, names) for name, value in (("period", period), ("domain", domain))
-    )
+    periods = per_axis("period", period, d, names)
+    domains = _vector_per_axis("domain", domain, d, names)
     sizes = per_axis("n_basis", n_basis, d, names)
-    axes = list(map(make_axis, range(d), given.shape, coords, sizes, degrees, *options))
+    axes = list(map(make_axis, range(d), given.shape, positions, sizes, degrees, periods, domains))
     total = math.prod(axis.least for axis in axes)
     size = 400.0 * total + 24.0 * max(axis.least for axis in axes) ** 2
     require_memory(size, f"a smooth with {total:,} coefficients", "lower n_basis")
@@ -134,15 +145,21 @@ def _read_axes(
 
 
 def _sparse_smooth(
-    given: Observations, axes: list[Axis], penalty: str, lam: Any, tol: float, masks: Any,
+    given: Observations,
+    axes: list[Axis],
+    penalty: str,
+    lam: PerAxis[float] | None,
+    tol: float,
+    masks: Callable[[], list[CellValues]],
     progress: bool | None,
-) -> Fit:  # fmt: skip
+) -> Fit:
     """Lund's smoother, with a function for every four coordinates."""
     axes = [axis.resized(max(math.ceil(axis.most / 2), 5)) for axis in axes]
     design = [axis.basis(clamped=True) for axis in axes]
     problem = Problem(given, design, penalty, True, "auto", tol)
     if lam is None:
-        lambdas = default_lambdas(find_null(problem.engine, problem.loss)[0].lam, 40, 1e-4)
+        lambda_max = find_start(problem.engine, problem.loss).null.lambda_max
+        lambdas = default_lambdas(lambda_max, 40, 1e-4)
         fit = validate(problem, masks(), lambdas, "deviance", progress).best
     else:
         path = solve_path(problem, np.array([number("lam", lam)]), lambda: None)

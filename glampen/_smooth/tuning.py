@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -13,6 +11,7 @@ from glampen._data.cells import Cells
 from glampen._data.data import Data
 from glampen._designs.operator import Operator
 from glampen._fitting.loss import predictor
+from glampen._runtime import Tick
 from glampen._smooth.axes import Axis, coarse, refined, transfer
 from glampen._smooth.holes import best_filler
 from glampen._smooth.reml import FINE, ROUGH, Estimate, Smoother
@@ -60,9 +59,13 @@ def _carried(estimate: Estimate, axes: list[Axis]) -> tuple[Array, Array]:
 
 
 def tune(
-    data: Data, axes: list[Axis], open_orders: list[bool], given: Array, seed: int,
-    tick: Callable[[], Any],
-) -> Estimate:  # fmt: skip
+    data: Data,
+    axes: list[Axis],
+    open_orders: list[bool],
+    given: Array,
+    seed: int,
+    tick: Tick,
+) -> Estimate:
     """Choose what was left open. `given` holds each axis's lambda, or NaN."""
     fixed = ~np.isnan(given)
 

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 from glampen._penalties.pieces import Piece
 from glampen._penalties.proximal import Proximal
 from glampen._penalties.quadratic import Approximation
-from glampen._solvers.gdpg import GDPG, ProximalEngine
-from glampen._solvers.interface import Loss, Solution
+from glampen._solvers.gdpg import GDPG
+from glampen._solvers.interface import Guess, Loss, Solution
 from glampen._solvers.pirls import PIRLS, QuadraticEngine
+from glampen._solvers.proximal_engine import ProximalEngine
+
+_PATIENCE = 20_000  # inner iterations; a well-conditioned problem takes a few hundred
 
 
 class AutomaticEngine(ProximalEngine):
@@ -20,21 +21,23 @@ class AutomaticEngine(ProximalEngine):
     count of a billion, defeat a first-order method. A factorization does not mind them."""
 
     def __init__(self, penalty: Proximal, pieces: Sequence[Piece], tol: float) -> None:
-        super().__init__(GDPG(max_inner=20_000), penalty, tol)
+        super().__init__(GDPG(max_inner=_PATIENCE), penalty, tol)
         self._pieces = pieces
 
     @functools.cached_property
     def _second(self) -> QuadraticEngine:
         return QuadraticEngine(PIRLS(), Approximation(self._pieces, len(self.penalty.l1)), self.tol)
 
-    def solve(self, loss: Loss, lam: float, start: Solution, guess: Any = None) -> Solution:
+    def solve(
+        self, loss: Loss, lam: float, start: Solution, guess: Guess | None = None
+    ) -> Solution:
         first = super().solve(loss, lam, start, guess)
         if first.converged:
             return first
         if self._second.plan(loss).method == "cg":
             second = ProximalEngine(GDPG(), self.penalty, self.tol).solve(loss, lam, first)
         else:
-            second = self._second.solve(loss, lam, dataclasses.replace(start, memory=None))
-        outer, inner = first.outer + second.outer, first.inner + second.inner
-        best = second if second.converged or second.objective < first.objective else first
-        return dataclasses.replace(best, outer=outer, inner=inner, memory=None)
+            second = self._second.solve(loss, lam, start.without_solver_state())
+        if second.converged or second.objective < first.objective:
+            return second.after(first).without_solver_state()
+        return first.after(second).without_solver_state()

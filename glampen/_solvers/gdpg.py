@@ -1,33 +1,59 @@
-"""GD-PG: descent along proximal Newton steps, each found by FISTA."""
+"""GD-PG, Algorithm 1 of Lund, Vincent and Hansen (2017). docs/algorithms.md has the departures."""
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
-
-import numpy as np
+from typing import NamedTuple, TypeAlias
 
 from glampen._base import Array, choice, integer, number
-from glampen._penalties.proximal import Proximal, prox
-from glampen._solvers.fista import Model, StepRule, fista, fista_on_working_set
+from glampen._penalties.proximal import ConvexPenalty
+from glampen._solvers.fista import InnerGoal, InnerSolution, fista, fista_on_working_set
+from glampen._solvers.geometry import Geometries, Geometry, fastest_weights
 from glampen._solvers.interface import (
-    Curvature,
+    CONVERGED,
+    ITERATION_LIMIT,
+    STALLED,
     Loss,
-    Null,
     Point,
+    ResidualScale,
     Solution,
-    relative,
-    ridge_start,
-    yardstick,
+    StepSizes,
 )
-from glampen._solvers.search import armijo
+from glampen._solvers.search import LineStep, armijo
 from glampen._storable import picklable
 
-# From coefficients to the convex penalty that stands in there: its prox and its value.
-Tangent = Callable[[Array], tuple[Any, Callable[[Array], float]]]
+# Newton's steps converge quadratically, and those with approximate weights only linearly.
+_MOST_EXACT_STEPS = 500
+_MOST_APPROXIMATE_STEPS = 20_000
+
+# Where the penalty is over this share of the objective, the loss may be flat along directions in
+# which only the penalty has a gradient. What is left to gain there is of first order.
+_LARGE_PENALTY = 0.1
+_FIRST_ORDER_ALLOWANCE = 3  # times `tol`, as a share of the objective
+_MOST_TIGHTENING = 1e-8  # of the residual's scale, so that the test stays within reach
+
+# The inner loop reduces the residual by a forcing factor: no more is worth having while the model
+# is far from the loss. It aims a little under `tol`, so that the outer test then passes.
+_LOOSEST_FORCING = 0.1
+_TOL_MARGIN = 0.8
+# With this many coefficients for each cell, most of them are zero.
+_WORKING_SET_RATIO = 2
+
+
+class _Precision(NamedTuple):
+    """What one inner loop can be asked for."""
+
+    tightest_forcing: float
+    most_products: int
+
+
+# Single precision is good for three digits, and the next outer step corrects what it leaves.
+_SINGLE = _Precision(1e-3, 2000)
+_DOUBLE = _Precision(1e-6, 20_000)
+_SINGLE_LEAST_TOL = 1e-7
+_SINGLE_RANGE = 1e12  # of the objective and its inverse, within which nothing over- or underflows
 
 
 @picklable("gdpg")
@@ -69,207 +95,141 @@ class GDPG:
                 integer(name, getattr(self, name), 1)
 
 
-def _always(convex: tuple[Any, Callable[[Array], float]]) -> Tangent:
-    return lambda _: convex
+# A convex penalty; or for a concave one, a function that gives its tangent at the coefficients.
+OuterPenalty: TypeAlias = ConvexPenalty | Callable[[Array], ConvexPenalty]
 
 
-class _Geometry:
-    """A curvature, with the step lengths and the measure of the residual that follow from it."""
+class _Optimality(NamedTuple):
+    objective: float
+    residual: float  # relative, as `tol` is
+    scale: ResidualScale
 
-    def __init__(self, loss: Loss, curvature: Curvature, penalty: Proximal, nu: float | None):
-        self.curvature, self.cross = curvature, curvature.cross
-        self.total = (curvature.total or math.inf) if loss.has_intercept else math.inf
-        self.diagonal = raw = curvature.gram.diagonal
-        centred = np.maximum(raw - self.cross**2 / self.total, 1e-10 * raw)
-        # A coefficient without data may take any step, and a long one sends it home at once.
-        self.metric = penalty.metric(
-            np.where(centred > 1e-280, centred, 1e-16 * (raw.max() or 1.0))
+
+@dataclass
+class _State:
+    point: Point
+    geometry: Geometry
+    lipschitz: float
+    weight_scale: float
+    outer: int = 0
+    inner: int = 0
+    last_length: float | None = None  # of the last step that was taken
+    least_residual: float = math.inf
+
+    def has_converged(self, residual: float, tol: float) -> bool:
+        """Only a full step ends on the prox's exact zeros, so one is always taken."""
+        if self.last_length is None:
+            return residual == 0
+        return residual <= tol and self.last_length == 1
+
+    def accept(self, step: LineStep, exact_weights: bool) -> None:
+        if not exact_weights:
+            secant = self.geometry.secant_scale(self.point, step.point)
+            self.weight_scale = secant or self.weight_scale
+        self.point = step.point
+        self.last_length = step.length
+
+    def solution(self, optimality: _Optimality, status: str) -> Solution:
+        return Solution(
+            self.point,
+            optimality.objective,
+            status,
+            optimality.residual,
+            self.outer,
+            self.inner,
+            step_sizes=StepSizes(self.lipschitz, self.weight_scale),
         )
-        self.steps = self.measure = 1 / self.metric
-        self.rule, self.scale = StepRule(0.98, 1e6 * len(raw)), 1.0
-        if nu is not None:
-            bound = curvature.bound or 1.0
-            self.metric, self.steps = np.full(len(raw), bound), np.full(len(raw), 1 / bound)
-            self.rule, self.scale = StepRule(1.0 if nu else 0.9, 1.0), nu or 1e-3
-
-    def residuals(self, point: Point, penalty: Any) -> tuple[float, float]:
-        """Twice what moving each coefficient alone to its best would gain, summed over them; and
-        the sum of each coefficient's size times the force on it."""
-        gradient = point.gradient - self.cross * (point.slope / self.total)
-        moved = np.empty(len(gradient))
-        prox(penalty, point.coef - gradient * self.measure, self.measure, 1.0, moved)
-        moved -= point.coef
-        force = moved / self.measure
-        squared = float(moved @ force) + point.slope**2 / self.total
-        return squared, float(np.abs(force) @ np.abs(point.coef))
-
-    def model(self, point: Point, gain: float) -> Model:
-        gradient = point.gradient - self.cross * (point.slope / self.total)
-        metric, steps = self.metric * gain, self.steps / gain
-        return Model(
-            point.coef, gradient, self.cross, self.total, gain, metric, steps, self.measure
-        )
 
 
-class ProximalEngine:
-    upward = False
+def gdpg(
+    loss: Loss,
+    penalty: OuterPenalty,
+    start: Point,
+    tol: float,
+    settings: GDPG,
+    geometries: Geometries,
+    step_sizes: StepSizes | None = None,
+) -> Solution:
+    """Minimize the loss plus the penalty. The steps are numbered as in the paper."""
+    weights = fastest_weights(loss, start) if settings.weights == "auto" else settings.weights
+    exact = weights == "exact"
+    most_steps = settings.max_iter or (_MOST_EXACT_STEPS if exact else _MOST_APPROXIMATE_STEPS)
+    geometry = geometries.at(loss, start, weights)
+    state = _State(start, geometry, *(step_sizes or StepSizes(geometry.first_lipschitz, 1.0)))
+    while True:
+        convex = penalty(state.point.coef) if callable(penalty) else penalty
 
-    def __init__(self, settings: GDPG, penalty: Proximal, tol: float) -> None:
-        self.settings, self.penalty, self.tol = settings, penalty, tol
-        self.stepwise = not penalty.is_convex and settings.steps is None
-        self.reversible = penalty.is_convex and not penalty.custom
-        self._fixed: _Geometry | None = None
+        # Step 6, taken first: the last step's geometry will do for the test.
+        optimality = _optimality(loss, state, convex)
+        if state.has_converged(optimality.residual, tol):
+            return state.solution(optimality, CONVERGED)
+        if state.outer >= most_steps or state.inner >= settings.max_inner:
+            return state.solution(optimality, ITERATION_LIMIT)
 
-    def loose(self) -> ProximalEngine:
-        return ProximalEngine(self.settings, self.penalty, max(self.tol, 1e-2))
+        # Steps 2 and 3: the working weights, and the step sizes.
+        if state.outer > 0:
+            state.geometry = geometries.at(loss, state.point, weights)
 
-    def _geometry(self, loss: Loss, point: Point, weights: str) -> _Geometry:
-        curvature, known = loss.curvature(point, weights), self._fixed
-        if known is not None and known.curvature is curvature:
-            return known
-        geometry = _Geometry(loss, curvature, self.penalty, self.settings.nu)
-        if loss.quadratic or weights == "constant":
-            self._fixed = geometry
-        return geometry
+        # Step 4: the penalized weighted least squares estimate (10).
+        precision = _choose_precision(state, optimality, tol)
+        forcing = _forcing(loss, optimality.residual, exact and not callable(penalty))
+        goal = _inner_goal(optimality, tol, forcing, precision, settings.max_inner - state.inner)
+        target = _inner_loop(loss, state, convex, precision, goal)
+        state.outer += 1
+        state.inner += target.products
+        state.lipschitz = target.lipschitz
+        state.least_residual = min(state.least_residual, optimality.residual)
 
-    def null(self, loss: Loss, wanted: bool = True) -> Null:
-        penalty = self.penalty
-        held, rest = penalty.held()
-        point = loss.evaluate(rest, loss.start.intercept) if rest.any() else loss.start
-        solution = Solution(point, point.value, "converged", 0.0)
-        if loss.has_intercept or (held.lower < held.upper).any():
-            solution = self._descend(
-                loss,
-                point,
-                _always((held, lambda _: 0.0)),
-                min(self.tol, 1e-10),
-                None,
-                GDPG(weights="exact"),
-            )
-            solution.memory = None
-            if solution.residual <= self.tol:
-                solution.status = "converged"
-        point = solution.point
-        geometry = self._geometry(loss, point, "exact")
-        _, rounding = yardstick(loss, point, 0.0, geometry.diagonal, geometry.curvature.total)
-        if point.gradient**2 @ geometry.measure <= rounding and not rest.any():
-            return Null(solution, 0.0, True)
-        if (largest := penalty.largest(point.coef * penalty.penalized, point.gradient)) is not None:
-            return Null(solution, *largest)
-        direction = point.gradient * penalty.penalized
-        charge = 2 * penalty.value(direction, 1.0)
-        return Null(solution, ridge_start(geometry.curvature, direction, charge), False)
-
-    def solve(self, loss: Loss, lam: float, start: Solution, guess: Any = None) -> Solution:
-        penalty, settings, point = self.penalty, self.settings, start.point
-        if guess is not None and penalty.is_convex and not penalty.custom:
-            coef = np.clip(guess[0], penalty.lower, penalty.upper) if penalty.bounded else guess[0]
-            trial = loss.evaluate(coef, guess[1], point)
-            if trial.value + penalty.value(coef, lam) < point.value + penalty.value(
-                point.coef, lam
-            ):
-                point = trial
-        if self.stepwise:
-            tangent: Tangent = functools.partial(penalty.tangent, lam=lam)
-            solution = self._descend(loss, point, tangent, self.tol, start.memory, settings)
-        else:
-            anchor, solution = np.zeros(len(point.coef)), start
-            for step in range(1 if penalty.is_convex else settings.steps or 1):
-                tangent, before = _always(penalty.tangent(anchor, lam)), solution
-                solution = self._descend(loss, point, tangent, self.tol, before.memory, settings)
-                point, anchor = solution.point, solution.point.coef
-                if step:
-                    solution.outer += before.outer
-                    solution.inner += before.inner
-                if not solution.converged:
-                    break
-        if not penalty.is_convex:
-            solution.objective = solution.point.value + penalty.value(solution.point.coef, lam)
-        return solution
-
-    def _descend(
-        self, loss: Loss, point: Point, tangent: Tangent, tol: float, memory: Any, settings: GDPG
-    ) -> Solution:
-        weights = _fastest_weights(loss, point) if settings.weights == "auto" else settings.weights
-        exact = weights == "exact"
-        limit = settings.max_iter or (500 if exact else 20_000)
-        geometry = self._geometry(loss, point, weights)
-        scale, gain = memory or (geometry.scale, 1.0)
-        wide = loss.operator.size > 2 * loss.operator.cells  # most coefficients are then zero
-        outer = inner = idle = 0
-        best, share, status = math.inf, 0.0, "iteration limit"
-        while True:
-            penalty, charge = tangent(point.coef)
-            charged = charge(point.coef)
-            objective = point.value + charged
-            unit, rounding = yardstick(
-                loss, point, objective, geometry.diagonal, geometry.curvature.total
-            )
-            squared, first_order = geometry.residuals(point, penalty)
-            if charged > 0.1 * objective > 0 and first_order > 0:
-                # The loss may be flat along some directions, where only the penalty pulls. What is
-                # left to gain there is not the square of the residual, but its first power.
-                unit = min(unit, max(squared * (3 * objective / first_order) ** 2, 1e-8 * unit))
-            residual = relative(squared, unit, rounding)
-            # Only a whole step ends on the prox's exact zeros, so one is always taken.
-            if residual <= tol and (share == 1 or (residual == 0 and share == 0)):
-                status = "converged"
-                break
-            if outer >= limit or inner >= settings.max_inner:
-                break
-            if outer:
-                geometry = self._geometry(loss, point, weights)
-            idle, best = 0 if residual < best else idle + 1, min(best, residual)
-
-            # The model is solved loosely while it is far from the loss. Single precision is
-            # good for three digits, and the next outer step corrects what it leaves.
-            rough = idle == 0 and 1e-12 < unit < 1e12 and tol >= 1e-7
-            forcing = 0.0 if loss.quadratic and exact else min(0.1, residual / 4) if exact else 0.1
-            aim = max(0.8 * tol, residual * max(forcing, 1e-3 if rough else 1e-6))
-            if self.stepwise:
-                aim = max(aim, 0.1 * residual)
-            budget = settings.max_inner - inner
-            gram = geometry.curvature.gram
-            target, used, scale = (fista_on_working_set if wide else fista)(
-                gram.operator(rough),
-                penalty,
-                geometry.model(point, gain),
-                geometry.rule,
-                scale,
-                aim**2 * unit + rounding / 4,
-                min(budget, 2000 if rough else 20_000),
-            )
-            outer, inner = outer + 1, inner + used
-            step = target - point.coef
-            shift = -(point.slope / gain + float(geometry.cross @ step)) / geometry.total
-            if (found := armijo(loss, point, target, shift, charge)) is None:
-                if rough:
-                    continue
-                status = "converged" if residual <= tol else "stalled"
-                break
-            if not exact:
-                gain = _secant_gain(geometry, point, found[0], gain)
-            point, share = found
-        return Solution(point, objective, status, residual, outer, inner, (scale, gain))
+        # Step 5: the line search (11). If it fails in single precision, the next turn is in double.
+        intercept_step = state.geometry.intercept_step(state.point, target.coef, state.weight_scale)
+        step = armijo(loss, state.point, target.coef, intercept_step, convex.value)
+        if step is not None:
+            state.accept(step, exact)
+        elif precision is _DOUBLE:
+            return state.solution(optimality, CONVERGED if optimality.residual <= tol else STALLED)
 
 
-def _fastest_weights(loss: Loss, point: Point) -> str:
-    """Separable weights spare the inner loop the cells. They pay if they stay fixed, and are close
-    to the true ones under every basis function."""
-    if not loss.quadratic or loss.operator.cells < max(30 * loss.operator.size, 50_000):
-        return "exact"
-    exact = loss.curvature(point)
-    if not exact.reads_cells:
-        return "exact"
-    true, close = exact.gram.diagonal, loss.curvature(point, "tensor").gram.diagonal
-    return "tensor" if np.mean(np.abs(true - close) > 0.3 * close) < 0.01 else "exact"
+def _optimality(loss: Loss, state: _State, penalty: ConvexPenalty) -> _Optimality:
+    penalty_value = penalty.value(state.point.coef)
+    objective = state.point.value + penalty_value
+    scale = state.geometry.residual_scale(loss, state.point, objective)
+    squared, first_order = state.geometry.residuals(state.point, penalty.prox)
+    if penalty_value > _LARGE_PENALTY * objective > 0 and first_order > 0:
+        # On this scale the residual is the first-order term over its allowance.
+        tighter = squared * (_FIRST_ORDER_ALLOWANCE * objective / first_order) ** 2
+        scale = scale._replace(size=min(scale.size, max(tighter, _MOST_TIGHTENING * scale.size)))
+    return _Optimality(objective, scale.relative(squared), scale)
 
 
-def _secant_gain(geometry: _Geometry, old: Point, new: Point, gain: float) -> float:
-    """How much more the loss curved along the last step than the approximate weights said."""
-    step, shift = new.coef - old.coef, new.intercept - old.intercept
-    curvature = geometry.curvature
-    assumed = step @ curvature.gram.matvec(step)
-    assumed += shift * (2 * geometry.cross @ step + shift * curvature.total)
-    seen = (new.gradient - old.gradient) @ step + (new.slope - old.slope) * shift
-    return float(seen / assumed) if seen > 0 and assumed > 0 else gain
+def _choose_precision(state: _State, optimality: _Optimality, tol: float) -> _Precision:
+    """Single, for as long as each step improves on all before it."""
+    improving = optimality.residual < state.least_residual
+    in_range = 1 / _SINGLE_RANGE < optimality.scale.size < _SINGLE_RANGE
+    return _SINGLE if improving and in_range and tol >= _SINGLE_LEAST_TOL else _DOUBLE
+
+
+def _forcing(loss: Loss, residual: float, is_newton: bool) -> float:
+    """Newton's steps keep their quadratic convergence if it falls with the residual."""
+    if not is_newton:
+        return _LOOSEST_FORCING
+    return 0.0 if loss.quadratic else min(_LOOSEST_FORCING, residual / 4)
+
+
+def _inner_goal(
+    optimality: _Optimality, tol: float, forcing: float, precision: _Precision, budget: int
+) -> InnerGoal:
+    reduction = max(forcing, precision.tightest_forcing)
+    inner_tol = max(_TOL_MARGIN * tol, optimality.residual * reduction)
+    squared = inner_tol**2 * optimality.scale.size + optimality.scale.rounding / 4
+    return InnerGoal(float(squared), min(budget, precision.most_products))
+
+
+def _inner_loop(
+    loss: Loss, state: _State, penalty: ConvexPenalty, precision: _Precision, goal: InnerGoal
+) -> InnerSolution:
+    geometry = state.geometry
+    operator = geometry.curvature.gram.operator(rough=precision is _SINGLE)
+    model = geometry.model(state.point, state.weight_scale)
+    is_wide = loss.operator.size > _WORKING_SET_RATIO * loss.operator.cells
+    minimize = fista_on_working_set if is_wide else fista
+    return minimize(operator, penalty.prox, model, geometry.rule, state.lipschitz, goal)

@@ -2,26 +2,23 @@
 
 from __future__ import annotations
 
+import dataclasses
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from glampen._base import EPS, Array
+from glampen._base import EPS, Array, Sparse
 from glampen._designs.operator import Operator
 from glampen._tensor.gram import Gram
 
+CONVERGED = "converged"
+ITERATION_LIMIT = "iteration limit"
+STALLED = "stalled"
 
-class Point(NamedTuple):
-    """The loss and its gradient at some coefficients."""
-
-    coef: Array
-    intercept: float
-    value: float
-    gradient: Array
-    slope: float  # in the intercept; zero if there is none
-    noise: float  # the rounding error of `value`
-    weights: Any  # what the loss needs to give the curvature here
+LOOSE_TOL = 1e-2  # will do for a fit that only serves as a warm start
+# Of the loss at the start. A fit that is closer to exact is not measured against its own objective.
+LEAST_OBJECTIVE = 1e-12
 
 
 class Curvature(Protocol):
@@ -37,8 +34,8 @@ class Curvature(Protocol):
         """Whether each product with `gram` passes over the cells."""
 
     @property
-    def matrix(self) -> Any:
-        """X' W X as a sparse matrix."""
+    def matrix(self) -> Sparse:
+        """X' W X written out."""
 
     @property
     def cross(self) -> Array:
@@ -49,8 +46,24 @@ class Curvature(Protocol):
         """The sum of w."""
 
     @property
-    def bound(self) -> float:
+    def lipschitz_bound(self) -> float:
         """Lund's bound (25) on the largest eigenvalue."""
+
+
+class Point(NamedTuple):
+    """The loss and its derivatives at some coefficients."""
+
+    coef: Array
+    intercept: float
+    value: float
+    gradient: Array
+    intercept_gradient: float  # zero if there is no intercept
+    rounding: float  # the error of `value`
+    curvature: Curvature | None = None  # if the pass that gave the gradient also gave the weights
+
+    def without_curvature(self) -> Point:
+        """For keeping: the working weights are as large as the data."""
+        return self._replace(curvature=None)
 
 
 class Loss(Protocol):
@@ -69,28 +82,56 @@ class Loss(Protocol):
     def curvature(self, point: Point, weights: str = "exact") -> Curvature: ...
 
 
+class StepSizes(NamedTuple):
+    """What GD-PG has learned of the curvature, which also serves at the next lambda."""
+
+    lipschitz: float  # FISTA's estimate, in units of its metric
+    weight_scale: float  # the loss's curvature over that of approximate working weights
+
+
 @dataclass
 class Solution:
     point: Point
     objective: float
-    status: str  # "converged", "iteration limit" or "stalled"
+    status: str
     residual: float
     outer: int = 0
     inner: int = 0
-    memory: Any = None  # what the solver wants back for the next lambda
     solver: str = "gdpg"
+    step_sizes: StepSizes | None = None  # from GD-PG
+    last_iterate: Point | None = None  # from PIRLS, before small entries were set to zero
+
+    @classmethod
+    def starting_at(cls, point: Point) -> Solution:
+        return cls(point, point.value, CONVERGED, 0.0)
 
     @property
     def converged(self) -> bool:
-        return self.status == "converged"
+        return self.status == CONVERGED
+
+    def without_solver_state(self) -> Solution:
+        return dataclasses.replace(self, step_sizes=None, last_iterate=None)
+
+    def after(self, earlier: Solution) -> Solution:
+        """This solution, with the iterations of one that led to it counted in."""
+        outer = self.outer + earlier.outer
+        inner = self.inner + earlier.inner
+        return dataclasses.replace(self, outer=outer, inner=inner)
 
 
 class Null(NamedTuple):
     """The fit under a huge lambda."""
 
     solution: Solution
-    lam: float  # where a path should start
-    exact: bool  # whether that fit is the solution from `lam` upward
+    lambda_max: float  # where a path should start
+    exact: bool  # whether that fit is the solution from `lambda_max` upward
+
+
+class Guess(NamedTuple):
+    """Coefficients that may be a better start than the last solution."""
+
+    coef: Array
+    intercept: float
 
 
 class Engine(Protocol):
@@ -98,34 +139,44 @@ class Engine(Protocol):
 
     upward: bool  # a path runs from small to large lambda
     stepwise: bool  # a solution depends on the start, so lambda must move in small steps
-    reversible: bool  # a path may be walked from either end
+    reversible: bool  # a path may be followed from either end
 
     def loose(self) -> Engine:
-        """The same with a tolerance that will do for a stepping stone."""
+        """The same at `LOOSE_TOL`."""
 
     def null(self, loss: Loss, wanted: bool = True) -> Null:
         """Unless its lambda is `wanted`, a solver may give any start that serves it as well."""
 
-    def solve(self, loss: Loss, lam: float, start: Solution, guess: Any = None) -> Solution:
-        """`guess` is a pair of coefficients and intercept that may be a better start."""
+    def solve(
+        self, loss: Loss, lam: float, start: Solution, guess: Guess | None = None
+    ) -> Solution: ...
 
 
-def yardstick(loss: Loss, point: Point, objective: float, diagonal: Array, total: float) -> Any:
-    """Twice the objective, against which a squared residual is measured, and the squared
-    residual that rounding alone would leave."""
-    size = 8 * (diagonal @ point.coef**2) + total * (point.intercept**2 + (not loss.quadratic))
-    return 2 * max(objective, 1e-12 * loss.start.value, np.finfo(float).tiny), (
-        16 * EPS
-    ) ** 2 * size
+class ResidualScale(NamedTuple):
+    """What a squared optimality residual is measured against."""
+
+    size: float  # twice the objective
+    rounding: float  # the squared residual that rounding alone would leave
+
+    def relative(self, squared: float) -> float:
+        """The residual that `tol` bounds."""
+        return float(np.sqrt(max(squared - self.rounding, 0.0)) / np.sqrt(self.size))
 
 
-def relative(squared: float, scale: float, rounding: float) -> float:
-    """The optimality residual that `tol` bounds."""
-    return float(np.sqrt(max(squared - rounding, 0.0)) / np.sqrt(scale))
+def residual_scale(
+    loss: Loss, point: Point, objective: float, diagonal: Array, total: float
+) -> ResidualScale:
+    """`diagonal` is that of X' W X, and `total` the sum of the working weights."""
+    least = max(LEAST_OBJECTIVE * loss.start.value, np.finfo(float).tiny)
+    link_rounding = 0.0 if loss.quadratic else 1.0  # the link rounds even where eta is zero
+    eta_squared = 8 * (diagonal @ point.coef**2) + total * (point.intercept**2 + link_rounding)
+    return ResidualScale(2 * max(objective, least), (16 * EPS) ** 2 * eta_squared)
 
 
-def ridge_start(curvature: Curvature, gradient: Array, charge: float) -> float:
+def ridge_lambda_max(curvature: Curvature, gradient: Array, penalty_curvature: float) -> float:
     """A lambda at which a penalty that never gives zeros shrinks the gradient's direction to a
-    hundredth. `charge` is twice the penalty of that direction, at lambda one."""
-    bend = float(gradient @ curvature.gram.matvec(gradient))
-    return 100 * bend / charge if bend > 0 and charge > 0 else 0.0
+    hundredth. `penalty_curvature` is twice the penalty of that direction, at lambda one."""
+    loss_curvature = float(gradient @ curvature.gram.matvec(gradient))
+    if loss_curvature > 0 and penalty_curvature > 0:
+        return 100 * loss_curvature / penalty_curvature
+    return 0.0

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import LinearOperator, cg
 
-from glampen._base import EPS, Array
-from glampen._designs.operator import Operator
+from glampen._base import EPS, Array, Sparse
+from glampen._designs.operator import Lookup, Operator
 from glampen._penalties.stack import Form, Stack
 from glampen._runtime import checkpoint, require_memory
 from glampen._solvers.interface import Curvature
@@ -29,7 +29,7 @@ class Plan:
     """How the systems of one design and penalty are solved."""
 
     method: str  # "dense", "banded" or "cg"
-    position: Any = None
+    position: Array = field(default_factory=lambda: np.zeros(0, int))  # of each, in the band
     width: int = 0
     stiff: bool = False  # the penalty's weights span many orders of magnitude
 
@@ -65,6 +65,20 @@ def make_plan(
     return Plan("banded", position, width, stiff)
 
 
+class Border(NamedTuple):
+    """What the intercept adds to the inverse."""
+
+    along: Array  # the solution for X' w
+    # The inverse of the intercept's Schur complement. It is zero if there is no intercept, or if
+    # unpenalized coefficients can do its work.
+    weight: float
+
+
+class Direction(NamedTuple):
+    coef: Array
+    intercept: float
+
+
 class System:
     """One such system, factored or ready to iterate."""
 
@@ -94,8 +108,8 @@ class System:
                 continue
             self._band = band = Band(plan.position, plan.width)
             band.add(matrix)
-            for start, scale, block in self.form.blocks():
-                band.add(block, scale, start)
+            for block in self.form.blocks():
+                band.add(block.matrix, block.scale, block.start)
             band.add_diagonal(extra)
             if band.factor():
                 return band.solve
@@ -134,29 +148,27 @@ class System:
         return norm * scaled / root
 
     @functools.cached_property
-    def border(self) -> tuple[Array, float]:
-        """The solution for X' w, and the inverse of the intercept's Schur complement. That is
-        zero if there is no intercept, or if unpenalized coefficients can do its work."""
+    def border(self) -> Border:
         cross, total = self.curvature.cross, self.curvature.total
         if not self._intercept:
-            return cross, 0.0
+            return Border(cross, 0.0)
         along = self.apply_inverse(cross)
         # The complement as a sum of squares: total - cross' along loses it to the solve's error.
         left = (
             total - 2 * cross @ along + along @ (self._data_product(along) + self.form.apply(along))
         )
         if left > 1e-9 * total:
-            return along, 1 / left
+            return Border(along, 1 / left)
         # A penalty that is all but straight along this direction still has its say.
         rows = self.form.stack.apply(along)[self.form.weights > 0]
         charged = self.plan.stiff and np.abs(rows).max(initial=0) > 1e-3 * np.abs(along).max()
-        return along, 1 / max(left, 1e-13 * total) if charged else 0.0
+        return Border(along, 1 / max(left, 1e-13 * total) if charged else 0.0)
 
-    def solve(self, right: Array, right0: float, rtol: float = 1e-8) -> tuple[Array, float]:
-        """The solution, and its part for the intercept."""
+    def solve(self, right: Array, right0: float, rtol: float = 1e-8) -> Direction:
+        """Solve with the border. `right0` is the intercept's entry on the right."""
         along, weight = self.border
         shift = float(weight * (right0 - along @ right))
-        return self.apply_inverse(right - shift * self.curvature.cross, rtol), shift
+        return Direction(self.apply_inverse(right - shift * self.curvature.cross, rtol), shift)
 
     @property
     def exact(self) -> bool:
@@ -164,14 +176,14 @@ class System:
         return self.plan.method != "cg"
 
     @functools.cached_property
-    def lookup(self) -> Callable[[Array, Array], Array]:
+    def lookup(self) -> Lookup:
         """Entries of the inverse, inside the band."""
         if self.plan.method == "banded":
             return self._band.inverse().lookup
         inverse = self._approximate(np.eye(len(self.diagonal)))
         return lambda rows, columns: inverse[rows, columns]
 
-    def trace(self, matrix: Any) -> float:
+    def trace(self, matrix: Sparse) -> float:
         """The trace of the inverse times a sparse symmetric matrix."""
         entries = matrix.tocoo()
         return float(self.lookup(entries.row, entries.col) @ entries.data)

@@ -4,14 +4,22 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from glampen._base import Array, choice, integer
 from glampen._penalties.quadratic import STIFF, Approximation, Smoothed
 from glampen._penalties.stack import Form
-from glampen._solvers.interface import Loss, Null, Point, Solution, relative, ridge_start, yardstick
+from glampen._solvers.interface import (
+    LOOSE_TOL,
+    Guess,
+    Loss,
+    Null,
+    Point,
+    Solution,
+    residual_scale,
+    ridge_lambda_max,
+)
 from glampen._solvers.linear import Plan, System, make_plan
 from glampen._solvers.search import armijo
 from glampen._storable import picklable
@@ -48,7 +56,7 @@ class QuadraticEngine:
         self._plan: Plan | None = None
 
     def loose(self) -> QuadraticEngine:
-        return QuadraticEngine(self.settings, self.penalty, max(self.tol, 1e-2))
+        return QuadraticEngine(self.settings, self.penalty, max(self.tol, LOOSE_TOL))
 
     def plan(self, loss: Loss) -> Plan:
         if self._plan is None:
@@ -83,12 +91,12 @@ class QuadraticEngine:
             return Null(solution, math.inf, False)
         if penalty.selecting.any():
             solution = self._descend(loss, held, 0.0, loss.start, 1.0, min(self.tol, 1e-8))
-            solution.memory = None
+            solution = solution.without_solver_state()
         if solution.residual <= self.tol:
             solution.status = "converged"
         point, curvature = solution.point, loss.curvature(solution.point)
         diagonal = self.plan(loss).diagonal(curvature)
-        _, rounding = yardstick(loss, point, 0.0, diagonal, curvature.total)
+        rounding = residual_scale(loss, point, 0.0, diagonal, curvature.total).rounding
         if point.gradient**2 @ (1 / np.where(diagonal > 0, diagonal, np.inf)) <= rounding:
             return Null(solution, 0.0, bool(penalty.selecting.any()))
         finite = np.where(np.isinf(penalty.factors), 0.0, penalty.factors)
@@ -105,7 +113,7 @@ class QuadraticEngine:
             return Null(solution, self._least_hold(loss, point, diagonal), exact)
         rows = stack.apply(point.gradient)
         charge = float(finite @ stack.by_group(rows * rows))
-        return Null(solution, ridge_start(curvature, point.gradient, charge), False)
+        return Null(solution, ridge_lambda_max(curvature, point.gradient, charge), False)
 
     def _least_hold(self, loss: Loss, point: Point, diagonal: Array) -> float:
         """A lambda at which the selecting groups stay at zero, near the least such.
@@ -124,7 +132,9 @@ class QuadraticEngine:
             weights = stack.by_row(stiffness * np.where(selecting, spring, penalty.factors > 0))
             form = Form(stack, weights)
             system = System(self.plan(loss), loss.curvature(point), form, loss.has_intercept)
-            force = weights * stack.apply(system.solve(-point.gradient, -point.slope)[0])
+            force = weights * stack.apply(
+                system.solve(-point.gradient, -point.intercept_gradient).coef
+            )
             ratios = np.sqrt(stack.by_group(force * force)) / factors
             worst = float(ratios[selecting].max())
             if worst == 0 or best * 0.995 < worst:
@@ -132,18 +142,21 @@ class QuadraticEngine:
             spring, best = spring / np.maximum(ratios / worst, 1e-2), worst
         return min(best, worst) * (1 + 1e-5)
 
-    def solve(self, loss: Loss, lam: float, start: Solution, guess: Any = None) -> Solution:
+    def solve(
+        self, loss: Loss, lam: float, start: Solution, guess: Guess | None = None
+    ) -> Solution:
         penalty = self.penalty
         if lam == 0:
             return self.refit(loss, start.point, np.isinf(penalty.factors))
         if not self.upward:
-            return self._descend(loss, penalty, lam, start.point, 0.01 if start.memory else 1.0)
+            share = 1.0 if start.last_iterate is None else 0.01
+            return self._descend(loss, penalty, lam, start.point, share)
         # The adaptive ridge starts from the full model, and goes on from its own last iterate.
-        if start.memory is None:
+        if start.last_iterate is None:
             full = self.refit(loss, start.point, np.isinf(penalty.factors)).point
             solution = self._descend(loss, penalty, lam, full, 1.0)
         else:
-            solution = self._descend(loss, penalty, lam, start.memory, 0.0)
+            solution = self._descend(loss, penalty, lam, start.last_iterate, 0.0)
         if any(piece.shape.selects_only for piece in penalty.pieces):
             rest = penalty.restricted(penalty.zeros(solution.point.coef), keep=True)
             final = self._descend(loss, rest, lam, solution.point, 1.0)
@@ -185,18 +198,18 @@ class QuadraticEngine:
             if system is None or not stale:
                 system = System(plan, curvature, local.form, loss.has_intercept)
             before, system.solved = system.iterations, True
-            step, shift = system.solve(-gradient, -point.slope, 1e-3)
+            step, shift = system.solve(-gradient, -point.intercept_gradient, 1e-3)
             inner += system.iterations - before
-            slope = float(gradient @ step + point.slope * shift)
+            slope = float(gradient @ step + point.intercept_gradient * shift)
             objective = point.value + smoothed.exact(point.coef)
-            residual = relative(
-                -slope, *yardstick(loss, point, objective, system.diagonal, curvature.total)
-            )
+            scale = residual_scale(loss, point, objective, system.diagonal, curvature.total)
+            residual = scale.relative(-slope)
             done = residual <= tol and share == last and system.solved
             found = armijo(loss, point, point.coef + step, shift, smoothed.value, slope)
             outer += 1
             if found is not None:
-                point, whole = found[0], found[1] == 1
+                point = found.point
+                whole = found.length == 1
                 smoothed.update_signs(local, step)
                 best = min(
                     best, (point.value + smoothed.exact(point.coef), point), key=lambda b: b[0]
@@ -227,7 +240,9 @@ class QuadraticEngine:
             if gap > max(tol, 1e-4):
                 status, residual = "stalled", math.sqrt(gap)
                 objective, point = min(best, (objective, point), key=lambda pair: pair[0])
-        return Solution(point, objective, status, residual, outer, inner, iterate, "pirls")
+        return Solution(
+            point, objective, status, residual, outer, inner, "pirls", last_iterate=iterate
+        )
 
 
 def _settled(smoothed: Smoothed, norms: Array, step: Array) -> bool:

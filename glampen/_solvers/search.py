@@ -1,9 +1,10 @@
-"""The Armijo rule."""
+"""The Armijo rule, as in Lund's (31)."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,36 +12,45 @@ from glampen._base import EPS, Array
 from glampen._runtime import checkpoint
 from glampen._solvers.interface import Loss, Point
 
+_SUFFICIENT_DECREASE = 1e-4  # Lund's v: the customary share of the predicted decrease
+_MOST_TRIALS = 80  # by then the step is far below rounding
+_OVERSHOOT = 100  # a rise of this many predicted decreases cuts the step to a tenth, not a half
+
+
+class LineStep(NamedTuple):
+    point: Point
+    length: float  # Lund's alpha: 1 for the full step
+
 
 def armijo(
     loss: Loss,
     point: Point,
     target: Array,
-    shift: float,
+    intercept_step: float,
     penalty: Callable[[Array], float],
-    slope: float | None = None,
-) -> tuple[Point, float] | None:
-    """Move toward the coefficients `target`, and the intercept by `shift`, as far as the objective
-    falls enough. Return the new point and the share of the step taken, or None if none will do.
-
-    `slope` is that of the objective along the step; by default Lund's bound on it (31).
+    predicted: float | None = None,
+) -> LineStep | None:
+    """Move toward the coefficients `target` as far as the objective falls enough; None if no step
+    will do. `predicted` is the objective's derivative along the step; by default Lund's Delta.
     """
-    step, charged = target - point.coef, penalty(point.coef)
-    charged_there = penalty(target)
-    if slope is None:
-        slope = float(point.gradient @ step) + point.slope * shift + charged_there - charged
-    if not math.isfinite(slope):
+    step = target - point.coef
+    penalty_here = penalty(point.coef)
+    penalty_there = penalty(target)
+    if predicted is None:
+        loss_change = float(point.gradient @ step) + point.intercept_gradient * intercept_step
+        predicted = loss_change + penalty_there - penalty_here
+    if not math.isfinite(predicted):
         return None
     # Near the optimum the decrease is below rounding, and the step is still good.
-    before = point.value + charged + 2 * point.noise + 64 * EPS * abs(charged)
-    share = 1.0
-    for _ in range(80):
+    before = point.value + penalty_here + 2 * point.rounding + 64 * EPS * abs(penalty_here)
+    length = 1.0
+    for _ in range(_MOST_TRIALS):
         checkpoint()
-        coef = target if share == 1 else point.coef + share * step
-        trial = loss.evaluate(coef, point.intercept + share * shift, point)
-        after = trial.value + (charged_there if share == 1 else penalty(coef))
-        if after <= before + 1e-4 * share * min(slope, 0):
+        coef = target if length == 1 else point.coef + length * step
+        trial = loss.evaluate(coef, point.intercept + length * intercept_step, point)
+        after = trial.value + (penalty_there if length == 1 else penalty(coef))
+        if after <= before + _SUFFICIENT_DECREASE * length * min(predicted, 0):
             unmoved = trial.intercept == point.intercept and np.array_equal(coef, point.coef)
-            return None if unmoved and share < 1 else (trial, share)
-        share *= 0.5 if after - before < 100 * abs(slope) * share else 0.1
+            return None if unmoved and length < 1 else LineStep(trial, length)
+        length *= 0.5 if after - before < _OVERSHOOT * abs(predicted) * length else 0.1
     return None

@@ -6,6 +6,8 @@ few places off, so a local search on the exact criterion follows.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from glampen._base import Array
@@ -53,7 +55,7 @@ def _best_cut(sums: Array, masses: Array, start: int, stop: int) -> tuple[int, f
 
 
 @kernel
-def _prune(sums: Array, masses: Array, edges: Array, price: float) -> Array:
+def _prune(sums: Array, masses: Array, edges: Array, lam: float) -> Array:
     """The best subset of the edges, by dynamic programming that skips at most 64 in a row."""
     count = len(edges)
     cost, parent = np.zeros(count), np.zeros(count, np.int64)
@@ -61,7 +63,7 @@ def _prune(sums: Array, masses: Array, edges: Array, price: float) -> Array:
         cost[j] = np.inf
         for i in range(max(0, j - 65), j):
             total, mass = sums[edges[j]] - sums[edges[i]], masses[edges[j]] - masses[edges[i]]
-            value = cost[i] + price - (total * total / mass if mass > 0 else 0.0)
+            value = cost[i] + lam - (total * total / mass if mass > 0 else 0.0)
             if value < cost[j]:
                 cost[j], parent[j] = value, i
     keep, j = np.zeros(count, np.bool_), count - 1
@@ -88,14 +90,19 @@ def _proposals(sums: Array, masses: Array, edges: Array, out: Array) -> int:
     return count
 
 
-def breakpoints(y: Array, w: Array, price: float) -> tuple[Array, bool]:
-    """Nearly minimize sum w (y - m)^2 + price * (number of breakpoints), for positive weights and
-    noise of about unit size. Also says whether the search came to rest."""
+class Breakpoints(NamedTuple):
+    cuts: Array
+    converged: bool  # whether the search came to rest
+
+
+def breakpoints(y: Array, w: Array, lam: float) -> Breakpoints:
+    """Nearly minimize sum w (y - m)^2 + lam * (number of breakpoints), for positive weights and
+    noise of about unit size."""
     n = len(y)
     slack, means, work = np.ones(n), np.empty(n), np.empty(n)
     for _ in range(30):
         checkpoint()
-        if ridge_step(y, w, price / 6, slack, means, work) < 0.01:
+        if ridge_step(y, w, lam / 6, slack, means, work) < 0.01:
             break
     edges = np.concatenate([[0], np.flatnonzero(slack[:-1] > 1e-4) + 1, [n]])
     del slack, means, work
@@ -108,9 +115,9 @@ def breakpoints(y: Array, w: Array, price: float) -> tuple[Array, bool]:
         cuts = np.empty(4 * len(edges), np.int64)
         cuts = cuts[: _proposals(sums, masses, edges, cuts)]
         edges = np.union1d(edges, cuts[cuts > 0])
-        edges = edges[_prune(sums, masses, edges, price)]
+        edges = edges[_prune(sums, masses, edges, lam)]
         mass = np.maximum(np.diff(masses[edges]), 1e-300)
-        before, criterion = criterion, price * len(edges) - (np.diff(sums[edges]) ** 2 / mass).sum()
+        before, criterion = criterion, lam * len(edges) - (np.diff(sums[edges]) ** 2 / mass).sum()
         if criterion >= before - 1e-7 * n:
-            return edges[1:-1], True
-    return edges[1:-1], False
+            return Breakpoints(edges[1:-1], True)
+    return Breakpoints(edges[1:-1], False)

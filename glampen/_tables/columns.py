@@ -2,15 +2,22 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Hashable
+from typing import Any, Protocol
 
 import numpy as np
 
 from glampen._base import Array, reals
-from glampen._designs.coordinates import as_labels
+from glampen._designs.coordinates import Coordinates, as_labels
 
 
-def _column(data: Any, name: Any) -> Any:
+class Columns(Protocol):
+    """A data frame, or a dict of vectors."""
+
+    def __getitem__(self, name: Any, /) -> Any: ...
+
+
+def _column(data: Columns, name: Hashable) -> Any:
     try:
         values = data[name]
     except (KeyError, IndexError, TypeError, ValueError):
@@ -21,7 +28,7 @@ def _column(data: Any, name: Any) -> Any:
     return values
 
 
-def _refuse_missing(name: Any, missing: Array) -> None:
+def _refuse_missing(name: Hashable, missing: Array) -> None:
     if missing.any():
         raise ValueError(
             f"column {name!r} has {missing.sum()} missing or infinite value(s), the first in row "
@@ -29,13 +36,13 @@ def _refuse_missing(name: Any, missing: Array) -> None:
         )
 
 
-def numbers(data: Any, name: Any, may_be_missing: bool = False) -> Array:
+def numbers(data: Columns, name: Hashable, may_be_missing: bool = False) -> Array:
     values = reals(f"column {name!r}", _column(data, name))
     _refuse_missing(name, np.isinf(values) if may_be_missing else ~np.isfinite(values))
     return values
 
 
-def labels(data: Any, name: Any) -> Array:
+def labels(data: Columns, name: Hashable) -> Array:
     values = _column(data, name)
     if hasattr(values, "isna"):
         missing = np.asarray(values.isna())
@@ -45,7 +52,7 @@ def labels(data: Any, name: Any) -> Array:
     return as_labels(values)
 
 
-def levels_of(data: Any, name: Any, given: Any, ordered: bool) -> Array:
+def levels_of(data: Columns, name: Hashable, given: Coordinates | None, ordered: bool) -> Array:
     """The levels given, or those that occur: in a categorical column's own order, or sorted."""
     present = np.unique(labels(data, name))
     if given is not None:

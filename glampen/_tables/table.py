@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import cast
 
 import numpy as np
 
 from glampen._base import Array
-from glampen._designs.design import Design, Term
+from glampen._designs.design import Design
 from glampen._designs.operator import Operator
+from glampen._designs.structure import Levels, Multipliers, Structure
+from glampen._designs.term import Term
 from glampen._penalties.maps import AxisMap
-from glampen._penalties.penalty import adapt, is_plain_shape
-from glampen._penalties.pieces import Piece
+from glampen._penalties.penalty import PlainPenalty, adapt
+from glampen._penalties.pieces import Piece, Target
 from glampen._penalties.shapes import Square
 from glampen._storable import storable
-from glampen._tables.terms import GroupSpecific, Linear, TableTerm
+from glampen._tables.columns import Columns
+from glampen._tables.terms import Coding, Linear, TableTerm, learn
 
 
 @storable("table")
@@ -51,12 +53,11 @@ class Table(Design):
     _codes: list[Array]
     level_weights: bool
     rescale_adaptive: bool
-    _takes_rows = True
 
     def __init__(
         self,
-        data: Any,
-        terms: Sequence[Any],
+        data: Columns,
+        terms: Sequence[str | TableTerm],
         *,
         level_weights: bool = True,
         rescale_adaptive: bool = False,
@@ -64,80 +65,101 @@ class Table(Design):
         given = [Linear(term) if isinstance(term, str) else term for term in terms]
         if isinstance(terms, str) or not given or not all(isinstance(t, TableTerm) for t in given):
             raise TypeError("terms must be a list of column names and terms from glampen.terms")
-        specs: list[Any] = [spec for term in given for spec in term._learn(data)]
-        self._specs = {spec.name: spec for spec in specs}
+        specs = [spec for term in given for spec in learn(term, data)]
+        self._specs = {str(spec.name): spec for spec in specs}
         if len(self._specs) < len(specs):
             raise ValueError(
                 f"two terms share a name, among {[s.name for s in specs]}; pass `name`"
             )
-        self.level_weights, self.rescale_adaptive = bool(level_weights), bool(rescale_adaptive)
-        self.terms = self._terms(data)
-        self._codes = [spec._codes(data) for spec in specs if hasattr(spec, "_codes")]
+        self.level_weights = bool(level_weights)
+        self.rescale_adaptive = bool(rescale_adaptive)
+        codings = self._codings()
+        self.terms = _terms(codings, data)
+        self._codes = [own.level_codes(data) for own in codings.values() if own.level_codes]
 
-    def _terms(self, data: Any) -> dict[str, Term]:
-        terms = {name: Term([spec._matrix(data)]) for name, spec in self._specs.items()}
-        if len({term.bases[0].shape[0] for term in terms.values()}) > 1:
-            lengths = {name: term.bases[0].shape[0] for name, term in terms.items()}
-            raise ValueError(f"the columns differ in length: {lengths}")
-        return terms
+    def _codings(self) -> dict[str, Coding]:
+        return {name: Coding(spec) for name, spec in self._specs.items()}
 
-    @functools.cached_property
-    def _shapes(self) -> dict[str, tuple[int, ...]]:
-        sizes = (
-            (name, spec, self.terms[name].bases[0].shape[1]) for name, spec in self._specs.items()
-        )
-        return {
-            name: (spec._count, p // spec._count) if isinstance(spec, GroupSpecific) else (p,)
-            for name, spec, p in sizes
-        }
+    def _structure(self) -> Structure:
+        return TableStructure(self)
 
-    def _cyclic(self, name: str) -> tuple[bool, ...]:
-        return (False,) * len(self._shapes[name])
 
-    @property
-    def _has_intercepts(self) -> bool:
-        return any(spec._is_intercept for spec in self._specs.values())
+def _row_count(term: Term) -> int:
+    (basis,) = term.bases
+    assert basis is not None
+    return basis.shape[0]
 
-    def _strata(self) -> list[Array]:
-        return self._codes
 
-    def _levels(self, name: str, coef: Array) -> tuple[list[Any], Array] | None:
-        return self._specs[name]._levels(coef)
+def _terms(codings: Mapping[str, Coding], data: Columns) -> dict[str, Term]:
+    terms = {name: Term([coding.matrix(data)]) for name, coding in codings.items()}
+    lengths = {name: _row_count(term) for name, term in terms.items()}
+    if len(set(lengths.values())) > 1:
+        raise ValueError(f"the columns differ in length: {lengths}")
+    return terms
 
-    def _describe(self, name: str, coef: Array) -> str:
-        return self._specs[name]._describe(coef)
 
-    def _structured(self, penalty: Any) -> bool:
-        return is_plain_shape(penalty)
+class TableStructure(Structure):
+    """A table's terms know their levels, and the maps on which a plain penalty goes."""
 
-    def _bind(self, name: str, penalty: Any, target: Any, scale: float) -> list[Any]:
-        if not self._structured(penalty):
-            return super()._bind(name, penalty, target, scale)
+    takes_rows = True
+
+    def __init__(self, table: Table) -> None:
+        self._table = table
+        self._codings = table._codings()
+        self.has_intercepts = any(coding.is_intercept for coding in self._codings.values())
+        super().__init__(table.terms)
+
+    def _shape(self, name: str) -> tuple[int, ...]:
+        (size,) = super()._shape(name)
+        groups = self._codings[name].groups
+        return (size,) if groups is None else (groups, size // groups)
+
+    def cyclic(self, name: str) -> tuple[bool, ...]:
+        return (False,) * len(self.shapes[name])
+
+    def strata(self) -> list[Array]:
+        return self._table._codes
+
+    def levels(self, name: str, coef: Array) -> Levels | None:
+        return self._codings[name].levels(coef)
+
+    def describe(self, name: str, coef: Array) -> str:
+        return self._codings[name].describe(coef)
+
+    def bind(self, name: str, penalty: PlainPenalty, target: Target, scale: float) -> list[Piece]:
+        """The penalty's shapes on the term's own differences."""
         pieces = []
-        for rows in self._specs[name]._rows(self.level_weights):
+        for rows in self._codings[name].penalized_rows(self._table.level_weights):
             on = AxisMap(target.shape, rows.matrix)
             labels = None
             if rows.grouping and on.size > len(rows.factors):
                 labels = np.arange(on.size) // (on.size // len(rows.factors))
-            piece = Piece(Square(), on, target.span, scale * rows.factors, labels)
+            ridge = Piece(Square(), on, target.span, scale * rows.factors, labels)
             if rows.ridge:
-                pieces.append(piece)
+                pieces.append(ridge)
                 continue
-            factors = piece.factors
-            if penalty.adaptive:
-                factors = adapt(piece, target.pilot()[target.span])
-                finite = np.isfinite(factors) & (factors > 0)
-                if self.rescale_adaptive and finite.any():
-                    factors = factors / np.mean(factors[finite] / piece.factors[finite])
-            for share, shape in penalty._shapes():
-                if share > 0:
-                    pieces.append(Piece(shape, on, target.span, share * factors, labels))
+            factors = self._adapted(ridge, target) if penalty.adaptive else ridge.factors
+            for multiplier, shape in penalty.shapes:
+                if multiplier > 0:
+                    pieces.append(Piece(shape, on, target.span, multiplier * factors, labels))
         return pieces
 
-    def _operator(
-        self, shape: tuple[int, ...], at: Any = None, by: Any = None, derivative: Any = None
+    def _adapted(self, piece: Piece, target: Target) -> Array:
+        factors = adapt(piece, target.pilot()[target.span])
+        finite = np.isfinite(factors) & (factors > 0)
+        if self._table.rescale_adaptive and finite.any():
+            return factors / np.mean(factors[finite] / piece.factors[finite])
+        return factors
+
+    def operator(
+        self,
+        shape: tuple[int, ...],
+        at: object = None,
+        by: Multipliers | None = None,
+        derivative: Sequence[int] | None = None,
     ) -> Operator:
+        """Here `at` holds new rows."""
         if derivative is not None and any(derivative):
             raise ValueError("a Table has no coordinates to take a derivative along")
-        design = Design(self.terms if at is None else self._terms(at))
-        return design._operator((next(iter(design.terms.values())).bases[0].shape[0],))
+        terms = self.terms if at is None else _terms(self._codings, cast(Columns, at))
+        return Structure(terms).operator((_row_count(next(iter(terms.values()))),))

@@ -3,26 +3,31 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 from scipy import sparse
 
-from glampen._base import Array, integer, number
+from glampen._base import Array, Matrix, Sparse, integer, number
 from glampen._designs.bspline import bspline_basis
-from glampen._designs.coordinates import level_codes
+from glampen._designs.coordinates import Coordinates, level_codes
+from glampen._designs.structure import Levels
 from glampen._penalties.maps import all_pairs, difference_matrix, edge_matrix
 from glampen._storable import storable
 from glampen._tables import columns
+from glampen._tables.columns import Columns
 from glampen._tensor.kronecker import row_products
 
+Learned: TypeAlias = dict[str, Any]  # levels, scalings and the like; the keys are in model files
+Kind = TypeVar("Kind", bound="TableTerm")
 
-class Rows(NamedTuple):
+
+class PenalizedRows(NamedTuple):
     """Linear functions of a term's coefficients that a penalty acts on."""
 
-    matrix: Any  # along the first axis; None for the coefficients themselves
+    matrix: Sparse | None  # along the first axis; None for the coefficients themselves
     factors: Array
     grouping: str = ""  # "all": the rows form one group; "first": one for each row of `matrix`
     ridge: bool = False  # squared, whatever the penalty
@@ -31,35 +36,35 @@ class Rows(NamedTuple):
 class TableTerm:
     """`_learn` returns copies that remember the training data; the other methods need those."""
 
-    name: Any
+    name: str | None
     _is_intercept = False
 
-    def _learn(self, data: Any) -> Iterator[TableTerm]:
+    def _learn(self, data: Columns) -> Iterator[TableTerm]:
         raise NotImplementedError
 
-    def _matrix(self, data: Any) -> Any:
+    def _matrix(self, data: Columns) -> Matrix:
         raise NotImplementedError
 
-    def _rows(self, level_weights: bool) -> list[Rows]:
+    def _rows(self, level_weights: bool) -> list[PenalizedRows]:
         raise NotImplementedError
 
-    def _levels(self, coef: Array) -> tuple[list[Any], Array] | None:
+    def _levels(self, coef: Array) -> Levels | None:
         return None
 
     def _describe(self, coef: Array) -> str:
         return f"{coef.item():.6g}"
 
-    def _with(self, name: Any, **learned: Any) -> Any:
+    def _with(self: Kind, name: Hashable, **learned: object) -> Kind:
         """A copy that has learned these things, and has this name unless it was given one."""
         return dataclasses.replace(self, name=str(self.name or name), _learned=learned)  # type: ignore[type-var]
 
 
-def _scaling(data: Any, column: Any, standardize: bool) -> tuple[float, float]:
+def _scaling(data: Columns, column: Hashable, standardize: bool) -> tuple[float, float]:
     x = columns.numbers(data, column)
     return (float(x.mean()), float(x.std()) or 1.0) if standardize else (0.0, 1.0)
 
 
-def _scaled(data: Any, column: Any, scaling: tuple[float, float]) -> Array:
+def _scaled(data: Columns, column: Hashable, scaling: tuple[float, float]) -> Array:
     return (columns.numbers(data, column) - scaling[0]) / scaling[1]
 
 
@@ -79,37 +84,39 @@ class Linear(TableTerm):
         By default the column's.
     """
 
-    column: Any
+    column: Hashable
     _: KW_ONLY
     penalized: bool = True
     standardize: bool = False
-    name: Any = None
-    _learned: Any = field(default=None, repr=False)
+    name: str | None = None
+    _learned: Learned = field(default_factory=dict, repr=False)
 
-    def _learn(self, data: Any) -> Iterator[TableTerm]:
+    def _learn(self, data: Columns) -> Iterator[TableTerm]:
         yield self._with(self.column, scaling=_scaling(data, self.column, self.standardize))
 
-    def _matrix(self, data: Any) -> Any:
+    def _matrix(self, data: Columns) -> Matrix:
         return _scaled(data, self.column, self._learned["scaling"])[:, None]
 
-    def _rows(self, level_weights: bool) -> list[Rows]:
-        return [Rows(None, np.ones(1))] if self.penalized else []
+    def _rows(self, level_weights: bool) -> list[PenalizedRows]:
+        return [PenalizedRows(None, np.ones(1))] if self.penalized else []
 
 
 class _Categorical(TableTerm):
     """A term with a coefficient, or a row of them, for each level of a column."""
 
-    _learned: Any
+    _learned: Learned
 
     @staticmethod
-    def _read(data: Any, column: Any, levels: Any, ordered: bool) -> dict[str, Any]:
+    def _read(
+        data: Columns, column: Hashable, levels: Coordinates | None, ordered: bool
+    ) -> Learned:
         levels = columns.levels_of(data, column, levels, ordered)
         codes = level_codes(f"column {column!r}", columns.labels(data, column), levels)
         shares = np.bincount(codes, minlength=len(levels)) / len(codes)
         # A level without rows counts as half a row, so that it stays tied to the others.
         return {"column": column, "levels": levels, "shares": np.maximum(shares, 0.5 / len(codes))}
 
-    def _codes(self, data: Any) -> Array:
+    def _codes(self, data: Columns) -> Array:
         column = self._learned["column"]
         return level_codes(
             f"column {column!r}", columns.labels(data, column), self._learned["levels"]
@@ -119,24 +126,24 @@ class _Categorical(TableTerm):
     def _count(self) -> int:
         return len(self._learned["levels"])
 
-    def _indicators(self, data: Any) -> Any:
+    def _indicators(self, data: Columns) -> Sparse:
         return sparse.eye_array(self._count, format="csr")[self._codes(data)]
 
-    def _fusion(self, edges: Array, level_weights: bool) -> Rows:
+    def _fusion(self, edges: Array, level_weights: bool) -> PenalizedRows:
         """Differences across edges. The weights of Bondell and Reich make the term's penalty grow
         with its number of free coefficients, and not with its number of edges."""
         factors = np.ones(len(edges))
         if level_weights:
             sizes = np.sqrt(self._learned["shares"][edges].sum(axis=1))
             factors = sizes * min((self._count - 1) / len(edges), 1)
-        return Rows(edge_matrix(edges, self._count), factors)
+        return PenalizedRows(edge_matrix(edges, self._count), factors)
 
     def _edges(self, ordinal: bool) -> Array:
         chain = np.arange(self._count - 1)[:, None] + np.arange(2)
         return chain if ordinal else all_pairs(self._count)
 
-    def _levels(self, coef: Array) -> tuple[list[Any], Array]:
-        return self._learned["levels"].tolist(), coef.reshape(self._count, -1)
+    def _levels(self, coef: Array) -> Levels:
+        return Levels(self._learned["levels"].tolist(), coef.reshape(self._count, -1))
 
 
 @storable("nominal_term")
@@ -152,27 +159,28 @@ class Nominal(_Categorical):
     name : str, optional
     """
 
-    column: Any
+    column: Hashable
     _: KW_ONLY
-    levels: Any = None
-    name: Any = None
-    _learned: Any = field(default=None, repr=False)
+    levels: Coordinates | None = None
+    name: str | None = None
+    _learned: Learned = field(default_factory=dict, repr=False)
     _ordered = False
 
-    def _learn(self, data: Any) -> Iterator[TableTerm]:
+    def _learn(self, data: Columns) -> Iterator[TableTerm]:
         term = self._with(self.column, **self._read(data, self.column, self.levels, self._ordered))
         term.levels = term._learned["levels"]
         term._edges(self._ordered)  # refuses an edge to an unknown level
         yield term
 
-    def _matrix(self, data: Any) -> Any:
+    def _matrix(self, data: Columns) -> Matrix:
         return self._indicators(data)[:, 1:]
 
-    def _rows(self, level_weights: bool) -> list[Rows]:
-        rows = self._fusion(self._edges(self._ordered), level_weights)
-        return [rows._replace(matrix=rows.matrix[:, 1:])]
+    def _rows(self, level_weights: bool) -> list[PenalizedRows]:
+        edges = self._edges(self._ordered)
+        without_reference = edge_matrix(edges, self._count)[:, 1:]
+        return [self._fusion(edges, level_weights)._replace(matrix=without_reference)]
 
-    def _levels(self, coef: Array) -> tuple[list[Any], Array]:
+    def _levels(self, coef: Array) -> Levels:
         return super()._levels(np.append(0.0, coef))
 
 
@@ -204,7 +212,7 @@ class Neighbours(Nominal):
     name : str, optional
     """
 
-    edges: Any = field(repr=False)
+    edges: Iterable[Sequence[Any]] = field(repr=False)
 
     def __post_init__(self) -> None:
         self.edges = [tuple(edge) for edge in self.edges]
@@ -212,7 +220,7 @@ class Neighbours(Nominal):
             raise ValueError("edges must be pairs of levels, and at least one")
 
     def _edges(self, ordinal: bool) -> Array:
-        codes = level_codes(f"edges of {self.column!r}", self.edges, self._learned["levels"])
+        codes = level_codes(f"edges of {self.column!r}", list(self.edges), self._learned["levels"])
         return np.unique(np.sort(codes.reshape(-1, 2), axis=1), axis=0)
 
 
@@ -239,21 +247,21 @@ class Varying(_Categorical):
         By default ``"column:by"``, or the modifier's for the intercept.
     """
 
-    column: Any
-    by: Any
+    column: Hashable
+    by: Hashable
     _: KW_ONLY
     ordinal: bool = False
     psi: float = 0.5
     standardize: bool = False
-    levels: Any = None
-    name: Any = None
-    _learned: Any = field(default=None, repr=False)
+    levels: Coordinates | None = None
+    name: str | None = None
+    _learned: Learned = field(default_factory=dict, repr=False)
 
     @property
     def _is_intercept(self) -> bool:  # type: ignore[override]
         return self.column is None
 
-    def _learn(self, data: Any) -> Iterator[TableTerm]:
+    def _learn(self, data: Columns) -> Iterator[TableTerm]:
         number("psi", self.psi, 0, 1)
         scaling = None if self.column is None else _scaling(data, self.column, self.standardize)
         name = self.by if self.column is None else f"{self.column}:{self.by}"
@@ -263,18 +271,18 @@ class Varying(_Categorical):
         term.levels = term._learned["levels"]
         yield term
 
-    def _matrix(self, data: Any) -> Any:
+    def _matrix(self, data: Columns) -> Matrix:
         if self.column is None:
             return self._indicators(data)
         x = _scaled(data, self.column, self._learned["scaling"])
         return self._indicators(data).multiply(x[:, None])
 
-    def _rows(self, level_weights: bool) -> list[Rows]:
+    def _rows(self, level_weights: bool) -> list[PenalizedRows]:
         fusion = self._fusion(self._edges(self.ordinal), level_weights)
         rows = [fusion._replace(factors=self.psi * fusion.factors)]
         if self.column is not None and self.psi < 1:
             sizes = np.sqrt(self._learned["shares"]) if level_weights else np.ones(self._count)
-            rows.append(Rows(None, (1 - self.psi) * sizes))
+            rows.append(PenalizedRows(None, (1 - self.psi) * sizes))
         return rows
 
 
@@ -300,30 +308,36 @@ class GroupSpecific(_Categorical):
         By default the group column's.
     """
 
-    group: Any
-    slopes: Any = ()
+    group: Hashable
+    slopes: Sequence[Hashable] = ()
     _: KW_ONLY
     intercept: bool = True
     vector: bool = False
     standardize: bool = False
-    levels: Any = None
-    name: Any = None
-    _learned: Any = field(default=None, repr=False)
+    levels: Coordinates | None = None
+    name: str | None = None
+    _learned: Learned = field(default_factory=dict, repr=False)
 
     @property
     def _is_intercept(self) -> bool:  # type: ignore[override]
         return self.intercept
 
-    def _learn(self, data: Any) -> Iterator[TableTerm]:
+    def _learn(self, data: Columns) -> Iterator[TableTerm]:
         slopes = [self.slopes] if isinstance(self.slopes, str) else list(self.slopes)
         if not (slopes or self.intercept):
             raise ValueError("GroupSpecific needs an intercept or a slope")
         if not self.vector:
-            stem = self.name or self.group
+            stem = str(self.name or self.group)
             for slope in [None] * self.intercept + slopes:
-                options = {"standardize": self.standardize, "levels": self.levels}
                 name = stem if slope is None else f"{slope}:{stem}"
-                yield from Varying(slope, self.group, psi=1.0, name=name, **options)._learn(data)
+                yield from Varying(
+                    slope,
+                    self.group,
+                    psi=1.0,
+                    standardize=self.standardize,
+                    levels=self.levels,
+                    name=name,
+                )._learn(data)
             return
         scalings = [_scaling(data, slope, self.standardize) for slope in slopes]
         term = self._with(
@@ -332,13 +346,13 @@ class GroupSpecific(_Categorical):
         term.slopes, term.levels = slopes, term._learned["levels"]
         yield term
 
-    def _matrix(self, data: Any) -> Any:
+    def _matrix(self, data: Columns) -> Matrix:
         indicators = self._indicators(data)
         own = [_scaled(data, *pair) for pair in zip(self.slopes, self._learned["scalings"])]
         values = np.column_stack([np.ones(indicators.shape[0])] * self.intercept + own)
         return row_products(indicators, values)
 
-    def _rows(self, level_weights: bool) -> list[Rows]:
+    def _rows(self, level_weights: bool) -> list[PenalizedRows]:
         return [self._fusion(self._edges(False), level_weights)._replace(grouping="first")]
 
 
@@ -363,15 +377,15 @@ class Smooth(TableTerm):
     name : str, optional
     """
 
-    column: Any
+    column: Hashable
     _: KW_ONLY
     n_basis: int = 16
     linear_ratio: float = 0.5
     select: bool = True
-    name: Any = None
-    _learned: Any = field(default=None, repr=False)
+    name: str | None = None
+    _learned: Learned = field(default_factory=dict, repr=False)
 
-    def _learn(self, data: Any) -> Iterator[TableTerm]:
+    def _learn(self, data: Columns) -> Iterator[TableTerm]:
         number("linear_ratio", self.linear_ratio, 0, 1)
         x, scaling = columns.numbers(data, self.column), _scaling(data, self.column, True)
         size = integer("n_basis", self.n_basis, 4)
@@ -383,22 +397,41 @@ class Smooth(TableTerm):
         trend = np.linalg.lstsq(line, basis.evaluate(x) @ curves, rcond=None)[0]
         yield self._with(self.column, scaling=scaling, basis=basis, curves=curves, trend=trend)
 
-    def _matrix(self, data: Any) -> Any:
+    def _matrix(self, data: Columns) -> Matrix:
         known = self._learned
         z = _scaled(data, self.column, known["scaling"])[:, None]
         curved = known["basis"].evaluate(columns.numbers(data, self.column)) @ known["curves"]
         return np.hstack([z, curved - known["trend"][0] - z * known["trend"][1]])
 
-    def _rows(self, level_weights: bool) -> list[Rows]:
+    def _rows(self, level_weights: bool) -> list[PenalizedRows]:
         identity, count = sparse.eye_array(self.n_basis - 1, format="csr"), self.n_basis - 2
         if not self.select:
-            return [Rows(identity[1:], np.ones(count), ridge=True)]
+            return [PenalizedRows(identity[1:], np.ones(count), ridge=True)]
         curved = np.array([(1 - self.linear_ratio) * np.sqrt(count)])
         return [
-            Rows(identity[:1], np.array([self.linear_ratio])),
-            Rows(identity[1:], curved, "all"),
+            PenalizedRows(identity[:1], np.array([self.linear_ratio])),
+            PenalizedRows(identity[1:], curved, "all"),
         ]
 
     def _describe(self, coef: Array) -> str:
         kind = "curved" if coef[1:].any() else "linear" if coef[0] else "zero"
         return f"{kind}, slope {coef[0] / self._learned['scaling'][1]:.4g}"
+
+
+def learn(term: TableTerm, data: Columns) -> list[TableTerm]:
+    """Copies of the term that remember the training data: several, if it stands for several."""
+    return list(term._learn(data))
+
+
+class Coding:
+    """How a term that has learned its data turns rows into columns of the design."""
+
+    def __init__(self, term: TableTerm) -> None:
+        self.matrix = term._matrix
+        self.penalized_rows = term._rows
+        self.levels = term._levels
+        self.describe = term._describe
+        self.is_intercept = term._is_intercept
+        self.level_codes = term._codes if isinstance(term, _Categorical) else None
+        # Only a term of vectors has two axes of coefficients.
+        self.groups = term._count if isinstance(term, GroupSpecific) else None

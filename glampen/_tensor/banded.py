@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 from scipy.linalg import lapack
 
-from glampen._base import Array
+from glampen._base import Array, Sparse
 from glampen._compile import kernel
 from glampen._runtime import checkpoint
 
@@ -25,7 +23,7 @@ def _scatter(
                 band[j, i - j] += scale * data[k]
 
 
-def bandwidth(pattern: Any, position: Array) -> int:
+def bandwidth(pattern: Sparse, position: Array) -> int:
     """The widest spread of positions within a row of a CSR matrix."""
     starts = pattern.indptr[:-1][np.diff(pattern.indptr) > 0]
     if not len(starts):
@@ -34,7 +32,7 @@ def bandwidth(pattern: Any, position: Array) -> int:
     return int((np.maximum.reduceat(places, starts) - np.minimum.reduceat(places, starts)).max())
 
 
-def half_width(pattern: Any, position: Array) -> int:
+def half_width(pattern: Sparse, position: Array) -> int:
     """How far a square CSR matrix reaches from its diagonal, once reordered."""
     rows = np.repeat(position, np.diff(pattern.indptr))
     return int(np.abs(rows - position[pattern.indices]).max(initial=0))
@@ -47,7 +45,7 @@ class Band:
         self.position = position
         self.values = np.zeros((len(position), width + 1))  # [j, k] holds entry (j + k, j)
 
-    def add(self, matrix: Any, scale: float = 1.0, start: int = 0) -> None:
+    def add(self, matrix: Sparse, scale: float = 1.0, start: int = 0) -> None:
         """Add a symmetric CSR matrix, as the diagonal block that begins at `start`."""
         indptr, indices = (np.asarray(a, np.int32) for a in (matrix.indptr, matrix.indices))
         _scatter(indptr, indices, matrix.data, scale, self.position[start:], self.values)

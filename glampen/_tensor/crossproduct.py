@@ -8,12 +8,11 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from glampen._base import Array
+from glampen._base import Array, Matrix
 from glampen._tensor.kronecker import Factor, Kronecker, row_products
 from glampen._tensor.separable import Groups, expand
 
@@ -27,7 +26,7 @@ def _overlaps(left: Factor, right: Factor) -> Array:
     return pairs if len(pairs) else np.zeros(1, np.int64)  # an array needs an entry
 
 
-def weighted_product(left: Factor, right: Factor, weights: Array) -> Any:
+def weighted_product(left: Factor, right: Factor, weights: Array) -> Matrix:
     """left' W right for one axis: sparse if both are banded."""
     if left.banded and right.banded:
         a, b = left.csr, right.csr
@@ -76,14 +75,14 @@ class CrossProduct:
 
     def _axis_values(self, axis: int, weights: Array) -> Array:
         product = weighted_product(self.left.factors[axis], self.right.factors[axis], weights)
-        if not sparse.issparse(product):
+        if isinstance(product, np.ndarray):
             return product.ravel()[self.pairs[axis]]
         product, values = product.tocoo(), np.zeros(len(self.pairs[axis]))
         keys = product.row.astype(np.int64) * product.shape[1] + product.col
         values[np.searchsorted(self.pairs[axis], keys)] = product.data
         return values
 
-    def matrix(self, values: Array) -> Any:
+    def matrix(self, values: Array) -> sparse.coo_array:
         """The sparse matrix with these entries."""
         shape = (self.left.size, self.right.size)
         return sparse.coo_array((values, self.indices()), shape=shape)

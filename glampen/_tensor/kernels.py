@@ -6,17 +6,18 @@ would keep the loops from vectorizing.
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numba import uint64
+from numpy.typing import DTypeLike
 
-from glampen._base import Array
+from glampen._base import Array, Sparse
 from glampen._compile import inlined, kernel
-from glampen._tensor.simd import fma, load, splat, store, times, total
+from glampen._tensor.simd import Vector, fma, load, splat, store, times, total
 
 
-class Rows(NamedTuple):
+class PaddedRows(NamedTuple):
     """A sparse matrix by rows, each padded with zeros to a positive multiple of four entries."""
 
     starts: Array
@@ -24,7 +25,7 @@ class Rows(NamedTuple):
     values: Array
 
 
-def pack_rows(matrix: Any, dtype: Any = np.float64) -> Rows:
+def pack_rows(matrix: Sparse, dtype: DTypeLike = np.float64) -> PaddedRows:
     """Pad a CSR matrix for the kernels."""
     counts = np.diff(matrix.indptr)
     padded = np.maximum(counts + 3, 4) // 4 * 4
@@ -34,11 +35,11 @@ def pack_rows(matrix: Any, dtype: Any = np.float64) -> Rows:
     first = np.where(counts > 0, np.append(matrix.indices, 0)[matrix.indptr[:-1]], 0)
     columns, values = np.repeat(first, padded).astype(np.uint32), np.zeros(starts[-1], dtype)
     columns[places], values[places] = matrix.indices, matrix.data
-    return Rows(starts.astype(np.uint64), columns, values)
+    return PaddedRows(starts.astype(np.uint64), columns, values)
 
 
 @inlined
-def _mix(rows: Rows, row: int, x: Array, base: int, out: Array, at: int, width: int) -> None:
+def _mix(rows: PaddedRows, row: int, x: Array, base: int, out: Array, at: int, width: int) -> None:
     """out[at:][:width] = the sum over k of matrix[row, k] * x[base + k * width:][:width]."""
     starts, columns, values = rows
     size, origin, target = uint64(width), uint64(base), uint64(at)
@@ -56,7 +57,7 @@ def _mix(rows: Rows, row: int, x: Array, base: int, out: Array, at: int, width: 
 
 
 @kernel
-def mode_product(rows: Rows, x: Array, out: Array, before: int, after: int) -> None:
+def mode_product(rows: PaddedRows, x: Array, out: Array, before: int, after: int) -> None:
     """Multiply the middle axis of x, seen as (before, columns, after), into (before, n, after)."""
     starts, columns, values = rows
     n = len(starts) - 1
@@ -86,7 +87,7 @@ class Rotation(NamedTuple):
     Step k is the matrix of rows `bounds[k]:bounds[k + 1]` and `widths[k]` columns.
     """
 
-    rows: Rows
+    rows: PaddedRows
     bounds: Array
     widths: Array
     work: Array  # two arrays as large as the largest intermediate
@@ -99,7 +100,7 @@ def rotation_product(chain: Rotation, x: Array, out: Array) -> None:
     source, size = x, len(x)
     for k in range(len(widths)):
         height, rest = bounds[k + 1] - bounds[k], size // widths[k]
-        step = Rows(rows.starts[bounds[k] : bounds[k + 1] + 1], rows.columns, rows.values)
+        step = PaddedRows(rows.starts[bounds[k] : bounds[k + 1] + 1], rows.columns, rows.values)
         straight, target = work[0], out if k == len(widths) - 1 else work[1]
         mode_product(step, source, straight, 1, rest)
         h, w = uint64(height), uint64(rest)
@@ -153,10 +154,10 @@ class Fused(NamedTuple):
     """X' W X for three factors, the first two banded. The last axis is cut into strips one
     vector wide, and shapes below count vectors."""
 
-    outer: Rows
-    middle: Rows
+    outer: PaddedRows
+    middle: PaddedRows
     runs: Array  # where the runs of middle rows that share their four columns begin
-    inner: Rows  # a row for each strip: its columns, and a vector of values for each
+    inner: PaddedRows  # a row for each strip: its columns, and a vector of values for each
     weights: Array  # (strips, n1, n2)
     work: Array  # room for (2, p1 + 1, p2)
     p1: int
@@ -164,7 +165,7 @@ class Fused(NamedTuple):
 
 
 @inlined
-def _quad(rows: Rows, k: int, work: Array) -> Any:
+def _quad(rows: PaddedRows, k: int, work: Array) -> tuple[Vector, Vector, Vector, Vector]:
     """Four entries of a row: their values as vectors."""
     v, j = rows.values, uint64(k)
     b, c, d = v[j + uint64(1)], v[j + uint64(2)], v[j + uint64(3)]
@@ -172,7 +173,9 @@ def _quad(rows: Rows, k: int, work: Array) -> Any:
 
 
 @inlined
-def _places(rows: Rows, k: int, base: int, stride: int) -> tuple[int, int, int, int]:
+def _places(
+    rows: PaddedRows, k: int | np.int64, base: int, stride: int
+) -> tuple[int, int, int, int]:
     """Four entries of a row: where their columns start in the work space."""
     c = rows.columns
     p, q, r, s = c[uint64(k)], c[uint64(k + 1)], c[uint64(k + 2)], c[uint64(k + 3)]
@@ -180,7 +183,7 @@ def _places(rows: Rows, k: int, base: int, stride: int) -> tuple[int, int, int, 
 
 
 @inlined
-def _add(work: Array, at: int, a: Any, b: Any) -> None:
+def _add(work: Array, at: int, a: Vector, b: Vector) -> None:
     store(work, at, fma(a, b, load(work, at)))
 
 

@@ -5,47 +5,52 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import opt_einsum
 from scipy import sparse
 
-from glampen._base import Array
+from glampen._base import Array, Matrix, Sparse
 from glampen._compile import COMPILED
-from glampen._tensor.kernels import Rows, mode_product, pack_rows
+from glampen._tensor.kernels import PaddedRows, mode_product, pack_rows
+
+
+def as_dense(matrix: Matrix) -> Array:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def stored_entries(matrix: Matrix) -> int:
+    return int(np.count_nonzero(matrix) if isinstance(matrix, np.ndarray) else matrix.nnz)
 
 
 class Factor:
     """A matrix for one axis. It is stored by rows if they are short, whoever built it."""
 
-    def __init__(self, matrix: Any) -> None:
-        self.shape: tuple[int, int] = matrix.shape
-        is_sparse = sparse.issparse(matrix)
-        self.entries = int(matrix.nnz if is_sparse else np.count_nonzero(matrix))
-        n, p = self.shape
+    def __init__(self, matrix: Matrix) -> None:
+        n, p = self.shape = matrix.shape
+        self.entries = stored_entries(matrix)
         # BLAS is about eight times faster for each entry than a loop over short rows.
         self.banded = self.entries <= n * max(4, p / 8)
         if self.banded:
             self.matrix = sparse.csr_array(matrix, dtype=float, copy=True)
             self.matrix.sum_duplicates()  # sorted rows, so that sums always run in one order
         else:
-            self.matrix = np.ascontiguousarray(matrix.toarray() if is_sparse else matrix, float)
+            self.matrix = np.ascontiguousarray(as_dense(matrix), float)
 
     @functools.cached_property
-    def csr(self) -> Any:
+    def csr(self) -> Sparse:
         return sparse.csr_array(self.matrix)
 
     @functools.cached_property
     def dense(self) -> Array:
-        return self.matrix.toarray() if self.banded else self.matrix
+        return as_dense(self.matrix)
 
     @functools.cached_property
-    def _rows(self) -> Rows:
+    def _rows(self) -> PaddedRows:
         return pack_rows(self.csr)
 
     @functools.cached_property
-    def _columns(self) -> Rows:
+    def _columns(self) -> PaddedRows:
         return pack_rows(self.csr.T.tocsr())
 
     def product(self, x: Array, before: int, after: int, transposed: bool = False) -> Array:
@@ -69,7 +74,7 @@ def flat(x: Array) -> Array:
     return x if x.flags.writeable else x.copy()
 
 
-def rho(matrix: Any, array: Array) -> Array:
+def rho(matrix: Matrix, array: Array) -> Array:
     """Lund's rho map: multiply the first axis of `array` by the matrix, and make it the last.
 
     Applied once for each factor, it gives X theta as in his (8). `Factor.product` has the same
@@ -131,11 +136,11 @@ class Kronecker:
         return x.reshape(shape)
 
     def forward(self, coef: Array) -> Array:
-        """X theta, shaped `rows`."""
+        """X theta, shaped `rows`: Lund's map H for one term."""
         return self._contract(coef, False)
 
     def adjoint(self, cells: Array) -> Array:
-        """X' u, shaped `columns`."""
+        """X' u, shaped `columns`: Lund's map G for one term."""
         return self._contract(cells, True)
 
     @functools.cached_property
@@ -153,7 +158,7 @@ class Kronecker:
         return Kronecker([Factor(f.matrix[part]) for f, part in zip(self.factors, slices)])
 
 
-def row_products(left: Any, right: Any) -> Any:
+def row_products(left: Matrix, right: Matrix) -> Sparse:
     """The sparse matrix whose row i is the Kronecker product of the two matrices' rows i."""
     left, right = sparse.csr_array(left), sparse.csr_array(right)
     a, b = np.diff(left.indptr).astype(np.int64), np.diff(right.indptr)

@@ -17,22 +17,22 @@ _FLAGS = ("contract", "reassoc", "nsz")
 _INDEX = ir.IntType(32)
 
 
-class _Vector(types.Type):
+class Vector(types.Type):
     def __init__(self, dtype: Any) -> None:
         self.dtype, self.lanes = dtype, 8 * BYTES // dtype.bitwidth
         super().__init__(f"glampen.Vector({dtype})")
 
 
-@register_model(_Vector)
+@register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, vector: _Vector) -> None:
+    def __init__(self, manager: Any, vector: Vector) -> None:
         element = manager.lookup(vector.dtype).get_value_type()
         super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
 
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
     data = context.make_array(kind)(context, builder, array).data
-    vector = context.get_value_type(_Vector(kind.dtype))
+    vector = context.get_value_type(Vector(kind.dtype))
     return builder.gep(builder.bitcast(data, vector.as_pointer()), [index])
 
 
@@ -48,7 +48,7 @@ def load(typer: Any, array: Any, index: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.load(_address(context, builder, array, *args), align=4)
 
-    return _Vector(array.dtype)(array, types.intp), emit
+    return Vector(array.dtype)(array, types.intp), emit
 
 
 @intrinsic
@@ -65,7 +65,7 @@ def store(typer: Any, array: Any, index: Any, vector: Any) -> Any:
 @intrinsic
 def splat(typer: Any, array: Any, value: Any) -> Any:
     """`value` in every lane, in the precision of `array`."""
-    kind = _Vector(array.dtype)
+    kind = Vector(array.dtype)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         empty = cgutils.get_null_value(context.get_value_type(kind))

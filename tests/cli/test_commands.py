@@ -103,7 +103,7 @@ def test_tables_as_people_save_them(form):
         (CLEAN.replace("\n105,2021-03-09,", "\n105,2021-03-09,-"), "negative", None),
         (CLEAN[: CLEAN.index("\n")], "no rows", None),
         ("", "empty", None),
-        (bytes(range(256)), "error", None),
+        (bytes(range(256)), "in.csv has no column 'âge'", None),
     ],
     ids=lambda value: value if isinstance(value, str) and len(value) < 40 else "",
 )

@@ -7,7 +7,7 @@ from oracles import kron
 from scipy import sparse
 
 import glampen as gp
-from glampen._designs.design import as_design
+from glampen._designs.design import structure_of
 from glampen._tensor.separable import separate
 
 RNG = np.random.default_rng(0)
@@ -55,7 +55,7 @@ DESIGNS = {
 def test_design_conforms(name, weighting):
     rng, x = np.random.default_rng(1), np.hstack(DESIGNS[name][1])
     shape = (12,) if name == "table" else SHAPE
-    operator = as_design(DESIGNS[name][0])._operator(shape)
+    operator = structure_of(DESIGNS[name][0]).operator(shape)
     coef, w = rng.standard_normal(x.shape[1]), rng.random(shape)
     w = {"even": np.ones(shape), "partly separable": w[..., :1] * np.ones(shape), "any": w}[
         weighting

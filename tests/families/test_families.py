@@ -5,6 +5,8 @@ from numpy.testing import assert_allclose
 from oracles import kron
 
 import glampen as gp
+from glampen._families.family import describe
+from glampen._families.unit_loss import unit_loss
 
 F, L = sm.families, sm.families.links
 RNG = np.random.default_rng(0)
@@ -56,7 +58,9 @@ CASES = [
 
 @pytest.mark.filterwarnings("ignore:The .* link function does not respect")
 @pytest.mark.parametrize("solver", ["gdpg", "pirls"])
-@pytest.mark.parametrize(("family", "theirs", "y"), CASES, ids=[case[0]._name for case in CASES])
+@pytest.mark.parametrize(
+    ("family", "theirs", "y"), CASES, ids=[describe(case[0]) for case in CASES]
+)
 def test_maximum_likelihood_matches_statsmodels(family, theirs, y, solver):
     weights = 1 + np.arange(len(y)) % 3
     expected = sm.GLM(y, X, theirs, var_weights=weights).fit(tol=1e-13)
@@ -77,9 +81,9 @@ def test_maximum_likelihood_matches_statsmodels(family, theirs, y, solver):
 )
 def test_slopes_match_finite_differences(family, y):
     eta = 0.2 + np.abs(ETA)
-    loss, slope, curvature = family._derivatives(y, eta)
+    loss, slope, curvature = unit_loss(family).derivatives(y, eta)
     half = lambda e: family.deviance(y, family.link.mu(e)) / 2
-    assert_allclose(loss + family._constant(y), half(eta), atol=1e-10)
+    assert_allclose(loss + unit_loss(family).constant(y), half(eta), atol=1e-10)
     assert_allclose(slope, (half(eta + 1e-6) - half(eta - 1e-6)) / 2e-6, atol=1e-6)
     assert (curvature > 0).all()
 
@@ -104,6 +108,6 @@ def test_counts_without_overdispersion_end_at_the_poisson_fit():
 def test_the_compiled_poisson_sweep_matches_numpy(weighted):
     y, eta, w = np.random.default_rng(2).random((3, 2500))
     w, slopes, curvature = w if weighted else np.ones(2500), eta.copy(), np.empty(2500)
-    value = gp.Poisson()._sweep(y, slopes, w if weighted else None, curvature, 0.5)
+    value = unit_loss(gp.Poisson()).sweep(y, slopes, w if weighted else None, curvature, 0.5)
     assert value == pytest.approx(w @ (np.exp(eta) - y * eta))
     assert_allclose([slopes, curvature], [w * (np.exp(eta) - y), 0.5 * w * np.exp(eta)])

@@ -8,6 +8,7 @@ from oracles import differences, half_deviance, kron, problem
 import glampen as gp
 from glampen._data.folds import held_out_masks
 from glampen._data.observations import Observations
+from glampen._results.fit import inference_of
 
 
 @pytest.mark.parametrize("score", ["deviance", "squared_error"])
@@ -135,7 +136,7 @@ def test_a_path_prints_and_holds_no_fitted_arrays():
     assert "100 lambdas, 100 converged" in repr(path)
     assert "4 x 4 x 4" in repr(path[40])
     assert len(pickle.dumps(path)) < y.nbytes
-    assert len({id(fit._source.loss) for fit in path}) == 1
+    assert len({id(inference_of(fit, "").loss) for fit in path}) == 1
 
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])

@@ -122,7 +122,11 @@ def test_the_other_families(family):
         str(family), mean * rng.uniform(0.7, 1.3, mean.shape)
     )
     fit = gp.smooth(y, family=family, weights=30 if isinstance(family, gp.Binomial) else None)
-    assert np.corrcoef(fit.predict().ravel(), mean.ravel())[0, 1] > 0.95
+    truth = 40 * mean if family == "negative_binomial" else mean
+    relative_error = fit.predict() / truth - 1
+    noise = np.std(y / truth)
+    assert abs(relative_error.mean()) < 0.05 * noise
+    assert np.sqrt(np.mean(relative_error**2)) < 0.25 * noise
     if family == "negative_binomial":
         assert fit.family.dispersion == pytest.approx(0.2, abs=0.03)
 

@@ -11,6 +11,7 @@ import glampen as gp
 from glampen import terms
 from glampen._data.folds import held_out_masks
 from glampen._data.observations import Observations
+from glampen._designs.design import structure_of
 
 RNG = np.random.default_rng(0)
 DATA = pd.DataFrame(
@@ -78,7 +79,11 @@ def test_each_term_matches_cvxpy_and_predicts_new_rows(name, lam):
         convex_optimum(x, Y, "poisson", lambda t: lam * formula(t))[0], rel=1e-6
     )
     assert_allclose(fit.predict(DATA[7:2:-1].to_dict("list")), fit.predict()[7:2:-1])
-    assert "x" in fit.summary() or "g" in fit.summary()
+    described = fit.summary().removeprefix(repr(fit)).splitlines()
+    headings = [line.partition(": ")[0] for line in described if line and line[0] != " "]
+    assert headings == list(table.terms)
+    for term_name, clusters in fit.clusters().items():
+        assert f"{term_name}: {len(clusters)} cluster(s) of 4 levels" in described
 
 
 @pytest.mark.parametrize("lam", [0.1, 0.9, 2.5, 30])
@@ -154,7 +159,7 @@ def test_every_level_stays_in_training():
     table = gp.Table(data, [terms.Nominal("g"), terms.Nominal("rare")])
     for seed in range(10):
         masks = held_out_masks(
-            Observations(Y, "poisson").data, 5, None, None, seed, (), table._strata()
+            Observations(Y, "poisson").data, 5, None, None, seed, (), structure_of(table).strata()
         )
         assert all(data[~mask].nunique()[["g", "rare"]].tolist() == [4, 3] for mask in masks)
         assert np.sum(masks) >= 158

@@ -1,0 +1,60 @@
+"""One tensor-product term of a design."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from glampen._base import Array, reals
+from glampen._designs.basis import Basis, FactorLike, as_basis
+from glampen._storable import storable
+
+
+def read_multiplier(by: ArrayLike) -> Array:
+    values = np.array(reals("by", by))
+    if not (finite := np.isfinite(values)).all():
+        raise ValueError(
+            f"by has {(~finite).sum()} missing or infinite cells, the first at index "
+            f"{tuple(map(int, np.argwhere(~finite)[0]))}; put any number there and give those "
+            "cells weight zero"
+        )
+    return values
+
+
+@storable("term")
+@dataclass(eq=False, init=False)
+class Term:
+    """One tensor-product term of a `Design`.
+
+    Parameters
+    ----------
+    bases : sequence, optional
+        For each axis a `Basis`, a dense or sparse matrix shaped ``(n_j, p_j)``, or None where
+        the term is constant along the axis (``p_j = 1``).
+    by : array_like, shape (n_1, ..., n_d), optional
+        A known array that multiplies the term cell by cell, which makes it a varying
+        coefficient. Without `bases` it is a covariate with one coefficient. Any axis may have
+        length one.
+    """
+
+    bases: list[Basis | None]
+    by: Array | None
+
+    def __init__(
+        self, bases: Sequence[FactorLike | None] | None = None, by: ArrayLike | None = None
+    ) -> None:
+        self.by = None if by is None else read_multiplier(by)
+        if bases is None and self.by is not None:
+            bases = [None] * self.by.ndim
+        if not isinstance(bases, Sequence) or not bases:
+            raise TypeError(
+                "a design is a list with one basis or matrix for each axis, such as [X] for one "
+                f"axis, or a Design; got {type(bases).__name__}"
+            )
+        self.bases = [
+            None if basis is None else as_basis(f"the factor for axis {axis}", basis)
+            for axis, basis in enumerate(bases)
+        ]

@@ -1,0 +1,29 @@
+"""`load`."""
+
+from __future__ import annotations
+
+import os
+
+from glampen._results import storage
+from glampen._results.cross_validation import CrossValidation
+from glampen._results.fit import Fit
+from glampen._results.path import Path
+from glampen._results.segmentation import Segmentation
+
+
+def load(file: str | os.PathLike[str]) -> Fit | Path | CrossValidation | Segmentation:
+    """Read a model written by `save`. No code in the file is ever run.
+
+    Parameters
+    ----------
+    file : path
+
+    Returns
+    -------
+    Fit, Path, CrossValidation or Segmentation
+        Whichever was saved. It predicts exactly as the original did.
+    """
+    result = storage.read(file)
+    if not isinstance(result, Fit | Path | CrossValidation | Segmentation):
+        raise ValueError(f"{file} is damaged: it holds a {type(result).__name__}, not a result")
+    return result

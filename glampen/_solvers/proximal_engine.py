@@ -1,0 +1,112 @@
+"""GD-PG tied to a penalty: its null fit, its warm starts, and the reweighting for SCAD and MCP."""
+
+from __future__ import annotations
+
+import functools
+
+import numpy as np
+
+from glampen._penalties.proximal import ConvexPenalty, Proximal
+from glampen._solvers.gdpg import GDPG, OuterPenalty, gdpg
+from glampen._solvers.geometry import Geometries
+from glampen._solvers.interface import (
+    CONVERGED,
+    LOOSE_TOL,
+    Guess,
+    Loss,
+    Null,
+    Point,
+    Solution,
+    StepSizes,
+    ridge_lambda_max,
+)
+
+_NULL_TOL = 1e-10  # lambda_max is read off the null fit's gradient, and should be exact
+
+
+class ProximalEngine:
+    upward = False
+
+    def __init__(self, settings: GDPG, penalty: Proximal, tol: float) -> None:
+        self.settings = settings
+        self.penalty = penalty
+        self.tol = tol
+        self.stepwise = not penalty.is_convex and settings.steps is None
+        self.reversible = penalty.is_convex and not penalty.custom
+        self._geometries = Geometries(penalty, settings.nu)
+
+    def loose(self) -> ProximalEngine:
+        return ProximalEngine(self.settings, self.penalty, max(self.tol, LOOSE_TOL))
+
+    def null(self, loss: Loss, wanted: bool = True) -> Null:
+        penalty = self.penalty
+        solution = self._null_fit(loss)
+        point = solution.point
+        geometry = self._geometries.at(loss, point, "exact")
+        rounding = geometry.residual_scale(loss, point, 0.0).rounding
+        if point.gradient**2 @ geometry.residual_weights <= rounding and not penalty.rest.any():
+            return Null(solution, 0.0, True)
+        lambda_max = penalty.lambda_max(point.coef * penalty.penalized, point.gradient)
+        if lambda_max is not None:
+            return Null(solution, lambda_max.lam, lambda_max.exact)
+        direction = point.gradient * penalty.penalized
+        lam = ridge_lambda_max(geometry.curvature, direction, 2 * penalty.value(direction, 1.0))
+        return Null(solution, lam, False)
+
+    def _null_fit(self, loss: Loss) -> Solution:
+        """The intercept and the unpenalized coefficients at their best, the others at rest."""
+        held = self.penalty.held()
+        rest = self.penalty.rest
+        start = loss.evaluate(rest, loss.start.intercept) if rest.any() else loss.start
+        if not loss.has_intercept and (held.lower == held.upper).all():
+            return Solution.starting_at(start)
+        bounds = ConvexPenalty(held, lambda _: 0.0)
+        tol = min(self.tol, _NULL_TOL)
+        solution = gdpg(loss, bounds, start, tol, GDPG(weights="exact"), self._geometries)
+        if solution.residual <= self.tol:
+            solution.status = CONVERGED
+        return solution.without_solver_state()
+
+    def solve(
+        self, loss: Loss, lam: float, start: Solution, guess: Guess | None = None
+    ) -> Solution:
+        penalty = self.penalty
+        point = self._better_start(loss, lam, start.point, guess)
+        if self.stepwise:
+            tangent = functools.partial(penalty.tangent, lam=lam)
+            solution = self._gdpg(loss, tangent, point, start.step_sizes)
+        else:
+            plain = penalty.tangent(np.zeros(len(point.coef)), lam)
+            solution = self._gdpg(loss, plain, point, start.step_sizes)
+        if not penalty.is_convex:
+            solution = self._reweighted(loss, lam, solution)
+            solution.objective = self._objective(solution.point, lam)
+        return solution
+
+    def _reweighted(self, loss: Loss, lam: float, solution: Solution) -> Solution:
+        """Lund's scheme for SCAD: a given number of lassos, each weighted by the one before."""
+        for _ in range(1, self.settings.steps or 1):
+            if not solution.converged:
+                break
+            tangent = self.penalty.tangent(solution.point.coef, lam)
+            solution = self._gdpg(loss, tangent, solution.point, solution.step_sizes).after(
+                solution
+            )
+        return solution
+
+    def _better_start(self, loss: Loss, lam: float, point: Point, guess: Guess | None) -> Point:
+        if guess is None or not self.reversible:
+            return point
+        coef = guess.coef
+        if self.penalty.bounded:
+            coef = np.clip(coef, self.penalty.lower, self.penalty.upper)
+        trial = loss.evaluate(coef, guess.intercept, point)
+        return trial if self._objective(trial, lam) < self._objective(point, lam) else point
+
+    def _objective(self, point: Point, lam: float) -> float:
+        return point.value + self.penalty.value(point.coef, lam)
+
+    def _gdpg(
+        self, loss: Loss, penalty: OuterPenalty, start: Point, step_sizes: StepSizes | None
+    ) -> Solution:
+        return gdpg(loss, penalty, start, self.tol, self.settings, self._geometries, step_sizes)

@@ -1,0 +1,52 @@
+"""The hand-over from GD-PG to PIRLS under solver="auto"."""
+
+import cvxpy as cp
+import pytest
+from oracles import convex_optimum, kron, problem
+
+import glampen as gp
+from glampen._solvers import automatic
+from glampen._solvers.linear import Plan
+
+LAM = 1e-3
+
+
+@pytest.fixture
+def impatient(monkeypatch):
+    monkeypatch.setattr(automatic, "_PATIENCE", 3)
+
+
+def optimum(bases, y, family, lam=LAM):
+    return convex_optimum(kron(bases), y, family, lambda t: lam * cp.norm1(t))[0]
+
+
+def test_an_ordinary_problem_stays_with_gdpg():
+    assert gp.fit(*problem(2), lam=LAM).solver == "gdpg"
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_pirls_finishes_what_gdpg_cannot(family, impatient):
+    bases, y = problem(2, family)
+    fit = gp.fit(bases, y, family=family, lam=LAM)
+    assert (fit.solver, fit.status) == ("pirls", "converged")
+    assert fit.objective == pytest.approx(optimum(bases, y, family), rel=1e-6)
+    assert fit.iterations[1] == 3  # those that GD-PG spent are counted
+
+
+def test_a_path_goes_on_after_a_hand_over(impatient):
+    bases, y = problem(2)
+    for fit in gp.fit_path(bases, y, n_lambdas=4, lambda_min_ratio=1e-2):
+        assert fit.objective == pytest.approx(optimum(bases, y, "gaussian", fit.lam), rel=1e-6)
+
+
+def test_gdpg_goes_on_where_the_system_cannot_be_factored(impatient, monkeypatch):
+    monkeypatch.setattr(automatic.QuadraticEngine, "plan", lambda *_: Plan("cg"))
+    bases, y = problem(2)
+    fit = gp.fit(bases, y, lam=LAM)
+    assert (fit.solver, fit.status) == ("gdpg", "converged")
+    assert fit.objective == pytest.approx(optimum(bases, y, "gaussian"), rel=1e-6)
+
+
+def test_a_solver_that_was_asked_for_does_not_hand_over():
+    with pytest.warns(gp.ConvergenceWarning, match="iteration limit"):
+        assert gp.fit(*problem(2), lam=LAM, solver=gp.GDPG(max_inner=3)).solver == "gdpg"
