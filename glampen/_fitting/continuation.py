@@ -30,8 +30,8 @@ class Fitted(NamedTuple):
 
     def for_keeping(self) -> Fitted:
         """Without the arrays that only the next lambda needs."""
-        point = self.solution.point.without_curvature()._replace(gradient=np.zeros(0))
-        solution = dataclasses.replace(self.solution.without_solver_state(), point=point)
+        solution = self.solution.without_solver_state()
+        solution.point = solution.point._replace(gradient=np.zeros(0), curvature=None)
         return Fitted(solution, self.loss)
 
 

@@ -217,8 +217,8 @@ def fista(
     """Minimize h + lam * J from the model's anchor. `operator` multiplies by X'WX."""
     vectors = np.empty((9, len(model.anchor)))
     work = Workspace(vectors[:3], vectors[3:6], *vectors[6:])
-    work.x[:] = model.anchor
-    work.gradients[:] = model.gradient
+    work.x[::2] = model.anchor  # the previous and the current slot of iteration 0
+    work.gradients[::2] = model.gradient
     compiled = not callable(operator) and not callable(penalty)
     iterate = _iterate_compiled if compiled else _iterate
     progress = Progress(0, 0, 1.0, float(lipschitz), math.inf)

@@ -61,6 +61,8 @@ class Geometry:
             self.first_lipschitz = nu or _LINE_SEARCH_START
 
     def _profiled_gradient(self, point: Point) -> Array:
+        if point.intercept_gradient == 0:
+            return point.gradient
         return point.gradient - self.curvature.cross * (point.intercept_gradient / self.total)
 
     def model(self, point: Point, weight_scale: float) -> QuadraticModel:
@@ -71,8 +73,8 @@ class Geometry:
             cross=self.curvature.cross,
             total=self.total,
             weight_scale=weight_scale,
-            metric=self.metric * weight_scale,
-            steps=self.steps / weight_scale,
+            metric=self.metric if weight_scale == 1 else self.metric * weight_scale,
+            steps=self.steps if weight_scale == 1 else self.steps / weight_scale,
             residual_weights=self.residual_weights,
         )
 

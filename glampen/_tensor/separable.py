@@ -30,12 +30,18 @@ def expand(groups: Groups) -> Array:
 def _split(weights: Array, part: tuple[int, ...], pivot: tuple[int, ...]) -> Groups | None:
     """Weights as an array over the axes `part` times one over the others, if they are."""
     rest = tuple(j for j in range(weights.ndim) if j not in part)
+    # One cell rejects most weights that are not separable, before any array is touched.
+    along_part = weights[tuple(0 if j in part else k for j, k in enumerate(pivot))]
+    along_rest = weights[tuple(k if j in part else 0 for j, k in enumerate(pivot))]
+    corner = along_part / weights[pivot] * along_rest
+    if not abs(weights.flat[0] - corner) <= TOLERANCE * abs(corner):
+        return None
     a, b = (
         weights[tuple(slice(None) if j in axes else slice(k, k + 1) for j, k in enumerate(pivot))]
         for axes in (part, rest)
     )
     a = a / weights[pivot]
-    # A thin sample rejects nearly all weights that are not separable, at no cost.
+    # A thin sample rejects nearly all the others.
     thin = tuple(slice(None, None, 1 + n // 6) for n in weights.shape)
     for cells in (thin, ...) if weights.size > 4096 else (...,):
         product = a[cells] * b[cells]
