@@ -49,6 +49,7 @@ from glampen._results.loading import load
 from glampen._results.path import Path
 from glampen._results.segmentation import Segmentation
 from glampen._smooth import smoothing as _smoothing
+from glampen._smooth.filling import fill
 from glampen._solvers.gdpg import GDPG
 from glampen._solvers.pirls import PIRLS
 from glampen._storable import blank as _blank  # noqa: F401  (pickles call it here)
@@ -72,9 +73,9 @@ __all__ = [
     "GlampenWarning", "Graph", "GroupLasso", "InverseGaussian", "Lasso", "Link", "Lq",
     "NegativeBinomial", "Pairs", "Path", "Penalty", "Poisson", "Ridge", "Segmentation",
     "SparseGroupLasso", "Table", "Term", "Tweedie", "__version__", "bin_points", "bspline_basis",
-    "cross_validate", "datasets", "fit", "fit_median", "fit_mode", "fit_path", "fit_reduced_rank",
-    "fourier_basis", "indicator_basis", "load", "polynomial_basis", "segment", "smooth", "terms",
-    "to_grid",
+    "cross_validate", "datasets", "fill", "fit", "fit_median", "fit_mode", "fit_path",
+    "fit_reduced_rank", "fourier_basis", "indicator_basis", "load", "polynomial_basis", "segment",
+    "smooth", "terms", "to_grid",
 ]  # fmt: skip
 
 

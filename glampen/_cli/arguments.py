@@ -9,6 +9,7 @@ from typing import NoReturn
 from glampen._families.family import FAMILIES
 from glampen._files.arrays import WRITTEN
 from glampen._files.grid import REPEATS
+from glampen._smooth.smoothing import PENALTIES
 from glampen._version import __version__
 
 
@@ -69,7 +70,7 @@ def _add_smooth(parser: argparse.ArgumentParser) -> None:
         model.add_argument(
             f"--{name}", nargs="+", action="extend", metavar="AXIS=VALUE", help=about
         )
-    model.add_argument("--penalty", default="pspline", choices=["pspline", "lasso", "scad"])
+    model.add_argument("--penalty", default="pspline", choices=PENALTIES)
     model.add_argument("--select", choices=["reml", "cv"], help="how lambda is chosen")
     model.add_argument("--seed", type=int, default=0)
     model.add_argument("--threads", type=int)

@@ -138,7 +138,7 @@ def _smooth(options: Namespace) -> None:
         name: _by_axis(f"--{name.replace('_', '-')}", getattr(options, name), labels.names, convert)
         for name, convert in converters.items()
     }
-    if options.penalty != "pspline" and settings["lam"]:
+    if options.penalty in ("lasso", "scad") and settings["lam"]:
         if any("=" in text for text in options.lam):
             raise ValueError(f"with --penalty {options.penalty}, --lam is one number")
         settings["lam"] = settings["lam"][0]

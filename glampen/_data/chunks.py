@@ -67,7 +67,8 @@ def _observed(*arrays: Array, family: Family) -> Array:
 
 def _block(*arrays: Array, function: Callable[..., Array], block_info: Any) -> Array:
     slices = tuple(slice(*ends) for ends in block_info[None]["array-location"])
-    return np.broadcast_to(function(slices, *arrays), block_info[None]["chunk-shape"])
+    values, shape = function(slices, *arrays), block_info[None]["chunk-shape"]
+    return values if np.shape(values) == shape else np.broadcast_to(values, shape)
 
 
 def like_chunks(values: Any, chunks: Chunks) -> DaskArray | None:
@@ -87,15 +88,16 @@ def like_chunks(values: Any, chunks: Chunks) -> DaskArray | None:
 def lazy_cells(
     function: Callable[..., Array],
     chunks: Chunks,
-    dtype: DTypeLike,
+    dtype: DTypeLike | Array,
     arrays: Sequence[ArrayLike | None] = (),
 ) -> DaskArray:
-    """The Dask array whose blocks are `function(slices, *blocks of arrays)`."""
+    """The Dask array whose blocks are `function(slices, *blocks of arrays)`. An empty array
+    may stand for the dtype, if the blocks are not plain ones."""
     return optional("dask.array", "dask").map_blocks(
         functools.partial(_block, function=function),
         *(like_chunks(array, chunks) for array in arrays),
         chunks=chunks,
-        meta=np.empty((0,) * len(chunks), dtype),
+        meta=dtype if isinstance(dtype, np.ndarray) else np.empty((0,) * len(chunks), dtype),
         name=None,
     )
 

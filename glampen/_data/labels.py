@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeGuard
 
@@ -70,10 +71,9 @@ class Labels:
             values, coords, self.names, self.extra["name"], dict(self.extra["attrs"])
         )
 
-    def stack(self, arrays: list[CellResult], lambdas: Array) -> CellResult:
-        if not is_data_array(arrays[0]):
-            return np.stack(arrays)
-        return optional("xarray", "xarray").concat(arrays, "lam").assign_coords(lam=lambdas)
+    def plain(self) -> Labels:
+        """The same axes, with results as plain arrays."""
+        return Labels(self.names, self.coords)
 
     def align(self, name: str, values: ArrayLike, check: bool = True) -> ArrayLike:
         """A DataArray's values along our axes, matched by name and by coordinate."""
@@ -99,6 +99,13 @@ class Labels:
             array = array.isel({dim: order[found]})
         absent = [dim for dim in self.names if dim not in array.dims]
         return array.variable.set_dims(absent + list(array.dims)).transpose(*self.names).data
+
+
+def stack(arrays: Sequence[CellResult], name: str, coords: Array) -> CellResult:
+    """Results along a new first axis, with this name and these coordinates in a DataArray."""
+    if not is_data_array(arrays[0]):
+        return np.stack(arrays)
+    return optional("xarray", "xarray").concat(arrays, name).assign_coords({name: coords})
 
 
 def _alike(a: Array, b: Array) -> bool:

@@ -8,7 +8,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from glampen._base import check_shape, dimensions, is_lazy
+from glampen._base import Chunks, check_shape, dimensions, is_lazy
 from glampen._data.cells import RawCells, clean
 from glampen._data.chunks import ChunkedData
 from glampen._data.data import Data, MemoryData
@@ -53,13 +53,17 @@ class Observations:
     def names(self) -> tuple[str, ...]:
         return () if self.labels is None else self.labels.names
 
+    @property
+    def chunks(self) -> Chunks:
+        """If some array is lazy: those of the largest."""
+        lazy = max(filter(is_lazy, self.raw), key=lambda array: array.size)
+        own = zip(lazy.chunks, lazy.shape, self.shape)
+        return tuple(sizes if m == n else (n,) for sizes, m, n in own)
+
     @functools.cached_property
     def data(self) -> Data:
         if self.lazy:
-            lazy = max(filter(is_lazy, self.raw), key=lambda array: array.size)
-            own = zip(lazy.chunks, lazy.shape, self.shape)
-            chunks = tuple(sizes if m == n else (n,) for sizes, m, n in own)
-            return ChunkedData(self.raw, chunks, self.family)
+            return ChunkedData(self.raw, self.chunks, self.family)
         cells, faults = clean(self.raw, self.family, (0,) * len(self.shape))
         faults.report()
         return MemoryData(cells, self.family)

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from glampen._base import EPS, Array, Sparse
-from glampen._data.cells import FILL, Cells
+from glampen._data.cells import FILL, Cells, Summary
 from glampen._data.data import Data, Reducer
 from glampen._designs.operator import Operator
 from glampen._families.family import Family, describe
-from glampen._families.links import Log
+from glampen._families.links import Link, Log
 from glampen._families.unit_loss import CellFunction, UnitLoss, unit_loss
 from glampen._runtime import require_memory
 from glampen._solvers.interface import Curvature, Point
@@ -82,6 +82,22 @@ def working_weights(
         return weights
     eta = predictor(cells, rows, unit.family, point.coef, point.intercept)
     return weights * unit.information(cells.y, eta)
+
+
+def constant_level(summary: Summary, link: Link) -> float:
+    """A first guess at the constant that fits best."""
+    scale = 1 / summary.weight
+    mean = summary.response * scale
+    with np.errstate(all="ignore"):
+        level = float(link.eta(np.array(mean)))
+    if not math.isfinite(level):
+        raise ValueError(
+            f"the observed y have the mean {mean:g}, which no finite predictor gives "
+            f"under the {link.name} link; are they all the same?"
+        )
+    if isinstance(link, Log) and 0 < summary.exposure < math.inf:
+        return level - math.log(summary.exposure * scale)
+    return level - summary.offset * scale
 
 
 class GroupedCurvature:
@@ -161,19 +177,7 @@ class DataLoss:
         return self.unit.reestimated(functools.partial(self.total, point=point))
 
     def level(self) -> float:
-        """A first guess at the constant that fits best."""
-        summary, link = self.data.summary, self.family.link
-        mean = summary.response * self.scale
-        with np.errstate(all="ignore"):
-            level = float(link.eta(np.array(mean)))
-        if not math.isfinite(level):
-            raise ValueError(
-                f"the observed y have the mean {mean:g}, which no finite predictor gives "
-                f"under the {link.name} link; are they all the same?"
-            )
-        if isinstance(link, Log) and 0 < summary.exposure < math.inf:
-            return level - math.log(summary.exposure * self.scale)
-        return level - summary.offset * self.scale
+        return constant_level(self.data.summary, self.family.link)
 
     @functools.cached_property
     def start(self) -> Point:

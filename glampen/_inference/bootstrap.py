@@ -12,7 +12,7 @@ from glampen._data.cells import Cells
 from glampen._data.data import MemoryData
 from glampen._families.family import Binomial
 from glampen._fitting.loss import predictor
-from glampen._inference.inference import Inference
+from glampen._inference.design import DesignInference
 from glampen._runtime import parallel, progress_bar
 from glampen._storable import picklable
 
@@ -40,7 +40,7 @@ class Bootstrap:
     samples: dict[str, Array] = field(repr=False)
 
 
-def _resample(inference: Inference, cells: Cells, rng: np.random.Generator) -> Cells:
+def _resample(inference: DesignInference, cells: Cells, rng: np.random.Generator) -> Cells:
     loss, observed = inference.loss, cells.observed
     if inference.resampling == "residuals":
         fitted = predictor(
@@ -61,7 +61,7 @@ def _resample(inference: Inference, cells: Cells, rng: np.random.Generator) -> C
     return cells.scaled(weights)
 
 
-def bootstrap(inference: Inference, replicates: int, level: float, seed: int) -> Bootstrap:
+def bootstrap(inference: DesignInference, replicates: int, level: float, seed: int) -> Bootstrap:
     integer("replicates", replicates, 2)
     tail = (1 - number("level", level, 0, 1, strict=True)) / 2
     data = inference.loss.data

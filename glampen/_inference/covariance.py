@@ -25,15 +25,26 @@ DRAWS = 64
 @storable("covariance")
 @dataclass(eq=False)
 class Covariance:
-    """At dispersion one: either the entries that a row of the design can meet, or random draws."""
+    """At dispersion one, in one of three forms."""
 
     along: Array  # the intercept's border, as in `System.border`
     weight: float
-    entries: Sparse | None = None  # the upper triangle
+    entries: Sparse | None = None  # those that a row of the design can meet, in the upper triangle
     draws: Array | None = None
+    # Of each coefficient, from draws. For a basis that interpolates: between nodes, so do they.
+    deviations: Array | None = None
+
+    @property
+    def draw_count(self) -> int:
+        """How many random draws it rests on; zero if it is exact."""
+        if self.draws is not None:
+            return len(self.draws)
+        return 0 if self.deviations is None else DRAWS
 
     def variances(self, rows: Operator) -> Array:
-        if self.draws is None:
+        if self.deviations is not None:
+            total = rows.forward(self.deviations) ** 2
+        elif self.draws is None:
             total = rows.variances(self._lookup)
         else:
             total = np.zeros(rows.shape)
@@ -73,24 +84,35 @@ def exact_covariance(system: System, pattern: Sparse, scale: float) -> Covarianc
     return Covariance(system.border.along, scale * system.border.weight, entries=entries)
 
 
-def sampled_covariance(system: System, loss: DataLoss, point: Point, seed: int) -> Covariance:
-    """Draws from the posterior: each solves the system for noise with the system's covariance."""
-    scale = loss.scale
-    form = system.form
+def posterior_solutions(
+    system: System, loss: DataLoss, point: Point, count: int, seed: int, normal: bool
+) -> Array:
+    """Draws with the covariance of the system's inverse: each solves it for noise that has the
+    system's own. Unless they must be `normal`, the data's noise is signs, which is faster."""
     weigh = loss.weigher(point)
+    form = system.form
 
     def data_noise(cells: Cells, rows: Operator) -> Array:
         rng = np.random.default_rng([seed, 0, *cells.origin])
         root = np.sqrt(weigh(cells, rows))
-        signs = (2.0 * rng.integers(2, size=rows.shape, dtype=np.int8) - 1 for _ in range(DRAWS))
-        return np.array([rows.adjoint(root * sign) for sign in signs])
+
+        def white() -> Array:
+            if normal:
+                return rng.standard_normal(rows.shape)
+            return 2.0 * rng.integers(2, size=rows.shape, dtype=np.int8) - 1
+
+        return np.array([rows.adjoint(root * white()) for _ in range(count)])
 
     noise = loss.data.reduce(data_noise, loss.operator)
 
     def draw(k: int) -> Array:
-        normal = np.random.default_rng([seed, 1, k]).standard_normal(len(form.weights))
-        right = noise[k] + form.stack.adjoint(np.sqrt(form.weights) * normal)
-        return np.sqrt(scale) * system.apply_inverse(right, 1e-4)
+        white = np.random.default_rng([seed, 1, k]).standard_normal(len(form.weights))
+        right = noise[k] + form.stack.adjoint(np.sqrt(form.weights) * white)
+        return np.sqrt(loss.scale) * system.apply_inverse(right, 1e-4)
 
-    draws = np.array(parallel([functools.partial(draw, k) for k in range(DRAWS)]))
-    return Covariance(system.border.along, scale * system.border.weight, draws=draws)
+    return np.array(parallel([functools.partial(draw, k) for k in range(count)]))
+
+
+def sampled_covariance(system: System, loss: DataLoss, point: Point, seed: int) -> Covariance:
+    draws = posterior_solutions(system, loss, point, DRAWS, seed, normal=False)
+    return Covariance(system.border.along, loss.scale * system.border.weight, draws=draws)

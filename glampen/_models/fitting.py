@@ -15,7 +15,7 @@ from glampen._fitting.continuation import find_start
 from glampen._fitting.path import default_lambdas, follow_path, read_lambdas
 from glampen._fitting.pilot import is_separated
 from glampen._fitting.problem import Problem, SolverLike
-from glampen._inference.inference import Inference
+from glampen._inference.design import DesignInference
 from glampen._penalties.penalty import Penalties
 from glampen._penalties.pieces import Box
 from glampen._results.fit import Fit, inference_of, make_fit, report
@@ -34,7 +34,7 @@ def solve_path(problem: Problem, lambdas: Array | Callable[[float], Array], tick
     grid = PredictionGrid.of(problem.observations, problem.design)
     return Path(
         [
-            make_fit(solution, Inference(problem, loss, lam, solution.point), grid)
+            make_fit(solution, DesignInference(problem, loss, lam, solution.point), grid)
             for (solution, loss), lam in zip(fitted, values)
         ]
     )

@@ -19,7 +19,7 @@ from glampen._families.robust import Median, Mode
 from glampen._fitting.continuation import Fitted
 from glampen._fitting.loss import DataLoss
 from glampen._fitting.problem import Problem
-from glampen._inference.inference import Inference
+from glampen._inference.design import DesignInference
 from glampen._models.fitting import TOL
 from glampen._penalties.penalty import Penalties
 from glampen._results.fit import Fit, make_fit, report
@@ -66,7 +66,7 @@ def _solve(problem: Problem, lam: float, mode: bool) -> Fitted:
 
 
 @dataclass
-class _RobustInference(Inference):
+class _RobustInference(DesignInference):
     mode: bool = False
     resampling = "residuals"  # repeated cases would make modes of their own
 

@@ -17,7 +17,7 @@ from glampen._families.family import FamilyLike
 from glampen._families.unit_loss import unit_loss
 from glampen._fitting.continuation import find_start
 from glampen._fitting.problem import Problem, make_loss
-from glampen._inference.inference import Inference
+from glampen._inference.design import DesignInference
 from glampen._models.fitting import TOL, check_path
 from glampen._penalties.maps import AxisMap
 from glampen._penalties.penalty import PenaltyLike, as_plain, summands
@@ -176,7 +176,7 @@ def fit_reduced_rank(
             "df": float(problem.intercept + (free if solution.point.coef.any() else 0)),
             "refusal": "a reduced-rank fit has no standard errors",
         }
-        fit = make_fit(solution, Inference(problem, loss, lam, solution.point), known=known)
+        fit = make_fit(solution, DesignInference(problem, loss, lam, solution.point), known=known)
         fit.details = {"surface": surface, "profile": profile}
         check_path(Path([fit]))
         return detached(fit, with_covariance=False)  # a refit or a bootstrap would lose the rank

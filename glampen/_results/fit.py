@@ -6,27 +6,47 @@ import math
 import os
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, cast
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from glampen._base import Array, CellResult, ConvergenceWarning, PerAxis, T, choice, number, warn
+from glampen._base import (
+    Array,
+    CellResult,
+    ConvergenceWarning,
+    PerAxis,
+    T,
+    choice,
+    integer,
+    number,
+    warn,
+)
+from glampen._data.containers import container_of
+from glampen._data.gaps import holes_to_fill
+from glampen._data.labels import stack
+from glampen._designs.coordinates import Period
 from glampen._designs.operator import Operator
 from glampen._designs.structure import Multipliers
 from glampen._families.family import Family, describe
 from glampen._families.links import Log
 from glampen._inference.bootstrap import Bootstrap, bootstrap
-from glampen._inference.inference import Inference
+from glampen._inference.design import DesignInference
+from glampen._inference.interface import Inference
+from glampen._inference.predictive import Predictive
 from glampen._results import printing, storage
+from glampen._results.filling import fill_holes
 from glampen._results.grid import At, PredictionGrid, RowFunction, Shifts
-from glampen._runtime import thread_limit
+from glampen._results.uncertainty import new_observations, prediction_interval
+from glampen._runtime import require_memory, thread_limit
 from glampen._solvers.interface import Solution
 from glampen._storable import storable
 from glampen._tables.columns import Columns
 
 CRITERIA = ("aic", "bic", "mbic", "gcv")
+
+Grid = TypeVar("Grid", bound=ArrayLike)
 
 
 @storable("fit")
@@ -49,7 +69,7 @@ class Fit:
         Effective degrees of freedom, the intercept included. Computed when first used.
     dispersion : float
         Pearson's estimate. For counts it is 1, or from `smooth` the deviance for each residual
-        degree of freedom if that is more.
+        degree of freedom if that is more. Of a spectral fit, its nugget.
     converged : bool
     status : str
         "converged", "iteration limit" or "stalled".
@@ -137,7 +157,7 @@ class Fit:
             return n * self.deviance / (n - df) ** 2 if df < n - 1e-6 else math.inf
         if dispersion is not None or self.family.fixed_dispersion:
             misfit = self.deviance / number("dispersion", dispersion or 1, strict=True)
-            misfit += self._get("saturated", Inference.saturated)
+            misfit += self._get("saturated", lambda inference: inference.saturated())
         elif df < n - 1e-6:
             misfit = n * math.log(max(self.deviance / n, 1e-300))
         else:
@@ -245,7 +265,10 @@ class Fit:
     def _errors(self) -> RowFunction:
         if not self.has_standard_errors:
             raise ValueError(self._refusal())
-        covariance, dispersion = self._get("covariance", Inference.covariance), self.dispersion
+        covariance, dispersion = (
+            self._get("covariance", lambda inference: inference.covariance()),
+            self.dispersion,
+        )
         return lambda rows, _: np.sqrt(dispersion * covariance.variances(rows))
 
     def standard_errors(
@@ -282,12 +305,20 @@ class Fit:
         offset: ArrayLike | None = None,
         exposure: ArrayLike | None = None,
         by: Multipliers | None = None,
+        kind: str = "mean",
+        weights: ArrayLike | None = None,
     ) -> tuple[CellResult, CellResult]:
-        """Pointwise intervals for the mean, from `standard_errors` on the scale of the link.
+        """Pointwise intervals for the mean, or for a new observation.
 
         Parameters
         ----------
         level : float
+        kind : {"mean", "prediction"}
+            For the mean, from `standard_errors` on the scale of the link. Or for a new observation,
+            such as the value that a hole lacks: quantiles of the family's own distribution, widened
+            by those errors. For counts they are whole numbers, so they cover a little more.
+        weights : array_like, optional
+            Those of the new observations, by default 1. For the binomial family, the trials.
         at, points, scale, offset, exposure, by
             As for `predict`.
 
@@ -295,7 +326,14 @@ class Fit:
         -------
         lower, upper : ndarray, shaped like the result of `predict`
         """
-        z = float(special.ndtri((1 + number("level", level, 0, 1, strict=True)) / 2))
+        level = number("level", level, 0, 1, strict=True)
+        if predictive := self._observed_kind(kind, scale, weights):
+            errors = self.standard_errors(at, points=points, by=by)
+            eta = self.predict(
+                at, points=points, scale="link", offset=offset, exposure=exposure, by=by
+            )
+            return prediction_interval(predictive, level, eta, errors, weights)
+        z = float(special.ndtri((1 + level) / 2))
         if scale == "response" and self.family.link.slope(np.ones(1))[0] < 0:
             z = -z
         lower, upper = (
@@ -306,10 +344,106 @@ class Fit:
         )
         return lower, upper
 
+    def _predictive(self) -> Predictive:
+        if self._inference is not None:
+            self._known["overdispersion"] = self._inference.overdispersion()
+        overdispersion = cast(float, self._known.get("overdispersion", 0.0))
+        return Predictive(self.family, self.dispersion, overdispersion)
+
+    def _observed_kind(self, kind: str, scale: str, weights: ArrayLike | None) -> Predictive | None:
+        """The distribution of a new observation, if that and not the mean is asked for."""
+        if choice("kind", kind, ("mean", "prediction")) == "mean":
+            if weights is not None:
+                raise ValueError(
+                    "weights are those of new observations, and need kind='prediction'"
+                )
+            return None
+        if scale != "response":
+            raise ValueError("a new observation has only scale='response'")
+        predictive = self._predictive()
+        predictive.check()
+        return predictive
+
+    def sample(
+        self,
+        count: int,
+        at: At | None = None,
+        *,
+        seed: int = 0,
+        kind: str = "mean",
+        points: ArrayLike | Columns | None = None,
+        scale: str = "response",
+        offset: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
+        by: Multipliers | None = None,
+        weights: ArrayLike | None = None,
+    ) -> CellResult:
+        """Draws from the posterior, for a fit with quadratic penalties that still has its data.
+
+        Unlike intervals, they show how the errors of neighbouring cells go together.
+
+        Parameters
+        ----------
+        count : int
+        seed : int
+        kind : {"mean", "prediction"}
+            Draws of the mean; or of new observations, which is what multiple imputation needs.
+        at, points, scale, offset, exposure, by, weights
+            As for `interval`.
+
+        Returns
+        -------
+        ndarray, shape (count, ...)
+            Each shaped like the result of `predict`. In a DataArray the new dimension is "draw".
+        """
+        count = integer("count", count, 1)
+        if not self.has_standard_errors:
+            raise ValueError(self._refusal())
+        predictive = self._observed_kind(kind, scale, weights)
+        cells = math.prod(self._model.shape) if self._model.chunks is None else 0
+        require_memory(16.0 * count * (len(self._theta) + cells), f"{count} draws", "take fewer")
+        with thread_limit(None):
+            draws = self._live("sample").posterior_draws(count, seed, self.dispersion)
+        results = []
+        for k, (coef, intercept) in enumerate(zip(*draws)):
+            drawn = self._copy()
+            drawn._theta = self._theta + coef
+            drawn.intercept = self.intercept + float(intercept)
+            wanted = scale if predictive is None else "link"
+            result = drawn.predict(
+                at, points=points, scale=wanted, offset=offset, exposure=exposure, by=by
+            )
+            if predictive is not None:
+                result = new_observations(predictive, result, weights, [seed, 3, k])
+            results.append(result)
+        return stack(results, "draw", np.arange(count))
+
+    def fill(
+        self,
+        y: Grid,
+        *,
+        where: ArrayLike | None = None,
+        max_gap: PerAxis[int | Period] | None = None,
+    ) -> Grid:
+        """`y` with the fitted means in its NaN and masked cells, and nothing else changed.
+
+        Parameters
+        ----------
+        y, where, max_gap
+            As for `glampen.fill`.
+
+        Returns
+        -------
+        Like `y`, in type, dtype and labels
+        """
+        container = container_of(y)
+        holes = holes_to_fill(container, container.missing(), where, max_gap)
+        return cast(Grid, fill_holes(container, holes, self.predict()))
+
     def refit(self) -> Fit:
         """The unpenalized fit of the selected structure: zeros stay zero, and fused stay fused."""
         with thread_limit(None):
-            fit = make_fit(*self._live("refit").refit(), self._model)
+            fit = make_fit(*inference_of(self, "refit").refit(), self._model)
         fit.lam, fit.penalty = self.lam, f"refit of {self.penalty}"
         report([fit])
         return fit
@@ -339,7 +473,7 @@ class Fit:
         Bootstrap
         """
         with thread_limit(threads):
-            return bootstrap(self._live("bootstrap"), replicates, level, seed)
+            return bootstrap(inference_of(self, "bootstrap"), replicates, level, seed)
 
     def by_name(self) -> dict[str, Any]:
         """The coefficients by term: a number, an array, or a dict by level."""
@@ -369,7 +503,8 @@ class Fit:
     def _settle(self, with_covariance: bool = True) -> None:
         """Work out what needs the data, before parting from them."""
         if self._inference is not None:
-            _ = self.dispersion, self._get("saturated", Inference.saturated)
+            _ = self.dispersion, self._get("saturated", lambda inference: inference.saturated())
+            self._predictive()
             if self.has_standard_errors and with_covariance:
                 self._errors()
 
@@ -398,7 +533,7 @@ class Fit:
 
 def make_fit(
     solution: Solution,
-    inference: Inference,
+    inference: DesignInference,
     grid: PredictionGrid | None = None,
     known: Mapping[str, object] | None = None,
 ) -> Fit:
@@ -423,8 +558,7 @@ def make_fit(
         _known=dict(known or {}),
     )
     inference.point = point.without_curvature()._replace(coef=fit._theta)
-    fit._inference = inference
-    return fit
+    return with_inference(fit, inference)
 
 
 def grid_of(fit: Fit) -> PredictionGrid:
@@ -432,9 +566,23 @@ def grid_of(fit: Fit) -> PredictionGrid:
     return fit._model
 
 
-def inference_of(fit: Fit, feature: str) -> Inference:
+def inference_of(fit: Fit, feature: str) -> DesignInference:
     """The data and the penalty behind the fit, which `feature` needs."""
-    return fit._live(feature)
+    inference = fit._live(feature)
+    if not isinstance(inference, DesignInference):
+        raise ValueError(f"a spectral fit has no {feature}; for its uncertainty use fit.sample")
+    return inference
+
+
+def with_inference(fit: Fit, inference: Inference) -> Fit:
+    """Give a new fit its data."""
+    fit._inference = inference
+    return fit
+
+
+def worked_out(fit: Fit, name: str) -> object | None:
+    """What the fit holds under this name, such as its "spectrum"."""
+    return fit._known.get(name)
 
 
 def with_details(fit: Fit, details: Mapping[str, object]) -> Fit:

@@ -10,6 +10,7 @@ from typing import Any, overload
 import numpy as np
 
 from glampen._base import Array, CellResult, dimensions, is_lazy
+from glampen._data.labels import stack
 from glampen._families.family import describe
 from glampen._results import storage
 from glampen._results.fit import Fit, detached, grid_of, with_details
@@ -95,8 +96,7 @@ class Path:
         size = 0 if is_lazy(first) else 16.0 * len(self) * first.size
         require_memory(size, f"{len(self)} predictions", "predict from one fit, path[k], at a time")
         results = [first, *(fit.predict(at, **options) for fit in self[1:])]
-        labels = grid_of(self[0]).labels
-        return np.stack(results) if labels is None else labels.stack(results, self.lambdas)
+        return stack(results, "lam", self.lambdas)
 
     def criterion(self, name: str, *, dispersion: float | None = None) -> Array:
         """`Fit.criterion` for every lambda.

@@ -67,8 +67,8 @@ def overview(fit: Printable, grid: PredictionGrid, known: Mapping[str, object]) 
     rows |= {key: f"{known[key]:.5g}" for key in ("df", "dispersion") if key in known}
     rows["solver"] = f"{fit.solver}, {'' if fit.converged else 'NOT CONVERGED: '}{fit.status}"
     covariance = known.get("covariance")
-    if isinstance(covariance, Covariance) and covariance.draws is not None:
-        rows["errors"] = f"estimated from {len(covariance.draws)} random draws"
+    if isinstance(covariance, Covariance) and covariance.draw_count:
+        rows["errors"] = f"estimated from {covariance.draw_count} random draws"
     body = (f"  {key:<13}{value}" for key, value in rows.items() if value)
     return "\n".join([f"Fit: {describe(fit.family)}", *body])
 

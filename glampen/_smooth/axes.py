@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,8 +15,10 @@ from glampen._designs.basis import Basis, basis_matrix, indicator_basis, read_ax
 from glampen._designs.bspline import BSplineBasis, bspline_basis
 from glampen._designs.coordinates import Coordinates, Period, as_labels, as_numbers, as_period
 from glampen._penalties.maps import Differences, Map, Pairs
+from glampen._runtime import require_memory
 from glampen._tensor.kronecker import as_dense
 
+MOST_LEVELS = 200  # of a categorical axis, whose penalty has a row for each pair
 MOST = 1024  # functions on one axis; beyond, a smooth fit's system is too ill-conditioned
 
 
@@ -78,24 +81,41 @@ class Axis:
         return self.size - self.degree * (self.period is None)
 
 
-def make_axis(
-    number: int,
-    n: int,
-    coords: Coordinates | None,
-    size: int | None,
-    degree: int,
-    period: Period | None,
-    domain: Coordinates | None,
-) -> Axis:
-    coords = np.arange(n) if coords is None else coords
-    if (shape := np.asarray(coords).shape) != (n,):
-        raise ValueError(f"axis {number} of y has length {n}, but its coords have shape {shape}")
-    if as_labels(coords).dtype.kind in "US":
+class AxisOptions(NamedTuple):
+    """What the user said about one axis."""
+
+    coords: Coordinates
+    period: Period | None
+    domain: Coordinates | None
+    n_basis: int | None
+    degree: int
+
+    @property
+    def is_categorical(self) -> bool:
+        return as_labels(self.coords).dtype.kind in "US"
+
+
+def can_have_splines(options: Sequence[AxisOptions]) -> bool:
+    levels = (len(np.unique(as_labels(own.coords))) for own in options if own.is_categorical)
+    return max(levels, default=0) <= MOST_LEVELS
+
+
+def spline_axes(options: Sequence[AxisOptions]) -> list[Axis]:
+    axes = [_make_axis(number, own) for number, own in enumerate(options)]
+    total = math.prod(axis.least for axis in axes)
+    size = 400.0 * total + 24.0 * max(axis.least for axis in axes) ** 2
+    require_memory(size, f"a smooth with {total:,} coefficients", "lower n_basis")
+    return axes
+
+
+def _make_axis(number: int, options: AxisOptions) -> Axis:
+    coords, period, domain, size, degree = options
+    if options.is_categorical:
         count = len(np.unique(as_labels(coords)))
-        if count > 200 or any(option is not None for option in (period, domain)):
+        if count > MOST_LEVELS or any(option is not None for option in (period, domain)):
             raise ValueError(
-                f"axis {number} has text for coordinates; as categories it may have up to 200, and "
-                "no period or domain. Convert it to numbers or dates"
+                f"axis {number} has text for coordinates; as categories it may have up to "
+                f"{MOST_LEVELS}, and no period or domain. Convert it to numbers or dates"
             )
         return Axis(number, coords, 0, None, None, True, count, count, count)
     try:

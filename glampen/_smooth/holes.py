@@ -16,9 +16,22 @@ from glampen._data.folds import fold_labels
 from glampen._designs.operator import Operator
 from glampen._fitting.loss import DataLoss, predictor
 from glampen._fitting.problem import make_loss
-from glampen._inference.inference import deviance_dispersion
+from glampen._inference.design import deviance_dispersion
 from glampen._runtime import Tick
 from glampen._smooth.reml import Estimate, Governed
+
+
+def random_shift(holes: CellValues, rng: np.random.Generator) -> CellValues:
+    """The holes, moved a fair way along every axis, and wrapped around."""
+    shifts = [
+        int(rng.integers(n // 16, n // 4 + 2)) * int(rng.choice([-1, 1])) for n in holes.shape
+    ]
+    return np.roll(holes, shifts, axis=tuple(range(len(shifts))))
+
+
+def is_clear_gain(total: float, squares: float, count: int, least: float) -> bool:
+    """Whether gains with this sum and sum of squares exceed `least`, and their standard error."""
+    return bool(total > max(math.sqrt(max(squares - total**2 / count, 0)), least))
 
 
 def _trial_holes(data: Data, seed: int) -> CellValues | None:
@@ -28,11 +41,7 @@ def _trial_holes(data: Data, seed: int) -> CellValues | None:
     if count <= 0.99 * math.prod(data.shape):
         missing = ~data.observed
         for _ in range(4):
-            shifts = [
-                int(rng.integers(n // 16, n // 4 + 2)) * int(rng.choice([-1, 1]))
-                for n in data.shape
-            ]
-            mask = np.roll(missing, shifts, axis=tuple(range(len(shifts))))
+            mask = random_shift(missing, rng)
             if 0.005 * count <= data.scaled(mask).summary.observed <= 0.5 * count:
                 return mask
     return None
@@ -101,8 +110,7 @@ class _Trial:
             return np.array([(b - a).sum(), ((b - a) ** 2).sum(), b.sum()])
 
         gain, squares, before = self.held.reduce(sums, self.loss.operator)
-        error = math.sqrt(max(squares - gain**2 / self.held.summary.observed, 0))
-        return bool(gain > max(error, margin * before))
+        return is_clear_gain(gain, squares, self.held.summary.observed, margin * before)
 
     def stiffen(self, estimate: Estimate, free: Array, tick: Tick) -> Estimate:
         """REML takes noise that persists along fibres for signal, and carries it into the holes.

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,18 +25,20 @@ from glampen._designs.coordinates import as_labels
 from glampen._fitting.continuation import Fitted, settle_family
 from glampen._fitting.loss import DataLoss
 from glampen._fitting.problem import Problem
-from glampen._inference.inference import Inference
+from glampen._inference.design import DesignInference
 from glampen._models.fitting import TOL, check_path
 from glampen._models.validation import validate
 from glampen._penalties.penalty import Ridge, Sum
 from glampen._results.fit import Fit, make_fit
 from glampen._results.path import Path
-from glampen._runtime import progress_bar
+from glampen._runtime import Tick
 from glampen._smooth.axes import Axis, finest
 from glampen._smooth.reml import Estimate
 from glampen._smooth.tuning import tune
 from glampen._solvers.interface import Solution
 from glampen._solvers.pirls import PIRLS, QuadraticEngine
+
+_TOL = 1e-6
 
 
 def _ascending(data: Data, axes: list[Axis]) -> tuple[Data, list[Axis]]:
@@ -89,29 +93,49 @@ def _finish(problem: Problem, chosen: Estimate, seed: int, df: float | None) -> 
     loss = problem.loss.with_family(chosen.smoother.loss.family)
     first = solve(loss, Solution.starting_at(loss.evaluate(chosen.point.coef, 0.0)))
     solution, loss = settle_family(Fitted(first, loss), solve)
-    inference = Inference(problem, loss, 1.0, solution.point, overdispersed=True, seed=seed)
+    inference = DesignInference(problem, loss, 1.0, solution.point, overdispersed=True, seed=seed)
     return make_fit(solution, inference, known=None if df is None else {"df": df})
 
 
-def p_splines(
+class SplineChoice(NamedTuple):
+    estimate: Estimate
+    axes: list[Axis]  # as chosen, with the coordinates in the user's order
+    given_lambdas: Array  # NaN where they were left open
+
+    @classmethod
+    def of(cls, estimate: Estimate, axes: list[Axis], given: Array | None = None) -> SplineChoice:
+        pairs = zip(estimate.smoother.axes, axes)
+        chosen = [dataclasses.replace(new, coords=old.coords) for new, old in pairs]
+        return cls(estimate, chosen, np.full(len(axes), np.nan) if given is None else given)
+
+
+def choose_splines(
     given: Observations,
     axes: list[Axis],
     order: PerAxis[int] | None,
     lam: PerAxis[float] | None,
-    tol: float,
-    masks: Callable[[], list[CellValues]] | None,
     seed: int,
+    tick: Tick,
+) -> SplineChoice:
+    """The sizes, orders and lambdas that were left open."""
+    axes, open_orders, lambdas = _read_choices(given, axes, order, lam)
+    estimate = tune(*_ascending(given.data, axes), open_orders, lambdas, seed, tick)
+    return SplineChoice.of(estimate, axes, lambdas)
+
+
+def finish_splines(
+    given: Observations,
+    choice: SplineChoice,
+    tol: float | None,
+    masks: Callable[[], list[CellValues]] | None,
     progress: bool | None,
 ) -> Fit:
     """`masks` makes the folds if lambda is to be cross-validated, and is otherwise None."""
-    axes, open_orders, lambdas = _read_choices(given, axes, order, lam)
-    by_hand = ~np.isnan(lambdas)
-    if masks is not None and by_hand.any():
-        raise ValueError("give either lam or select='cv', which chooses it")
-    with progress_bar(None, "smoothing", progress) as tick:
-        chosen = tune(*_ascending(given.data, axes), open_orders, lambdas, seed, tick)
-    smoother, lambdas = chosen.smoother, np.where(by_hand, lambdas, chosen.lambdas)
-    axes = [dataclasses.replace(new, coords=old.coords) for new, old in zip(smoother.axes, axes)]
+    chosen, axes = choice.estimate, choice.axes
+    smoother = chosen.smoother
+    tol = tol or _TOL
+    by_hand = ~np.isnan(choice.given_lambdas)
+    lambdas = np.where(by_hand, choice.given_lambdas, chosen.lambdas)
     how = {"chosen_by": "hand"} if by_hand.all() else _how_chosen(chosen, given.names)
     searched_by_cg = smoother.plan.method == "cg" and not by_hand.all()
 
@@ -134,7 +158,8 @@ def p_splines(
     by_probes = problem.engine.plan(problem.loss).method == "cg"
     if by_probes:
         how["traces"] = "from seeded random probes"
-    fit = _finish(problem, chosen, seed, chosen.df if by_probes and masks is None else None)
+    df_is_known = by_probes and masks is None and math.isfinite(chosen.df)
+    fit = _finish(problem, chosen, smoother.seed, chosen.df if df_is_known else None)
     fit.details = {
         "n_basis": smoother.shape,
         "order": tuple(a.order if a.penalized and not a.categorical else None for a in axes),

@@ -20,7 +20,7 @@ from glampen._designs.design import structure_of
 from glampen._families.family import Family
 from glampen._fitting.loss import DataLoss
 from glampen._fitting.problem import make_loss
-from glampen._inference.inference import deviance_dispersion
+from glampen._inference.design import deviance_dispersion
 from glampen._penalties.maps import bind_map
 from glampen._penalties.pieces import Piece
 from glampen._penalties.shapes import Square

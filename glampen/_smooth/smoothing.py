@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from glampen._base import CellValues, PerAxis, choice, integer, number, per_axis
+from glampen._base import Array, CellValues, PerAxis, choice, integer, number, per_axis
 from glampen._data.folds import Folds, held_out_masks
 from glampen._data.observations import Observations
 from glampen._designs.coordinates import Coordinates, Period
@@ -20,9 +20,13 @@ from glampen._fitting.problem import Problem
 from glampen._models.fitting import TOL, check_path, solve_path
 from glampen._models.validation import validate
 from glampen._results.fit import Fit
-from glampen._runtime import require_memory, thread_limit
-from glampen._smooth.axes import Axis, make_axis
-from glampen._smooth.psplines import p_splines
+from glampen._runtime import progress_bar, thread_limit
+from glampen._smooth.axes import Axis, AxisOptions, spline_axes
+from glampen._smooth.psplines import choose_splines, finish_splines
+from glampen._smooth.spectral import Request, spectral_smooth
+
+PENALTIES = ("pspline", "spectral", "auto", "lasso", "scad")
+_CUBIC = 3
 
 
 def smooth(
@@ -48,7 +52,7 @@ def smooth(
     threads: int | None = None,
     progress: bool | None = None,
 ) -> Fit:
-    """Smooth an array and fill its holes, with tensor-product P-splines.
+    """Smooth an array and fill its holes, with tensor-product P-splines or a learned spectrum.
 
     Whatever is left open is chosen from the data, and shown in ``fit.details``. An option marked
     "per axis" takes one value for all axes, a sequence with one for each (None leaves it open), or
@@ -76,41 +80,138 @@ def smooth(
     lam : float, per axis, optional
         The penalty is ``sum(lam[j] * Ridge(on=Differences(j, order[j])))``. For "lasso" and "scad"
         it is one number.
-    penalty : {"pspline", "lasso", "scad"}
-        The last two penalize the coefficients themselves, as Lund does.
+    penalty : {"pspline", "spectral", "auto", "lasso", "scad"}
+        "spectral" has a coefficient for each cell, and learns the variance of each frequency. It
+        follows fine detail, cycles and fixed patterns, and is usually better in holes. "auto" takes
+        whichever of the two predicts trial holes better, and considers leaving out outliers. The
+        options of P-splines (`n_basis` to `lam`, and `select`) make "auto" take those. "lasso" and
+        "scad" penalize the coefficients of B-splines themselves, as Lund does.
     select : {"reml", "cv"}, optional
         How lambda is chosen. By default REML for P-splines; "cv" then rescales its lambdas by
         block cross-validation, which suits correlated noise. The others always use "cv".
     folds, block, seed
         As for `cross_validate`. For P-splines a block is by default a tenth of each axis.
     tol : float, optional
-        By default 1e-6 for P-splines, and otherwise as for `fit_path`.
+        By default 1e-6 for P-splines, 3e-3 posterior deviations for the spectral penalty, and
+        otherwise as for `fit_path`.
 
     Returns
     -------
     Fit
     """
-    splines = choice("penalty", penalty, ("pspline", "lasso", "scad")) == "pspline"
-    select = choice("select", select or ("reml" if splines else "cv"), ("reml", "cv"))
-    if not splines and (select == "reml" or order is not None):
+    with thread_limit(threads):
+        observations = Observations(y, family, weights, offset, exposure)
+        settings = read_settings(
+            observations,
+            coords=coords,
+            period=period,
+            domain=domain,
+            n_basis=n_basis,
+            degree=degree,
+            order=order,
+            lam=lam,
+            penalty=penalty,
+            select=select,
+            folds=folds,
+            block=block,
+            seed=seed,
+            tol=tol,
+            progress=progress,
+        )
+        return smooth_observations(observations, settings)
+
+
+class Settings(NamedTuple):
+    """The options of `smooth` that are not data, checked against each other."""
+
+    penalty: str
+    options: list[AxisOptions]
+    order: PerAxis[int] | None
+    lam: PerAxis[float] | None
+    select: str
+    folds: Folds
+    block: PerAxis[int] | None
+    seed: int
+    tol: float | None
+    progress: bool | None
+
+    @property
+    def is_spectral(self) -> bool:
+        return self.penalty in ("spectral", "auto")
+
+    @property
+    def request(self) -> Request:
+        return Request(self.options, self.penalty == "auto", self.tol, self.seed, self.progress)
+
+
+def read_settings(
+    observations: Observations,
+    *,
+    coords: PerAxis[Coordinates] | None,
+    period: PerAxis[Period] | None,
+    domain: PerAxis[Coordinates] | None,
+    n_basis: PerAxis[int] | None,
+    degree: PerAxis[int],
+    order: PerAxis[int] | None,
+    lam: PerAxis[float] | None,
+    penalty: str,
+    select: str | None,
+    folds: Folds,
+    block: PerAxis[int] | None,
+    seed: int,
+    tol: float | None,
+    progress: bool | None,
+) -> Settings:
+    choice("penalty", penalty, PENALTIES)
+    options = _read_axes(observations, coords, n_basis, degree, period, domain)
+    of_splines = {"n_basis": n_basis, "order": order, "lam": lam, "select": select}
+    asked = [name for name, value in of_splines.items() if value is not None]
+    if any(own.degree != _CUBIC for own in options):
+        asked.append("degree")
+    if asked and penalty == "spectral":
+        raise ValueError(f"`{asked[0]}` needs penalty='pspline'; the spectrum learns all it needs")
+    if asked and penalty == "auto":
+        penalty = "pspline"
+
+    is_sparse = penalty in ("lasso", "scad")
+    select = choice("select", select or ("cv" if is_sparse else "reml"), ("reml", "cv"))
+    if is_sparse and (select == "reml" or order is not None):
         raise ValueError(f"`order` and select='reml' need penalty='pspline'; {penalty} uses 'cv'")
     if select == "reml" and (block is not None or not (isinstance(folds, int) and folds == 5)):
         raise ValueError("`folds` and `block` need select='cv'")
-    tol = number("tol", (1e-6 if splines else TOL) if tol is None else tol, 0, 1, strict=True)
-    with thread_limit(threads):
-        given = Observations(y, family, weights, offset, exposure)
-        axes = _read_axes(given, coords, n_basis, degree, period, domain)
-        if splines and block is None and isinstance(folds, int):
-            block = [math.ceil(n / 10) for n in given.shape]
+    if penalty == "pspline" and select == "cv":
+        lambdas = per_axis("lam", lam, len(options), observations.names)
+        if any(own is not None for own in lambdas):
+            raise ValueError("give either lam or select='cv', which chooses it")
+        if block is None and isinstance(folds, int):
+            block = [math.ceil(n / 10) for n in observations.shape]
+    if tol is not None:
+        tol = number("tol", tol, 0, 1, strict=True)
+    return Settings(penalty, options, order, lam, select, folds, block, seed, tol, progress)
 
-        def masks() -> list[CellValues]:
-            return held_out_masks(given.data, folds, block, None, seed, given.names, [])
 
-        if not splines:
-            return _sparse_smooth(given, axes, penalty, lam, tol, masks, progress)
-        return p_splines(
-            given, axes, order, lam, tol, masks if select == "cv" else None, seed, progress
+def smooth_observations(
+    observations: Observations, settings: Settings, wanted: Array | None = None
+) -> Fit:
+    """`wanted` marks the holes that "auto" should care about; by default all."""
+    if settings.is_spectral:
+        return spectral_smooth(observations, settings.request, wanted)
+    axes = spline_axes(settings.options)
+    seed, progress = settings.seed, settings.progress
+
+    def masks() -> list[CellValues]:
+        data, names = observations.data, observations.names
+        return held_out_masks(data, settings.folds, settings.block, None, seed, names, [])
+
+    if settings.penalty != "pspline":
+        tol = settings.tol or TOL
+        return _sparse_smooth(
+            observations, axes, settings.penalty, settings.lam, tol, masks, progress
         )
+    with progress_bar(None, "smoothing", progress) as tick:
+        chosen = choose_splines(observations, axes, settings.order, settings.lam, seed, tick)
+    folds = masks if settings.select == "cv" else None
+    return finish_splines(observations, chosen, settings.tol, folds, progress)
 
 
 def _vector_per_axis(
@@ -128,20 +229,22 @@ def _read_axes(
     degree: PerAxis[int],
     period: PerAxis[Period] | None,
     domain: PerAxis[Coordinates] | None,
-) -> list[Axis]:
+) -> list[AxisOptions]:
     d, names = len(given.shape), given.names
     positions = _vector_per_axis("coords", coords, d, names)
     if given.labels is not None:
         positions = [own if x is None else x for x, own in zip(positions, given.labels.coords)]
-    degrees = [integer("degree", k, 0) for k in per_axis("degree", degree, d, names, 3)]
+    degrees = [integer("degree", k, 0) for k in per_axis("degree", degree, d, names, _CUBIC)]
     periods = per_axis("period", period, d, names)
     domains = _vector_per_axis("domain", domain, d, names)
     sizes = per_axis("n_basis", n_basis, d, names)
-    axes = list(map(make_axis, range(d), given.shape, positions, sizes, degrees, periods, domains))
-    total = math.prod(axis.least for axis in axes)
-    size = 400.0 * total + 24.0 * max(axis.least for axis in axes) ** 2
-    require_memory(size, f"a smooth with {total:,} coefficients", "lower n_basis")
-    return axes
+    options = []
+    for axis, (n, x) in enumerate(zip(given.shape, positions)):
+        x = np.arange(n) if x is None else x
+        if (shape := np.asarray(x).shape) != (n,):
+            raise ValueError(f"axis {axis} of y has length {n}, but its coords have shape {shape}")
+        options.append(AxisOptions(x, periods[axis], domains[axis], sizes[axis], degrees[axis]))
+    return options
 
 
 def _sparse_smooth(

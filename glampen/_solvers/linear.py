@@ -10,18 +10,19 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 from scipy.sparse import csgraph
-from scipy.sparse.linalg import LinearOperator, cg
 
 from glampen._base import EPS, Array, Sparse
 from glampen._designs.operator import Lookup, Operator
 from glampen._penalties.stack import Form, Stack
-from glampen._runtime import checkpoint, require_memory
+from glampen._runtime import require_memory
+from glampen._solvers.conjugate import conjugate_gradients
 from glampen._solvers.interface import Curvature
 from glampen._solvers.preconditioners import precondition
 from glampen._tensor.banded import Band, bandwidth, half_width
 
 DENSE = 300  # coefficients, up to which the band is not worth finding
 PROBES = 16
+_MOST_ITERATIONS = 2000
 
 
 @dataclass(frozen=True)
@@ -125,27 +126,28 @@ class System:
         if self.plan.method != "cg" and self.form.u is None:
             return self._approximate(right)
         # Scaling by the diagonal makes the test on the residual free of units.
-        root, size = np.sqrt(self.diagonal + self._damping), (len(right),) * 2
-
+        root = np.sqrt(self.diagonal + self._damping)
         norm = float(np.linalg.norm(right / root)) or 1.0
         rough = rtol >= 1e-4 and not self.plan.stiff and 1e-30 < self.curvature.total < 1e30
 
         def product(z: Array) -> Array:
-            checkpoint()
             self.iterations += 1
             x = z / root
             return (self._data_product(x, rough) + self.form.apply(x) + self._damping * x) / root
 
-        scaled, failed = cg(
-            LinearOperator(size, product, dtype=float),
-            right / (norm * root),
-            None if guess is None else guess * root / norm,
-            rtol=min(rtol, 1e-7) if self.plan.stiff else rtol,
-            maxiter=2000,
-            M=LinearOperator(size, lambda r: root * self._approximate(root * r), dtype=float),
+        start = np.zeros(len(right)) if guess is None else guess * root / norm
+        residual = right / (norm * root)
+        if start.any():
+            residual -= product(start)
+        result = conjugate_gradients(
+            product,
+            lambda r: root * self._approximate(root * r),
+            residual,
+            _MOST_ITERATIONS,
+            norm_tol=min(rtol, 1e-7) if self.plan.stiff else rtol,
         )
-        self.solved &= not failed
-        return norm * scaled / root
+        self.solved &= result.converged
+        return norm * (start + result.step) / root
 
     @functools.cached_property
     def border(self) -> Border:

@@ -62,10 +62,14 @@ class Factor:
             out = np.empty(before * self.shape[transposed] * after)
             mode_product(self._columns if transposed else self._rows, x, out, before, after)
             return out
-        matrix = self.matrix.T if transposed else self.matrix
-        if after == 1:
-            return (x.reshape(before, -1) @ matrix.T).ravel()
-        return np.matmul(matrix, x.reshape(before, -1, after)).ravel()
+        return dense_product(self.matrix.T if transposed else self.matrix, x, before, after)
+
+
+def dense_product(matrix: Array, x: Array, before: int, after: int) -> Array:
+    """`Factor.product` by BLAS, in the precision of its arguments."""
+    if after == 1:
+        return (x.reshape(before, -1) @ matrix.T).ravel()
+    return np.matmul(matrix, x.reshape(before, -1, after)).ravel()
 
 
 def flat(x: Array) -> Array:

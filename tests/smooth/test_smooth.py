@@ -5,7 +5,7 @@ from oracles import differences, draw, kron, score
 from scipy import ndimage, optimize
 
 import glampen as gp
-from glampen._inference import inference as source
+from glampen._inference import design as source
 
 
 def surface(shape=(30, 24)):

@@ -1,4 +1,4 @@
-"""What a fit can work out while it has its data: degrees of freedom, dispersion, covariance."""
+"""What the fit of a design works out from its data: degrees of freedom, dispersion, covariance."""
 
 from __future__ import annotations
 
@@ -18,8 +18,10 @@ from glampen._inference.covariance import (
     Covariance,
     exact_covariance,
     needed_entries,
+    posterior_solutions,
     sampled_covariance,
 )
+from glampen._inference.interface import Draws, Inference
 from glampen._penalties.maps import AxisMap
 from glampen._penalties.pieces import Box, Custom, Piece
 from glampen._penalties.quadratic import Approximation
@@ -30,7 +32,7 @@ from glampen._tensor.banded import half_width
 
 
 @dataclass
-class Inference:
+class DesignInference(Inference):
     """The data and the penalty behind one fit."""
 
     problem: Problem
@@ -105,7 +107,6 @@ class Inference:
         return float(total)
 
     def refusal(self) -> str:
-        """Why the fit has no standard errors; empty if it has."""
         parts = self.problem.parts
         linear = all(isinstance(part, Piece) and isinstance(part.shape, Square) for part in parts)
         if linear or (self.lam == 0 and len(parts) == len(self._pieces) and self.held is None):
@@ -116,9 +117,22 @@ class Inference:
             "Use a quadratic penalty (the default of gp.smooth), or fit.bootstrap()"
         )
 
+    def _default_engine(self) -> QuadraticEngine:
+        """One that factors the system where it can, whatever the fit itself did."""
+        engine = self._engine()
+        return QuadraticEngine(PIRLS(), engine.penalty, engine.tol)
+
+    def posterior_draws(self, count: int, seed: int, dispersion: float) -> Draws:
+        loss = self.loss
+        system = self._default_engine().system(loss, self.lam, self.point, "expected")
+        coef = posterior_solutions(system, loss, self.point, count, seed, normal=True)
+        along, weight = system.border
+        shifts = np.random.default_rng([seed, 2]).normal(0, np.sqrt(loss.scale * weight), count)
+        coef -= np.outer(shifts, along)
+        return Draws(np.sqrt(dispersion) * coef, np.sqrt(dispersion) * shifts)
+
     def covariance(self) -> Covariance:
-        engine, loss = self._engine(), self.loss
-        engine = QuadraticEngine(PIRLS(), engine.penalty, engine.tol)
+        engine, loss = self._default_engine(), self.loss
         plan = engine.plan(loss)
         pattern = None if plan.method == "cg" else needed_entries(self.problem.structure)
         if pattern is not None and plan.method == "banded":
@@ -152,7 +166,7 @@ class Inference:
 
 class Refit(NamedTuple):
     solution: Solution
-    inference: Inference
+    inference: DesignInference
 
 
 def deviance_dispersion(loss: DataLoss, point: Point, df: float) -> float:

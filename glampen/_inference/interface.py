@@ -1,0 +1,41 @@
+"""What a `Fit` can ask for while it has its data."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from glampen._base import Array
+from glampen._inference.covariance import Covariance
+
+
+class Draws(NamedTuple):
+    """From the posterior, less the estimate. The first axis counts them."""
+
+    coef: Array
+    intercept: Array
+
+
+class Inference:
+    def degrees_of_freedom(self) -> float:
+        raise NotImplementedError
+
+    def dispersion(self, df: float) -> float:
+        raise NotImplementedError
+
+    def overdispersion(self) -> float:
+        """The variance of noise that each new count has on the scale of the link."""
+        return 0.0
+
+    def saturated(self) -> float:
+        """The part of minus twice the saturated log-likelihood that an estimated family changes."""
+        raise NotImplementedError
+
+    def refusal(self) -> str:
+        """Why the fit has no standard errors; empty if it has."""
+        return ""
+
+    def covariance(self) -> Covariance:
+        raise NotImplementedError
+
+    def posterior_draws(self, count: int, seed: int, dispersion: float) -> Draws:
+        raise NotImplementedError

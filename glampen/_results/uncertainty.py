@@ -1,0 +1,70 @@
+"""Prediction intervals and posterior samples, in memory or by chunk."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from glampen._base import Array, CellResult, CellValues, check_shape, is_lazy, optional, reals
+from glampen._data.chunks import lazy_cells
+from glampen._data.containers import container_of
+from glampen._inference.predictive import Predictive
+
+
+def _cellwise(
+    function: Callable[..., Array], first: CellResult, others: Sequence[ArrayLike]
+) -> CellResult:
+    """`function` of some arrays of cells, in the form of the first."""
+    container = container_of(first)
+    arrays = [container.values, *others]
+    if is_lazy(container.values):
+        chunks = container.values.chunks
+        return container.like(lazy_cells(lambda _, *own: function(*own), chunks, float, arrays))
+    return container.like(function(*map(np.asarray, arrays)))
+
+
+def _new_weights(weights: ArrayLike | None, eta: CellResult) -> CellValues:
+    if weights is None:
+        return np.ones(())
+    aligned = container_of(eta).align("weights", weights)
+    check_shape("weights", np.shape(aligned), eta.shape)
+    if is_lazy(aligned):
+        return aligned
+    values = reals("weights", aligned)
+    if (values < 0).any() or np.isinf(values).any():
+        raise ValueError("weights has negative or infinite values")
+    return np.where(values > 0, values, np.nan)  # no observation, so no distribution
+
+
+def prediction_interval(
+    predictive: Predictive,
+    level: float,
+    eta: CellResult,
+    errors: CellResult,
+    weights: ArrayLike | None,
+) -> tuple[CellResult, CellResult]:
+    """The limits for a new observation, given eta and its standard errors."""
+    others = [container_of(errors).values ** 2, _new_weights(weights, eta)]
+    lower = _cellwise(functools.partial(predictive.lower, level), eta, others)
+    upper = _cellwise(functools.partial(predictive.upper, level), eta, others)
+    return lower, upper
+
+
+def new_observations(
+    predictive: Predictive, eta: CellResult, weights: ArrayLike | None, seed: Sequence[int]
+) -> CellResult:
+    """A random observation for each cell, given eta."""
+    values = container_of(eta).values
+    if is_lazy(values):
+        generator = optional("dask.array", "dask").random.default_rng(seed)
+        uniform = generator.random(values.shape, chunks=values.chunks)
+    else:
+        uniform = np.random.default_rng(seed).random(values.shape)
+
+    def observe(eta: Array, uniform: Array, weights: Array) -> Array:
+        return predictive.quantile(uniform, eta, 0.0, weights)
+
+    return _cellwise(observe, eta, [uniform, _new_weights(weights, eta)])

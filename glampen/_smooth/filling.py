@@ -1,0 +1,170 @@
+"""`fill`: an array with its holes filled, and nothing else changed."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+from collections.abc import Mapping
+from typing import Any, NamedTuple, TypeVar, cast
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from glampen._base import Array, CellValues, PerAxis, is_lazy, optional, reals
+from glampen._data.cells import RawCells
+from glampen._data.containers import Container, container_of
+from glampen._data.gaps import holes_to_fill
+from glampen._data.labels import Labelled
+from glampen._data.observations import Observations
+from glampen._designs.coordinates import Period
+from glampen._families.family import Family
+from glampen._families.unit_loss import unit_loss
+from glampen._results.filling import fill_holes
+from glampen._runtime import thread_limit
+from glampen._smooth.smoothing import Settings, read_settings, smooth, smooth_observations
+from glampen._smooth.spectral import make_tiling
+from glampen._smooth.tiled import lazy_means
+
+Grid = TypeVar("Grid", bound=ArrayLike)
+
+_LEAST_CELLS_TO_SCALE = 10  # of a level, for its own mean and deviation to be worth having
+
+
+def fill(
+    y: Grid,
+    *,
+    where: ArrayLike | None = None,
+    max_gap: PerAxis[int | Period] | None = None,
+    penalty: str = "auto",
+    **options: Any,
+) -> Grid:
+    """Fill the holes of an array, and leave everything else as it is.
+
+    It fits `smooth` with ``penalty="auto"``, which finds smooth fields, cycles and fixed patterns
+    by itself, and puts the fitted means into the holes. For intervals or several imputations,
+    call `smooth` yourself and use the `Fit`.
+
+    Parameters
+    ----------
+    y : array, masked array, DataArray, Series or DataFrame, shape (n1, ..., nd)
+        NaN and masked cells are holes, and so are cells of weight zero. A pandas index, and a
+        DataFrame's columns, are coordinates. A Dask array gives a lazy result.
+    where : array_like of bool, optional
+        The cells that may be filled, such as the sea in a map. It broadcasts against `y`.
+    max_gap : int or time span, per axis, optional
+        Leave a hole alone if it is longer than this many cells along the axis: ``{"time": 5}``.
+    penalty : {"auto", "spectral", "pspline", "lasso", "scad"}
+    **options
+        Those of `smooth`, such as `coords`, `family`, `exposure`, `period` and `seed`.
+
+    Returns
+    -------
+    Like `y`, in type, dtype and labels
+        Observed cells are unchanged to the bit. In an array of integers the means are rounded.
+
+    Examples
+    --------
+    >>> import numpy as np, glampen as gp
+    >>> y = np.tile([1.0, 5, 2, 8], 30)
+    >>> y[41:47] = np.nan
+    >>> gp.fill(y)[40:48].round()
+    array([1., 5., 2., 8., 1., 5., 2., 8.])
+    """
+    container = container_of(y)
+    arguments = _smooth_arguments(container, penalty, options)
+    raw = RawCells(container.values, *map(arguments.pop, RawCells._fields[1:]))
+    family, threads = arguments.pop("family"), arguments.pop("threads")
+    with thread_limit(threads):
+        labels = container.labels
+        response = raw.y if labels is None else Labelled(container.values, labels.plain())
+        observations = Observations(response, family, *raw[1:])
+        settings = read_settings(observations, **arguments)
+        missing = container.missing()
+        if raw.weights is not None:
+            missing = missing | _is_zero(raw.weights)
+        holes = holes_to_fill(container, missing, where, max_gap)
+        if observations.lazy and settings.is_spectral:
+            means = _lazy_means(observations, settings, holes)
+        elif observations.lazy or holes.any():
+            means = _means(observations, settings, holes)
+        else:
+            _ = observations.data  # bad cells are an error even where there is nothing to fill
+            means = np.zeros(observations.shape)
+        return cast(Grid, fill_holes(container, holes, means))
+
+
+def _smooth_arguments(
+    container: Container, penalty: str, options: Mapping[str, Any]
+) -> dict[str, Any]:
+    """All the options of `smooth`, with its defaults, and arrays aligned with y."""
+    try:
+        bound = inspect.signature(smooth).bind(None, penalty=penalty, **options)
+    except TypeError as error:
+        raise TypeError(f"fill() {error}") from None
+    bound.apply_defaults()
+    arguments = dict(bound.kwargs)
+    for name in RawCells._fields[1:]:
+        if arguments[name] is not None:
+            arguments[name] = container.align(name, arguments[name])
+    if isinstance(arguments["folds"], list | tuple):
+        arguments["folds"] = [container.align("a mask in folds", m) for m in arguments["folds"]]
+    return arguments
+
+
+def _is_zero(weights: ArrayLike) -> CellValues:
+    return weights == 0 if is_lazy(weights) else ~(reals("weights", weights) > 0)
+
+
+class _LevelScales(NamedTuple):
+    centre: Array
+    deviation: Array
+
+
+def _level_scales(observations: Observations, settings: Settings) -> _LevelScales | None:
+    """Categories may be different variables, such as a table's columns, each in its own units."""
+    categorical = [j for j, axis in enumerate(settings.options) if axis.is_categorical]
+    is_plain = unit_loss(observations.family).is_quadratic and observations.raw.offset is None
+    if not (categorical and is_plain and settings.is_spectral):
+        return None
+    cells = observations.data.in_memory("scaling")
+    others = tuple(j for j in range(cells.y.ndim) if j not in categorical)
+    counts = cells.observed.sum(axis=others, keepdims=True)
+    enough = counts >= _LEAST_CELLS_TO_SCALE
+    if not enough.any():
+        return None
+    y = np.ma.masked_array(cells.y, ~cells.observed)
+    centre = y.mean(axis=others, keepdims=True).filled(y.mean())
+    deviation = y.std(axis=others, keepdims=True).filled(0)
+    varies = enough & (deviation > 0)
+    typical = np.median(deviation[varies]) if varies.any() else 1.0
+    return _LevelScales(centre, np.where(varies, deviation, typical))
+
+
+def _means(observations: Observations, settings: Settings, holes: CellValues) -> CellValues:
+    wanted = None if is_lazy(holes) else holes
+    scales = _level_scales(observations, settings)
+    if scales is None:
+        return container_of(smooth_observations(observations, settings, wanted).predict()).values
+    standardized = (reals("y", observations.raw.y) - scales.centre) / scales.deviation
+    scaled = Observations(standardized, observations.family, observations.raw.weights)
+    return (
+        scales.centre + scales.deviation * smooth_observations(scaled, settings, wanted).predict()
+    )
+
+
+def _whole_means(family: Family, settings: Settings, holes: Array, *arrays: Array) -> CellValues:
+    with thread_limit(None):
+        if not holes.any():
+            return np.zeros(holes.shape)
+        return _means(Observations(arrays[0], family, *arrays[1:]), settings, holes)
+
+
+def _lazy_means(observations: Observations, settings: Settings, holes: CellValues) -> CellValues:
+    tiling = make_tiling(settings.options)
+    if len(tiling.tiles) > 1:
+        return lazy_means(observations, tiling, settings.request)
+    # An array of one tile is filled as in memory, when the result is computed.
+    whole = functools.partial(_whole_means, observations.family, settings)
+    task = optional("dask", "dask").delayed(whole)(holes, *observations.raw)
+    means = optional("dask.array", "dask").from_delayed(task, observations.shape, float)
+    return means.rechunk(observations.chunks)

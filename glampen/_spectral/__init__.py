@@ -1,0 +1,1 @@
+"""A quadratic penalty that is diagonal in a Kronecker basis, with the diagonal learned."""

@@ -1,0 +1,30 @@
+"""What one pass over the data says about the spectrum."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from glampen._base import Array
+
+LEAST_NUGGET = 1e-9  # of the data's variance; single precision could not resolve less
+
+
+class Evidence(NamedTuple):
+    """Minus twice the log-likelihood, near the current spectrum, as a weighted Whittle sum:
+
+        sum_k counts[k] log T[k] + powers[k] / T[k],    T = S + known_noise + nugget_unit * nugget
+        + nugget_count log(nugget) + nugget_power / nugget
+
+    For a complete array with equal weights it is exact: every count is one, and the powers are
+    the periodogram. Otherwise it has the right gradient.
+    """
+
+    counts: Array  # how much of each frequency the observed cells reveal
+    powers: Array
+    known_noise: float
+    nugget_unit: float
+    nugget_count: float  # from unequal weights, and from cells that share a node
+    nugget_power: float
+
+    def noise(self, nugget: float) -> float:
+        return self.known_noise + self.nugget_unit * nugget

@@ -1,0 +1,157 @@
+"""Learning the spectrum by maximum likelihood, with holes and any weights.
+
+Each step kriges the data, and data simulated from the model with the same holes. The two give the
+likelihood's gradient, and the spectrum is fitted to that. The simulation's random numbers stay the
+same throughout, so the steps approach a fixed point.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from glampen._base import Array
+from glampen._runtime import Tick, parallel
+from glampen._spectral.kriging import Kriged
+from glampen._spectral.posterior import Posterior, Prior, Simulation
+from glampen._spectral.spectrum import Spectrum
+from glampen._spectral.working import WorkingData
+from glampen._tensor.transforms import AxisTransform, Transform
+
+_FIRST_NUGGET = 0.03  # of the field's variance
+_RADIAL_STEPS = 4  # which settle the radial part, before the profiles are let loose
+_LEAST_CELLS_FOR_PROFILES = 50
+_FIRST_SWEEPS, _SWEEPS = 6, 3  # over the profiles, for each pass over the data
+# It has settled when a step moves the field by less than this many posterior deviations. That
+# changes the error of a prediction by about half the square of it.
+_SETTLED = 0.07
+_LEAST_STEPS = 8
+_FULL_STEPS = 12  # later ones are damped, since a peak on its threshold could come and go for ever
+_MOST_STEPS = 40
+# Each solve starts from the last, so it can be rough.
+_STEP_TOL, _STEP_ITERATIONS = 0.03, 15
+_SIMULATED_NODES, _MOST_SIMULATIONS = 40_000, 16  # a small array needs several to average over
+_THREADED_NODES = 50_000
+# The basis of a categorical axis is learned at these steps, if each level has enough fibres.
+_BASIS_STEPS, _FIBRES_PER_LEVEL, _MOST_LEARNED_LEVELS = (4, 6), 3, 1000
+_BASIS_PRIOR_FIBRES = 2  # for each level
+
+
+class Learned(NamedTuple):
+    prior: Prior
+    posterior: Posterior
+    df: float
+    steps: int
+    iterations: int
+    settled: bool
+
+
+def _prior(transform: Transform, spectrum: Spectrum) -> Prior:
+    variances = spectrum.variances()
+    variances.flat[0] = max(variances.max(), variances.size)  # leaves the level to the data
+    return Prior(transform, variances, spectrum.nugget)
+
+
+class Probes:
+    """Random signs: they estimate the expected periodogram with less noise than normal draws."""
+
+    def __init__(self, field: Array, seed: int) -> None:
+        count = min(math.ceil(_SIMULATED_NODES / field.size), _MOST_SIMULATIONS)
+        bits = np.random.default_rng(seed).integers(2, size=(2, count, *field.shape), dtype=np.int8)
+        self._signal, self._noise = 2 * bits - 1
+        self._errors: Array | None = None
+
+    def simulate(self, posterior: Posterior) -> Simulation:
+        simulation = posterior.simulate(
+            self._signal, self._noise, self._errors, _STEP_TOL, _STEP_ITERATIONS
+        )
+        self._errors = simulation.errors
+        return simulation
+
+
+def _learned_basis(posterior: Posterior, simulation: Simulation, axis: int) -> AxisTransform:
+    """The principal components of the levels, in data that a posterior draw has completed."""
+    transform = posterior.prior.transform
+    length = transform.shape[axis]
+
+    def fibres(values: Array) -> Array:
+        return np.moveaxis(values, axis - len(transform.shape), 0).reshape(length, -1).astype(float)
+
+    variances = np.broadcast_to(1 / posterior.kriging.precisions, posterior.duals.shape)
+    completed = fibres(posterior.duals * variances + transform.forward(simulation.errors[0]))
+    # Each fibre is scaled to its own size, so that all frequencies have their say.
+    logs = np.log(fibres(variances))
+    sizes = logs.mean(axis=0)
+    scaled = completed * np.exp(-sizes / 2)
+    expected = np.diag(np.exp((logs - sizes).mean(axis=1)))
+    scatter = scaled @ scaled.T + _BASIS_PRIOR_FIBRES * length * expected
+    components = np.linalg.eigh(scatter)[1][:, ::-1]
+    return AxisTransform(transform.axes[axis].apply(components, 0, inverse=True).T.copy())
+
+
+def _learnable(shape: Sequence[int], categorical: Sequence[int]) -> list[int]:
+    most = min(math.sqrt(math.prod(shape) / _FIBRES_PER_LEVEL), _MOST_LEARNED_LEVELS)
+    return [axis for axis in categorical if 1 < shape[axis] <= most]
+
+
+def learn(
+    data: WorkingData, transform: Transform, categorical: Sequence[int], seed: int, tick: Tick
+) -> Learned:
+    frequencies = [
+        np.zeros(own.length) if axis in categorical else own.frequencies
+        for axis, own in enumerate(transform.axes)
+    ]
+    variance = data.scaling.variance
+    spectrum = Spectrum(frequencies, variance, _FIRST_NUGGET * variance, data.dtype)
+    posterior = Posterior(data, _prior(transform, spectrum))
+    probes = Probes(posterior.field, seed)
+    wants_profiles = np.count_nonzero(posterior.working.precision) >= _LEAST_CELLS_FOR_PROFILES
+    learnable = _learnable(transform.shape, categorical) if wants_profiles else []
+    iterations = 0
+    for step in range(1, _MOST_STEPS + 1):
+        tick()
+        before = posterior.field
+        kriged, simulation = _krige_both(posterior, probes)
+        iterations += kriged.iterations + simulation.kriged.iterations
+        squared_change = float(np.mean((posterior.field - before) ** 2))
+        settled = squared_change <= _SETTLED**2 * posterior.mean_variance(simulation)
+        if (settled and step >= _LEAST_STEPS) or step == _MOST_STEPS:
+            break
+
+        if step in _BASIS_STEPS and learnable:
+            axes = list(transform.axes)
+            for axis in learnable:
+                axes[axis] = _learned_basis(posterior, simulation, axis)
+            transform = Transform(axes)
+            spectrum.exchangeable -= set(learnable)
+            posterior.linearize(_prior(transform, spectrum))
+            simulation = _krige_both(posterior, probes).simulation
+
+        evidence = posterior.evidence(simulation)
+        spectrum.fit(evidence, _SWEEPS, rate=0.7 ** max(step - _FULL_STEPS, 0))
+        if step == _RADIAL_STEPS and wants_profiles:
+            spectrum.add_profiles()
+            spectrum.fit(evidence, _FIRST_SWEEPS)
+        del evidence
+        posterior.linearize(_prior(transform, spectrum))
+    df = posterior.degrees_of_freedom(simulation)
+    return Learned(posterior.prior, posterior, df, step, iterations, settled)
+
+
+class _Pass(NamedTuple):
+    kriged: Kriged
+    simulation: Simulation
+
+
+def _krige_both(posterior: Posterior, probes: Probes) -> _Pass:
+    real = functools.partial(posterior.newton_step, _STEP_TOL, _STEP_ITERATIONS)
+    simulated = functools.partial(probes.simulate, posterior)
+    if posterior.field.size < _THREADED_NODES:
+        return _Pass(real(), simulated())
+    tasks: list[Callable[[], object]] = [real, simulated]
+    kriged, simulation = parallel(tasks)
+    return _Pass(cast(Kriged, kriged), cast(Simulation, simulation))

@@ -1,0 +1,202 @@
+"""Any family and weights as Gaussian working data on the nodes, as in IRLS.
+
+The field is the linear predictor, less a level and over a scale. The nugget is the dispersion;
+for counts, whose dispersion is known, it is extra variance on the scale of the link.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from glampen._base import Array
+from glampen._data.cells import FILL, Cells, Summary, summarize
+from glampen._families.family import Family, NegativeBinomial, Poisson
+from glampen._families.links import Log, ProbabilityLink
+from glampen._families.unit_loss import UnitLoss, unit_loss
+from glampen._fitting.loss import constant_level
+from glampen._tensor.kronecker import Kronecker
+
+_START_SHRINKAGE = 0.1  # of y toward its mean, which keeps zeros inside the link's domain
+_LEAST_COUNT_VARIANCE = 0.1  # to start from; sparse counts hide the field's variance
+# Of one Newton step in eta. An exponential mean overshoots upward, and is safe downward.
+_STEP_LIMITS = {Log: (-3.0, 1.5), ProbabilityLink: (-2.0, 2.0)}
+_LEAST_INFORMATION = 1e-30
+
+
+class Patch(NamedTuple):
+    """The data of one tile."""
+
+    cells: Cells
+    selection: Kronecker  # from the tile's nodes to these cells
+
+    @property
+    def n_observed(self) -> int:
+        return int(np.count_nonzero(self.cells.observed))
+
+    def without(self, nodes: Array) -> Patch:
+        """With the cells of the marked nodes missing."""
+        return self._replace(cells=self.cells.scaled(self.selection.forward(nodes) == 0))
+
+
+class Working(NamedTuple):
+    """For each node of some tiles, on a leading axis."""
+
+    response: Array  # z; anything where there are no data
+    precision: Array  # of its noise; zero where there are no data
+    nugget_unit: Array  # the derivative of the noise's variance in the nugget
+    within_count: float  # the evidence on the nugget from cells that share a node
+    within_power: float
+
+
+class Scaling(NamedTuple):
+    """How a family's data become a field of about unit variance."""
+
+    unit: UnitLoss
+    level: float
+    scale: float
+    variance: float  # of the field at the start
+    dispersion_per_nugget: float | None  # None for counts
+    has_nugget: bool  # binary data cannot show overdispersion
+
+    @classmethod
+    def of(cls, patches: Sequence[Patch], family: Family) -> Scaling:
+        if isinstance(family, NegativeBinomial) and family.dispersion is None:
+            family = Poisson(family.link)  # the nugget then is its dispersion
+        unit = unit_loss(family)
+        summaries = [summarize(patch.cells, family) for patch in patches]
+        summary = Summary(*map(sum, zip(*summaries)))
+        level = constant_level(summary, family.link)
+        squares = information = 0.0
+        for cells, _ in patches:
+            eta = _first_predictor(cells, unit, level)
+            squares += float(np.sum((eta - _shift(cells, level)) ** 2, where=cells.observed))
+            information += float(cells.total(unit.information(cells.y, eta)))
+        variance = squares / summary.observed
+        if family.fixed_dispersion:
+            is_binary = not (summary.not_binary or summary.not_unit or isinstance(family.link, Log))
+            return cls(unit, level, 1.0, max(variance, _LEAST_COUNT_VARIANCE), None, not is_binary)
+        # Constant data get the scale of their rounding error.
+        variance = max(variance, (1e-15 * level) ** 2, 1e-200)
+        per_nugget = variance * information / summary.observed
+        return cls(unit, level, math.sqrt(variance), 1.0, per_nugget, True)
+
+    def predictor(self, patch: Patch, field: Array) -> Array:
+        """eta in the patch's cells."""
+        return self.scale * patch.selection.forward(field) + _shift(patch.cells, self.level)
+
+
+def _shift(cells: Cells, level: float) -> Array | float:
+    return level if cells.offset is None else level + cells.offset
+
+
+def _weights(cells: Cells) -> Array | float:
+    return 1.0 if cells.weights is None else cells.weights
+
+
+def _harmless(eta: Array, cells: Cells, unit: UnitLoss) -> Array:
+    return np.where(cells.observed, eta, unit.link.eta(np.array(FILL)))
+
+
+def _first_predictor(cells: Cells, unit: UnitLoss, level: float) -> Array:
+    """The link of y, drawn toward the constant fit the more, the less a cell says."""
+    if unit.is_quadratic:
+        return cells.y
+    constant = _harmless(np.broadcast_to(_shift(cells, level), cells.y.shape), cells, unit)
+    shrinkage: Array | float = _START_SHRINKAGE
+    if unit.family.fixed_dispersion:
+        shrinkage = 1 / (1 + 2 * _weights(cells) * unit.information(cells.y, constant))
+    return unit.link.eta(cells.y + shrinkage * (unit.link.mu(constant) - cells.y))
+
+
+class WorkingData:
+    """Some tiles' data, linearized at a field."""
+
+    def __init__(self, patches: Sequence[Patch], scaling: Scaling, dtype: type) -> None:
+        self.patches = patches
+        self.scaling = scaling
+        self.dtype = dtype
+
+    def first_field(self) -> Array:
+        """The data themselves, and zero in the holes."""
+        fields = []
+        for cells, selection in self.patches:
+            eta = _first_predictor(cells, self.scaling.unit, self.scaling.level)
+            values = (eta - _shift(cells, self.scaling.level)) / self.scaling.scale
+            counts = selection.adjoint(cells.observed)
+            sums = selection.adjoint(np.where(cells.observed, values, 0.0))
+            fields.append(sums / np.maximum(counts, 1))
+        return np.array(fields, self.dtype)
+
+    def at(self, field: Array, nugget: float) -> Working:
+        if not self.scaling.unit.is_quadratic:
+            return self._linearized(field, nugget)
+        fixed = self._at_unit_nugget
+        return fixed._replace(precision=fixed.precision / nugget)
+
+    @functools.cached_property
+    def _at_unit_nugget(self) -> Working:
+        shape = (len(self.patches), *self.patches[0].selection.columns)
+        return self._linearized(np.zeros(shape, self.dtype), 1.0)
+
+    def _linearized(self, field: Array, nugget: float) -> Working:
+        parts = [self._on_nodes(*pair, nugget) for pair in zip(self.patches, field)]
+        return Working(
+            np.array([part.response for part in parts], self.dtype),
+            np.array([part.precision for part in parts], self.dtype),
+            np.array([part.nugget_unit for part in parts], self.dtype),
+            sum(part.within_count for part in parts),
+            sum(part.within_power for part in parts),
+        )
+
+    def _on_nodes(self, patch: Patch, field: Array, nugget: float) -> Working:
+        cells, selection = patch
+        scaling, unit = self.scaling, self.scaling.unit
+        eta = _harmless(scaling.predictor(patch, field), cells, unit)
+        information = np.maximum(unit.information(cells.y, eta), _LEAST_INFORMATION)
+        step = -unit.derivatives(cells.y, eta).gradient / information / scaling.scale
+        information = information * _weights(cells) * scaling.scale**2
+        # Each cell's precision, and the share of its variance that is the nugget's.
+        if scaling.dispersion_per_nugget is not None:
+            precision = information / (scaling.dispersion_per_nugget * nugget)
+            share: Array | float = 1.0
+        else:
+            extra = nugget if scaling.has_nugget else 0.0
+            precision = information / (1 + extra * information)
+            share = extra * precision
+
+        total = selection.adjoint(precision)
+        variance = np.divide(1, total, out=np.zeros(total.shape), where=total > 0)
+        mean_step = selection.adjoint(precision * step) * variance
+        mean_share = selection.adjoint(precision * share) * variance
+        within_count = within_power = 0.0
+        if np.count_nonzero(precision) > np.count_nonzero(total):
+            within_count = float(np.sum(share * cells.observed) - mean_share.sum())
+            spread = step - selection.forward(mean_step)
+            within_power = nugget * float(np.sum(share * precision * spread**2))
+        nugget_unit = mean_share * variance / nugget
+        return Working(field + mean_step, total, nugget_unit, within_count, within_power)
+
+    def safe_step(self, field: Array, target: Array) -> Array:
+        """The field moved toward the target, as far as the link can be trusted."""
+        link = self.scaling.unit.link
+        if self.scaling.unit.is_quadratic:
+            return target
+        for kind, (down, up) in _STEP_LIMITS.items():
+            if isinstance(link, kind):
+                scale = self.scaling.scale
+                return field + np.clip(target - field, down / scale, up / scale)
+        target = target.copy()
+        for patch, old, new in zip(self.patches, field, target):
+            for _ in range(30):
+                eta = _harmless(self.scaling.predictor(patch, new), patch.cells, self.scaling.unit)
+                with np.errstate(all="ignore"):
+                    outside = ~np.isfinite(self.scaling.unit.derivatives(patch.cells.y, eta).loss)
+                if not outside.any():
+                    break
+                new[...] = np.where(patch.selection.adjoint(outside) > 0, (old + new) / 2, new)
+        return target

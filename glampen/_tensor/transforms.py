@@ -1,0 +1,123 @@
+"""Orthonormal transforms along each axis, and their Kronecker product U."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import fft
+
+from glampen._base import Array
+from glampen._runtime import thread_count
+from glampen._tensor.kronecker import dense_product
+
+_DENSE_LENGTH = 160  # up to here a product with the matrix is faster than the FFT
+_THREADED_CELLS = 100_000  # below, starting the FFT's threads costs more than they save
+
+
+class AxisTransform:
+    """An orthonormal matrix, whose rows are in order of frequency."""
+
+    def __init__(self, matrix: Array) -> None:
+        self.length = len(matrix)
+        self.matrix = matrix
+
+    @property
+    def frequencies(self) -> Array:
+        """In radians for each step; zero where the axis has no order."""
+        return np.zeros(self.length)
+
+    @functools.cached_property
+    def _single(self) -> Array:
+        return self.matrix.astype(np.float32)
+
+    def apply(self, x: Array, axis: int, inverse: bool) -> Array:
+        matrix = self._single if x.dtype == np.float32 else self.matrix
+        before, after = math.prod(x.shape[:axis]), math.prod(x.shape[axis + 1 :])
+        return dense_product(matrix.T if inverse else matrix, x, before, after).reshape(x.shape)
+
+
+class _Fast(AxisTransform):
+    """One that the FFT can apply without its matrix."""
+
+    def __init__(self, length: int) -> None:
+        self.length = length
+        if length <= _DENSE_LENGTH:
+            self.matrix = self._by_fft(np.eye(length), 0, inverse=False, workers=1)
+
+    def _by_fft(self, x: Array, axis: int, inverse: bool, workers: int) -> Array:
+        raise NotImplementedError
+
+    def apply(self, x: Array, axis: int, inverse: bool) -> Array:
+        if self.length <= _DENSE_LENGTH:
+            return super().apply(x, axis, inverse)
+        return self._by_fft(x, axis, inverse, thread_count() if x.size > _THREADED_CELLS else 1)
+
+
+class Cosines(_Fast):
+    """The eigenvectors of first differences."""
+
+    @property
+    def frequencies(self) -> Array:
+        return np.pi * np.arange(self.length) / self.length
+
+    def _by_fft(self, x: Array, axis: int, inverse: bool, workers: int) -> Array:
+        return (fft.idct if inverse else fft.dct)(x, axis=axis, norm="ortho", workers=workers)
+
+
+class Fourier(_Fast):
+    """The same on a cycle: a constant, then a cosine and a sine for each frequency."""
+
+    @property
+    def frequencies(self) -> Array:
+        return 2 * np.pi * ((np.arange(self.length) + 1) // 2) / self.length
+
+    def _by_fft(self, x: Array, axis: int, inverse: bool, workers: int) -> Array:
+        n = self.length
+        x = np.moveaxis(x, axis, -1)
+        pairs = slice(1, n - 1 + n % 2)  # all but the constant and an alternating last one
+        if inverse:
+            parts = np.zeros((*x.shape[:-1], 2 * (n // 2 + 1)), x.dtype)
+            parts[..., 0] = x[..., 0]
+            parts[..., 2 : n + 1] = x[..., 1:]
+            parts[..., 1:][..., pairs] /= math.sqrt(2)
+            waves = parts.view(np.result_type(x.dtype, np.complex64))
+            result = fft.irfft(waves, n, norm="ortho", workers=workers)
+        else:
+            waves = np.ascontiguousarray(fft.rfft(x, norm="ortho", workers=workers))
+            parts = waves.view(x.dtype)
+            result = np.concatenate([parts[..., :1], parts[..., 2 : n + 1]], axis=-1)
+            result[..., pairs] *= math.sqrt(2)
+        return np.ascontiguousarray(np.moveaxis(result, -1, axis))
+
+
+def fast_length(length: int) -> int:
+    """The least length from this one upward at which the transforms are fast."""
+    return length if length <= _DENSE_LENGTH else fft.next_fast_len(length, real=True)
+
+
+class Transform:
+    """U = U_1 kron ... kron U_d, on the last d axes of an array. It keeps the precision."""
+
+    def __init__(self, axes: Sequence[AxisTransform]) -> None:
+        self.axes = tuple(axes)
+        self.shape = tuple(axis.length for axis in axes)
+
+    def _apply(self, x: Array, inverse: bool) -> Array:
+        for number, axis in enumerate(self.axes, start=x.ndim - len(self.axes)):
+            x = axis.apply(x, number, inverse)
+        return x
+
+    def forward(self, cells: Array) -> Array:
+        return self._apply(cells, inverse=False)
+
+    def inverse(self, coefficients: Array) -> Array:
+        return self._apply(coefficients, inverse=True)
+
+    def filter(self, gains: Array, cells: Array) -> Array:
+        """U' diag(gains) U cells."""
+        coefficients = self.forward(cells)
+        coefficients *= gains
+        return self.inverse(coefficients)
