@@ -25,6 +25,7 @@ LAYERS = [
     ["_inference"],
     ["_fitting"],
     ["_solvers", "_data", "_tables"],
+    ["_linear"],
     ["_designs", "_families", "_penalties"],
     ["_tensor"],
     ["_runtime", "_compile", "_storable", "_moved"],

@@ -12,8 +12,9 @@ from glampen._data.cells import Cells
 from glampen._data.data import Reducer
 from glampen._designs.operator import Operator
 from glampen._fitting.loss import CellSums, DataLoss, Evaluation
+from glampen._linear.curvature import Curvature
 from glampen._runtime import require_memory
-from glampen._solvers.interface import Curvature, Point
+from glampen._solvers.interface import Point
 from glampen._tensor import separable
 from glampen._tensor.gram import Gram
 

@@ -16,8 +16,9 @@ from glampen._designs.operator import Operator
 from glampen._families.family import Family, describe
 from glampen._families.links import Link, Log
 from glampen._families.unit_loss import CellFunction, UnitLoss, unit_loss
+from glampen._linear.curvature import Curvature
 from glampen._runtime import require_memory
-from glampen._solvers.interface import Curvature, Point
+from glampen._solvers.interface import Point
 from glampen._tensor import separable
 from glampen._tensor.gram import Gram
 from glampen._tensor.separable import Groups

@@ -14,9 +14,9 @@ from glampen._designs.basis import MatrixBasis, overlap_pattern
 from glampen._designs.operator import Operator
 from glampen._designs.structure import Structure
 from glampen._fitting.loss import DataLoss
+from glampen._linear.system import System
 from glampen._runtime import parallel
 from glampen._solvers.interface import Point
-from glampen._solvers.linear import System
 from glampen._storable import storable
 
 DRAWS = 64
@@ -33,13 +33,12 @@ class Covariance:
     draws: Array | None = None
     # Of each coefficient, from draws. For a basis that interpolates: between nodes, so do they.
     deviations: Array | None = None
+    deviation_draws: int = 0
 
     @property
     def draw_count(self) -> int:
         """How many random draws it rests on; zero if it is exact."""
-        if self.draws is not None:
-            return len(self.draws)
-        return 0 if self.deviations is None else DRAWS
+        return self.deviation_draws if self.draws is None else len(self.draws)
 
     def variances(self, rows: Operator) -> Array:
         if self.deviations is not None:

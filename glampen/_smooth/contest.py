@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from glampen._base import Array
-from glampen._data.cells import Cells
 from glampen._data.data import MemoryData
 from glampen._data.observations import Observations
 from glampen._families.family import Family
@@ -30,10 +29,14 @@ _RANDOM_HIDDEN = 1 / 8  # where the holes give no pattern to copy
 _MOST_SHIFTS = 12
 _LEAST_CELLS = 10  # hidden, and kept; with fewer there is nothing to judge by
 _FORECAST_SHARE = 0.5  # of the holes, if they lie beyond the data along one axis
-# Below this many cells, the spectrum would remember too much of the hidden ones.
-_RELEARNED_CELLS = 5000
+# Below this many nodes, the spectrum would remember too much of the hidden ones.
+_RELEARNED_NODES = 5000
 # If coarse P-splines have this many times the spectrum's deviance, finer ones are not tried.
 _HOPELESS = 2.0
+# A stationary field falls back to its mean, and one stretch at the end is a noisy trial. So in a
+# forecast the spectrum must win by this share, as it does where there are cycles.
+_FORECAST_MARGIN = 0.2
+_BLEND_MARGIN = 0.01
 _FORECAST_STIFFENING, _MOST_STIFFENINGS, _STIFFENING_MARGIN = 10, 4, 0.02
 
 
@@ -73,6 +76,22 @@ def trial_holes(observed: Array, wanted: Array, ordered: Sequence[int], seed: in
     return TrialHoles(observed & (rng.random(observed.shape) < _RANDOM_HIDDEN), [])
 
 
+class Score(NamedTuple):
+    """A candidate's result in each hidden cell."""
+
+    eta: Array
+    losses: Array
+
+    @property
+    def deviance(self) -> float:
+        return 2 * float(self.losses.mean())
+
+    def beats(self, other: Score, margin: float = 0.0) -> bool:
+        """By over a standard error, and by this share."""
+        gains = other.losses - self.losses
+        return is_clear_gain(gains.sum(), gains @ gains, len(gains), margin * other.losses.sum())
+
+
 class Trial:
     """Scores candidates on the hidden cells of one patch."""
 
@@ -85,24 +104,21 @@ class Trial:
         self._weights = 1.0 if weights is None else weights[holes.hidden]
         self.is_usable = min(len(self._y), self.kept.n_observed) >= _LEAST_CELLS
 
-    def losses(self, eta: Array) -> Array:
+    def score(self, eta: Array) -> Score:
+        """`eta` is for the hidden cells."""
         with np.errstate(all="ignore"):
-            loss = self._unit.derivatives(self._y, eta[self.holes.hidden]).loss
-            return np.fmin(self._weights * (loss + self._unit.constant(self._y)), 1e100)
+            losses = self._unit.derivatives(self._y, eta).loss + self._unit.constant(self._y)
+            return Score(eta, np.fmin(self._weights * losses, 1e100))
 
-    def spectral_losses(self, trained: Trained) -> Array:
+    def score_spectrum(self, trained: Trained) -> Score:
         model = dataclasses.replace(trained.model, tol=max(trained.model.tol, ROUGH_TOL))
-        return self.losses(model.predictor(self.kept, trained.posterior.field[:1]))
-
-
-def _is_better(new: Array, old: Array, margin: float = 0.0) -> bool:
-    gains = old - new
-    return is_clear_gain(gains.sum(), gains @ gains, len(gains), margin * old.sum())
+        eta = model.predictor(self.kept, trained.posterior.field[:1])
+        return self.score(eta[self.holes.hidden])
 
 
 class SpectralEntry(NamedTuple):
     trained: Trained
-    losses: Array | None  # if they have been needed
+    score: Score | None  # if it has been needed
 
 
 def consider_outliers(
@@ -118,8 +134,8 @@ def consider_outliers(
     patches = [patch.without(own) for patch, own in zip(trained.posterior.data.patches, outliers)]
     cleaned = train(plain.tiling, patches, family, plain.tol, seed, tick)
     cleaned = cleaned._replace(model=dataclasses.replace(cleaned.model, screening=plain))
-    with_them, without_them = map(trial.spectral_losses, (trained, cleaned))
-    if _is_better(without_them, with_them):
+    with_them, without_them = map(trial.score_spectrum, (trained, cleaned))
+    if without_them.beats(with_them):
         return SpectralEntry(cleaned, without_them)
     return SpectralEntry(trained, with_them)
 
@@ -135,17 +151,37 @@ class _SplineTrial:
         self._smoother = Smoother(data, unsorted, chosen.loss.family, chosen.seed)
         self._rescaling = self._smoother.loss.scale / chosen.loss.scale
 
-    def losses(self, estimate: Estimate) -> Array:
+    def score(self, estimate: Estimate) -> Score:
         loss, lambdas = self._smoother.loss, self._rescaling * estimate.lambdas
         point, _ = self._smoother.converge(loss, estimate.point.coef, lambdas)
-        cells: Cells = self._trial.kept.cells
+        cells = self._trial.kept.cells
         eta = predictor(cells, loss.operator, loss.family, point.coef, 0.0, mask=False)
-        return self._trial.losses(eta)
+        return self._trial.score(eta[self._trial.holes.hidden])
 
 
 class Verdict(NamedTuple):
-    splines: Estimate | None  # if they have won
+    winner: str  # "spectral", "pspline", or "both" for the mean of their linear predictors
+    splines: Estimate
     reason: str
+
+
+class _SplineEntry(NamedTuple):
+    estimate: Estimate
+    score: Score
+
+
+def _stiffened(splines: _SplineTrial, estimate: Estimate, axes: list[int]) -> _SplineEntry:
+    """REML takes each period's shock for a turn in the trend, and a forecast carries that on."""
+    best = _SplineEntry(estimate, splines.score(estimate))
+    for _ in range(_MOST_STIFFENINGS if axes else 0):
+        lambdas = best.estimate.lambdas.copy()
+        lambdas[axes] *= _FORECAST_STIFFENING
+        stiffer = dataclasses.replace(estimate, lambdas=lambdas, stiffened=True, df=math.nan)
+        score = splines.score(stiffer)
+        if not score.beats(best.score, _STIFFENING_MARGIN):
+            break
+        best = _SplineEntry(stiffer, score)
+    return best
 
 
 def judge_splines(
@@ -156,46 +192,49 @@ def judge_splines(
     seed: int,
     tick: Tick,
 ) -> Verdict:
-    """P-splines win if they predict the hidden cells better by over a standard error."""
-    family = observations.family
     forecast_axes = trial.holes.forecast_axes
     # A forecast needs the trend, which first differences would drop.
     orders = [2 if axis in forecast_axes else None for axis in range(len(axes))]
 
-    def candidate(axes: list[Axis], orders: Sequence[int | None]) -> Estimate:
+    def tuned(axes: list[Axis], orders: Sequence[int | None]) -> Estimate:
         return choose_splines(observations, axes, orders, None, seed, tick).estimate
 
+    def scored(estimate: Estimate) -> _SplineEntry:
+        splines = _SplineTrial(trial, estimate, axes, observations.family)
+        return _stiffened(splines, estimate, forecast_axes)
+
     if not trial.is_usable:
-        return Verdict(candidate(axes, orders), "there are too few cells to learn a spectrum from")
-    spectral = _spectral_losses(trial, entry, family, seed, tick)
-    estimate = candidate([axis.fixed() for axis in coarse(axes)], [2] * len(axes))
-    losses = _SplineTrial(trial, estimate, axes, family).losses(estimate)
-    if forecast_axes or losses.sum() <= _HOPELESS * spectral.sum():
-        estimate = candidate(axes, orders)
-        splines = _SplineTrial(trial, estimate, axes, family)
-        losses = splines.losses(estimate)
-        # REML takes each period's shock for a turn in the trend, and a forecast carries that on.
-        for _ in range(_MOST_STIFFENINGS if forecast_axes else 0):
-            lambdas = estimate.lambdas.copy()
-            lambdas[forecast_axes] *= _FORECAST_STIFFENING
-            stiffer = dataclasses.replace(estimate, lambdas=lambdas, stiffened=True, df=math.nan)
-            stiffer_losses = splines.losses(stiffer)
-            if not _is_better(stiffer_losses, losses, _STIFFENING_MARGIN):
-                break
-            estimate, losses = stiffer, stiffer_losses
-    scores = f"{2 * spectral.mean():.4g} for the spectrum, {2 * losses.mean():.4g} for P-splines"
-    reason = f"the deviance in trial holes is {scores}"
-    return Verdict(estimate if _is_better(losses, spectral) else None, reason)
+        return Verdict("pspline", tuned(axes, orders), "P-splines, as there are few cells")
+    spectrum = _spectrum_score(trial, entry, observations.family, seed, tick)
+    estimate, splines = scored(tuned([axis.fixed() for axis in coarse(axes)], [2] * len(axes)))
+    if splines.deviance > _HOPELESS * spectrum.deviance and not forecast_axes:
+        return Verdict("spectral", estimate, _reason("spectral", spectrum, splines, "coarse "))
+    estimate, splines = scored(tuned(axes, orders))
+    winner = "pspline" if splines.beats(spectrum) else "spectral"
+    if forecast_axes:
+        winner = "spectral" if spectrum.beats(splines, _FORECAST_MARGIN) else "pspline"
+    else:
+        both = trial.score((spectrum.eta + splines.eta) / 2)
+        if both.beats(spectrum, _BLEND_MARGIN) and both.beats(splines, _BLEND_MARGIN):
+            winner = "both"
+    return Verdict(winner, estimate, _reason(winner, spectrum, splines))
 
 
-def _spectral_losses(
+def _reason(winner: str, spectrum: Score, splines: Score, basis: str = "") -> str:
+    name = {"spectral": "the spectrum", "pspline": "P-splines", "both": "the mean of both"}[winner]
+    return (
+        f"{name}; the deviance in trial holes is {spectrum.deviance:.3g} for the spectrum and "
+        f"{splines.deviance:.3g} for {basis}P-splines"
+    )
+
+
+def _spectrum_score(
     trial: Trial, entry: SpectralEntry, family: Family, seed: int, tick: Tick
-) -> Array:
+) -> Score:
     model = entry.trained.model
-    if model.screening is None and (
-        trial.holes.forecast_axes or trial.kept.n_observed < _RELEARNED_CELLS
-    ):
-        return trial.spectral_losses(
+    remembers = trial.holes.forecast_axes or model.tiling.nodes_per_tile < _RELEARNED_NODES
+    if remembers and model.screening is None:
+        return trial.score_spectrum(
             train(model.tiling, [trial.kept], family, model.tol, seed, tick)
         )
-    return trial.spectral_losses(entry.trained) if entry.losses is None else entry.losses
+    return entry.score or trial.score_spectrum(entry.trained)

@@ -21,6 +21,7 @@ from glampen._families.family import Family
 from glampen._fitting.loss import DataLoss
 from glampen._fitting.problem import make_loss
 from glampen._inference.design import deviance_dispersion
+from glampen._linear.system import System, make_plan
 from glampen._penalties.maps import bind_map
 from glampen._penalties.pieces import Piece
 from glampen._penalties.shapes import Square
@@ -28,7 +29,6 @@ from glampen._penalties.stack import Form, Stack
 from glampen._runtime import Tick, parallel
 from glampen._smooth.axes import Axis
 from glampen._solvers.interface import Point
-from glampen._solvers.linear import System, make_plan
 from glampen._solvers.search import armijo
 from glampen._tensor.kronecker import Factor, Kronecker
 

@@ -9,7 +9,7 @@ from glampen._base import Array
 from glampen._data.cells import Cells
 from glampen._data.observations import Observations
 from glampen._families.family import Family
-from glampen._results.fit import Fit
+from glampen._results.fit import Fit, with_details
 from glampen._runtime import Tick, progress_bar, require_memory
 from glampen._smooth.axes import AxisOptions, can_have_splines, spline_axes
 from glampen._smooth.contest import (
@@ -84,19 +84,19 @@ def spectral_smooth(observations: Observations, request: Request, wanted: Array 
         )
     tiling = make_tiling(request.options)
     cells = observations.data.in_memory("the spectral penalty")
-    details = {}
     with progress_bar(None, "smoothing", request.progress) as tick:
         entry, trial = learn_from_sample(
             tiling, lambda tile: tile.cut(cells), observations.family, request, wanted, tick
         )
-        if trial is not None and len(tiling.tiles) == 1 and can_have_splines(request.options):
-            axes = spline_axes(request.options)
-            verdict = judge_splines(observations, axes, trial, entry, request.seed, tick)
-            details["auto"] = verdict.reason
-            if verdict.splines is not None:
-                choice = SplineChoice.of(verdict.splines, axes)
-                fit = finish_splines(observations, choice, request.tol, None, request.progress)
-                fit.details |= details
-                return fit
-        del trial
-        return spectral_fit(observations, entry.trained, request.seed, details, tick)
+        if trial is None or len(tiling.tiles) > 1 or not can_have_splines(request.options):
+            return spectral_fit(observations, entry.trained, request.seed, tick)
+        axes = spline_axes(request.options)
+        verdict = judge_splines(observations, axes, trial, entry, request.seed, tick)
+        if verdict.winner == "spectral":
+            fit = spectral_fit(observations, entry.trained, request.seed, tick)
+        else:
+            choice = SplineChoice.of(verdict.splines, axes)
+            fit = finish_splines(observations, choice, request.tol, None, request.progress)
+        if verdict.winner == "both":
+            fit = spectral_fit(observations, entry.trained, request.seed, tick, averaged_with=fit)
+    return with_details(fit, {"auto": verdict.reason})

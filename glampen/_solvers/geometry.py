@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from glampen._base import Array
+from glampen._linear.curvature import Curvature
 from glampen._penalties.proximal import Prox, Proximal, prox
 from glampen._solvers.fista import QuadraticModel, StepRule
-from glampen._solvers.interface import Curvature, Loss, Point, ResidualScale, residual_scale
+from glampen._solvers.interface import Loss, Point, ResidualScale, residual_scale
 
 # Of a column's curvature. Less, left over by the intercept, would be mostly rounding error.
 _LEAST_CENTRED = 1e-10

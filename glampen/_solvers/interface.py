@@ -8,9 +8,9 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from glampen._base import EPS, Array, Sparse
+from glampen._base import EPS, Array
 from glampen._designs.operator import Operator
-from glampen._tensor.gram import Gram
+from glampen._linear.curvature import Curvature
 
 CONVERGED = "converged"
 ITERATION_LIMIT = "iteration limit"
@@ -19,35 +19,6 @@ STALLED = "stalled"
 LOOSE_TOL = 1e-2  # will do for a fit that only serves as a warm start
 # Of the loss at the start. A fit that is closer to exact is not measured against its own objective.
 LEAST_OBJECTIVE = 1e-12
-
-
-class Curvature(Protocol):
-    """X' W X, and its border for the intercept. Each part is computed when first used."""
-
-    operator: Operator
-
-    @property
-    def gram(self) -> Gram: ...
-
-    @property
-    def reads_cells(self) -> bool:
-        """Whether each product with `gram` passes over the cells."""
-
-    @property
-    def matrix(self) -> Sparse:
-        """X' W X written out."""
-
-    @property
-    def cross(self) -> Array:
-        """X' w, or zeros without an intercept."""
-
-    @property
-    def total(self) -> float:
-        """The sum of w."""
-
-    @property
-    def lipschitz_bound(self) -> float:
-        """Lund's bound (25) on the largest eigenvalue."""
 
 
 class Point(NamedTuple):

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from glampen._base import Array, choice, integer
+from glampen._linear.system import Plan, System, make_plan
 from glampen._penalties.quadratic import STIFF, Approximation, Smoothed
 from glampen._penalties.stack import Form
 from glampen._solvers.interface import (
@@ -20,7 +21,6 @@ from glampen._solvers.interface import (
     residual_scale,
     ridge_lambda_max,
 )
-from glampen._solvers.linear import Plan, System, make_plan
 from glampen._solvers.search import armijo
 from glampen._storable import picklable
 

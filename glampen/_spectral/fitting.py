@@ -1,109 +1,31 @@
-"""From a learned spectrum to a `Fit`, and what that fit can work out from its data."""
+"""From a learned spectrum to a `Fit`."""
 
 from __future__ import annotations
 
-import functools
 import math
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator
 
 import numpy as np
 
 from glampen._base import Array, ConvergenceWarning, warn
 from glampen._data.cells import Cells
 from glampen._data.observations import Observations
+from glampen._designs.basis import basis_matrix
 from glampen._designs.design import as_design
+from glampen._designs.interpolating import InterpolatingBasis
 from glampen._families.family import Family, NegativeBinomial
-from glampen._families.unit_loss import unit_loss
 from glampen._fitting.problem import make_loss
-from glampen._inference.covariance import DRAWS, Covariance
-from glampen._inference.interface import Draws, Inference
-from glampen._results.fit import Fit, report, with_inference
+from glampen._results.fit import Fit, grid_of, report, with_inference
 from glampen._results.grid import PredictionGrid
-from glampen._runtime import Tick, parallel, require_memory, thread_count
+from glampen._runtime import Tick, require_memory
 from glampen._solvers.interface import CONVERGED, ITERATION_LIMIT
 from glampen._spectral.findings import describe_spectrum, marginal_spectra
-from glampen._spectral.model import ROUGH_TOL, Solved, SpectralModel, Trained
-from glampen._spectral.posterior import MOST_ITERATIONS, Posterior
-from glampen._spectral.tiles import Tile
-from glampen._spectral.working import Patch
+from glampen._spectral.inference import SpectralInference
+from glampen._spectral.model import Solved, SpectralModel, Trained
+from glampen._spectral.tiles import Tile, Tiling
+from glampen._tensor.kronecker import Factor, Kronecker
 
-_NODES_PER_BATCH = 200_000  # a small array takes several draws in one solve
 _LEAST_NB_DISPERSION = 1e-6
-
-
-def _patch(model: SpectralModel, cells: Cells, tile: Tile) -> Patch:
-    return Patch(tile.cut(cells), model.tiling.selection(tile))
-
-
-@dataclass
-class SpectralInference(Inference):
-    """Tiles are drawn independently, so the draws of a tiled array have seams."""
-
-    model: SpectralModel
-    cells: Cells
-    family: Family
-    df: float
-    seed: int
-
-    def degrees_of_freedom(self) -> float:
-        return self.df
-
-    def dispersion(self, df: float) -> float:
-        per_nugget = self.model.scaling.dispersion_per_nugget
-        return 1.0 if per_nugget is None else per_nugget * self.model.prior.nugget
-
-    def overdispersion(self) -> float:
-        scaling = self.model.scaling
-        in_family = self.family is not scaling.unit.family
-        is_extra = scaling.dispersion_per_nugget is None and scaling.has_nugget and not in_family
-        return self.model.prior.nugget if is_extra else 0.0
-
-    def saturated(self) -> float:
-        if self.family is self.model.scaling.unit.family:
-            return 0.0
-        return float(self.cells.total(unit_loss(self.family).saturated(self.cells.y)))
-
-    def covariance(self) -> Covariance:
-        squares = np.zeros(self.model.tiling.lattice_shape)
-        for tile, errors in self._errors(DRAWS, self.seed):
-            squares[tile.core] += np.square(errors, dtype=float).sum(axis=0)
-        deviations = np.sqrt(squares.ravel() / (DRAWS * self.dispersion(self.df)))
-        return Covariance(np.zeros(0), 0.0, deviations=deviations)
-
-    def posterior_draws(self, count: int, seed: int, dispersion: float) -> Draws:
-        draws = np.empty((count, *self.model.tiling.lattice_shape))
-        done: dict[int, int] = {}
-        for tile, errors in self._errors(count, seed):
-            first = done.get(id(tile), 0)
-            draws[(slice(first, first + len(errors)), *tile.core)] = errors
-            done[id(tile)] = first + len(errors)
-        return Draws(draws.reshape(count, -1), np.zeros(count))
-
-    def _errors(self, count: int, seed: int) -> Iterator[tuple[Tile, Array]]:
-        """Draws of the coefficients less their mode, in each tile's core, a few at a time."""
-        for number, tile in enumerate(self.model.tiling.tiles):
-            posterior = self.model.solve(_patch(self.model, self.cells, tile)).posterior
-            batch = max(_NODES_PER_BATCH // posterior.field.size, 1)
-            tasks = [
-                functools.partial(_draw, posterior, min(batch, count - k), [seed, number, k])
-                for k in range(0, count, batch)
-            ]
-            for first in range(0, len(tasks), thread_count()):
-                for errors in parallel(tasks[first : first + thread_count()]):
-                    yield tile, self.model.scaling.scale * errors[(slice(None), *tile.own_core)]
-
-
-def _draw(posterior: Posterior, count: int, seed: list[int]) -> Array:
-    rng = np.random.default_rng(seed)
-
-    def white() -> Array:
-        return rng.standard_normal((count, *posterior.field.shape), posterior.field.dtype)
-
-    simulation = posterior.simulate(white(), white(), None, ROUGH_TOL, MOST_ITERATIONS)
-    if not simulation.kriged.converged:
-        warn("a posterior draw did not converge; deep in the holes it is off", ConvergenceWarning)
-    return posterior.field_errors(simulation, white())[:, 0]
 
 
 def _solutions(trained: Trained, cells: Cells, tick: Tick) -> Iterator[tuple[Tile, Solved]]:
@@ -115,7 +37,7 @@ def _solutions(trained: Trained, cells: Cells, tick: Tick) -> Iterator[tuple[Til
         return
     for tile in tiles:
         tick()
-        yield tile, model.solve(_patch(model, cells, tile))
+        yield tile, model.solve(model.patch(cells, tile))
 
 
 def _fitted_family(model: SpectralModel, given: Family) -> Family:
@@ -124,9 +46,29 @@ def _fitted_family(model: SpectralModel, given: Family) -> Family:
     return NegativeBinomial(given.link, max(model.prior.nugget, _LEAST_NB_DISPERSION))
 
 
+def _at_nodes(fit: Fit, tiling: Tiling) -> Array:
+    """A smooth's linear predictor on the lattice, without the offset."""
+    (term,) = grid_of(fit).design.terms.values()
+    factors = []
+    for basis, axis in zip(term.bases, tiling.axes):
+        assert basis is not None
+        nodes = (
+            axis.basis.nodes
+            if isinstance(axis.basis, InterpolatingBasis)
+            else np.arange(axis.length)
+        )
+        factors.append(Factor(basis_matrix(basis, x=nodes)))
+    return fit.intercept + Kronecker(factors).forward(fit.coef).ravel()
+
+
 def spectral_fit(
-    observations: Observations, trained: Trained, seed: int, details: Mapping[str, str], tick: Tick
+    observations: Observations,
+    trained: Trained,
+    seed: int,
+    tick: Tick,
+    averaged_with: Fit | None = None,
 ) -> Fit:
+    """If it is `averaged_with` P-splines on the same axes, its errors are still the spectrum's."""
     model, data = trained.model, observations.data
     tiling, scaling = model.tiling, model.scaling
     cells = data.in_memory("the spectral penalty")
@@ -144,6 +86,9 @@ def spectral_fit(
 
     family = _fitted_family(model, observations.family)
     df = trained.df_per_cell * (data.summary.observed - outliers)
+    if averaged_with is not None:
+        coef = (coef + _at_nodes(averaged_with, tiling) - scaling.level) / 2
+        df = (df + averaged_with.df) / 2
     inference = SpectralInference(model, cells, family, df, seed)
     grid = PredictionGrid.of(observations, as_design([axis.basis for axis in tiling.axes]))
     loss = make_loss(data, grid.operator, family, True).evaluate(coef, scaling.level).value
@@ -152,7 +97,6 @@ def spectral_fit(
     details = {
         "penalty": f"spectral, learned in {trained.steps} steps",
         "found": describe_spectrum(spectra, names),
-        **details,
     }
     if outliers:
         details["outliers"] = f"{round(outliers):,} isolated cells were left out"

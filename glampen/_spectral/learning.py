@@ -15,29 +15,29 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from glampen._base import Array
+from glampen._linear.kriging import Kriged
 from glampen._runtime import Tick, parallel
-from glampen._spectral.kriging import Kriged
 from glampen._spectral.posterior import Posterior, Prior, Simulation
 from glampen._spectral.spectrum import Spectrum
 from glampen._spectral.working import WorkingData
 from glampen._tensor.transforms import AxisTransform, Transform
 
 _FIRST_NUGGET = 0.03  # of the field's variance
-_RADIAL_STEPS = 4  # which settle the radial part, before the profiles are let loose
+_RADIAL_STEPS = 3  # which settle the radial part, before the profiles are let loose
 _LEAST_CELLS_FOR_PROFILES = 50
 _FIRST_SWEEPS, _SWEEPS = 6, 3  # over the profiles, for each pass over the data
 # It has settled when a step moves the field by less than this many posterior deviations. That
 # changes the error of a prediction by about half the square of it.
-_SETTLED = 0.07
-_LEAST_STEPS = 8
+_SETTLED = 0.1
+_LEAST_STEPS = 7
 _FULL_STEPS = 12  # later ones are damped, since a peak on its threshold could come and go for ever
 _MOST_STEPS = 40
-# Each solve starts from the last, so it can be rough.
-_STEP_TOL, _STEP_ITERATIONS = 0.03, 15
+# Each solve starts from the last, so it can be rough. If it lags too far, the spectrum runs away.
+_STEP_TOL, _STEP_ITERATIONS = 0.03, 25
 _SIMULATED_NODES, _MOST_SIMULATIONS = 40_000, 16  # a small array needs several to average over
 _THREADED_NODES = 50_000
 # The basis of a categorical axis is learned at these steps, if each level has enough fibres.
-_BASIS_STEPS, _FIBRES_PER_LEVEL, _MOST_LEARNED_LEVELS = (4, 6), 3, 1000
+_BASIS_STEPS, _FIBRES_PER_LEVEL, _MOST_LEARNED_LEVELS = (4, 5), 3, 1000
 _BASIS_PRIOR_FIBRES = 2  # for each level
 
 

@@ -45,6 +45,9 @@ class SpectralModel:
     # The spectrum of the data with their outliers, against which those are found.
     screening: SpectralModel | None = None
 
+    def patch(self, cells: Cells, tile: Tile) -> Patch:
+        return Patch(tile.cut(cells), self.tiling.selection(tile))
+
     def solve(self, patch: Patch, start: Array | None = None) -> Solved:
         """`start` is a field near the solution."""
         kept = patch

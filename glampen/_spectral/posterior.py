@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from glampen._base import Array
+from glampen._linear.kriging import Kriged, Kriging
 from glampen._spectral.evidence import Evidence
-from glampen._spectral.kriging import Kriged, Kriging
 from glampen._spectral.working import WorkingData
 from glampen._tensor.transforms import Transform
 

@@ -5,8 +5,8 @@ import pytest
 from oracles import convex_optimum, kron, problem
 
 import glampen as gp
+from glampen._linear.system import Plan
 from glampen._solvers import automatic
-from glampen._solvers.linear import Plan
 
 LAM = 1e-3
 

@@ -18,19 +18,19 @@ import numpy as np
 from scipy import fft
 
 from glampen._base import Array
-from glampen._solvers.conjugate import conjugate_gradients
+from glampen._linear.conjugate import conjugate_gradients
 from glampen._tensor.transforms import Transform
 
 # The preconditioner is a sum over bands of the spectrum. Each acts only where a hole is deep
 # enough for its wavelengths, and tapers off toward the data. Cut off sharply, the long waves of
 # a steep spectrum would take twenty times the iterations.
-_FIRST_SHIFT = 0.03  # of the mean of 1 / T; the first band holds the precisions above it
+_FIRST_SHIFT = 0.1  # of the mean of 1 / T; the first band holds the precisions above it
 _BAND_RATIO = 50  # between the precisions of one band and the next
 _MOST_BANDS = 10
-_TAPER_ITERATIONS, _TAPER_REDUCTION = 12, 1e-4  # a taper need only have the right shape
+_TAPER_ITERATIONS, _TAPER_REDUCTION = 6, 1e-4  # a taper need only have the right shape
 _SPREAD_SHARE = 0.1  # the bands overlap, so each may overshoot a little
 _LEAST_TAPER = 0.3  # if it stays below this, no hole is deep enough for the band
-_TAPER_DRIFT = 0.5  # the mean change in log T up to which old bands still serve
+_TAPER_DRIFT = 1.2  # the mean change in log T up to which old bands still serve
 
 
 class Kriged(NamedTuple):

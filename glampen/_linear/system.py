@@ -13,11 +13,11 @@ from scipy.sparse import csgraph
 
 from glampen._base import EPS, Array, Sparse
 from glampen._designs.operator import Lookup, Operator
+from glampen._linear.conjugate import conjugate_gradients
+from glampen._linear.curvature import Curvature
+from glampen._linear.preconditioners import precondition
 from glampen._penalties.stack import Form, Stack
 from glampen._runtime import require_memory
-from glampen._solvers.conjugate import conjugate_gradients
-from glampen._solvers.interface import Curvature
-from glampen._solvers.preconditioners import precondition
 from glampen._tensor.banded import Band, bandwidth, half_width
 
 DENSE = 300  # coefficients, up to which the band is not worth finding

@@ -1,0 +1,1 @@
+"""The linear systems of Newton steps: factored, or solved by conjugate gradients."""
