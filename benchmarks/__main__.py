@@ -7,16 +7,20 @@ import fnmatch
 import json
 import os
 import platform
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from benchmarks import figures, paths, processes, smooths, studies
+from benchmarks import figures, gaps, paths, processes, smooths, studies
 from benchmarks.problems import PROBLEMS, MissingData
 
 
 def _options() -> Any:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("only", nargs="*", help="names or patterns, such as neuron or 'pickups*'")
+    parser.add_argument(
+        "only", nargs="*", help="names or patterns, such as gaps, neuron or 'pickups*'"
+    )
     parser.add_argument("--quick", action="store_true", help="a few minutes' worth")
     parser.add_argument("--list", action="store_true", help="print the names and stop")
     parser.add_argument("--peers", nargs="*", default=["glmnet", "adelie", "sklearn", "mgcv"])
@@ -43,53 +47,70 @@ def _study(name: str, options: Any) -> Any:
     return run | (json.loads(printed) if run["status"] == "ok" else {})
 
 
+def _plain_report(name: str, result: dict[str, Any]) -> str:
+    return "\n".join([name, *(f"  {key}: {value}" for key, value in _rounded(result).items())])
+
+
+class Job(NamedTuple):
+    kind: str
+    name: str
+    quick: bool
+    run: Callable[[Any], dict[str, Any]]
+    report: Callable[[str, dict[str, Any]], str] = _plain_report
+
+
+def _jobs() -> Iterator[Job]:
+    for name, problem in PROBLEMS.items():
+        yield Job("paths", name, problem.quick, partial(paths.compare, problem), paths.report)
+    for name in ("sweden", "pickups-holes"):
+        yield Job("smooths", f"smooth-{name}", name == "sweden", partial(smooths.compare, name))
+    for case in gaps.CASES:
+        quick = case.startswith("ndvi")
+        yield Job("gaps", f"gaps-{case}", quick, partial(gaps.compare, case), gaps.report)
+    for name in studies.STUDIES:
+        yield Job("studies", name, name in studies.QUICK, partial(_study, name))
+
+
+def _is_wanted(job: Job, options: Any) -> bool:
+    named = any(own == job.kind or fnmatch.fnmatch(job.name, own) for own in options.only or "*")
+    return named and (job.quick or not options.quick)
+
+
+def _advice(kinds: set[str], options: Any) -> Iterator[str]:
+    if kinds & {"paths", "smooths"} and not options.has_glmnet:
+        yield processes.R_HELP
+    if "paths" in kinds and "adelie" in options.peers and not options.adelie:
+        yield processes.ADELIE_HELP
+    if "gaps" in kinds and gaps.missing_peers():
+        yield gaps.install_advice()
+
+
 def main() -> None:
     options = _options()
-    jobs = [("paths", name, problem.quick) for name, problem in PROBLEMS.items()]
-    jobs += [
-        ("smooths", f"smooth-{name}", name == "sweden") for name in ("sweden", "pickups-holes")
-    ]
-    jobs += [("studies", name, name in studies.QUICK) for name in studies.STUDIES]
-    jobs = [
-        job
-        for job in jobs
-        if (job[2] or not options.quick)
-        and any(fnmatch.fnmatch(job[1], p) for p in options.only or "*")
-    ]
+    jobs = [job for job in _jobs() if _is_wanted(job, options)]
     if options.list or not jobs:
-        print("\n".join(name for _, name, _ in jobs) or "nothing has that name; see --list")
+        print("\n".join(job.name for job in jobs) or "nothing has that name; see --list")
         return
-    for missing, advice in (
-        (not options.has_glmnet, processes.R_HELP),
-        ("adelie" in options.peers and not options.adelie, processes.ADELIE_HELP),
-    ):
-        if missing:
-            print(f"A peer is missing; {advice}")
+    for advice in _advice({job.kind for job in jobs}, options):
+        print(f"A peer is missing; {advice}")
     options.out.mkdir(parents=True, exist_ok=True)
     options.release = None
     if options.against is not None:
         options.release = options.out.resolve() / f"release-{options.against}"
         options.release.mkdir(exist_ok=True)
         processes.unpack_release(options.against, options.release)
-    results: dict[str, Any] = {"paths": {}, "smooths": {}, "studies": {}}
+    results: dict[str, Any] = {"paths": {}, "smooths": {}, "gaps": {}, "studies": {}}
     results["machine"] = {"platform": platform.platform(), "cores": options.cores}
-    for kind, name, _ in jobs:
+    for job in jobs:
         try:
-            if kind == "paths":
-                result = paths.compare(PROBLEMS[name], options)
-            else:
-                result = (
-                    smooths.compare(name.partition("-")[2], options)
-                    if kind == "smooths"
-                    else _study(name, options)
-                )
+            result = results[job.kind][job.name] = job.run(options)
         except MissingData as error:
-            print(f"{name}: skipped; {error}")
+            print(f"{job.name}: skipped; {error}")
             continue
-        results[kind][name] = result
-        lines = [name, *(f"  {key}: {value}" for key, value in _rounded(result).items())]
-        print(paths.report(name, result) if kind == "paths" else "\n".join(lines), flush=True)
+        print(job.report(job.name, result), flush=True)
         (options.out / "results.json").write_text(json.dumps(results))
+    if results["gaps"]:
+        print(gaps.summary(results["gaps"]))
     figures.draw(results["paths"], options.out)
     print(f"Wrote {options.out}")
 

@@ -13,15 +13,18 @@ from numpy.typing import ArrayLike
 from glampen._base import Array, AxisKey, ByAxis, axis_number, check_shape, optional, reals
 from glampen._families.links import Log
 from glampen._results.cross_validation import CrossValidation
-from glampen._results.fit import Fit, grid_of
+from glampen._results.fit import Fit, grid_of, worked_out
 from glampen._results.path import Path
+from glampen._spectral.findings import Marginal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.collections import QuadMesh
     from matplotlib.colors import Normalize
 
-__all__ = ["animate", "cross_validation", "levels", "path", "profile", "slices"]
+__all__ = ["animate", "cross_validation", "levels", "path", "profile", "slices", "spectrum"]
+
+_LEAST_SHOWN = 1e-3  # of the noise, in a spectrum
 
 
 def _pyplot() -> ModuleType:
@@ -212,6 +215,51 @@ def profile(
     ax.set(xlabel=view.names[axis], ylabel="rate" if rates else "mean", title=view.title)
     ax.legend()
     return ax
+
+
+def spectrum(fit: Fit, *, axes: Sequence[Axes] | Array | None = None) -> Array:
+    """What a spectral fit learned: along each axis, the variance at each period.
+
+    A peak is a cycle. The dashed line is the noise, and what lies below it is smoothed away. The
+    dotted line is frequency zero: the part that does not change along the axis.
+
+    Parameters
+    ----------
+    fit : Fit
+        From ``smooth(y, penalty="spectral")``.
+    axes : matplotlib Axes, one for each axis of the array, optional
+
+    Returns
+    -------
+    ndarray of Axes
+    """
+    spectra = worked_out(fit, "spectrum")
+    if not isinstance(spectra, list):
+        raise ValueError("this fit has no spectrum; make one with gp.smooth(y, penalty='spectral')")
+    if axes is None:
+        size = (1 + 4 * len(spectra), 3.5)
+        options = {"figsize": size, "squeeze": False, "layout": "constrained"}
+        axes = _pyplot().subplots(1, len(spectra), **options)[1][0]
+    for ax, name, fields in zip(axes, grid_of(fit).axes().names, spectra):
+        _marginal_spectrum(ax, Marginal(**fields))
+        ax.set_title(name)
+    axes[0].set_ylabel("variance")
+    axes[0].legend()
+    return np.asarray(axes)
+
+
+def _marginal_spectrum(ax: Axes, marginal: Marginal) -> None:
+    variance = marginal.variance
+    if marginal.kind == "categorical":
+        ax.semilogy(np.arange(1, len(variance) + 1), variance, ".-", label="signal")
+        ax.set_xlabel("component")
+    else:
+        ax.loglog(1 / marginal.frequency[1:], variance[1:], linewidth=1, label="signal")
+        ax.set_xlabel(f"period, {marginal.unit}" if marginal.unit else "period")
+        if variance[0] > 0:
+            ax.axhline(variance[0], color="C0", linestyle=":", label="fixed")
+    ax.axhline(marginal.noise, color="0.4", linestyle="--", label="noise")
+    ax.set_ylim(bottom=max(ax.get_ylim()[0], _LEAST_SHOWN * marginal.noise))
 
 
 def _lambda_axis(ax: Axes, lambdas: Array) -> None:

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from oracles import data_file
 
 import glampen as gp
-from benchmarks import processes
+from benchmarks import gaps, processes
 from benchmarks.paths import compare, deviation
 from benchmarks.problems import PROBLEMS, holdout
 
@@ -47,6 +47,28 @@ def test_smooth_fills_held_out_cells(name, file, limit):
         data.deviance(gp.smooth(data.training, family="poisson", exposure=data.exposure).predict())
         <= limit
     )
+
+
+# The error of the best of several simple fillers, each tuned on the observed cells.
+BEST_PEERS = {
+    "heaton-official": 1.69,
+    "air-clouds": 0.429,
+    "ndvi-clouds": 0.0523,
+    "era_z500-clouds": 0.597,
+    "u850_spikes-random": 0.484,
+    "elec-runs": 239,
+    "elec1d-runs": 247,
+    "pedestrians-runs": 26.7,
+    "denmark-last10": 2.60,
+    "bei-clouds": 1.31,
+}
+
+
+@pytest.mark.parametrize("case", BEST_PEERS)
+def test_fill_beats_the_simple_peers(case):
+    data_file(f"gaps/{case.partition('-')[0]}.npz")
+    data = gaps.load(case)
+    assert data.error(gp.fill(data.task.y, **data.task.options)) < BEST_PEERS[case]
 
 
 @pytest.mark.parametrize(

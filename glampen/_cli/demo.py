@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from glampen._base import dimensions, optional
+from glampen._smooth.filling import fill
 from glampen._smooth.smoothing import smooth
 from glampen.datasets import space_time_field
 
@@ -17,20 +18,24 @@ def demo(picture: Path) -> None:
     holes = np.isnan(field.y)
     print(f"A field of {dimensions(field.y.shape)} cells, {holes.mean():.0%} in holes, noise 0.5")
     began = time.perf_counter()
-    fit = smooth(field.y)
-    print(f"{fit}\nFitted in {time.perf_counter() - began:.1f} s (the first run also compiles)")
+    filled = fill(field.y)
+    print(f"gp.fill(y) took {time.perf_counter() - began:.1f} s (the first run also compiles)")
+    error = np.sqrt(np.mean((filled - field.truth)[holes] ** 2))
+    print(f"Error against the truth (RMS): {error:.3f} inside the holes; the other cells are kept")
+    fit = smooth(field.y, penalty="auto")
     fitted = fit.predict()
-    inside, outside = (np.sqrt(np.mean((fitted - field.truth)[m] ** 2)) for m in (holes, ~holes))
-    print(f"Error against the truth (RMS): {inside:.3f} inside the holes, {outside:.3f} elsewhere")
+    error = np.sqrt(np.mean((fitted - field.truth)[~holes] ** 2))
+    print(f'gp.smooth(y, penalty="auto") also removes the noise, to {error:.3f} elsewhere\n{fit}')
     try:
         figures = optional("matplotlib.figure", "plot")
     except ImportError as error:
         print(f"No picture was drawn; {error}")
         return
-    figure = figures.Figure(figsize=(10, 5), layout="constrained")
-    grid, limit = figure.subplots(2, 3, sharex=True, sharey=True), np.abs(field.truth).max()
+    figure = figures.Figure(figsize=(13, 5), layout="constrained")
+    grid, limit = figure.subplots(2, 4, sharex=True, sharey=True), np.abs(field.truth).max()
+    panels = {"raw": field.y, "filled": filled, "smoothed": fitted, "true": field.truth}
     for row, t in zip(grid, (20, 60)):
-        for ax, title, array in zip(row, ("raw", "fitted", "true"), (field.y, fitted, field.truth)):
+        for ax, (title, array) in zip(row, panels.items()):
             image = ax.imshow(array[:, :, t], cmap="RdBu_r", vmin=-limit, vmax=limit)
             ax.set(title=f"{title}, time {t}", facecolor="0.45", xticks=[], yticks=[])
     figure.colorbar(image, ax=grid, shrink=0.8)

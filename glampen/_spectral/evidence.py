@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from glampen._base import Array
 
-LEAST_NUGGET = 1e-9  # of the data's variance; single precision could not resolve less
+LEAST_NUGGET = 1e-8  # of the data's variance; with less, solves in single precision stall
 
 
 class Evidence(NamedTuple):
@@ -22,9 +22,19 @@ class Evidence(NamedTuple):
     counts: Array  # how much of each frequency the observed cells reveal
     powers: Array
     known_noise: float
-    nugget_unit: float
+    nugget_unit: float  # at the most precise node
+    typical_unit: float  # the same, averaged over the nodes
     nugget_count: float  # from unequal weights, and from cells that share a node
     nugget_power: float
+    tiles: int  # over which the counts and powers are summed
 
     def noise(self, nugget: float) -> float:
         return self.known_noise + self.nugget_unit * nugget
+
+    def without(self, places: Array) -> Evidence:
+        """With nothing known of the frequencies at these flat indices."""
+        if not len(places):
+            return self
+        counts, powers = self.counts.copy(), self.powers.copy()
+        counts.flat[places] = powers.flat[places] = 0
+        return self._replace(counts=counts, powers=powers)

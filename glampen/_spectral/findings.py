@@ -7,17 +7,22 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import fft
 
 from glampen._base import Array
 from glampen._spectral.lattice import LatticeAxis
 from glampen._spectral.model import SpectralModel
 from glampen._tensor.separable import marginals
 
-_PEAK_HEIGHT = 10  # times the running median of the spectrum
+_PEAK_HEIGHT = 10  # times the spectrum on either side
 _PEAK_SHARE = 0.005  # of the variance along the axis
 _PEAK_HALF_WIDTH = 2  # a cycle that falls between two frequencies spreads this far
+_SKIRT = 0.15  # how far a learned peak may lie from its cycle, as a share of the frequency
+_LEAST_SURROUNDINGS = 6  # in repeats; the taper spreads a cycle over two on either side
+_OVERSAMPLING, _MOST_PERIODOGRAM_NODES = 8, 200_000
+_REPEATS_SLACK = 0.25
 _LEAST_REPEATS = 3  # fewer are a slow swing, not a cycle
-_MOST_CYCLES = 3
+_MOST_CANDIDATES, _MOST_CYCLES = 10, 3
 _MOST_HARMONICS = 12  # any frequency is near some higher multiple of a low one
 _FIXED_RATIO = 20  # of frequency zero to any other
 
@@ -30,6 +35,7 @@ class Marginal(NamedTuple):
     noise: float  # the same for the nugget
     kind: str
     unit: str
+    step: float  # between nodes
 
 
 def _unit(axis: LatticeAxis) -> str:
@@ -48,8 +54,9 @@ def marginal_spectra(model: SpectralModel) -> list[Marginal]:
             transform.frequencies / (2 * math.pi * (axis.step or 1.0)),
             variance.astype(float),
             noise / transform.length,
-            axis.kind,
+            axis.kind if transform.frequencies.any() else "categorical",
             _unit(axis),
+            float(axis.step or 1.0),
         )
         for axis, transform, variance in zip(
             model.tiling.axes, prior.transform.axes, marginals(variances.astype(float))
@@ -57,52 +64,71 @@ def marginal_spectra(model: SpectralModel) -> list[Marginal]:
     ]
 
 
-def _resolution(marginal: Marginal) -> float:
-    return float(marginal.frequency[-1]) / len(marginal.frequency)
+def _periodogram(field: Array, axis: int) -> Array:
+    """Of the fitted field, at `_OVERSAMPLING` times as many frequencies as the cosines have. It
+    places a cycle far more closely than the learned spectrum, whose peaks are broad."""
+    fibres = np.moveaxis(field, axis, -1).reshape(-1, field.shape[axis])
+    fibres = fibres[:: 1 + fibres.size // _MOST_PERIODOGRAM_NODES]
+    length = fibres.shape[1]
+    tapered = (fibres - fibres.mean(axis=1, keepdims=True)) * np.hanning(length)
+    return np.square(np.abs(fft.rfft(tapered, 2 * _OVERSAMPLING * length))).sum(axis=0)
 
 
-def _period(frequency: float, marginal: Marginal) -> str:
-    """A whole number if the data cannot tell it from one."""
-    period = 1 / frequency
-    whole = max(round(period), 1)
-    is_whole = abs(1 / whole - frequency) <= _resolution(marginal)
-    return f"{whole if is_whole else f'{period:.3g}'} {marginal.unit}".rstrip()
-
-
-def _cycles(marginal: Marginal) -> list[float]:
-    """Their frequencies, strongest first, without the harmonics of stronger ones."""
+def _peaks(variance: Array) -> list[int]:
+    """Those that stand far above the spectrum on both sides, strongest first."""
     from scipy import ndimage  # slow to import
 
-    variance, frequency = marginal.variance, marginal.frequency
-    if len(variance) < 4 * _LEAST_REPEATS:
+    width = max(len(variance) // 4, 4 * _PEAK_HALF_WIDTH + 1)  # a peak's skirts belong to it
+    padded = np.append(np.full(width + 1, variance[1]), variance[1:])
+    background = ndimage.grey_opening(padded, width)[width:]
+    around = 2 * _PEAK_HALF_WIDTH + 1
+    is_highest = variance == ndimage.maximum_filter1d(variance, around)
+    excess = around * ndimage.uniform_filter1d(variance - background, around)
+    is_peak = (variance > _PEAK_HEIGHT * background) & (excess > _PEAK_SHARE * variance[1:].sum())
+    peaks = np.flatnonzero(is_highest & is_peak)
+    return sorted(peaks[peaks >= 2 * _LEAST_REPEATS], key=lambda k: -variance[k])
+
+
+def _cycles(marginal: Marginal, field: Array, axis: int) -> list[float]:
+    """How often each repeats along the axis, without the harmonics of stronger ones."""
+    peaks = _peaks(marginal.variance) if len(marginal.variance) >= 4 * _LEAST_REPEATS else []
+    if not peaks:
         return []
-    width = min(2 * int(math.sqrt(len(variance)) / 2) + 7, 101)
-    background = ndimage.median_filter(variance, width, mode="nearest")
-    is_highest = variance == ndimage.maximum_filter1d(variance, 2 * _PEAK_HALF_WIDTH + 1)
-    peaks = np.flatnonzero(is_highest & (variance > _PEAK_HEIGHT * background))
+    periodogram = _periodogram(field, axis)
+    repeats = np.arange(len(periodogram)) / (2 * _OVERSAMPLING)
     found: list[float] = []
-    resolution = _resolution(marginal)
-    for peak in sorted(peaks[peaks >= 2 * _LEAST_REPEATS], key=lambda k: -variance[k]):
-        around = slice(peak - _PEAK_HALF_WIDTH, peak + _PEAK_HALF_WIDTH + 1)
-        excess = np.maximum(variance[around] - background[around], 0)
-        centre = float(np.average(frequency[around], weights=excess))
-        multiples = [(round(centre / own), own) for own in found]
+    for peak in peaks[:_MOST_CANDIDATES]:
+        distance = np.abs(repeats - peak / 2)
+        near = distance <= max(_SKIRT * peak / 2, 1)
+        highest = np.argmax(periodogram * near)
+        surroundings = np.median(periodogram[distance <= max(_SKIRT * peak, _LEAST_SURROUNDINGS)])
+        count = float(repeats[highest])
+        multiples = [(max(round(count / own), 1), own) for own in found]
         is_harmonic = any(
-            m <= _MOST_HARMONICS and abs(centre - m * own) <= (1 + m / 2) * resolution
-            for m, own in multiples
+            m <= _MOST_HARMONICS and abs(count - m * own) <= 1 + m / 4 for m, own in multiples
         )
-        if excess.sum() >= _PEAK_SHARE * variance[1:].sum() and not is_harmonic:
-            found.append(centre)
+        if periodogram[highest] > _PEAK_HEIGHT * surroundings and not is_harmonic:
+            found.append(count)
     return found[:_MOST_CYCLES]
 
 
-def describe_spectrum(spectra: Sequence[Marginal], names: Sequence[str]) -> str:
+def _period(repeats: float, marginal: Marginal) -> str:
+    """A whole number if the data cannot tell it from one."""
+    span = len(marginal.frequency) * marginal.step
+    period = span / repeats
+    whole = max(round(period), 1)
+    is_whole = abs(span / whole - repeats) <= _REPEATS_SLACK
+    return f"{whole if is_whole else f'{period:.3g}'} {marginal.unit}".rstrip()
+
+
+def describe_spectrum(spectra: Sequence[Marginal], field: Array, names: Sequence[str]) -> str:
+    """`field` is the fit on one tile."""
     findings = []
-    for marginal, name in zip(spectra, names):
+    for axis, (marginal, name) in enumerate(zip(spectra, names)):
         if marginal.kind == "categorical" or len(marginal.variance) < 3:
             continue
         if marginal.variance[0] > _FIXED_RATIO * marginal.variance[1:].max():
             findings.append(f'a pattern that is fixed along "{name}"')
-        for frequency in _cycles(marginal):
-            findings.append(f'a cycle of {_period(frequency, marginal)} along "{name}"')
+        for repeats in _cycles(marginal, field, axis):
+            findings.append(f'a cycle of {_period(repeats, marginal)} along "{name}"')
     return "; ".join(findings) or "no cycle and no fixed pattern"

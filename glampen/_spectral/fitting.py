@@ -96,7 +96,7 @@ def spectral_fit(
     spectra = marginal_spectra(model)
     details = {
         "penalty": f"spectral, learned in {trained.steps} steps",
-        "found": describe_spectrum(spectra, names),
+        "found": describe_spectrum(spectra, trained.posterior.field[0], names),
     }
     if outliers:
         details["outliers"] = f"{round(outliers):,} isolated cells were left out"

@@ -23,22 +23,29 @@ from glampen._spectral.working import WorkingData
 from glampen._tensor.transforms import AxisTransform, Transform
 
 _FIRST_NUGGET = 0.03  # of the field's variance
-_RADIAL_STEPS = 3  # which settle the radial part, before the profiles are let loose
+# For one frequency, times the field's whole sum of squares. More would change no estimate, and
+# would swamp the other frequencies in single precision.
+_MOST_VARIANCE = 10
+# These settle the radial part, before the profiles are let loose. It takes longer where the working
+# weights and the dispersion depend on each other.
+_RADIAL_STEPS, _RADIAL_STEPS_WITH_DISPERSION = 3, 6
 _LEAST_CELLS_FOR_PROFILES = 50
 _FIRST_SWEEPS, _SWEEPS = 6, 3  # over the profiles, for each pass over the data
 # It has settled when a step moves the field by less than this many posterior deviations. That
 # changes the error of a prediction by about half the square of it.
 _SETTLED = 0.1
-_LEAST_STEPS = 7
+_LEAST_PROFILE_STEPS = 4
 _FULL_STEPS = 12  # later ones are damped, since a peak on its threshold could come and go for ever
 _MOST_STEPS = 40
 # Each solve starts from the last, so it can be rough. If it lags too far, the spectrum runs away.
 _STEP_TOL, _STEP_ITERATIONS = 0.03, 25
+_MOST_LAG, _ITERATIONS_TO_CATCH_UP = 1.0, 100  # the lag is in posterior deviations
 _SIMULATED_NODES, _MOST_SIMULATIONS = 40_000, 16  # a small array needs several to average over
 _THREADED_NODES = 50_000
-# The basis of a categorical axis is learned at these steps, if each level has enough fibres.
-_BASIS_STEPS, _FIBRES_PER_LEVEL, _MOST_LEARNED_LEVELS = (4, 5), 3, 1000
+# The basis of an axis without order is learned up to this step, if each level has enough fibres.
+_LAST_BASIS_STEP, _FIBRES_PER_LEVEL, _MOST_LEARNED_LEVELS = 15, 3, 1000
 _BASIS_PRIOR_FIBRES = 2  # for each level
+_FLATNESS, _LEAST_LENGTH_TO_JUDGE_ORDER = 0.25, 4  # for a map the ratio is below a tenth
 
 
 class Learned(NamedTuple):
@@ -51,8 +58,9 @@ class Learned(NamedTuple):
 
 
 def _prior(transform: Transform, spectrum: Spectrum) -> Prior:
-    variances = spectrum.variances()
-    variances.flat[0] = max(variances.max(), variances.size)  # leaves the level to the data
+    most = _MOST_VARIANCE * math.prod(spectrum.shape) * max(spectrum.first_variance, 1.0)
+    variances = np.minimum(spectrum.variances(), most)
+    variances.flat[0] = most  # leaves the level to the data
     return Prior(transform, variances, spectrum.nugget)
 
 
@@ -65,9 +73,9 @@ class Probes:
         self._signal, self._noise = 2 * bits - 1
         self._errors: Array | None = None
 
-    def simulate(self, posterior: Posterior) -> Simulation:
+    def simulate(self, posterior: Posterior, max_iter: int) -> Simulation:
         simulation = posterior.simulate(
-            self._signal, self._noise, self._errors, _STEP_TOL, _STEP_ITERATIONS
+            self._signal, self._noise, self._errors, _STEP_TOL, max_iter
         )
         self._errors = simulation.errors
         return simulation
@@ -93,9 +101,25 @@ def _learned_basis(posterior: Posterior, simulation: Simulation, axis: int) -> A
     return AxisTransform(transform.axes[axis].apply(components, 0, inverse=True).T.copy())
 
 
-def _learnable(shape: Sequence[int], categorical: Sequence[int]) -> list[int]:
+def _shows_no_order(prior: Prior, axis: int) -> bool:
+    """Whether the field, and not just the noise, is about as strong at high frequencies as at low
+    ones, as it is across stations that are listed by name."""
+    others = tuple(own for own in range(prior.variances.ndim) if own != axis)
+    profile = prior.variances.mean(axis=others)[1:]
+    if len(profile) < _LEAST_LENGTH_TO_JUDGE_ORDER:
+        return False
+    low, high = np.median(profile[: len(profile) // 4]), np.median(profile[len(profile) // 2 :])
+    return bool(high > max(_FLATNESS * low, prior.nugget))
+
+
+def _learnable(prior: Prior, categorical: Sequence[int]) -> list[int]:
+    shape = prior.variances.shape
     most = min(math.sqrt(math.prod(shape) / _FIBRES_PER_LEVEL), _MOST_LEARNED_LEVELS)
-    return [axis for axis in categorical if 1 < shape[axis] <= most]
+    return [
+        axis
+        for axis, length in enumerate(shape)
+        if 1 < length <= most and (axis in categorical or _shows_no_order(prior, axis))
+    ]
 
 
 def learn(
@@ -110,30 +134,37 @@ def learn(
     posterior = Posterior(data, _prior(transform, spectrum))
     probes = Probes(posterior.field, seed)
     wants_profiles = np.count_nonzero(posterior.working.precision) >= _LEAST_CELLS_FOR_PROFILES
-    learnable = _learnable(transform.shape, categorical) if wants_profiles else []
+    unit = data.scaling.unit
+    is_plain = unit.is_quadratic or unit.family.fixed_dispersion
+    radial_steps = _RADIAL_STEPS if is_plain else _RADIAL_STEPS_WITH_DISPERSION
+    learnable: list[int] = []
     iterations = 0
+    max_iter = _STEP_ITERATIONS
     for step in range(1, _MOST_STEPS + 1):
         tick()
         before = posterior.field
-        kriged, simulation = _krige_both(posterior, probes)
+        kriged, simulation = _krige_both(posterior, probes, max_iter)
+        max_iter = _ITERATIONS_TO_CATCH_UP if kriged.residual > _MOST_LAG else _STEP_ITERATIONS
         iterations += kriged.iterations + simulation.kriged.iterations
         squared_change = float(np.mean((posterior.field - before) ** 2))
         settled = squared_change <= _SETTLED**2 * posterior.mean_variance(simulation)
-        if (settled and step >= _LEAST_STEPS) or step == _MOST_STEPS:
+        if (settled and step >= radial_steps + _LEAST_PROFILE_STEPS) or step == _MOST_STEPS:
             break
 
-        if step in _BASIS_STEPS and learnable:
+        if step == radial_steps + 1 and wants_profiles:
+            learnable = _learnable(posterior.prior, categorical)
+        if step <= _LAST_BASIS_STEP and learnable:
             axes = list(transform.axes)
             for axis in learnable:
                 axes[axis] = _learned_basis(posterior, simulation, axis)
             transform = Transform(axes)
             spectrum.exchangeable -= set(learnable)
             posterior.linearize(_prior(transform, spectrum))
-            simulation = _krige_both(posterior, probes).simulation
+            simulation = _krige_both(posterior, probes, max_iter).simulation
 
         evidence = posterior.evidence(simulation)
         spectrum.fit(evidence, _SWEEPS, rate=0.7 ** max(step - _FULL_STEPS, 0))
-        if step == _RADIAL_STEPS and wants_profiles:
+        if step == radial_steps and wants_profiles:
             spectrum.add_profiles()
             spectrum.fit(evidence, _FIRST_SWEEPS)
         del evidence
@@ -147,9 +178,9 @@ class _Pass(NamedTuple):
     simulation: Simulation
 
 
-def _krige_both(posterior: Posterior, probes: Probes) -> _Pass:
-    real = functools.partial(posterior.newton_step, _STEP_TOL, _STEP_ITERATIONS)
-    simulated = functools.partial(probes.simulate, posterior)
+def _krige_both(posterior: Posterior, probes: Probes, max_iter: int) -> _Pass:
+    real = functools.partial(posterior.newton_step, _STEP_TOL, max_iter)
+    simulated = functools.partial(probes.simulate, posterior, max_iter)
     if posterior.field.size < _THREADED_NODES:
         return _Pass(real(), simulated())
     tasks: list[Callable[[], object]] = [real, simulated]

@@ -160,4 +160,6 @@ class Posterior:
             count += nugget * float(np.sum(surplus * np.square(inverse(simulation.duals)).mean(0)))
             power += nugget**2 * float(np.sum(surplus * inverse(self.duals) ** 2))
         known_noise = max(self.least_noise - least_unit * nugget, 0.0)
-        return Evidence(counts, powers, known_noise, least_unit, count, power)
+        typical_unit = float(working.nugget_unit.mean(where=observed))
+        tiles = len(self.field)
+        return Evidence(counts, powers, known_noise, least_unit, typical_unit, count, power, tiles)

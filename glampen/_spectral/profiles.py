@@ -134,7 +134,8 @@ def _without_notches(profiles: Array) -> Array:
     """A frequency that happens to be weak would be learned as impossible, and then stay so."""
     from scipy import ndimage  # slow to import
 
-    closed = ndimage.grey_closing(profiles, size=(_NOTCH_WIDTH, 1), mode="mirror")
+    padded = np.pad(profiles, ((0, _NOTCH_WIDTH), (0, 0)), mode="edge")  # a low end is no notch
+    closed = ndimage.grey_closing(padded, size=(_NOTCH_WIDTH, 1), mode="mirror")[: len(profiles)]
     return np.maximum(profiles, _NOTCH_DEPTH * closed)
 
 

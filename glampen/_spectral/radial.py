@@ -22,6 +22,8 @@ _BINS_PER_E_FOLD = 3  # of frequency; the spectrum is nearly constant within suc
 _TABLE = 2048  # entries, so that looking S up is accurate to a percent
 # Weak priors, as ridge weights: the line tends to be straight, and the axes to be alike.
 _BENDING, _ANISOTROPY = 3.0, 0.05
+_RISING = 100.0  # a ridge on rises: peaks are left to the profiles and lines
+_NUGGET_PULL = 4.0  # on its logarithm, which keeps it off zero where the data cannot tell
 _CENTRING = 1e3  # a factor common to all c_j would only shift the line
 _DAMPING = 0.01
 _LONGEST_STEP = 3.0  # in any logarithm
@@ -76,11 +78,12 @@ class Radial:
         by_weight = [slope * (part / distance).ravel() for part in parts]
         return _Linearized(np.exp(hats @ heights), np.column_stack([hats, *by_weight]))
 
-    def _prior_precision(self) -> Array:
+    def _prior_precision(self, parameters: Array) -> Array:
         knots, d = len(self._knots), len(self._log_weights)
+        rises = np.diff(np.eye(knots), axis=0)[np.diff(parameters[:knots]) > 0]
         bends = np.diff(np.eye(knots), 2, axis=0)
         precision = np.zeros((knots + d + 1,) * 2)
-        precision[:knots, :knots] = _BENDING * bends.T @ bends
+        precision[:knots, :knots] = _BENDING * bends.T @ bends + _RISING * rises.T @ rises
         precision[knots:-1, knots:-1] = _ANISOTROPY * np.eye(d) + _CENTRING
         return precision
 
@@ -93,7 +96,7 @@ class Radial:
         powers = np.append(self._binned(evidence.powers), evidence.nugget_power)
         known = np.append(np.full(len(counts) - 1, evidence.known_noise), 0.0)
         unit = np.append(np.full(len(counts) - 1, evidence.nugget_unit), 1.0)
-        prior = self._prior_precision()
+        pull = min(_NUGGET_PULL, counts.sum() / 20) if evidence.nugget_unit else 0.0
 
         def linearize(parameters: Array) -> _Linearized:
             signal, jacobian = self._linearize(parameters[:knots], parameters[knots:-1])
@@ -104,13 +107,16 @@ class Radial:
 
         def deviance(parameters: Array, variances: Array) -> float:
             misfit = counts @ np.log(variances) + (powers / variances).sum()
-            return float(misfit + parameters @ prior @ parameters / 2)
+            prior = parameters @ self._prior_precision(parameters) @ parameters / 2
+            return float(misfit + prior - pull * parameters[-1])
 
         parameters = np.concatenate([self._heights, self._log_weights, [math.log(nugget)]])
         here = linearize(parameters)
         for _ in range(15):
             observed = powers / here.variances
+            prior = self._prior_precision(parameters)
             score = here.jacobian.T @ (observed - counts) - prior @ parameters
+            score[-1] += pull
             # Between the expected and the observed information, which shortens steps upward.
             weights = np.maximum(counts, np.sqrt(counts * observed))
             information = here.jacobian.T @ (weights[:, None] * here.jacobian)

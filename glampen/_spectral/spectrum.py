@@ -1,14 +1,16 @@
 """The prior variance of each frequency, and its fit to the evidence.
 
-    S[k1, ..., kd] = radial[k1, ..., kd] * sum over r of a_r1[k1] * ... * a_rd[kd]
+    S[k] = radial[k] * (sum over r of a_r1[k1] * ... * a_rd[kd]) + lines[k],    k = (k1, ..., kd)
 
 A term can be a fixed map (a spike at frequency zero in time), a cycle (a peak), or a smooth field.
-Where the data say little its profiles are flat, and the radial part decides.
+Where the data say little its profiles are flat, and the radial part decides. A cycle in white
+noise has no radial part to multiply, so its frequencies are lines, each with a variance of its own.
 """
 
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -23,6 +25,8 @@ _FIRST_SIDE_TERMS = 0.3  # their size at the start, beside a flat first term
 _RATIO_LIMITS = (1e-2, 1e4)  # of one update; a peak may rise fast
 _PROFILE_RANGE = 1e-11  # keeps products of profiles within single precision
 _LEAST_COUNT = 1e-20
+_WHITE_SHARE = 0.97  # the rest leaves the profiles something to multiply
+_LINE_THRESHOLD = 3  # times log(size), for a squared z-score; noise alone reaches about 2
 
 
 def _khatri_rao(profiles: Sequence[Array], terms: int, dtype: type) -> Array:
@@ -52,12 +56,23 @@ class Spectrum:
     ) -> None:
         self.shape = tuple(map(len, frequencies))
         self.nugget = nugget
+        self.first_variance = variance
         self.exchangeable = {axis for axis, own in enumerate(frequencies) if not own.any()}
         self.profiles: list[Array] = []
         self._dtype = dtype
+        self._line_places = np.zeros(0, int)  # flat indices
+        self._line_variances: Array = np.zeros(0, dtype)
         self._radial = Radial(frequencies, variance)
         self._radial_variances = self._radial.variances(dtype)
         self._terms = _TERMS if sum(length > 1 for length in self.shape) > 1 else 1
+
+    def _white_to_nugget(self, evidence: Evidence) -> None:
+        """A flat part of S and the nugget explain the data nearly alike. It is called noise, so
+        that the fit removes it."""
+        if evidence.typical_unit > 0:
+            white = _WHITE_SHARE * float(self._radial_variances.min())
+            self._radial_variances -= white
+            self.nugget += white / evidence.typical_unit
 
     def add_profiles(self) -> None:
         self.profiles = [
@@ -70,23 +85,49 @@ class Spectrum:
         others = _khatri_rao(self.profiles[1:], self._terms, self._dtype)
         return (self.profiles[0].astype(self._dtype) @ others.T).reshape(self.shape)
 
-    def variances(self) -> Array:
-        """S, as a new array."""
+    def _continuum(self) -> Array:
         if not self.profiles:
             return self._radial_variances.copy()
         return self._radial_variances * self._separable()
 
+    def variances(self) -> Array:
+        """S, as a new array."""
+        variances = self._continuum()
+        variances.flat[self._line_places] += self._line_variances
+        return variances
+
     def fit(self, evidence: Evidence, sweeps: int, rate: float = 1.0) -> None:
         """`rate` is the power of each multiplicative update: 1 for the whole step of EM."""
-        if not self.profiles:
-            self.nugget = self._radial.fit(evidence, self.nugget)
+        if self.profiles:
+            self._update_lines(evidence)
+            for _ in range(sweeps):
+                for axis, length in enumerate(self.shape):
+                    if length > 1:
+                        self._update_profiles(axis, evidence, rate)
+                self._update_nugget(evidence, rate)
+        else:
+            self.nugget = self._radial.fit(evidence.without(self._line_places), self.nugget)
             self._radial_variances = self._radial.variances(self._dtype)
-            return
-        for _ in range(sweeps):
-            for axis, length in enumerate(self.shape):
-                if length > 1:
-                    self._update_profiles(axis, evidence, rate)
-            self._update_nugget(evidence, rate)
+            self._white_to_nugget(evidence)
+            self._update_lines(evidence)
+
+    def _update_lines(self, evidence: Evidence) -> None:
+        """Each frequency by itself, where noise swamps the continuum (Tipping and Faul 2003)."""
+        continuum = self._continuum().ravel()
+        noise = evidence.noise(self.nugget)
+        observed_share = float(evidence.counts.mean()) / evidence.tiles
+        information = (observed_share * noise + continuum) / (noise + continuum) ** 2
+        # The squared z-score that the frequency would have without its own line.
+        squared_duals = evidence.powers * self._precisions(evidence) ** 2
+        scores = squared_duals.ravel() / (evidence.tiles * information)
+        old = self._line_places
+        scores[old] *= (1 + self._line_variances * information[old]) ** 2
+        eligible = continuum < noise
+        eligible[old] = True
+        threshold = _LINE_THRESHOLD * math.log(scores.size + 20)
+        places = np.flatnonzero(eligible & (scores > threshold))
+        self._line_places = places
+        self._line_variances = (scores[places] - 1) / information[places]
 
     def _precisions(self, evidence: Evidence) -> Array:
         variances = self.variances()

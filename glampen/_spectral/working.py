@@ -110,7 +110,9 @@ def _first_predictor(cells: Cells, unit: UnitLoss, level: float) -> Array:
     shrinkage: Array | float = _START_SHRINKAGE
     if unit.family.fixed_dispersion:
         shrinkage = 1 / (1 + 2 * _weights(cells) * unit.information(cells.y, constant))
-    return unit.link.eta(cells.y + shrinkage * (unit.link.mu(constant) - cells.y))
+    with np.errstate(all="ignore"):
+        eta = unit.link.eta(cells.y + shrinkage * (unit.link.mu(constant) - cells.y))
+    return np.where(np.isfinite(eta), eta, constant)  # as for a negative y under the log link
 
 
 class WorkingData:
