@@ -56,6 +56,7 @@ class Predictive(NamedTuple):
         link = self.family.link
         if isinstance(link, Log):
             eta_variance = np.minimum(eta_variance, _MOST_LOG_VARIANCE)
+            eta = eta - eta_variance / 2  # the fit estimates the mean, and not the median
         centre = link.mu(eta)
         shift = spread = noise = np.zeros(())
         for node, weight in zip(_NODES, _NODE_WEIGHTS / _NODE_WEIGHTS.sum()):

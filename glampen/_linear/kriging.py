@@ -31,6 +31,9 @@ _TAPER_ITERATIONS, _TAPER_REDUCTION = 6, 1e-4  # a taper need only have the righ
 _SPREAD_SHARE = 0.1  # the bands overlap, so each may overshoot a little
 _LEAST_TAPER = 0.3  # if it stays below this, no hole is deep enough for the band
 _TAPER_DRIFT = 1.2  # the mean change in log T up to which old bands still serve
+# The error is averaged over no more unknowns than this. What converges last is a few long waves
+# across the deepest holes, which a mean over very many unknowns would hide.
+_MOST_COUNTED = 10_000
 
 
 class Kriged(NamedTuple):
@@ -61,7 +64,7 @@ class Kriging:
         self.precisions = 1 / variances
         self.precision = precision
         self.unknown = unknown
-        self._count = max(int(np.count_nonzero(unknown)), 1)
+        self._count = min(max(int(np.count_nonzero(unknown)), 1), _MOST_COUNTED)
         self._fingerprint = np.log(variances.ravel()[:: 1 + variances.size // 5000])
         self._bands: list[_Band]
         if earlier is not None and self._is_like(earlier):

@@ -514,7 +514,7 @@ class Fit:
         return twin
 
     def save(self, file: str | os.PathLike[str]) -> None:
-        """Write the model to an .npz file that `load` reads. It holds no observed values.
+        """Write the model to an .npz file that `load` reads. It does not hold the response.
 
         Parameters
         ----------

@@ -15,15 +15,14 @@ from glampen._spectral.model import SpectralModel
 from glampen._tensor.separable import marginals
 
 _PEAK_HEIGHT = 10  # times the spectrum on either side
-_PEAK_SHARE = 0.005  # of the variance along the axis
+_PEAK_SHARE = 0.05  # of the variance from half its frequency upward, which leaves out a trend
 _PEAK_HALF_WIDTH = 2  # a cycle that falls between two frequencies spreads this far
 _SKIRT = 0.15  # how far a learned peak may lie from its cycle, as a share of the frequency
 _LEAST_SURROUNDINGS = 6  # in repeats; the taper spreads a cycle over two on either side
 _OVERSAMPLING, _MOST_PERIODOGRAM_NODES = 8, 200_000
-_REPEATS_SLACK = 0.25
+_REPEATS_SLACK = 0.35
 _LEAST_REPEATS = 3  # fewer are a slow swing, not a cycle
 _MOST_CANDIDATES, _MOST_CYCLES = 10, 3
-_MOST_HARMONICS = 12  # any frequency is near some higher multiple of a low one
 _FIXED_RATIO = 20  # of frequency zero to any other
 
 
@@ -84,7 +83,8 @@ def _peaks(variance: Array) -> list[int]:
     around = 2 * _PEAK_HALF_WIDTH + 1
     is_highest = variance == ndimage.maximum_filter1d(variance, around)
     excess = around * ndimage.uniform_filter1d(variance - background, around)
-    is_peak = (variance > _PEAK_HEIGHT * background) & (excess > _PEAK_SHARE * variance[1:].sum())
+    upward = np.cumsum(variance[::-1])[::-1][np.arange(len(variance)) // 2]
+    is_peak = (variance > _PEAK_HEIGHT * background) & (excess > _PEAK_SHARE * upward)
     peaks = np.flatnonzero(is_highest & is_peak)
     return sorted(peaks[peaks >= 2 * _LEAST_REPEATS], key=lambda k: -variance[k])
 
@@ -104,9 +104,8 @@ def _cycles(marginal: Marginal, field: Array, axis: int) -> list[float]:
         surroundings = np.median(periodogram[distance <= max(_SKIRT * peak, _LEAST_SURROUNDINGS)])
         count = float(repeats[highest])
         multiples = [(max(round(count / own), 1), own) for own in found]
-        is_harmonic = any(
-            m <= _MOST_HARMONICS and abs(count - m * own) <= 1 + m / 4 for m, own in multiples
-        )
+        # The slack is limited, since any frequency is near some high multiple of a low one.
+        is_harmonic = any(abs(count - m * own) <= min(1 + m / 4, own / 4) for m, own in multiples)
         if periodogram[highest] > _PEAK_HEIGHT * surroundings and not is_harmonic:
             found.append(count)
     return found[:_MOST_CYCLES]

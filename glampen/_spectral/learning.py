@@ -101,10 +101,14 @@ def _learned_basis(posterior: Posterior, simulation: Simulation, axis: int) -> A
     return AxisTransform(transform.axes[axis].apply(components, 0, inverse=True).T.copy())
 
 
-def _shows_no_order(prior: Prior, axis: int) -> bool:
+def _shows_no_order(posterior: Posterior, axis: int) -> bool:
     """Whether the field, and not just the noise, is about as strong at high frequencies as at low
     ones, as it is across stations that are listed by name."""
+    prior = posterior.prior
     others = tuple(own for own in range(prior.variances.ndim) if own != axis)
+    has_data = posterior.working.precision.max(axis=0).max(axis=others) > 0
+    if not np.trim_zeros(has_data).all():  # only the order can fill a whole slice
+        return False
     profile = prior.variances.mean(axis=others)[1:]
     if len(profile) < _LEAST_LENGTH_TO_JUDGE_ORDER:
         return False
@@ -112,13 +116,13 @@ def _shows_no_order(prior: Prior, axis: int) -> bool:
     return bool(high > max(_FLATNESS * low, prior.nugget))
 
 
-def _learnable(prior: Prior, categorical: Sequence[int]) -> list[int]:
-    shape = prior.variances.shape
+def _learnable(posterior: Posterior, categorical: Sequence[int]) -> list[int]:
+    shape = posterior.prior.variances.shape
     most = min(math.sqrt(math.prod(shape) / _FIBRES_PER_LEVEL), _MOST_LEARNED_LEVELS)
     return [
         axis
         for axis, length in enumerate(shape)
-        if 1 < length <= most and (axis in categorical or _shows_no_order(prior, axis))
+        if 1 < length <= most and (axis in categorical or _shows_no_order(posterior, axis))
     ]
 
 
@@ -152,7 +156,7 @@ def learn(
             break
 
         if step == radial_steps + 1 and wants_profiles:
-            learnable = _learnable(posterior.prior, categorical)
+            learnable = _learnable(posterior, categorical)
         if step <= _LAST_BASIS_STEP and learnable:
             axes = list(transform.axes)
             for axis in learnable:

@@ -112,7 +112,7 @@ class Spectrum:
             self._update_lines(evidence)
 
     def _update_lines(self, evidence: Evidence) -> None:
-        """Each frequency by itself, where noise swamps the continuum (Tipping and Faul 2003)."""
+        """Each frequency by itself, where noise swamps the continuum."""
         continuum = self._continuum().ravel()
         noise = evidence.noise(self.nugget)
         observed_share = float(evidence.counts.mean()) / evidence.tiles
