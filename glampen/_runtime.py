@@ -81,18 +81,25 @@ def thread_limit(threads: int | None) -> Iterator[None]:
         integer("threads", threads, 1)
     _keep_freed_memory()
     outer = getattr(_local, "threads", None)
+    asked_before = threads_asked_for()
+    _local.asked = threads or asked_before
     allowed = _blas.enter()
     _local.threads = threads or outer or min(allowed, _cores())
     try:
         yield
     finally:
-        _local.threads = outer
+        _local.threads, _local.asked = outer, asked_before
         _blas.leave()
 
 
 def thread_count() -> int:
     """How many threads the current call may use."""
     return getattr(_local, "threads", None) or 1
+
+
+def threads_asked_for() -> int | None:
+    """The limit that the user gave to the current call, if any."""
+    return getattr(_local, "asked", None)
 
 
 def checkpoint() -> None:
@@ -108,9 +115,10 @@ def parallel(tasks: Sequence[Callable[[], T]]) -> list[T]:
         return [task() for task in tasks]
     stop = threading.Event()
     stops = (*getattr(_local, "stops", ()), stop)
+    asked = threads_asked_for()
 
     def run(task: Callable[[], T]) -> T:
-        _local.stops, _local.threads = stops, 1
+        _local.stops, _local.threads, _local.asked = stops, 1, asked
         checkpoint()
         return task()
 

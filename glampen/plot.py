@@ -10,7 +10,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from glampen._base import Array, AxisKey, ByAxis, axis_number, check_shape, optional, reals
+from glampen._base import (
+    Array,
+    AxisKey,
+    ByAxis,
+    CellResult,
+    axis_number,
+    check_shape,
+    optional,
+    reals,
+)
 from glampen._families.links import Log
 from glampen._results.cross_validation import CrossValidation
 from glampen._results.fit import Fit, grid_of, worked_out
@@ -118,6 +127,12 @@ def _image(
     return mesh
 
 
+def _residuals(fit: Fit, y: Any) -> CellResult:
+    grid = grid_of(fit)
+    whole = y if np.shape(y) == grid.shape else np.broadcast_to(y, grid.shape)
+    return fit.residuals(whole, weights=1.0 if grid.lacks_weights else None)
+
+
 def slices(
     fit: Fit,
     y: ArrayLike,
@@ -150,8 +165,7 @@ def slices(
     rates = view.grid.exposure is not None
     raw, fitted = view.per_exposure(counts), view.cut(fit.predict(exposure=1)) if rates else mean
     holes = np.isnan(raw)
-    with np.errstate(all="ignore"):
-        residual = np.where(holes, np.nan, (counts - mean) / np.sqrt(fit.family.variance(mean)))
+    residual = np.where(holes, np.nan, view.cut(_residuals(fit, view.y)))
     finite = np.abs(residual[np.isfinite(residual)])
     limit = float(np.quantile(finite, 0.99) if len(finite) else 0) or 1.0
     norm, figure, kind = _norm(fit, fitted), axes[0].figure, " rate" * rates

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from glampen._base import Array, PerAxis, integer, optional, per_axis, warn
 from glampen._designs.binning import bin_points
+from glampen._designs.spacing import is_even, spread_points
 from glampen._families.family import FamilyLike
 from glampen._smooth.smoothing import smooth
 
@@ -26,6 +28,25 @@ def _explained(x: Array, y: Array, weights: Array) -> float:
     return float(np.nansum(binned.weights * binned.y**2))
 
 
+def _edges(x: Array, asked: Any, usual: int) -> Any:
+    """A bin for each value, if there are few; or bins that follow a feature far from even."""
+    distinct = np.unique(x)
+    if asked is None and 1 < len(distinct) <= usual:
+        return np.concatenate([distinct[:1], (distinct[1:] + distinct[:-1]) / 2, distinct[-1:]])
+    bins = usual if asked is None else asked
+    if not isinstance(bins, numbers.Integral) or is_even(distinct):
+        return bins
+    return spread_points(distinct, integer("bins", bins, 1) + 1)
+
+
+def _centres(x: Array, weights: Array, bins: Array, middles: Array) -> Array:
+    """Unequal bins stand at the mean of their points, which a wide one may hold at one end."""
+    totals = np.histogram(x, bins, weights=weights)[0]
+    sums = np.histogram(x, bins, weights=weights * x)[0]
+    means = np.divide(sums, totals, out=middles.copy(), where=totals > 0)
+    return np.clip(means, bins[:-1], bins[1:])
+
+
 class SmoothRegressor(RegressorMixin, BaseEstimator):
     """Bin scattered points to a grid, and smooth their means with `glampen.smooth`.
 
@@ -33,7 +54,7 @@ class SmoothRegressor(RegressorMixin, BaseEstimator):
     ----------
     bins : int or sequence of int, optional
         The number of bins for each feature. By default about four cells for each distinct point,
-        and at most 200,000 in all.
+        and at most 200,000 in all. They are equal, or follow a feature that is far from even.
     family, n_basis, order, lam, period, penalty
         As for `glampen.smooth`, with an axis for each feature.
     max_axes : int
@@ -102,16 +123,22 @@ class SmoothRegressor(RegressorMixin, BaseEstimator):
 
         points = points[:, kept]
         usual = int(min(4 * len(np.unique(points, axis=0)), 200_000) ** (1 / len(kept)))
-        binned = bin_points(
-            points, values, bins=own("bins", min(max(usual, 2), 1000)), weights=weights
-        )
+        usual = min(max(usual, 2), 1000)
+        bins = own("bins", usual)
+        if self.lam is None:  # a lambda is read on equal bins
+            bins = [_edges(x, asked, usual) for x, asked in zip(points.T, own("bins"))]
+        binned = bin_points(points, values, bins=bins, weights=weights)
+        coords = list(binned.coords)
+        for j, (x, edges) in enumerate(zip(points.T, bins)):
+            if self.lam is None and np.ndim(edges):
+                coords[j] = _centres(x, weights, edges, coords[j])
         options: dict[str, Any] = {name: own(name) for name in ("n_basis", "period")}
         options |= {
             k: own(k) if self.penalty == "pspline" else getattr(self, k) for k in ("order", "lam")
         }
         self.model_ = smooth(
             binned.y,
-            coords=binned.coords,
+            coords=coords,
             weights=binned.weights,
             family=self.family,
             penalty=self.penalty,

@@ -20,7 +20,7 @@ LAYERS = [
     ["plot", "sklearn", "terms", "datasets"],
     ["_files"],
     ["_smooth"],
-    ["_models", "_spectral"],
+    ["_models", "_psplines", "_spectral"],
     ["_results"],
     ["_inference"],
     ["_fitting"],

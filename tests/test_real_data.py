@@ -131,3 +131,11 @@ def test_the_objective_is_no_worse_than_glmnets(name):
     runs = compare(PROBLEMS[name], Options)["runs"]
     gap = deviation(runs["glampen/1"], runs["glmnet-dense/1"])
     assert -1e-2 < gap.min() <= gap.max() < 2e-6
+
+
+def test_robust_removes_spikes_and_leaves_the_clean_field_alone():
+    data_file("gaps/u850_spikes.npz")
+    clean, spiked = gaps.load("era_u850-random"), gaps.load("u850_spikes-random")
+    plain = clean.error(gp.smooth(clean.task.y).predict())
+    assert spiked.error(gp.smooth(spiked.task.y, robust=True).predict()) < 1.3 * plain
+    assert clean.error(gp.smooth(clean.task.y, robust=True).predict()) < 1.05 * plain

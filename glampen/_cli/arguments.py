@@ -9,7 +9,7 @@ from typing import NoReturn
 from glampen._families.family import FAMILIES
 from glampen._files.arrays import WRITTEN
 from glampen._files.grid import REPEATS
-from glampen._smooth.smoothing import PENALTIES
+from glampen._smooth.settings import PENALTIES
 from glampen._version import __version__
 
 
@@ -64,6 +64,8 @@ def _add_smooth(parser: argparse.ArgumentParser) -> None:
         ("period", "make an axis cyclic; in days for dates"),
         ("domain", "LOW:HIGH, a wider range to forecast into"),
         ("n-basis", "the number of B-splines"),
+        ("knots", "A,B,C: the interior knots"),
+        ("monotone", "increasing or decreasing; from 30 onward, increasing:30:"),
         ("order", "the order of the differences"),
         ("lam", "the strength of the penalty"),
     ):
@@ -71,6 +73,13 @@ def _add_smooth(parser: argparse.ArgumentParser) -> None:
             f"--{name}", nargs="+", action="extend", metavar="AXIS=VALUE", help=about
         )
     model.add_argument("--penalty", default="pspline", choices=PENALTIES)
+    model.add_argument("--along", nargs="+", metavar="AXIS", help="smooth along these axes only")
+    model.add_argument("--bounds", metavar="LOW:HIGH", help="limits on the fit, such as 0:")
+    model.add_argument("--robust", action="store_true", help="discount outliers")
+    model.add_argument("--quantile", type=float, help="fit this quantile in place of the mean")
+    model.add_argument(
+        "--no-stiffen", dest="stiffen", action="store_false", help="keep the lambdas of REML"
+    )
     model.add_argument("--select", choices=["reml", "cv"], help="how lambda is chosen")
     model.add_argument("--seed", type=int, default=0)
     model.add_argument("--threads", type=int)

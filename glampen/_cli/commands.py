@@ -10,7 +10,7 @@ import tempfile
 import time
 import warnings
 from argparse import Namespace
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,11 +18,8 @@ import numpy as np
 
 from glampen import plot
 from glampen._base import (
-    Array,
     CellResult,
     GlampenWarning,
-    T,
-    axis_number,
     is_lazy,
     number,
     optional,
@@ -30,11 +27,11 @@ from glampen._base import (
 )
 from glampen._cli.arguments import make_parser
 from glampen._cli.demo import demo
+from glampen._cli.model_options import by_axis, positions, smooth_options
 from glampen._data.labels import Labelled
 from glampen._files import arrays as files
 from glampen._files import values
 from glampen._files.options import ReadOptions
-from glampen._files.sheets import key
 from glampen._files.tables import read_columns, read_coordinates
 from glampen._files.targets import check_apart, check_writable
 from glampen._results.fit import Fit, grid_of
@@ -43,42 +40,6 @@ from glampen._results.storage import replacing
 from glampen._smooth.smoothing import smooth
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
-
-
-def _by_axis(
-    option: str, texts: Sequence[str] | None, names: Sequence[str], convert: Callable[[str], T]
-) -> dict[int, T] | None:
-    """A dict by axis number from AXIS=VALUE, or for all axes from VALUE."""
-    given: dict[int, T] = {}
-    for text in texts or ():
-        name, named, value = text.rpartition("=")
-        known = {key(own): own for own in names}
-        axis = int(name) if name.isdigit() and name not in names else known.get(key(name), name)
-        try:
-            axes = [axis_number(axis, len(names), names)] if named else range(len(names))
-            given |= dict.fromkeys(axes, convert(value))
-        except ValueError as error:
-            raise ValueError(f"in {option} {text}: {error}") from None
-    return given or None
-
-
-def _coordinates(texts: Sequence[str]) -> Array:
-    return values.coordinates(values.Column("the list", texts, [1] * len(texts)), ".", None)
-
-
-def _positions(text: str) -> Array:
-    """A,B,C or FROM:TO or FROM:TO:STEP. For dates the step is in days."""
-    parts = text.split(":")
-    if "," in text or len(parts) not in (2, 3) or "T" in text:
-        return _coordinates(text.split(","))
-    low, high = _coordinates(parts[:2])
-    step = number("the step", float(parts[2]) if len(parts) == 3 else 1.0, strict=True)
-    unit = np.timedelta64(round(step * 864e8), "us") if isinstance(low, np.datetime64) else step
-    if isinstance(low, str) or not 0 <= (high - low) / unit < 1e7:
-        raise ValueError(
-            "a range runs upward, between numbers or dates, in under ten million steps"
-        )
-    return low + unit * np.arange(int((high - low) / unit + 1e-9) + 1)
 
 
 def _results(fit: Fit, options: Namespace, **where: Any) -> dict[str, CellResult]:
@@ -90,6 +51,8 @@ def _results(fit: Fit, options: Namespace, **where: Any) -> dict[str, CellResult
         results["lower"], results["upper"] = fit.interval(level=options.level, **where)
     if grid_of(fit).exposure is not None and not any(x is not None for x in where.values()):
         results["rate"] = fit.predict(exposure=1)
+    if "discounted" in fit.details and all(x is None for x in where.values()):
+        results["discounted"] = fit.details["discounted"] * 1.0
     return results
 
 
@@ -127,23 +90,7 @@ def _smooth(options: Namespace) -> None:
         and options.out.suffix.lower() not in (".zarr", ".nc")
     ):
         raise ValueError("the result is too large to be held in memory; write .zarr or .nc")
-    converters: dict[str, Callable[[str], object]] = {
-        "period": float,
-        "n_basis": int,
-        "order": int,
-        "lam": float,
-    }
-    converters["domain"] = lambda text: _coordinates(text.split(":"))
-    settings: dict[str, Any] = {
-        name: _by_axis(f"--{name.replace('_', '-')}", getattr(options, name), labels.names, convert)
-        for name, convert in converters.items()
-    }
-    if options.penalty in ("lasso", "scad") and settings["lam"]:
-        if any("=" in text for text in options.lam):
-            raise ValueError(f"with --penalty {options.penalty}, --lam is one number")
-        settings["lam"] = settings["lam"][0]
-    settings |= {k: getattr(options, k) for k in ("family", "penalty", "select", "seed", "threads")}
-    settings |= arrays
+    settings: dict[str, Any] = smooth_options(options, labels.names) | arrays
     fit = smooth(Labelled(y, labels), **settings, progress=False if options.quiet else None)
 
     if options.save is not None:
@@ -199,7 +146,7 @@ def _predict(options: Namespace) -> None:
         coords = read_coordinates(columns, sheet, point, reading)
         where["points"] = list(zip(*coords))
     elif options.at:
-        where["at"] = _by_axis("--at", options.at, names, _positions)
+        where["at"] = by_axis("--at", options.at, names, positions)
         coords = [where["at"].get(axis, x) for axis, x in enumerate(coords)]
     if where and (grid_of(fit).exposure is not None or grid_of(fit).offset is not None):
         warn("at new coordinates the fitted values are rates: for exposure 1 and offset 0")

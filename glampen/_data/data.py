@@ -43,6 +43,9 @@ class Data:
     def observed(self) -> CellValues:
         raise NotImplementedError
 
+    def with_family(self, family: Family) -> Data:
+        return MemoryData(self.in_memory(f"a {type(family).__name__.lower()} fit"), family)
+
     def in_memory(self, feature: str) -> Cells:
         raise ValueError(
             f"{feature} cannot work by chunk; call .compute() on the arrays if they fit in memory"

@@ -101,6 +101,13 @@ class Labels:
         return array.variable.set_dims(absent + list(array.dims)).transpose(*self.names).data
 
 
+def renamed(values: CellResult, name: str) -> CellResult:
+    """A result that is not in the units of y must not carry its name and attributes."""
+    if is_data_array(values):
+        values.name, values.attrs = name, {}
+    return values
+
+
 def stack(arrays: Sequence[CellResult], name: str, coords: Array) -> CellResult:
     """Results along a new first axis, with this name and these coordinates in a DataArray."""
     if not is_data_array(arrays[0]):

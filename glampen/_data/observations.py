@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import math
 
@@ -59,6 +60,12 @@ class Observations:
         lazy = max(filter(is_lazy, self.raw), key=lambda array: array.size)
         own = zip(lazy.chunks, lazy.shape, self.shape)
         return tuple(sizes if m == n else (n,) for sizes, m, n in own)
+
+    def with_data(self, data: Data) -> Observations:
+        """The same array with its cells sorted, reweighted or replaced."""
+        twin = copy.copy(self)
+        twin.data, twin.family = data, data.family
+        return twin
 
     @functools.cached_property
     def data(self) -> Data:

@@ -14,6 +14,7 @@ from glampen._storable import storable
 
 # On [0, 1], the cubics that carry the value at 0, the value at 1, the slope at 0 and that at 1.
 _HERMITE = np.array([[1, 0, -3, 2], [0, 0, 3, -2], [0, 1, -2, 1], [0, 0, -1, 1]], float).T
+_ROUNDING = 1e-13
 
 
 @storable("interpolating")
@@ -26,10 +27,18 @@ class InterpolatingBasis(Basis):
     origin: str | None
     nodes: Array  # ascending
     period: float | None
+    extrapolate: str = "constant"
 
     @property
     def _cyclic(self) -> bool:
         return self.period is not None
+
+    def _overlap(self) -> Sparse:
+        count, reach = len(self.nodes), np.arange(-3, 4)
+        columns = np.arange(count)[:, None] + reach
+        columns = columns % count if self._cyclic else np.clip(columns, 0, count - 1)
+        rows = np.repeat(np.arange(count), len(reach))
+        return sparse.csr_array((np.ones(columns.size), (rows, columns.ravel())))
 
     def _evaluate(self, x: Array, derivative: int) -> Sparse:
         count = len(self.nodes)
@@ -42,7 +51,7 @@ class InterpolatingBasis(Basis):
                 x,
                 derivative,
                 ends,
-                "constant",
+                self.extrapolate,
             )
         else:
             turns, node = np.divmod(np.arange(-1, count + 2), count)
@@ -50,6 +59,8 @@ class InterpolatingBasis(Basis):
             unrolled = _hermite(folded, self.nodes[node] + turns * self.period, derivative)
             matrix = unrolled @ sparse.eye_array(count, format="csr")[node]
         result = sparse.csr_array(matrix)
+        if derivative == 0:  # a coordinate on a node, but for rounding, needs only that node
+            result.data[np.abs(result.data) < _ROUNDING] = 0
         result.eliminate_zeros()
         return result
 

@@ -162,7 +162,8 @@ class Operator:
             reaches = [int(np.abs(place[i] - place[j]).max(initial=0)) for place in (plain, folded)]
             axes.append(((plain, folded)[np.argmin(reaches)], min(reaches)))
         position, stride, width = np.zeros(self.blocks[0].x.columns, np.int64), 1, 0
-        for axis in sorted(range(len(axes)), key=lambda a: len(axes[a][0]) / max(axes[a][1], 1)):
+        # An axis whose columns never meet goes outermost, where it adds no width.
+        for axis in sorted(range(len(axes)), key=lambda a: len(axes[a][0]) / (axes[a][1] + 1e-9)):
             place, reach = axes[axis]
             position += stride * place.reshape(-1, *[1] * (len(axes) - axis - 1))
             width, stride = width + stride * reach, stride * len(place)

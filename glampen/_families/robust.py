@@ -1,4 +1,4 @@
-"""Losses for the median and the mode. Their curvature is gradient over residual, as in IRLS."""
+"""Losses for the median, quantiles and the mode."""
 
 from __future__ import annotations
 
@@ -26,7 +26,8 @@ class ResidualLoss(Family):
 @storable("median")
 @dataclass
 class Median(ResidualLoss):
-    """The absolute residual, rounded off within `width` of zero."""
+    """The absolute residual, rounded off within `width` of zero. Its curvature, like the mode's, is
+    gradient over residual, as in IRLS."""
 
     width: float = 1.0
 
@@ -34,6 +35,18 @@ class Median(ResidualLoss):
         residual = eta - y
         size = np.hypot(residual, self.width)
         return Derivatives(size - self.width, residual / size, 1 / size)
+
+
+@storable("quantile")
+@dataclass
+class Quantile(ResidualLoss):
+    """The check loss: `quantile` times the residual above the fit, and the rest of one below."""
+
+    quantile: float = 0.5
+
+    def derivatives(self, y: Array, eta: Array) -> Derivatives:
+        slope = np.where(eta > y, 1 - self.quantile, -self.quantile)
+        return Derivatives(slope * (eta - y), slope, np.ones(y.shape))
 
 
 @storable("mode")

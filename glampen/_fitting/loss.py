@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import math
 from collections.abc import Callable
@@ -18,7 +19,7 @@ from glampen._families.links import Link, Log
 from glampen._families.unit_loss import CellFunction, UnitLoss, unit_loss
 from glampen._linear.curvature import Curvature
 from glampen._runtime import require_memory
-from glampen._solvers.interface import Point
+from glampen._solvers.interface import CellKinks, Point
 from glampen._tensor import separable
 from glampen._tensor.gram import Gram
 from glampen._tensor.separable import Groups
@@ -166,6 +167,13 @@ class DataLoss:
         self.scale = 1 / data.summary.weight
         self._constant = data.summary.constant * self.scale
 
+    def starting_from(self, base: float) -> DataLoss:
+        """The same loss with another start. They share what has been worked out."""
+        twin = copy.copy(self)
+        twin._base = base
+        vars(twin).pop("start", None)
+        return twin
+
     def with_family(self, family: Family) -> DataLoss:
         return type(self)(self.data, self.operator, family, self.has_intercept, self._base)
 
@@ -173,6 +181,13 @@ class DataLoss:
     def has_free_parameter(self) -> bool:
         """Whether the family that the user gave has one; `family` holds its current value."""
         return unit_loss(self.data.family).has_free_parameter
+
+    @property
+    def is_own_model(self) -> bool:
+        return self.quadratic
+
+    def kinks(self, point: Point) -> CellKinks | None:
+        return None
 
     def reestimated_family(self, point: Point) -> Family:
         return self.unit.reestimated(functools.partial(self.total, point=point))

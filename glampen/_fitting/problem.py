@@ -15,18 +15,22 @@ from glampen._data.observations import Observations
 from glampen._designs.design import DesignLike, as_design, structure_of
 from glampen._designs.operator import Operator
 from glampen._families.family import Family
+from glampen._families.robust import Quantile
 from glampen._fitting.binding import bind_penalty
 from glampen._fitting.chunked_loss import ChunkedLoss
 from glampen._fitting.loss import DataLoss, require_room
 from glampen._fitting.pilot import pilot_estimate
+from glampen._fitting.quantile_loss import QuantileLoss
 from glampen._penalties.penalty import Penalties, as_penalty
 from glampen._penalties.pieces import Part, Piece
+from glampen._penalties.polyhedral import Polyhedral, is_polyhedral
 from glampen._penalties.proximal import NoProx, Proximal
 from glampen._penalties.quadratic import Approximation
 from glampen._solvers.automatic import AutomaticEngine
 from glampen._solvers.gdpg import GDPG
 from glampen._solvers.interface import Engine
 from glampen._solvers.pirls import PIRLS, QuadraticEngine
+from glampen._solvers.polyhedral_engine import PolyhedralEngine
 from glampen._solvers.proximal_engine import ProximalEngine
 
 SolverLike: TypeAlias = str | GDPG | PIRLS
@@ -35,6 +39,8 @@ SolverLike: TypeAlias = str | GDPG | PIRLS
 def make_loss(
     data: Data, operator: Operator, family: Family, intercept: bool, base: float = 0.0
 ) -> DataLoss:
+    if isinstance(family, Quantile):
+        return QuantileLoss(data, operator, family, intercept, base)
     kind = DataLoss if data.chunks is None else ChunkedLoss
     return kind(data, operator, family, intercept, base)
 
@@ -60,11 +66,14 @@ def make_engine(asked: SolverLike, parts: list[Part], size: int, tol: float) -> 
                 return AutomaticEngine(proximal, pieces, tol)
             return ProximalEngine(solver or GDPG(), proximal, tol)
     if len(pieces) < len(parts):
+        if is_polyhedral(parts):
+            return PolyhedralEngine(solver or PIRLS(), Polyhedral(parts, size), tol)
         raise ValueError(
-            "bounds and penalties of your own need the solver 'gdpg'"
+            "bounds add to lasso, ridge and elastic net penalties on any maps. Otherwise they, "
+            "like penalties of your own, need the solver 'gdpg'"
             + (f", which cannot take this penalty: {reason}" if reason else "")
-            + ". With it, bounds add to lasso, ridge, elastic net, SCAD, MCP and (at zero) group "
-            "penalties on the coefficients themselves"
+            + ". With it, bounds also add to SCAD, MCP and (at zero) group penalties on the "
+            "coefficients themselves"
         )
     return QuadraticEngine(solver or PIRLS(), Approximation(pieces, size), tol)
 
@@ -87,8 +96,10 @@ class Problem:
         tol: float,
         fits: int = 1,
         base: float = 0.0,
+        like: DataLoss | None = None,
     ) -> None:
-        """`fits` will be kept at once, and `base` is every coefficient's value at the start."""
+        """`fits` will be kept at once, and `base` is every coefficient's value at the start. A loss
+        on the same design lends its operator, and on the same data all that it has worked out."""
         self.observations = observations
         self.design = as_design(design)
         self.structure = structure_of(self.design)
@@ -97,7 +108,7 @@ class Problem:
         self.solver = solver
         self.tol = number("tol", tol, 0, 1, strict=True)
         self.intercept = bool(intercept) and not self.structure.has_intercepts
-        self.operator = self.structure.operator(observations.shape)
+        self.operator = like.operator if like else self.structure.operator(observations.shape)
         self._base = base
         require_room(self.operator, fits, not observations.lazy)
         if observations.lazy and any(term.by is not None for term in self.design.terms.values()):
@@ -105,7 +116,10 @@ class Problem:
         # A stand-in for the pilot lets a bad combination fail before any work on the data.
         self._is_adaptive = False
         self._bind(self._stand_in_pilot)
-        self._attach(observations.data)
+        if like is not None and like.data is observations.data:
+            self.loss = like.starting_from(base)
+        else:
+            self._attach(observations.data)
 
     def _stand_in_pilot(self) -> Array:
         self._is_adaptive = True
@@ -113,7 +127,12 @@ class Problem:
 
     def _bind(self, pilot: Callable[[], Array]) -> None:
         self.parts = bind_penalty(self.penalty, self.structure, self.observations.names, pilot)
-        self.engine = make_engine(self.solver, self.parts, self.operator.size, self.tol)
+        self.engine = self._new_engine()
+
+    def _new_engine(self) -> Engine:
+        if isinstance(self.observations.family, Quantile):  # only this solver takes its kinks
+            return PolyhedralEngine(PIRLS(), Polyhedral(self.parts, self.operator.size), self.tol)
+        return make_engine(self.solver, self.parts, self.operator.size, self.tol)
 
     def _attach(self, data: Data) -> None:
         family = self.observations.family
@@ -124,7 +143,7 @@ class Problem:
     def on(self, data: Data) -> Problem:
         twin = copy.copy(self)
         # An engine keeps what it has learned of the data, so the twin needs its own.
-        twin.engine = make_engine(self.solver, self.parts, self.operator.size, self.tol)
+        twin.engine = self._new_engine()
         twin._attach(data)
         return twin
 

@@ -20,6 +20,7 @@ from glampen._solvers.interface import Point
 from glampen._storable import storable
 
 DRAWS = 64
+_DRAW_RTOL, _SAFE_RTOL = 1e-2, 1e-4
 
 
 @storable("covariance")
@@ -104,10 +105,14 @@ def posterior_solutions(
 
     noise = loss.data.reduce(data_noise, loss.operator)
 
+    # In the system's norm, each coefficient adds one to a draw's squared length. So the error is
+    # about one deviation of a single direction, shared among all.
+    rtol = min(len(point.coef) ** -0.5, _DRAW_RTOL) if system.knows_its_error else _SAFE_RTOL
+
     def draw(k: int) -> Array:
         white = np.random.default_rng([seed, 1, k]).standard_normal(len(form.weights))
         right = noise[k] + form.stack.adjoint(np.sqrt(form.weights) * white)
-        return np.sqrt(loss.scale) * system.apply_inverse(right, 1e-4)
+        return np.sqrt(loss.scale) * system.apply_inverse(right, rtol)
 
     return np.array(parallel([functools.partial(draw, k) for k in range(count)]))
 

@@ -21,6 +21,7 @@ from glampen._inference.covariance import (
     posterior_solutions,
     sampled_covariance,
 )
+from glampen._inference.dispersion import count_dispersion, deviance_dispersion, pearson_dispersion
 from glampen._inference.interface import Draws, Inference
 from glampen._penalties.maps import AxisMap
 from glampen._penalties.pieces import Box, Custom, Piece
@@ -47,15 +48,17 @@ class DesignInference(Inference):
     def _pieces(self) -> list[Piece]:
         return [part for part in self.problem.parts if isinstance(part, Piece)]
 
+    @property
+    def _mapped_bounds(self) -> list[Box]:
+        return [own for own in self.problem.parts if isinstance(own, Box) and not own.map.identity]
+
     def _stuck(self) -> Array:
         """The coefficients that sit on a bound, or that a user's penalty has set to zero."""
         coef = self.point.coef
         stuck = np.zeros(len(coef), bool)
         for part in self.problem.parts:
-            if isinstance(part, Box):
-                stuck[part.span] |= (coef[part.span] == part.lower) | (
-                    coef[part.span] == part.upper
-                )
+            if isinstance(part, Box) and part.map.identity:
+                stuck[part.span] |= part.at_limit(coef)
             elif isinstance(part, Custom):
                 stuck[part.span] |= coef[part.span] == 0
         return stuck
@@ -67,17 +70,24 @@ class DesignInference(Inference):
             if (stuck := self._stuck()).any():
                 factors = np.where(stuck, np.inf, 0.0)
                 pieces.append(Piece(Square(), AxisMap((size,)), slice(0, size), factors))
+            for box in self._mapped_bounds:
+                pieces.append(box.as_piece(np.where(box.at_limit(self.point.coef), np.inf, 0.0)))
             own = QuadraticEngine(PIRLS(), Approximation(pieces, size), self.problem.tol)
         if self.held is None:
             return own
         return QuadraticEngine(own.settings, own.penalty.restricted(self.held, False), own.tol)
+
+    @property
+    def is_by_probes(self) -> bool:
+        """Whether its system is too large to factor."""
+        return self._engine().plan(self.loss).method == "cg"
 
     def degrees_of_freedom(self) -> float:
         counting = self.lam > 0 and all(
             piece.shape.sparse and piece.map.identity and piece.labels is None
             for piece in self._pieces
         )
-        if counting and self._pieces:
+        if counting and self._pieces and not self._mapped_bounds:
             free = int(np.count_nonzero((self.point.coef != 0) & ~self._stuck()))
             return float(min(free + self.loss.has_intercept, self.loss.data.summary.observed))
         return (
@@ -85,17 +95,10 @@ class DesignInference(Inference):
         )
 
     def dispersion(self, df: float) -> float:
-        loss, family = self.loss, self.loss.family
-        if family.fixed_dispersion and not self.overdispersed:
-            return 1.0
-        if family.fixed_dispersion or loss.quadratic:
-            return deviance_dispersion(loss, self.point, df)
-
-        def pearson(y: Array, eta: Array) -> Array:
-            mu = family.link.mu(eta)
-            return (y - mu) ** 2 / np.maximum(family.variance(mu), 1e-300)
-
-        return float(loss.total(pearson, self.point)) / max(loss.data.summary.observed - df, 1e-3)
+        loss = self.loss
+        if loss.family.fixed_dispersion:
+            return count_dispersion(loss, self.point, df) if self.overdispersed else 1.0
+        return (deviance_dispersion if loss.quadratic else pearson_dispersion)(loss, self.point, df)
 
     def saturated(self) -> float:
         loss, unit = self.loss, self.loss.unit
@@ -167,16 +170,3 @@ class DesignInference(Inference):
 class Refit(NamedTuple):
     solution: Solution
     inference: DesignInference
-
-
-def deviance_dispersion(loss: DataLoss, point: Point, df: float) -> float:
-    """The deviance for each residual degree of freedom, and for counts at least one.
-
-    Pearson's statistic will not do for sparse counts: one event where none was expected swamps it.
-    """
-    summary = loss.data.summary
-    estimate = 2 * point.value * summary.weight / max(summary.observed - df, 1e-3)
-    if not loss.family.fixed_dispersion:
-        return estimate
-    binary = not (summary.not_binary or summary.not_unit)
-    return 1.0 if binary or loss.has_free_parameter else max(estimate, 1.0)

@@ -26,11 +26,13 @@ def conjugate_gradients(
     *,
     norm_tol: float = 0.0,
     energy_tol: float = 0.0,
+    reduction: float = 0.0,
 ) -> Iterated:
     """Solve product(step) = residual from zero. The residual is overwritten.
 
     It stops once the residual's norm is below `norm_tol`, or r' M r is at most `energy_tol`. With
-    a good preconditioner M, the latter is the squared error in the norm of the system.
+    a good preconditioner M, the latter is the squared error in the norm of the system. It also
+    stops once that error has fallen by the factor `reduction`.
     """
     step = np.zeros_like(residual)
     direction = np.zeros_like(residual)
@@ -41,6 +43,8 @@ def conjugate_gradients(
             return Iterated(step, iteration, True, energy)
         preconditioned = precondition(residual)
         previous, energy = energy, float(np.vdot(residual, preconditioned))
+        if iteration == 0:
+            energy_tol = max(energy_tol, reduction**2 * energy)
         if energy <= energy_tol:
             return Iterated(step, iteration, True, max(energy, 0.0))
         if iteration == max_iter:

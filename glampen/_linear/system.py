@@ -3,19 +3,25 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import lapack
 from scipy.sparse import csgraph
 
 from glampen._base import EPS, Array, Sparse
 from glampen._designs.operator import Lookup, Operator
-from glampen._linear.conjugate import conjugate_gradients
+from glampen._linear.conjugate import Iterated, conjugate_gradients
 from glampen._linear.curvature import Curvature
-from glampen._linear.preconditioners import precondition
+from glampen._linear.preconditioners import (
+    BandInverse,
+    Eigenbasis,
+    Inverse,
+    diagonal_inverse,
+    lumped_inverse,
+)
 from glampen._penalties.stack import Form, Stack
 from glampen._runtime import require_memory
 from glampen._tensor.banded import Band, bandwidth, half_width
@@ -23,6 +29,15 @@ from glampen._tensor.banded import Band, bandwidth, half_width
 DENSE = 300  # coefficients, up to which the band is not worth finding
 PROBES = 16
 _MOST_ITERATIONS = 2000
+_ROUGH_RTOL = 1e-4  # from here upward, products in single precision will do
+_STIFF_RTOL = 1e-7  # large weights hide the rest of a residual
+_DAMPING = 1e-12
+_MOST_ATTEMPTS = 7
+# Of the penalty's weights over the data's. Cholesky loses the data's digits in proportion, so rows
+# beyond the first are rotated in; if that is dear, only beyond the second.
+_CHOLESKY_RANGE, _UTMOST_CHOLESKY_RANGE = 1e10, 1e15
+_ROTATION_WORK, _ROTATION_SIZE = 3e7, 50_000  # a longer band is cheap if it is narrow
+_MILD_RANGE = 1e4
 
 
 @dataclass(frozen=True)
@@ -33,6 +48,14 @@ class Plan:
     position: Array = field(default_factory=lambda: np.zeros(0, int))  # of each, in the band
     width: int = 0
     stiff: bool = False  # the penalty's weights span many orders of magnitude
+    eigenbasis: Eigenbasis | None = None  # for conjugate gradients
+
+    def rotates(self, size: int) -> bool:
+        """Whether it is cheap to take in heavy rows by rotations, at every step."""
+        if self.method == "cg":
+            return False
+        width = size if self.method == "dense" else self.width
+        return width**2 * min(size, _ROTATION_SIZE) <= _ROTATION_WORK
 
     def diagonal(self, curvature: Curvature) -> Array:
         """The diagonal of X' W X, from the form of it that will be needed anyway."""
@@ -44,8 +67,12 @@ def make_plan(
 ) -> Plan:
     """Factor the band while that is cheaper than iterating, which stiff systems make dear."""
     p = operator.size
+
+    def iterative() -> Plan:
+        return Plan("cg", stiff=stiff, eigenbasis=None if stiff else Eigenbasis.of(operator, stack))
+
     if method == "cg":
-        return Plan("cg", stiff=stiff)
+        return iterative()
     if p <= DENSE and method == "auto":
         return Plan("dense", stiff=stiff)
     entries, work = (6e7, 1e11) if stiff else (3e7, work)
@@ -61,7 +88,7 @@ def make_plan(
         if (narrower := half_width(pattern, other)) < width:
             position, width = other, narrower
     if not affordable(width):
-        return Plan("cg", stiff=stiff)
+        return iterative()
     require_memory(16 * p * width, "the banded factorization", "use PIRLS(linear='cg')")
     return Plan("banded", position, width, stiff)
 
@@ -81,73 +108,138 @@ class Direction(NamedTuple):
 
 
 class System:
-    """One such system, factored or ready to iterate."""
+    """One such system, factored or ready to iterate. An `earlier` one of the same plan may save
+    work on the preconditioner."""
 
-    def __init__(self, plan: Plan, curvature: Curvature, form: Form, intercept: bool) -> None:
-        self.plan, self.curvature, self.form = plan, curvature, form
+    def __init__(
+        self,
+        plan: Plan,
+        curvature: Curvature,
+        form: Form,
+        intercept: bool,
+        earlier: System | None = None,
+    ) -> None:
+        self.plan = plan
+        self.curvature = curvature
+        self.form = form
+        self.iterations = 0
+        self.solved = True
+        self._intercept = intercept
         data = plan.diagonal(curvature)
         self.diagonal = data + form.diagonal
+        self._typical_data = float(data.mean()) or 1.0
         # A little damping lets a singular system through, and does not move the optimum.
-        self._damping = 1e-12 * np.where(data > 0, data, data.mean() or 1.0)
-        self._intercept, self.iterations, self.solved = intercept, 0, True
+        self._damping = _DAMPING * np.where(data > 0, data, self._typical_data)
+        self._band: Band | None = None
+        self._approximate: Inverse
         if plan.method == "cg":
-            self._approximate = precondition(
-                curvature.operator, form, data + self._damping, plan.stiff
-            )
+            self._approximate = self._preconditioner(data + self._damping, earlier)
         else:
             self._approximate = self._factor()
 
-    def _factor(self) -> Callable[[Array], Array]:
-        plan, matrix = self.plan, self.curvature.matrix
-        for attempt in range(7):
-            extra = self._damping + (attempt > 0) * 100.0**attempt * EPS * self.diagonal
-            if plan.method == "dense":
-                whole = matrix.toarray() + self.form.matrix() + np.diag(extra)
+    def _preconditioner(self, data: Array, earlier: System | None) -> Inverse:
+        form, basis = self.form, self.plan.eigenbasis
+        if self.plan.stiff and not all(piece.map.identity for piece in form.stack.pieces):
+            return lumped_inverse(form, data)
+        if basis is None or not form.levels:
+            return diagonal_inverse(form, data)
+        old = None if earlier is None else earlier._approximate
+        return BandInverse(basis, form, data, functools.partial(self.product, rough=True), old)
+
+    def _rigid_rows(self) -> Array | None:
+        """The rows of the penalty that a Cholesky factorization would let swamp the data."""
+        plan, form = self.plan, self.form
+        limit = _CHOLESKY_RANGE if plan.rotates(len(self.diagonal)) else _UTMOST_CHOLESKY_RANGE
+        if form.diagonal.max(initial=0) <= limit * self._typical_data:
+            return None
+        rigid = form.weights * form.stack.row_squares > _MILD_RANGE * self._typical_data
+        rigid &= np.diff(form.stack.matrix.indptr) > 1  # a weight on the diagonal does no harm
+        return rigid if rigid.any() else None
+
+    def _factor(self) -> Inverse:
+        plan, form, matrix = self.plan, self.form, self.curvature.matrix
+        if (rigid := self._rigid_rows()) is not None:
+            form = Form(form.stack, np.where(rigid, 0.0, form.weights))
+        size = len(self.diagonal)
+        for attempt in range(_MOST_ATTEMPTS):
+            extra = self._damping
+            if attempt:  # rounding has made it indefinite
+                extra = extra + 100.0**attempt * EPS * (matrix.diagonal() + form.diagonal)
+                extra += EPS**2 * self.diagonal
+            if plan.method == "dense" and rigid is None:
+                whole = matrix.toarray() + form.matrix() + np.diag(extra)
                 factor, failed = lapack.dpotrf(whole, lower=1)
                 if not failed:
                     return lambda right: lapack.dpotrs(factor, right, lower=1)[0]
                 continue
-            self._band = band = Band(plan.position, plan.width)
+            is_dense = plan.method == "dense"
+            band = Band(np.arange(size), size - 1) if is_dense else Band(plan.position, plan.width)
             band.add(matrix)
-            for block in self.form.blocks():
+            for block in form.blocks():
                 band.add(block.matrix, block.scale, block.start)
             band.add_diagonal(extra)
             if band.factor():
+                if rigid is not None:
+                    roots = sparse.diags_array(np.sqrt(self.form.weights[rigid]))
+                    band.add_rows(roots @ form.stack.matrix[np.flatnonzero(rigid)])
+                self._band = band
                 return band.solve
         raise FloatingPointError("the working weights are not finite; check the family and link")
 
     def _data_product(self, x: Array, rough: bool = False) -> Array:
         if self.plan.method == "cg":
-            return self.curvature.gram.matvec(x, rough)
+            return self.curvature.gram.matvec(x, rough and 1e-30 < self.curvature.total < 1e30)
         return self.curvature.matrix @ x
 
+    def product(self, x: Array, rough: bool = False) -> Array:
+        """The matrix times x. A rough product may be in single precision."""
+        result = self._data_product(x, rough)
+        result += self.form.apply(x)
+        result += self._damping * x
+        return result
+
+    @property
+    def knows_its_error(self) -> bool:
+        """Whether the preconditioner is close enough to measure the error in the system's norm."""
+        return isinstance(self._approximate, BandInverse)
+
     def apply_inverse(self, right: Array, rtol: float = 1e-8, guess: Array | None = None) -> Array:
-        """Solve without the border."""
+        """Solve without the border, to a relative error of about `rtol` in the system's norm."""
         if self.plan.method != "cg" and self.form.u is None:
             return self._approximate(right)
-        # Scaling by the diagonal makes the test on the residual free of units.
+        rough = rtol >= _ROUGH_RTOL and not self.plan.stiff
+        start = np.zeros(len(right)) if guess is None else guess
+        residual = right.copy() if guess is None else right - self.product(guess, rough)
+        if self.knows_its_error:
+            product = functools.partial(self.product, rough=rough)
+            energy_tol = rtol**2 * max(float(start @ right), 0.0)
+            result = conjugate_gradients(
+                product,
+                self._approximate,
+                residual,
+                _MOST_ITERATIONS,
+                energy_tol=energy_tol,
+                reduction=rtol,
+            )
+        else:
+            result = self._scaled_solve(right, residual, rtol, rough)
+        self.iterations += result.iterations
+        self.solved &= result.converged
+        return start + result.step
+
+    def _scaled_solve(self, right: Array, residual: Array, rtol: float, rough: bool) -> Iterated:
+        """A weak preconditioner would understate the error, so the test is on the residual. Scaling
+        by the diagonal makes that free of units."""
         root = np.sqrt(self.diagonal + self._damping)
         norm = float(np.linalg.norm(right / root)) or 1.0
-        rough = rtol >= 1e-4 and not self.plan.stiff and 1e-30 < self.curvature.total < 1e30
-
-        def product(z: Array) -> Array:
-            self.iterations += 1
-            x = z / root
-            return (self._data_product(x, rough) + self.form.apply(x) + self._damping * x) / root
-
-        start = np.zeros(len(right)) if guess is None else guess * root / norm
-        residual = right / (norm * root)
-        if start.any():
-            residual -= product(start)
         result = conjugate_gradients(
-            product,
+            lambda z: self.product(z / root, rough) / root,
             lambda r: root * self._approximate(root * r),
-            residual,
+            residual / (norm * root),
             _MOST_ITERATIONS,
-            norm_tol=min(rtol, 1e-7) if self.plan.stiff else rtol,
+            norm_tol=min(rtol, _STIFF_RTOL) if self.plan.stiff else rtol,
         )
-        self.solved &= result.converged
-        return norm * (start + result.step) / root
+        return result._replace(step=norm * result.step / root)
 
     @functools.cached_property
     def border(self) -> Border:
@@ -180,7 +272,7 @@ class System:
     @functools.cached_property
     def lookup(self) -> Lookup:
         """Entries of the inverse, inside the band."""
-        if self.plan.method == "banded":
+        if self._band is not None:
             return self._band.inverse().lookup
         inverse = self._approximate(np.eye(len(self.diagonal)))
         return lambda rows, columns: inverse[rows, columns]

@@ -18,7 +18,7 @@ from glampen._fitting.problem import Problem, SolverLike
 from glampen._inference.design import DesignInference
 from glampen._penalties.penalty import Penalties
 from glampen._penalties.pieces import Box
-from glampen._results.fit import Fit, inference_of, make_fit, report
+from glampen._results.fit import Fit, inference_of, make_fit, report, strength
 from glampen._results.grid import PredictionGrid
 from glampen._results.path import Path
 from glampen._runtime import Tick, progress_bar, thread_limit
@@ -43,10 +43,11 @@ def solve_path(problem: Problem, lambdas: Array | Callable[[float], Array], tick
 def check_path(path: Path) -> None:
     """Give the warnings that a finished path calls for."""
     report(list(path))
-    inference = inference_of(path[int(path.lambdas.argmin())], "the check")
+    weakest = path[int(path.lambdas.argmin())]
+    inference = inference_of(weakest, "the check")
     if is_separated(inference.loss, inference.point, inference.lam > 0):
         warn(
-            f"the binomial data show separation at lambda {inference.lam:.4g}: some fitted "
+            f"the binomial data show separation at {strength(weakest)}: some fitted "
             "probabilities tend to 0 or 1, and only the penalty or the tolerance keeps the "
             "coefficients finite"
         )

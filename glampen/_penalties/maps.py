@@ -14,11 +14,17 @@ from scipy import sparse
 from glampen._base import Array, AxisKey, Matrix, Sparse, axis_number, integer
 from glampen._storable import picklable
 from glampen._tensor.kronecker import Factor, flat
+from glampen._tensor.transforms import AxisTransform, Cosines, diagonal_in
+
+_MOST_EXACT_MODES = 1100  # beyond, the eigenvectors take seconds to find and are slow to apply
+_NULL_EIGENVALUE = 1e-14  # of the largest; anything less is the rounding of a zero
 
 
-class Spectrum(NamedTuple):
+class Modes(NamedTuple):
+    """The eigenvalues of A' A along an axis, and the transform to its eigenvectors."""
+
     values: Array
-    vectors: Array
+    transform: AxisTransform
 
 
 class AxisMap:
@@ -56,11 +62,19 @@ class AxisMap:
     def _normal(self) -> Factor:
         return Factor(self._small.T @ self._small)  # type: ignore[union-attr]
 
+    @property
+    def has_exact_modes(self) -> bool:
+        return self._length <= _MOST_EXACT_MODES
+
     @functools.cached_property
-    def spectrum(self) -> Spectrum:
-        """The eigenvalues and eigenvectors of A' A along the axis."""
+    def modes(self) -> Modes:
+        """On a long axis, cosines stand in for them: that is right apart from the ends."""
+        if not self.has_exact_modes:
+            cosines = Cosines(self._length)
+            return Modes(diagonal_in(cosines, self._normal.csr), cosines)
         values, vectors = np.linalg.eigh(self._normal.dense)
-        return Spectrum(np.maximum(values, 0), vectors)
+        values[values < _NULL_EIGENVALUE * values[-1]] = 0
+        return Modes(values, AxisTransform(vectors.T.copy()))
 
     def normal(self, coef: Array) -> Array:
         """A' A coef, in one product."""
@@ -188,6 +202,18 @@ class Graph(Map):
                 "coefficients"
             )
         return edge_matrix(edges, length)
+
+
+@dataclass(eq=False)
+class SpacedDifferences(Map):
+    """Differences on uneven knots, given as their matrix."""
+
+    axis: AxisKey
+    order: int
+    matrix: Sparse = field(repr=False)
+
+    def _matrix(self, length: int, cyclic: bool) -> Sparse:
+        return self.matrix
 
 
 MapLike: TypeAlias = Map | ArrayLike | sparse.sparray | sparse.spmatrix

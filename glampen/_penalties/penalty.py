@@ -383,23 +383,32 @@ class SparseGroupLasso(GroupLasso):
 @picklable("bounds")
 @dataclass(eq=False, repr=False)
 class Bounds(Penalty):
-    """Limits on the coefficients, whatever lambda is. ``Bounds(lower=0)`` is non-negativity.
+    """Limits on the coefficients or on a linear map of them, whatever lambda is.
+
+    ``Bounds(lower=0)`` is non-negativity. With B-splines, ``Bounds(lower=0, on=Differences(0))``
+    makes the fit rise along the first axis, and second differences make it convex.
 
     Parameters
     ----------
-    lower, upper : float or array_like, shape (p1, ..., pd), optional
+    lower, upper : float or array_like, optional
+        Shaped like the result of the map (or flat). Infinite entries set no limit.
+    on : Differences, Pairs, Graph or matrix of shape (m, p), optional
+        By default the identity.
     """
 
     lower: ArrayLike | None = None
     upper: ArrayLike | None = None
+    _: KW_ONLY
+    on: MapLike | None = None
 
     @property
     def _uses_axes(self) -> bool:
-        return False
+        return isinstance(self.on, Map)
 
     def _bind(self, target: Target, scale: float) -> Iterator[Part]:
+        on = bind_map(self.on, target.shape, target.cyclic, target.names)
         lower, upper = (
-            _spread(name, reals(name, default if given is None else given), target.shape)
+            _spread(name, reals(name, default if given is None else given), on.shape)
             for name, given, default in (
                 ("lower", self.lower, -np.inf),
                 ("upper", self.upper, np.inf),
@@ -407,7 +416,8 @@ class Bounds(Penalty):
         )
         if not ((lower <= upper) & (lower < np.inf) & (upper > -np.inf)).all():
             raise ValueError("the bounds allow no value: each must be a number, lower <= upper")
-        yield Box(target.span, lower, upper)
+        if on.size:
+            yield Box(target.span, lower, upper, on)
 
 
 def summands(penalty: PenaltyLike) -> list[tuple[float, Penalty]]:

@@ -10,7 +10,9 @@ import numpy as np
 
 from glampen._base import Array
 from glampen._penalties.maps import AxisMap
-from glampen._penalties.shapes import Shape
+from glampen._penalties.shapes import Shape, Square
+
+_ON_LIMIT = 1e-10
 
 
 class Target(NamedTuple):
@@ -51,9 +53,23 @@ class Piece:
 
 
 class Box(NamedTuple):
+    """Limits on the rows of a map."""
+
     span: slice
     lower: Array
     upper: Array
+    map: AxisMap
+
+    def at_limit(self, coef: Array) -> Array:
+        """The rows that sit on a limit; those of a difference, to the precision of the solver."""
+        own = coef[self.span]
+        rows = self.map.apply(own)
+        slack = 0.0 if self.map.identity else _ON_LIMIT * self.map.gain * np.abs(own).max()
+        return (rows <= self.lower + slack) | (rows >= self.upper - slack)
+
+    def as_piece(self, factors: Array) -> Piece:
+        """A ridge on its rows."""
+        return Piece(Square(), self.map, self.span, factors)
 
 
 class UserPenalty(Protocol):

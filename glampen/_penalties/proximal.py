@@ -93,6 +93,8 @@ class Proximal:
         self.penalized, self._selected = np.zeros(size, bool), np.zeros(size, bool)
         for part in parts:
             if isinstance(part, Box):
+                if not part.map.identity:
+                    raise NoProx("it bounds a linear map of the coefficients")
                 self._limit(part.span, part.lower, part.upper)
             elif isinstance(part, Piece):
                 self._add(part)

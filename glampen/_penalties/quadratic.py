@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glampen._base import Array
+from glampen._base import EPS, Array
 from glampen._penalties.pieces import Piece
 from glampen._penalties.shapes import Square
 from glampen._penalties.stack import Form, Stack, join
@@ -23,6 +23,9 @@ from glampen._penalties.stack import Form, Stack, join
 # No weight exceeds the loss's curvature by more than this: a factorization could not tell the
 # loss from rounding error. Such a weight holds its row at zero to eleven digits.
 STIFF = 1e11
+# A ridge may go further, since its rows are rotated into the factor: as far as this, or until the
+# rounding errors of the coefficients would cost this share of the loss.
+RIGID, _ROUNDING_SHARE = 1e24, 1e-9
 
 
 class Approximation:
@@ -91,15 +94,23 @@ class Local(NamedTuple):
 class Smoothed:
     """The penalty at one lambda, with widths that the solver drives down."""
 
-    def __init__(self, penalty: Approximation, lam: float, diagonal: Array, loss: float) -> None:
+    def __init__(
+        self, penalty: Approximation, lam: float, diagonal: Array, loss: float, coef: Array
+    ) -> None:
+        """`diagonal` is that of X' W X. `loss` and `coef` give the sizes of those."""
         self.penalty, self.stack = penalty, penalty.stack
         self.curvatures = h = penalty.curvatures(diagonal)
         self.held = np.isinf(penalty.factors)
         # Beyond these strengths a group is at zero anyway.
         counts = penalty.mark([piece.shape.selects_only for piece in penalty.pieces]) > 0
         limit = np.where(counts, 1e3 * loss, 1e6 * np.sqrt(loss * h))
-        limit = np.where(penalty.selecting, limit, STIFF * h)
-        self.strength = np.minimum(lam * np.where(self.held, 0.0, penalty.factors), limit)
+        rounding = float(diagonal.sum()) * (EPS * float(np.abs(coef).max(initial=0))) ** 2
+        rigid = min(max(_ROUNDING_SHARE * loss / max(rounding, 1e-300), STIFF), RIGID)
+        limit = np.where(penalty.selecting, limit, np.where(penalty.squares, rigid, STIFF) * h)
+        with np.errstate(over="ignore"):
+            wanted = lam * np.where(self.held, 0.0, penalty.factors)
+        self.strength = np.minimum(wanted, limit)
+        self._weakened = (wanted > limit) & ~penalty.selecting
         self._stiffness = STIFF * h * self.held
         self.widths = np.full(len(h), np.inf)
         self.signs = np.zeros(sum(piece.map.size for piece in penalty.pieces))
@@ -134,6 +145,13 @@ class Smoothed:
     def exact(self, coef: Array) -> float:
         """lam * J."""
         return float(self.penalty.each("value", self.penalty.magnitudes(coef), self.strength).sum())
+
+    def held_back(self, coef: Array) -> float:
+        """What the weakened groups still cost. The true optimum is about that much higher."""
+        if not self._weakened.any():
+            return 0.0
+        values = self.penalty.each("value", self.penalty.magnitudes(coef), self.strength)
+        return float(values[self._weakened].sum())
 
     def local(self, coef: Array) -> Local:
         """The gradient and the curvature at `coef`."""
@@ -185,6 +203,5 @@ class Smoothed:
         weights[penalty.selecting & (penalty.bend == 0)] = 0
         stiff = STIFF * self.curvatures
         held = self.held | (penalty.selecting & (sizes == 0) & (self.strength > 0))
-        return Form(
-            self.stack, self.stack.by_row(np.where(held, stiff, np.minimum(weights, stiff)))
-        )
+        weights = np.where(penalty.squares, weights, np.minimum(weights, stiff))
+        return Form(self.stack, self.stack.by_row(np.where(held, stiff, weights)))

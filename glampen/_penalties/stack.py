@@ -48,6 +48,11 @@ class Stack:
         ]
         return sparse.vstack([sparse.csr_array((0, self.size)), *parts], format="csr")
 
+    @functools.cached_property
+    def row_squares(self) -> Array:
+        """The squared length of each row."""
+        return (self.matrix * self.matrix).sum(axis=1)
+
     def apply(self, coef: Array) -> Array:
         if self.dense is not None:
             return self.dense @ coef

@@ -4,54 +4,34 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, TypeVar, cast
-
-import numpy as np
-from numpy.typing import ArrayLike
-from scipy import special
+from typing import Any
 
 from glampen._base import (
     Array,
-    CellResult,
     ConvergenceWarning,
-    PerAxis,
-    T,
     choice,
-    integer,
     number,
     warn,
 )
-from glampen._data.containers import container_of
-from glampen._data.gaps import holes_to_fill
-from glampen._data.labels import stack
-from glampen._designs.coordinates import Period
-from glampen._designs.operator import Operator
-from glampen._designs.structure import Multipliers
-from glampen._families.family import Family, describe
-from glampen._families.links import Log
+from glampen._families.family import Family
 from glampen._inference.bootstrap import Bootstrap, bootstrap
 from glampen._inference.design import DesignInference
 from glampen._inference.interface import Inference
-from glampen._inference.predictive import Predictive
 from glampen._results import printing, storage
-from glampen._results.filling import fill_holes
-from glampen._results.grid import At, PredictionGrid, RowFunction, Shifts
-from glampen._results.uncertainty import new_observations, prediction_interval
-from glampen._runtime import require_memory, thread_limit
+from glampen._results.grid import PredictionGrid
+from glampen._results.surface import Surface, live_inference, shallow_copy
+from glampen._runtime import thread_limit
 from glampen._solvers.interface import Solution
 from glampen._storable import storable
-from glampen._tables.columns import Columns
 
 CRITERIA = ("aic", "bic", "mbic", "gcv")
-
-Grid = TypeVar("Grid", bound=ArrayLike)
 
 
 @storable("fit")
 @dataclass(eq=False, repr=False)
-class Fit:
+class Fit(Surface):
     """A fitted model. `fit`, `smooth` and indexing a `Path` return one.
 
     Attributes
@@ -61,6 +41,7 @@ class Fit:
     coefs : dict of ndarray
         The coefficients of each term, by name.
     intercept, lam : float
+        A smooth has a lambda for each axis, in ``details["lambdas"]``, and `lam` is then 1.
     objective : float
         The mean weighted half deviance plus ``lam * J``.
     deviance : float
@@ -68,17 +49,17 @@ class Fit:
     df : float
         Effective degrees of freedom, the intercept included. Computed when first used.
     dispersion : float
-        Pearson's estimate. For counts it is 1, or from `smooth` the deviance for each residual
-        degree of freedom if that is more. Of a spectral fit, its nugget.
+        Pearson's estimate. For counts it is 1, or from `smooth` Fletcher's estimate if that is
+        more. Of a spectral fit, its nugget.
     converged : bool
     status : str
         "converged", "iteration limit" or "stalled".
     residual : float
         The optimality residual that `tol` bounds.
     iterations : tuple of int
-        Outer steps and inner iterations.
+        Outer steps and inner iterations, those of any search for lambda included.
     solver : str
-        "gdpg" or "pirls".
+        "gdpg", "pirls" or "interior".
     family : Family
     penalty : str
     n_observed : int
@@ -103,9 +84,6 @@ class Fit:
     details: dict[str, Any] = field(default_factory=dict)
     _known: dict[str, object] = field(default_factory=dict)  # what was worked out from the data
 
-    # The data, which neither a file nor a pickle holds. It is no field, so it has no annotation.
-    _inference = cast(Inference | None, None)
-
     @property
     def converged(self) -> bool:
         return self.status == "converged"
@@ -119,26 +97,19 @@ class Fit:
         coefs = self.coefs
         return self._theta if len(coefs) > 1 else coefs.popitem()[1]
 
-    def _live(self, feature: str) -> Inference:
-        if self._inference is None:
-            raise ValueError(
-                f"{feature} needs the data, which saved, pickled and reduced-rank fits lack"
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The options with which ``gp.smooth(y, **fit.settings)`` makes this fit again.
+
+        P-splines then need no search. The family, coordinates, offset, exposure and weights are
+        among them; a loaded fit lacks the weights.
+        """
+        settings = self._known.get("settings")
+        if not isinstance(settings, dict):
+            raise AttributeError(
+                "this fit has no settings: it is not from gp.smooth, or was saved without them"
             )
-        return self._inference
-
-    def _get(self, name: str, compute: Callable[[Inference], T]) -> T:
-        if name not in self._known:
-            with thread_limit(None):
-                self._known[name] = compute(self._live(name))
-        return cast(T, self._known[name])
-
-    @property
-    def df(self) -> float:
-        return self._get("df", lambda inference: inference.degrees_of_freedom())
-
-    @property
-    def dispersion(self) -> float:
-        return self._get("dispersion", lambda inference: inference.dispersion(self.df))
+        return {**settings, **self._model.data_keywords()}
 
     def criterion(self, name: str, *, dispersion: float | None = None) -> float:
         """An information criterion; smaller is better.
@@ -165,284 +136,9 @@ class Fit:
         per_df = {"aic": 2, "bic": math.log(n), "mbic": math.log(n * len(self._theta) ** 2 / 16)}
         return misfit + per_df[name] * df
 
-    def _predictor(self, scale: str, exposure: ArrayLike | None, z: float = 0.0) -> RowFunction:
-        """The function that predicts a block of cells, moved by `z` standard errors."""
-        theta, intercept, link = self._theta, self.intercept, self.family.link
-        choice("scale", scale, ("response", "link"))
-        if exposure is not None and not isinstance(link, Log):
-            raise ValueError(
-                f"exposure needs the log link, and the family is {describe(self.family)}"
-            )
-        errors = self._errors() if z else None
-
-        def predict(rows: Operator, offset: Array | float) -> Array:
-            eta = rows.forward(theta)
-            eta += intercept + offset
-            if errors is not None:
-                eta += z * errors(rows, 0.0)
-            with np.errstate(over="ignore"):
-                return eta if scale == "link" else link.mu(eta)
-
-        return predict
-
-    def predict(
-        self,
-        at: At | None = None,
-        *,
-        points: ArrayLike | Columns | None = None,
-        scale: str = "response",
-        offset: ArrayLike | None = None,
-        exposure: ArrayLike | None = None,
-        by: Multipliers | None = None,
-    ) -> CellResult:
-        """The fitted mean in every cell, missing ones too, or at new coordinates.
-
-        Parameters
-        ----------
-        at : list or dict, optional
-            A new grid: coordinates for each axis, or a dict by the axis's number or name. None
-            keeps an axis. A factor given as a matrix takes its new rows, and a `Table` new data.
-        points : array_like, shape (m, d), optional
-            Scattered points, in place of a grid.
-        scale : {"response", "link"}
-            The mean, or the linear predictor.
-        offset, exposure : array_like, optional
-            On the original grid they default to those of the fit, and ``exposure=1`` gives the
-            rate. At new coordinates they default to 0 and 1.
-        by : dict, optional
-            For each term with a multiplier, its values at the new coordinates.
-
-        Returns
-        -------
-        ndarray, shape (n1, ..., nd), that of the new grid, or (m,)
-            A DataArray if `y` was one, and lazy if `y` was.
-        """
-        function = self._predictor(scale, exposure)
-        return self._model.evaluate(function, at, points, by, shifts=Shifts(offset, exposure))
-
-    def derivative(
-        self,
-        order: PerAxis[int],
-        at: At | None = None,
-        *,
-        points: ArrayLike | Columns | None = None,
-        by: Multipliers | None = None,
-    ) -> CellResult:
-        """A derivative of the linear predictor with respect to the coordinates.
-
-        The offset and any multipliers count as constant.
-
-        Parameters
-        ----------
-        order : sequence or dict of int
-            How often to differentiate along each axis: ``(0, 1)``, or ``{"year": 1}``.
-        at, points, by
-            As for `predict`.
-
-        Returns
-        -------
-        ndarray, shaped like the result of `predict`
-        """
-        theta = self._theta
-        orders = np.array(list(order.values()) if isinstance(order, Mapping) else order)
-        if orders.ndim == 0 and len(self._model.shape) > 1:
-            raise ValueError("order must say how often along each axis, such as {0: 1}")
-        if not orders.any():
-            raise ValueError("order must be positive along some axis; for the surface use predict")
-        return self._model.evaluate(lambda rows, _: rows.forward(theta), at, points, by, order)
-
-    @property
-    def has_standard_errors(self) -> bool:
-        """Whether `standard_errors` and `interval` are available."""
-        return not self._refusal()
-
-    def _refusal(self) -> str:
-        reason = self._get("refusal", lambda inference: inference.refusal())
-        if not reason and self._inference is None and "covariance" not in self._known:
-            return "a saved path holds no standard errors; save the one fit, path[k], instead"
-        return reason
-
-    def _errors(self) -> RowFunction:
-        if not self.has_standard_errors:
-            raise ValueError(self._refusal())
-        covariance, dispersion = (
-            self._get("covariance", lambda inference: inference.covariance()),
-            self.dispersion,
-        )
-        return lambda rows, _: np.sqrt(dispersion * covariance.variances(rows))
-
-    def standard_errors(
-        self,
-        at: At | None = None,
-        *,
-        points: ArrayLike | Columns | None = None,
-        by: Multipliers | None = None,
-    ) -> CellResult:
-        """Standard errors of the linear predictor, for a fit with quadratic penalties only.
-
-        They come from the posterior covariance ``dispersion * inv(X'WX + penalty)``, so they grow
-        inside holes. Where that matrix is too large to factor they are estimated from 64 seeded
-        random draws, each to about 9%; the fit's printout then says so.
-
-        Parameters
-        ----------
-        at, points, by
-            As for `predict`.
-
-        Returns
-        -------
-        ndarray, shaped like the result of `predict`
-        """
-        return self._model.evaluate(self._errors(), at, points, by)
-
-    def interval(
-        self,
-        at: At | None = None,
-        *,
-        level: float = 0.95,
-        points: ArrayLike | Columns | None = None,
-        scale: str = "response",
-        offset: ArrayLike | None = None,
-        exposure: ArrayLike | None = None,
-        by: Multipliers | None = None,
-        kind: str = "mean",
-        weights: ArrayLike | None = None,
-    ) -> tuple[CellResult, CellResult]:
-        """Pointwise intervals for the mean, or for a new observation.
-
-        Parameters
-        ----------
-        level : float
-        kind : {"mean", "prediction"}
-            For the mean, from `standard_errors` on the scale of the link. Or for a new observation,
-            such as the value that a hole lacks: quantiles of the family's own distribution, widened
-            by those errors. For counts they are whole numbers, so they cover a little more.
-        weights : array_like, optional
-            Those of the new observations, by default 1. For the binomial family, the trials.
-        at, points, scale, offset, exposure, by
-            As for `predict`.
-
-        Returns
-        -------
-        lower, upper : ndarray, shaped like the result of `predict`
-        """
-        level = number("level", level, 0, 1, strict=True)
-        if predictive := self._observed_kind(kind, scale, weights):
-            errors = self.standard_errors(at, points=points, by=by)
-            eta = self.predict(
-                at, points=points, scale="link", offset=offset, exposure=exposure, by=by
-            )
-            return prediction_interval(predictive, level, eta, errors, weights)
-        z = float(special.ndtri((1 + level) / 2))
-        if scale == "response" and self.family.link.slope(np.ones(1))[0] < 0:
-            z = -z
-        lower, upper = (
-            self._model.evaluate(
-                self._predictor(scale, exposure, k), at, points, by, None, Shifts(offset, exposure)
-            )
-            for k in (-z, z)
-        )
-        return lower, upper
-
-    def _predictive(self) -> Predictive:
-        if self._inference is not None:
-            self._known["overdispersion"] = self._inference.overdispersion()
-        overdispersion = cast(float, self._known.get("overdispersion", 0.0))
-        return Predictive(self.family, self.dispersion, overdispersion)
-
-    def _observed_kind(self, kind: str, scale: str, weights: ArrayLike | None) -> Predictive | None:
-        """The distribution of a new observation, if that and not the mean is asked for."""
-        if choice("kind", kind, ("mean", "prediction")) == "mean":
-            if weights is not None:
-                raise ValueError(
-                    "weights are those of new observations, and need kind='prediction'"
-                )
-            return None
-        if scale != "response":
-            raise ValueError("a new observation has only scale='response'")
-        predictive = self._predictive()
-        predictive.check()
-        return predictive
-
-    def sample(
-        self,
-        count: int,
-        at: At | None = None,
-        *,
-        seed: int = 0,
-        kind: str = "mean",
-        points: ArrayLike | Columns | None = None,
-        scale: str = "response",
-        offset: ArrayLike | None = None,
-        exposure: ArrayLike | None = None,
-        by: Multipliers | None = None,
-        weights: ArrayLike | None = None,
-    ) -> CellResult:
-        """Draws from the posterior, for a fit with quadratic penalties that still has its data.
-
-        Unlike intervals, they show how the errors of neighbouring cells go together.
-
-        Parameters
-        ----------
-        count : int
-        seed : int
-        kind : {"mean", "prediction"}
-            Draws of the mean; or of new observations, which is what multiple imputation needs.
-        at, points, scale, offset, exposure, by, weights
-            As for `interval`.
-
-        Returns
-        -------
-        ndarray, shape (count, ...)
-            Each shaped like the result of `predict`. In a DataArray the new dimension is "draw".
-        """
-        count = integer("count", count, 1)
-        if not self.has_standard_errors:
-            raise ValueError(self._refusal())
-        predictive = self._observed_kind(kind, scale, weights)
-        cells = math.prod(self._model.shape) if self._model.chunks is None else 0
-        require_memory(16.0 * count * (len(self._theta) + cells), f"{count} draws", "take fewer")
-        with thread_limit(None):
-            draws = self._live("sample").posterior_draws(count, seed, self.dispersion)
-        results = []
-        for k, (coef, intercept) in enumerate(zip(*draws)):
-            drawn = self._copy()
-            drawn._theta = self._theta + coef
-            drawn.intercept = self.intercept + float(intercept)
-            wanted = scale if predictive is None else "link"
-            result = drawn.predict(
-                at, points=points, scale=wanted, offset=offset, exposure=exposure, by=by
-            )
-            if predictive is not None:
-                result = new_observations(predictive, result, weights, [seed, 3, k])
-            results.append(result)
-        return stack(results, "draw", np.arange(count))
-
-    def fill(
-        self,
-        y: Grid,
-        *,
-        where: ArrayLike | None = None,
-        max_gap: PerAxis[int | Period] | None = None,
-    ) -> Grid:
-        """`y` with the fitted means in its NaN and masked cells, and nothing else changed.
-
-        Parameters
-        ----------
-        y, where, max_gap
-            As for `glampen.fill`.
-
-        Returns
-        -------
-        Like `y`, in type, dtype and labels
-        """
-        container = container_of(y)
-        holes = holes_to_fill(container, container.missing(), where, max_gap)
-        return cast(Grid, fill_holes(container, holes, self.predict()))
-
     def refit(self) -> Fit:
         """The unpenalized fit of the selected structure: zeros stay zero, and fused stay fused."""
-        with thread_limit(None):
+        with thread_limit(self._model.threads):
             fit = make_fit(*inference_of(self, "refit").refit(), self._model)
         fit.lam, fit.penalty = self.lam, f"refit of {self.penalty}"
         report([fit])
@@ -467,12 +163,13 @@ class Fit:
         level : float
         seed : int
         threads : int, optional
+            By default those of the fit.
 
         Returns
         -------
         Bootstrap
         """
-        with thread_limit(threads):
+        with thread_limit(self._model.threads if threads is None else threads):
             return bootstrap(inference_of(self, "bootstrap"), replicates, level, seed)
 
     def by_name(self) -> dict[str, Any]:
@@ -507,11 +204,6 @@ class Fit:
             self._predictive()
             if self.has_standard_errors and with_covariance:
                 self._errors()
-
-    def _copy(self) -> Fit:
-        twin = Fit.__new__(Fit)
-        vars(twin).update(vars(self))
-        return twin
 
     def save(self, file: str | os.PathLike[str]) -> None:
         """Write the model to an .npz file that `load` reads. It does not hold the response.
@@ -568,7 +260,7 @@ def grid_of(fit: Fit) -> PredictionGrid:
 
 def inference_of(fit: Fit, feature: str) -> DesignInference:
     """The data and the penalty behind the fit, which `feature` needs."""
-    inference = fit._live(feature)
+    inference = live_inference(fit, feature)
     if not isinstance(inference, DesignInference):
         raise ValueError(f"a spectral fit has no {feature}; for its uncertainty use fit.sample")
     return inference
@@ -585,9 +277,20 @@ def worked_out(fit: Fit, name: str) -> object | None:
     return fit._known.get(name)
 
 
+def remember(fit: Fit, name: str, value: object) -> None:
+    fit._known[name] = value
+
+
+def with_grid(fit: Fit, grid: PredictionGrid) -> Fit:
+    """The same coefficients, on cells in another order."""
+    twin = shallow_copy(fit)
+    twin._model = grid
+    return twin
+
+
 def with_details(fit: Fit, details: Mapping[str, object]) -> Fit:
-    """The same fit, saying more about itself. What either works out serves both."""
-    twin = fit._copy()
+    """The same fit, saying more about itself."""
+    twin = shallow_copy(fit)
     twin.details = {**fit.details, **details}
     return twin
 
@@ -595,9 +298,16 @@ def with_details(fit: Fit, details: Mapping[str, object]) -> Fit:
 def detached(fit: Fit, with_covariance: bool) -> Fit:
     """The fit without its data. The covariance is far larger than the coefficients."""
     fit._settle(with_covariance)
-    twin = fit._copy()
+    twin = shallow_copy(fit)
     twin._inference = None
     return twin
+
+
+def strength(fit: Fit) -> str:
+    """Its lambda, for a message."""
+    if fit.penalty == "spectral":
+        return "the learned spectrum"
+    return "lambda " + ", ".join(f"{lam:.4g}" for lam in fit.details.get("lambdas", [fit.lam]))
 
 
 def report(fits: list[Fit], where: str = "") -> None:
@@ -606,9 +316,10 @@ def report(fits: list[Fit], where: str = "") -> None:
     if not failed:
         return
     shown = ", ".join(f"{fit.lam:.4g} (index {k})" for k, fit in failed[:12])
+    shown = f"lambda {shown}" if len(fits) > 1 else strength(fits[0])
     warn(
         f"{len(failed)} of {len(fits)} fit(s){where} did not converge "
-        f"({', '.join(sorted({fit.status for _, fit in failed}))}), at lambda {shown}"
+        f"({', '.join(sorted({fit.status for _, fit in failed}))}), at {shown}"
         f"{' and more' * (len(failed) > 12)}; the largest residual is "
         f"{max(fit.residual for _, fit in failed):.2g}. Raise the solver's limits, `tol` or lambda",
         ConvergenceWarning,

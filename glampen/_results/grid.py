@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -28,21 +29,22 @@ from glampen._base import (
     spans,
 )
 from glampen._data.chunks import lazy_cells
-from glampen._data.labels import Labels
+from glampen._data.labels import Labels, is_data_array
 from glampen._data.observations import Observations
 from glampen._designs.basis import basis_coordinates
 from glampen._designs.coordinates import Coordinates
 from glampen._designs.design import Design, structure_of
 from glampen._designs.operator import Operator
 from glampen._designs.structure import Multipliers, NewGrid, Structure
-from glampen._runtime import require_memory
+from glampen._runtime import require_memory, thread_limit, threads_asked_for
 from glampen._storable import storable
 from glampen._tables.columns import Columns
 
 NOT_SAVED = "not saved"  # stands for an offset or exposure that was a Dask array
 _MOST_CELLS_IN_MEMORY = 5e7  # on a new grid, for a model that was fitted by chunk
 
-At: TypeAlias = NewGrid | ByAxis[Coordinates | None] | Columns  # the last for a Table
+# Bare coordinates are for a single axis, and columns for a Table.
+At: TypeAlias = NewGrid | ByAxis[Coordinates | None] | Coordinates | Columns
 # From some rows of the design and their offset to a value for each.
 RowFunction: TypeAlias = Callable[[Operator, Array | float], Array]
 
@@ -75,14 +77,40 @@ class PredictionGrid:
     exposure: CellValues | str | None = None
     labels: Labels | None = None
     chunks: Chunks | None = None
+    is_weighted: bool = False
+
+    # Neither a file nor a pickle holds these. They are no fields, so they have no annotations.
+    weights = cast(CellValues | None, None)
+    threads = cast(int | None, None)
 
     @classmethod
     def of(cls, observations: Observations, design: Design) -> PredictionGrid:
-        """The grid of these observations, with its own copy of their offset and exposure."""
+        """The grid of these observations, with its own copy of what goes with them."""
         offset = _own_copy("offset", observations.raw.offset)
         exposure = _own_copy("exposure", observations.raw.exposure)
         chunks = observations.data.chunks
-        return cls(design, observations.shape, offset, exposure, observations.labels, chunks)
+        grid = cls(design, observations.shape, offset, exposure, observations.labels, chunks)
+        grid.weights = _own_copy("weights", observations.raw.weights)
+        grid.is_weighted = grid.weights is not None
+        grid.threads = threads_asked_for()
+        return grid
+
+    @property
+    def lacks_weights(self) -> bool:
+        return self.is_weighted and self.weights is None
+
+    def data_keywords(self) -> dict[str, CellValues]:
+        """The weights, offset and exposure, as far as it has them."""
+        arrays = {"weights": self.weights, "offset": self.offset, "exposure": self.exposure}
+        if self.weights is not None and not is_lazy(self.weights):
+            arrays["weights"] = np.nan_to_num(self.weights)  # a masked weight is zero
+        return {k: own for k, own in arrays.items() if not (own is None or isinstance(own, str))}
+
+    def like_y(self, values: CellResult) -> CellResult:
+        """With the name and attributes of the response."""
+        if is_data_array(values) and self.labels is not None and self.labels.extra is not None:
+            values.name, values.attrs = self.labels.extra["name"], dict(self.labels.extra["attrs"])
+        return values
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -133,6 +161,8 @@ class PredictionGrid:
             return self._at_points(function, points, by, orders, shifts)
         if isinstance(at, Mapping):
             at = per_axis("at", at, d, self.names)
+        elif d == 1 and at is not None and not (isinstance(at, list | tuple) and len(at) == 1):
+            at = [cast(Coordinates, at)]
         return self._on_grid(function, at, by, orders, shifts)
 
     def _at_points(
@@ -171,7 +201,8 @@ class PredictionGrid:
         else:
             what = f"a prediction of {operator.cells:,} cells"
             require_memory(24.0 * operator.cells, what, "predict part of the grid with `at`")
-            result = function(operator, shifts.total())
+            with contextlib.nullcontext() if self.threads is None else thread_limit(self.threads):
+                result = function(operator, shifts.total())
         return result if self.labels is None else self.labels.wrap(result, at)
 
     def _resolve(self, shifts: Shifts | None, shape: tuple[int, ...], moved: bool) -> Shifts:

@@ -1,4 +1,4 @@
-"""Prediction intervals and posterior samples, in memory or by chunk."""
+"""Prediction intervals, posterior samples and residuals, in memory or by chunk."""
 
 from __future__ import annotations
 
@@ -11,7 +11,10 @@ from numpy.typing import ArrayLike
 from glampen._base import Array, CellResult, CellValues, check_shape, is_lazy, optional, reals
 from glampen._data.chunks import lazy_cells
 from glampen._data.containers import container_of
+from glampen._families.family import Family
 from glampen._inference.predictive import Predictive
+
+RESIDUALS = ("pearson", "deviance", "response")
 
 
 def _cellwise(
@@ -23,7 +26,7 @@ def _cellwise(
     if is_lazy(container.values):
         chunks = container.values.chunks
         return container.like(lazy_cells(lambda _, *own: function(*own), chunks, float, arrays))
-    return container.like(function(*map(np.asarray, arrays)))
+    return container.like(function(*(own.compute() if is_lazy(own) else own for own in arrays)))
 
 
 def _new_weights(weights: ArrayLike | None, eta: CellResult) -> CellValues:
@@ -33,7 +36,7 @@ def _new_weights(weights: ArrayLike | None, eta: CellResult) -> CellValues:
     check_shape("weights", np.shape(aligned), eta.shape)
     if is_lazy(aligned):
         return aligned
-    values = reals("weights", aligned)
+    values = np.nan_to_num(reals("weights", aligned), posinf=np.inf, neginf=-np.inf)
     if (values < 0).any() or np.isinf(values).any():
         raise ValueError("weights has negative or infinite values")
     return np.where(values > 0, values, np.nan)  # no observation, so no distribution
@@ -68,3 +71,24 @@ def new_observations(
         return predictive.quantile(uniform, eta, 0.0, weights)
 
     return _cellwise(observe, eta, [uniform, _new_weights(weights, eta)])
+
+
+def _residuals(family: Family, kind: str, mu: Array, y: Array, weights: Array) -> Array:
+    y = reals("y", y)
+    weights = np.where(weights > 0, weights, np.nan)  # a cell of weight zero is a hole
+    with np.errstate(all="ignore"):
+        if kind == "pearson":
+            return (y - mu) * np.sqrt(weights / family.variance(mu))
+        if kind == "deviance":
+            return np.sign(y - mu) * np.sqrt(weights * np.maximum(family.deviance(y, mu), 0))
+    return np.where(np.isnan(weights), np.nan, y - mu)
+
+
+def cell_residuals(
+    family: Family, kind: str, mu: CellResult, y: ArrayLike, weights: ArrayLike | None
+) -> CellResult:
+    aligned = container_of(mu).align("y", y)
+    if np.shape(aligned) != mu.shape:
+        raise ValueError(f"y has shape {np.shape(aligned)}, but the fit has shape {mu.shape}")
+    others = [aligned if is_lazy(aligned) else reals("y", aligned), _new_weights(weights, mu)]
+    return _cellwise(functools.partial(_residuals, family, kind), mu, others)

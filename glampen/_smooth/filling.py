@@ -21,7 +21,8 @@ from glampen._families.family import Family
 from glampen._families.unit_loss import unit_loss
 from glampen._results.filling import fill_holes
 from glampen._runtime import thread_limit
-from glampen._smooth.smoothing import Settings, read_settings, smooth, smooth_observations
+from glampen._smooth.settings import Options, Settings, read_settings
+from glampen._smooth.smoothing import smooth, smooth_observations
 from glampen._smooth.spectral import make_tiling
 from glampen._smooth.tiled import lazy_means
 
@@ -78,11 +79,14 @@ def fill(
         labels = container.labels
         response = raw.y if labels is None else Labelled(container.values, labels.plain())
         observations = Observations(response, family, *raw[1:])
-        settings = read_settings(observations, **arguments)
+        settings = read_settings(observations, Options(**arguments))
         missing = container.missing()
         if raw.weights is not None:
             missing = missing | _is_zero(raw.weights)
         holes = holes_to_fill(container, missing, where, max_gap)
+        if any(axis.separate for axis in settings.options):  # an empty series has nothing to go by
+            along = tuple(j for j, axis in enumerate(settings.options) if not axis.separate)
+            holes = holes & ~missing.all(axis=along, keepdims=True)
         if observations.lazy and settings.is_spectral:
             means = _lazy_means(observations, settings, holes)
         elif observations.lazy or holes.any():
@@ -162,7 +166,7 @@ def _whole_means(family: Family, settings: Settings, holes: Array, *arrays: Arra
 def _lazy_means(observations: Observations, settings: Settings, holes: CellValues) -> CellValues:
     tiling = make_tiling(settings.options)
     if len(tiling.tiles) > 1:
-        return lazy_means(observations, tiling, settings.request)
+        return lazy_means(observations, tiling, settings)
     # An array of one tile is filled as in memory, when the result is computed.
     whole = functools.partial(_whole_means, observations.family, settings)
     task = optional("dask", "dask").delayed(whole)(holes, *observations.raw)

@@ -2,38 +2,28 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from glampen._base import Array
 from glampen._data.cells import Cells
+from glampen._data.data import MemoryData
 from glampen._data.observations import Observations
+from glampen._data.trial_holes import trial_holes
 from glampen._families.family import Family
-from glampen._results.fit import Fit, with_details
+from glampen._psplines.axes import AxisOptions, can_have_splines
+from glampen._results.fit import Fit, grid_of, with_details
 from glampen._runtime import Tick, progress_bar, require_memory
-from glampen._smooth.axes import AxisOptions, can_have_splines, spline_axes
-from glampen._smooth.contest import (
-    SpectralEntry,
-    Trial,
-    consider_outliers,
-    judge_splines,
-    trial_holes,
-)
-from glampen._smooth.psplines import SplineChoice, finish_splines
+from glampen._smooth.contest import SpectralEntry, Trial, consider_outliers, judge_splines
+from glampen._smooth.finishing import finish_splines
+from glampen._smooth.settings import Settings
 from glampen._spectral.fitting import spectral_fit
 from glampen._spectral.lattice import lattice_axis
 from glampen._spectral.model import TOL, sample_patches, train
 from glampen._spectral.tiles import BYTES_PER_NODE, Tile, Tiling
-
-
-class Request(NamedTuple):
-    """What `smooth` was asked for, beyond the data."""
-
-    options: Sequence[AxisOptions]
-    automatic: bool  # whether outliers and P-splines are considered
-    tol: float | None
-    seed: int
-    progress: bool | None
 
 
 class Sampled(NamedTuple):
@@ -58,45 +48,54 @@ def learn_from_sample(
     tiling: Tiling,
     read: Callable[[Tile], Cells],
     family: Family,
-    request: Request,
+    settings: Settings,
     wanted: Array | None,
     tick: Tick,
 ) -> Sampled:
     """`wanted` marks the holes that matter, if the array is one tile; by default all do."""
-    patches = sample_patches(tiling, read, request.seed)
-    trained = train(tiling, patches, family, request.tol or TOL, request.seed, tick)
-    if not request.automatic:
+    seed, is_robust = settings.seed, settings.splines.robust
+    patches = sample_patches(tiling, read, seed)
+    trained = train(tiling, patches, family, settings.tol or TOL, seed, tick)
+    trial = None
+    if settings.penalty == "auto":
+        ordered = [number for number, axis in enumerate(tiling.axes) if axis.kind == "ordered"]
+        data = MemoryData(patches[0].cells, family)
+        holes = trial_holes(data, ordered, wanted if len(tiling.tiles) == 1 else None)
+        trial = Trial(patches[0], holes, trained.model.scaling.unit)
+    if trial is None and not is_robust:
         return Sampled(SpectralEntry(trained, None), None)
-    observed = patches[0].cells.observed
-    if wanted is None or len(tiling.tiles) > 1:
-        wanted = ~observed
-    ordered = [number for number, axis in enumerate(tiling.axes) if axis.kind == "ordered"]
-    holes = trial_holes(observed, wanted, ordered, request.seed)
-    trial = Trial(patches[0], holes, trained.model.scaling.unit)
-    return Sampled(consider_outliers(trained, trial, family, request.seed, tick), trial)
+    entry = consider_outliers(trained, None if is_robust else trial, family, seed, tick)
+    return Sampled(entry, trial)
 
 
-def spectral_smooth(observations: Observations, request: Request, wanted: Array | None) -> Fit:
+def spectral_smooth(observations: Observations, settings: Settings, wanted: Array | None) -> Fit:
     if observations.lazy:
         raise ValueError(
             "a spectral fit has a coefficient for each cell, so it cannot be held by chunk; "
             "gp.fill fills a Dask array lazily, and penalty='pspline' smooths one"
         )
-    tiling = make_tiling(request.options)
+    tiling, seed = make_tiling(settings.options), settings.seed
     cells = observations.data.in_memory("the spectral penalty")
-    with progress_bar(None, "smoothing", request.progress) as tick:
+    with progress_bar(None, "smoothing", settings.progress) as tick:
         entry, trial = learn_from_sample(
-            tiling, lambda tile: tile.cut(cells), observations.family, request, wanted, tick
+            tiling, lambda tile: tile.cut(cells), observations.family, settings, wanted, tick
         )
-        if trial is None or len(tiling.tiles) > 1 or not can_have_splines(request.options):
-            return spectral_fit(observations, entry.trained, request.seed, tick)
-        axes = spline_axes(request.options)
-        verdict = judge_splines(observations, axes, trial, entry, request.seed, tick)
+        finish = functools.partial(spectral_fit, observations, entry.trained, seed, tick)
+        if trial is None or len(tiling.tiles) > 1 or not can_have_splines(settings.options):
+            return _with_discounts(finish(), settings)
+        request = settings.splines._replace(is_rival=True)
+        verdict = judge_splines(observations, request, trial, entry, tick)
         if verdict.winner == "spectral":
-            fit = spectral_fit(observations, entry.trained, request.seed, tick)
+            fit = finish()
         else:
-            choice = SplineChoice.of(verdict.splines, axes)
-            fit = finish_splines(observations, choice, request.tol, None, request.progress)
+            fit = finish_splines(observations, verdict.splines, request, settings.tol)
         if verdict.winner == "both":
-            fit = spectral_fit(observations, entry.trained, request.seed, tick, averaged_with=fit)
-    return with_details(fit, {"auto": verdict.reason})
+            fit = finish(averaged_with=fit)
+    return with_details(_with_discounts(fit, settings), {"auto": verdict.reason})
+
+
+def _with_discounts(fit: Fit, settings: Settings) -> Fit:
+    """A robust fit always says which cells it discounted, even if there are none."""
+    if settings.splines.robust and "discounted" not in fit.details:
+        return with_details(fit, {"discounted": np.zeros(grid_of(fit).shape, bool)})
+    return fit

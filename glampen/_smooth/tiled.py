@@ -15,7 +15,8 @@ from glampen._data.observations import Observations
 from glampen._families.family import Family
 from glampen._results.grid import Shifts
 from glampen._runtime import progress_bar, thread_limit
-from glampen._smooth.spectral import Request, learn_from_sample
+from glampen._smooth.settings import Settings
+from glampen._smooth.spectral import learn_from_sample
 from glampen._spectral.model import SpectralModel
 from glampen._spectral.tiles import Tile, Tiling, take
 from glampen._spectral.working import Patch
@@ -46,7 +47,7 @@ def _tile_means(
     return take(family.link.mu(eta), core)
 
 
-def lazy_means(observations: Observations, tiling: Tiling, request: Request) -> DaskArray:
+def lazy_means(observations: Observations, tiling: Tiling, settings: Settings) -> DaskArray:
     dask, da = optional("dask", "dask"), optional("dask.array", "dask")
     family = observations.family
     arrays = [like_chunks(own, observations.chunks) for own in observations.raw]
@@ -57,8 +58,8 @@ def lazy_means(observations: Observations, tiling: Tiling, request: Request) -> 
     def read(tile: Tile) -> Cells:
         return _cells(family, tile, *dask.compute(*parts(tile)))
 
-    with progress_bar(None, "learning", request.progress) as tick:
-        trained = learn_from_sample(tiling, read, family, request, None, tick).entry.trained
+    with progress_bar(None, "learning", settings.progress) as tick:
+        trained = learn_from_sample(tiling, read, family, settings, None, tick).entry.trained
     if not trained.settled:
         warn("the spectrum did not settle; the fill is at its last value", ConvergenceWarning)
     model = dask.delayed(trained.model, name=f"spectrum-{uuid.uuid4().hex}", traverse=False)

@@ -37,6 +37,24 @@ class Point(NamedTuple):
         return self._replace(curvature=None)
 
 
+class CellKinks(Protocol):
+    """A loss that is max(low * r, high * r) in each observed cell's residual r, near a point. A
+    step is the coefficients' with the intercept's after it."""
+
+    low: Array
+    high: Array
+    curvatures: Array  # of a parabola that would fit each cell's loss about as well
+    residuals: Array
+
+    def rows(self, step: Array) -> Array: ...
+
+    def adjoint(self, duals: Array) -> Array: ...
+
+    def value(self, step: Array) -> float: ...
+
+    def curvature(self, weights: Array) -> Curvature: ...
+
+
 class Loss(Protocol):
     """The data, as reductions whose results are the size of the coefficients."""
 
@@ -51,6 +69,13 @@ class Loss(Protocol):
     def evaluate(self, coef: Array, intercept: float, near: Point | None = None) -> Point: ...
 
     def curvature(self, point: Point, weights: str = "exact") -> Curvature: ...
+
+    def kinks(self, point: Point) -> CellKinks | None:
+        """None for a smooth loss."""
+
+    @property
+    def is_own_model(self) -> bool:
+        """Whether it is quadratic or all kinks, so that one subproblem is the whole problem."""
 
 
 class StepSizes(NamedTuple):

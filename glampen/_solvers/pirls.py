@@ -21,8 +21,10 @@ from glampen._solvers.interface import (
     residual_scale,
     ridge_lambda_max,
 )
-from glampen._solvers.search import armijo
+from glampen._solvers.newton import newton_step
 from glampen._storable import picklable
+
+_NEGLIGIBLE_EXCESS = 1e-7  # of the objective, from a ridge that had to be weakened
 
 
 @picklable("pirls")
@@ -67,7 +69,9 @@ class QuadraticEngine:
 
     def _smoothed(self, loss: Loss, penalty: Approximation, lam: float, point: Point) -> Smoothed:
         diagonal = self.plan(loss).diagonal(loss.curvature(point))
-        return Smoothed(penalty, lam, diagonal, max(loss.start.value, point.value, 1e-300))
+        return Smoothed(
+            penalty, lam, diagonal, max(loss.start.value, point.value, 1e-300), point.coef
+        )
 
     def system(
         self, loss: Loss, lam: float, point: Point, weights: str, plan: Plan | None = None
@@ -75,7 +79,7 @@ class QuadraticEngine:
         """The system at a solution, whose inverse gives its degrees of freedom and covariance."""
         plan, curvature = plan or self.plan(loss), loss.curvature(point, weights)
         smoothed = Smoothed(
-            self.penalty, lam, plan.diagonal(curvature), max(loss.start.value, 1e-300)
+            self.penalty, lam, plan.diagonal(curvature), max(loss.start.value, 1e-300), point.coef
         )
         return System(plan, curvature, smoothed.settled(point.coef), loss.has_intercept)
 
@@ -187,7 +191,6 @@ class QuadraticEngine:
         system: System | None = None
         while outer < self.settings.max_iter:
             curvature, local = loss.curvature(point), smoothed.local(point.coef)
-            gradient = point.gradient + local.gradient
             # After a whole step from near the optimum, the old factor measures the residual as
             # well as a new one would.
             stale = (
@@ -196,16 +199,16 @@ class QuadraticEngine:
                 and (loss.quadratic or residual < min(tol**0.5, 1e-3))
             )
             if system is None or not stale:
-                system = System(plan, curvature, local.form, loss.has_intercept)
+                system = System(plan, curvature, local.form, loss.has_intercept, system)
             before, system.solved = system.iterations, True
-            step, shift = system.solve(-gradient, -point.intercept_gradient, 1e-3)
+            step, decrement, found = newton_step(
+                loss, point, system, local.gradient, smoothed.value, 1e-3
+            )
             inner += system.iterations - before
-            slope = float(gradient @ step + point.intercept_gradient * shift)
             objective = point.value + smoothed.exact(point.coef)
             scale = residual_scale(loss, point, objective, system.diagonal, curvature.total)
-            residual = scale.relative(-slope)
+            residual = scale.relative(decrement)
             done = residual <= tol and share == last and system.solved
-            found = armijo(loss, point, point.coef + step, shift, smoothed.value, slope)
             outer += 1
             if found is not None:
                 point = found.point
@@ -240,6 +243,10 @@ class QuadraticEngine:
             if gap > max(tol, 1e-4):
                 status, residual = "stalled", math.sqrt(gap)
                 objective, point = min(best, (objective, point), key=lambda pair: pair[0])
+        if status == "converged" and (excess := smoothed.held_back(point.coef)) > 0:
+            share_of_objective = excess / max(objective, floor)
+            if share_of_objective > max(tol**2, _NEGLIGIBLE_EXCESS):
+                status, residual = "stalled", math.sqrt(share_of_objective)
         return Solution(
             point, objective, status, residual, outer, inner, "pirls", last_iterate=iterate
         )

@@ -32,8 +32,7 @@ def _solutions(trained: Trained, cells: Cells, tick: Tick) -> Iterator[tuple[Til
     model, tiles = trained.model, trained.model.tiling.tiles
     if len(tiles) == 1:  # the sample was the whole, and is nearly solved
         (sample,) = trained.posterior.data.patches
-        outliers = int(np.count_nonzero(cells.observed)) - sample.n_observed
-        yield tiles[0], Solved(trained.posterior, trained.posterior.converge(model.tol), outliers)
+        yield tiles[0], Solved(trained.posterior, trained.posterior.converge(model.tol), sample)
         return
     for tile in tiles:
         tick()
@@ -74,16 +73,20 @@ def spectral_fit(
     cells = data.in_memory("the spectral penalty")
     require_memory(24.0 * math.prod(tiling.lattice_shape), "the lattice", "use gp.fill on Dask")
     coef = np.empty(tiling.lattice_shape)
-    outcomes, outliers, roughness = [], 0.0, 0.0
+    outcomes, roughness = [], 0.0
+    is_left_out = np.zeros(cells.y.shape, bool)
     for tile, solved in _solutions(trained, cells, tick):
         coef[tile.core] = solved.posterior.field[0][tile.own_core]
         outcomes.append(solved.outcome)
         # Overlapping tiles each count their share.
         share = 1.0 if len(tiling.tiles) == 1 else coef[tile.core].size / tiling.nodes_per_tile
-        outliers += share * solved.outliers
+        if model.screening is not None:
+            is_left_out[np.ix_(*tile.rows)] |= ~solved.kept.cells.observed
         roughness += share * float(np.sum(model.prior.variances * solved.posterior.duals**2))
     coef = scaling.scale * coef.ravel()
 
+    is_left_out &= cells.observed
+    outliers = np.count_nonzero(is_left_out)
     family = _fitted_family(model, observations.family)
     df = trained.df_per_cell * (data.summary.observed - outliers)
     if averaged_with is not None:
@@ -94,12 +97,13 @@ def spectral_fit(
     loss = make_loss(data, grid.operator, family, True).evaluate(coef, scaling.level).value
     names = grid.axes().names
     spectra = marginal_spectra(model)
-    details = {
+    details: dict[str, object] = {
         "penalty": f"spectral, learned in {trained.steps} steps",
         "found": describe_spectrum(spectra, trained.posterior.field[0], names),
     }
     if outliers:
-        details["outliers"] = f"{round(outliers):,} isolated cells were left out"
+        details["outliers"] = f"{outliers:,} isolated cells were left out"
+        details["discounted"] = is_left_out
     if len(tiling.tiles) > 1:
         details["tiles"] = f"{len(tiling.tiles)}, with the spectrum from a sample of them"
     converged = trained.settled and all(outcome.converged for outcome in outcomes)
@@ -120,7 +124,7 @@ def spectral_fit(
         family=family,
         penalty="spectral",
         n_observed=data.summary.observed,
-        details=dict(details),
+        details=details,
         _known={
             "df": df,
             "dispersion": inference.dispersion(df),

@@ -12,15 +12,13 @@ from glampen._base import Array
 from glampen._designs.basis import Basis, indicator_basis, read_axis
 from glampen._designs.coordinates import Coordinates, Period, as_labels, as_numbers, as_period
 from glampen._designs.interpolating import InterpolatingBasis
+from glampen._designs.spacing import is_even, is_graded, spread_points, steps_between
 from glampen._runtime import require_memory
 
 # Gaps count as whole steps within this, which lets months and jittered clocks pass as even.
 _STEP_SLACK = 0.2
 _LEAST_SINGLE_STEPS = 0.25  # of the gaps, for a series to be even with absent rows
 _MOST_NODES_PER_ROW = 8  # a sparser lattice would be nearly all holes
-# Neighbouring gaps of a graded axis, such as ocean depths, typically differ by less than this
-# factor. Those of random times differ by about 3.
-_GRADED_RATIO = 1.6
 _NODES_PER_RANDOM_GAP = 2  # so that moving a row to its node is a small part of a gap
 
 
@@ -50,8 +48,8 @@ def _whole_steps(gaps: Array) -> Array | None:
     return counts.astype(int) if is_whole.all() and is_dense else None
 
 
-def _is_graded(gaps: Array) -> bool:
-    return bool(np.median(np.abs(np.diff(np.log(gaps)))) < math.log(_GRADED_RATIO))
+def _has_breaks(x: Array) -> bool:
+    return bool(steps_between(x, _MOST_NODES_PER_ROW).max() == _MOST_NODES_PER_ROW)
 
 
 def _fine_step(gaps: Array) -> float:
@@ -66,8 +64,12 @@ def _on_line(x: Array) -> _Placement:
     if (counts := _whole_steps(gaps)) is not None:
         node = np.append(0, np.cumsum(counts))
         return _Placement(np.interp(np.arange(node[-1] + 1), node, x), node, np.ptp(x) / node[-1])
-    if _is_graded(gaps):  # such an axis is fine where the data change fast
+    if is_graded(gaps) and not _has_breaks(x):  # such an axis is fine where the data change fast
         return _Placement(x, np.arange(len(x)), None)
+    if not is_even(x):
+        steps = round(steps_between(x, _MOST_NODES_PER_ROW).sum())
+        nodes = spread_points(x, _NODES_PER_RANDOM_GAP * steps + 1, _MOST_NODES_PER_ROW)
+        return _Placement(nodes, np.searchsorted((nodes[1:] + nodes[:-1]) / 2, x), None)
     nodes = np.linspace(x[0], x[-1], round(np.ptp(x) / _fine_step(gaps)) + 1)
     step = nodes[1] - nodes[0]
     return _Placement(nodes, np.round((x - x[0]) / step).astype(int), step)

@@ -33,7 +33,7 @@ _OUTLIER_SHARE = 0.5  # of the sum of squares; fewer would hardly change the spe
 class Solved(NamedTuple):
     posterior: Posterior
     outcome: Outcome
-    outliers: int  # how many cells were left out
+    kept: Patch  # without the outliers
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class SpectralModel:
         posterior = Posterior(
             WorkingData([kept], self.scaling, _precision(self.tol)), self.prior, start
         )
-        return Solved(posterior, posterior.converge(self.tol), patch.n_observed - kept.n_observed)
+        return Solved(posterior, posterior.converge(self.tol), kept)
 
     def predictor(self, patch: Patch, start: Array | None = None) -> Array:
         """The fitted linear predictor in the patch's cells."""

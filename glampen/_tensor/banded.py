@@ -7,8 +7,10 @@ from numpy.lib.stride_tricks import as_strided
 from scipy.linalg import lapack
 
 from glampen._base import Array, Sparse
-from glampen._compile import kernel
+from glampen._compile import COMPILED, kernel
 from glampen._runtime import checkpoint
+
+_NARROW = 24  # up to this width, a loop is faster than BLAS on blocks
 
 
 @kernel
@@ -21,6 +23,53 @@ def _scatter(
             i = position[indices[k]]
             if i >= j:
                 band[j, i - j] += scale * data[k]
+
+
+@kernel
+def _rotate_in(row: Array, start: int, factor: Array) -> None:
+    """Givens rotations of a row that begins at column `start`, into the factor's rows. Those must
+    reach no further than it can."""
+    length = min(len(row), len(factor) - start)
+    for j in range(length):
+        if row[j] == 0:
+            continue
+        target = factor[start + j]
+        size = np.hypot(target[0], row[j])
+        cosine, sine = target[0] / size, row[j] / size
+        for k in range(length - j):
+            a, b = target[k], row[j + k]
+            target[k] = cosine * a + sine * b
+            row[j + k] = cosine * b - sine * a
+
+
+@kernel
+def _merge_rows(
+    old: Array, indptr: Array, columns: Array, data: Array, starts: Array, order: Array, new: Array
+) -> None:
+    row = np.empty(old.shape[1])
+    done = 0
+    for start in range(len(old)):
+        while done < len(order) and starts[order[done]] == start:
+            row[:] = 0
+            for k in range(indptr[order[done]], indptr[order[done] + 1]):
+                row[columns[k] - start] = data[k]
+            _rotate_in(row, start, new)
+            done += 1
+        for k in range(len(row)):
+            row[k] = old[start, k]
+        _rotate_in(row, start, new)
+
+
+@kernel
+def _narrow_inverse(factor: Array, inverse: Array) -> None:
+    size, length = factor.shape
+    for j in range(size - 1, -1, -1):
+        reach = min(length, size - j)
+        for i in range(reach - 1, -1, -1):
+            total = 1 / factor[j, 0] if i == 0 else 0.0
+            for k in range(1, reach):
+                total -= factor[j, k] * inverse[j + min(i, k), abs(i - k)]
+            inverse[j, i] = total / factor[j, 0]
 
 
 def bandwidth(pattern: Sparse, position: Array) -> int:
@@ -57,6 +106,16 @@ class Band:
         """Replace the matrix by its Cholesky factor; False if it is not positive definite."""
         return lapack.dpbtrf(self.values.T, lower=1, overwrite_ab=1)[1] == 0
 
+    def add_rows(self, rows: Sparse) -> None:
+        """Turn the factor into that of the matrix plus rows' rows. Rotations never square the rows,
+        so these may outweigh the matrix by far more than double precision."""
+        rows = rows[np.flatnonzero(np.diff(rows.indptr))]
+        columns = self.position[rows.indices]
+        starts = np.minimum.reduceat(columns, rows.indptr[:-1])
+        old, self.values = self.values, np.zeros_like(self.values)
+        indptr = rows.indptr.astype(np.int64)
+        _merge_rows(old, indptr, columns, rows.data, starts, np.argsort(starts), self.values)
+
     def solve(self, right: Array) -> Array:
         """Solve with the factor, for a vector or for columns."""
         ordered = np.empty(right.shape, order="F")
@@ -72,6 +131,9 @@ class Band:
         by blocks). It costs about two factorizations."""
         size, width = self.values.shape[0], self.values.shape[1] - 1
         out, block = Band(self.position, width), min(max(width, 24), 64)
+        if width <= _NARROW and COMPILED:
+            _narrow_inverse(self.values, out.values)
+            return out
         window = np.zeros((width, width))  # the inverse just below the current block
         for start in reversed(range(0, size, block)):
             checkpoint()

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import fft
 
-from glampen._base import Array
+from glampen._base import Array, Sparse
 from glampen._runtime import thread_count
 from glampen._tensor.kronecker import dense_product
 
@@ -18,7 +18,7 @@ _THREADED_CELLS = 100_000  # below, starting the FFT's threads costs more than t
 
 
 class AxisTransform:
-    """An orthonormal matrix, whose rows are in order of frequency."""
+    """An orthonormal matrix, or its first rows. They are in order of frequency."""
 
     def __init__(self, matrix: Array) -> None:
         self.length = len(matrix)
@@ -36,7 +36,25 @@ class AxisTransform:
     def apply(self, x: Array, axis: int, inverse: bool) -> Array:
         matrix = self._single if x.dtype == np.float32 else self.matrix
         before, after = math.prod(x.shape[:axis]), math.prod(x.shape[axis + 1 :])
-        return dense_product(matrix.T if inverse else matrix, x, before, after).reshape(x.shape)
+        product = dense_product(matrix.T if inverse else matrix, x, before, after)
+        return product.reshape(*x.shape[:axis], -1, *x.shape[axis + 1 :])
+
+    def lowest(self, count: int) -> AxisTransform:
+        """Only so many frequencies, if that makes it faster."""
+        return AxisTransform(self.matrix[:count]) if count < self.length else self
+
+
+class Unchanged(AxisTransform):
+    """The identity."""
+
+    def __init__(self, length: int) -> None:
+        self.length = length
+
+    def apply(self, x: Array, axis: int, inverse: bool) -> Array:
+        return x.copy()
+
+    def lowest(self, count: int) -> AxisTransform:
+        return self
 
 
 class _Fast(AxisTransform):
@@ -54,6 +72,9 @@ class _Fast(AxisTransform):
         if self.length <= _DENSE_LENGTH:
             return super().apply(x, axis, inverse)
         return self._by_fft(x, axis, inverse, thread_count() if x.size > _THREADED_CELLS else 1)
+
+    def lowest(self, count: int) -> AxisTransform:
+        return super().lowest(count) if self.length <= _DENSE_LENGTH else self
 
 
 class Cosines(_Fast):
@@ -93,6 +114,20 @@ class Fourier(_Fast):
         return np.ascontiguousarray(np.moveaxis(result, -1, axis))
 
 
+def diagonal_in(transform: AxisTransform, matrix: Sparse) -> Array:
+    """The diagonal of U M U', for a positive semidefinite M. Where U is not written out, M is
+    taken to be constant along its diagonals, like its middle row."""
+    if isinstance(transform, Unchanged):
+        return matrix.diagonal()
+    if hasattr(transform, "matrix"):
+        return np.einsum("kj,jk->k", transform.matrix, matrix @ transform.matrix.T)
+    middle = matrix[[transform.length // 2]].tocoo()
+    lags = middle.col - transform.length // 2
+    # As 1 - cos, which keeps the small values of a difference penalty from cancelling.
+    drops = 2 * np.sin(np.outer(transform.frequencies, lags) / 2) ** 2
+    return np.maximum(middle.data.sum() - drops @ middle.data, 0)
+
+
 def fast_length(length: int) -> int:
     """The least length from this one upward at which the transforms are fast."""
     return length if length <= _DENSE_LENGTH else fft.next_fast_len(length, real=True)
@@ -106,7 +141,9 @@ class Transform:
         self.shape = tuple(axis.length for axis in axes)
 
     def _apply(self, x: Array, inverse: bool) -> Array:
-        for number, axis in enumerate(self.axes, start=x.ndim - len(self.axes)):
+        numbered = list(enumerate(self.axes, start=x.ndim - len(self.axes)))
+        # The last axis is one large product, so it gets the array at its largest.
+        for number, axis in numbered if inverse else reversed(numbered):
             x = axis.apply(x, number, inverse)
         return x
 

@@ -180,8 +180,8 @@ def test_a_users_penalty():
     [
         ({"penalty": gp.Lasso(on=gp.Differences(0)), "solver": "gdpg"}, "solver='pirls'"),
         ({"penalty": gp.L0(), "solver": gp.GDPG()}, "solver='pirls'"),
-        ({"penalty": gp.Bounds(0), "solver": "pirls"}, "'gdpg'"),
-        ({"penalty": gp.Bounds(0) + gp.Ridge(on=gp.Differences(0))}, "bounds add to"),
+        ({"penalty": gp.Bounds(0) + gp.SCAD(), "solver": "pirls"}, "'gdpg'"),
+        ({"penalty": gp.Bounds(0) + gp.L0(on=gp.Differences(0))}, "bounds add to"),
         ({"penalty": Nuclear() + gp.Lasso()}, "shares its term"),
         ({"solver": gp.GDPG(steps=2)}, "SCAD and MCP"),
         ({"exposure": 2.0}, "family='poisson'"),

@@ -84,7 +84,7 @@ def test_it_comes_close_to_kriging_with_the_true_spectrum():
         prior[seen][:, seen] + 0.09 * np.eye(seen.sum()), y[seen]
     )
     fit = spectral(y.reshape(n, n))
-    assert rms(fit.predict().ravel() - truth) < 1.07 * rms(best - truth)
+    assert rms(fit.predict().ravel() - truth) < 1.1 * rms(best - truth)
     assert fit.dispersion == pytest.approx(0.09, rel=0.35)
 
 

@@ -1,0 +1,1 @@
+"""Tensor-product P-splines, and the choice of their bases, orders and lambdas."""

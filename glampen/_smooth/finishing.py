@@ -1,0 +1,232 @@
+"""From the choices of a smooth to its `Fit`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NoReturn
+
+import numpy as np
+
+from glampen._base import Array, ConvergenceWarning, warn
+from glampen._data.data import Data
+from glampen._data.observations import Observations
+from glampen._designs.coordinates import as_labels
+from glampen._designs.design import as_design
+from glampen._families.robust import Quantile
+from glampen._fitting.continuation import Fitted, settle_family
+from glampen._fitting.loss import DataLoss, predictor
+from glampen._fitting.problem import Problem
+from glampen._inference.covariance import Covariance
+from glampen._inference.design import DesignInference
+from glampen._inference.interface import Draws
+from glampen._models.fitting import check_path
+from glampen._penalties.penalty import Penalty
+from glampen._psplines.axes import CELLS, Axis, AxisOptions, roughness_penalty
+from glampen._psplines.quantile import working_problem
+from glampen._results.fit import Fit, make_fit
+from glampen._results.grid import PredictionGrid
+from glampen._results.path import Path
+from glampen._smooth.choice import Choice, SplineRequest
+from glampen._smooth.notes import edges, shortfall
+from glampen._solvers.interface import Point, Solution
+from glampen._solvers.pirls import PIRLS
+
+_TOL = 1e-6
+_DISCOUNTED_WEIGHT = 0.5
+_LEAST_DISPERSION_DF, _FEW_DISPERSION_DF = 2, 50  # with so few, intervals are Student's
+
+
+@dataclass
+class _StandInInference(DesignInference):
+    """For a fit with limits or of a quantile: the errors of a least-squares fit that it is like."""
+
+    stand_in: DesignInference | None = None
+
+    @property
+    def _errors(self) -> DesignInference:
+        assert self.stand_in is not None
+        return self.stand_in
+
+    def degrees_of_freedom(self) -> float:
+        if isinstance(self.loss.family, Quantile):
+            return self._errors.degrees_of_freedom()
+        return super().degrees_of_freedom()
+
+    def dispersion(self, df: float) -> float:
+        return self._errors.dispersion(df)
+
+    def refusal(self) -> str:
+        return ""
+
+    def covariance(self) -> Covariance:
+        return self._errors.covariance()
+
+    def posterior_draws(self, count: int, seed: int, dispersion: float) -> Draws:
+        return self._errors.posterior_draws(count, seed, dispersion)
+
+    def refit(self) -> NoReturn:
+        raise ValueError("a monotone, bounded or quantile smooth has no refit; use lam=0")
+
+
+class _Finisher:
+    """Problems on the chosen basis, which share the search's design and its loss."""
+
+    def __init__(self, given: Observations, choice: Choice, tol: float | None, seed: int) -> None:
+        self._given = given
+        self._smoother = choice.estimate.smoother
+        self._tol = tol or _TOL
+        self._seed = seed
+        self.is_by_hand = not np.isnan(choice.search.lambdas).any()
+        self.is_iterated = self._smoother.plan.method == "cg" and not self.is_by_hand
+
+    def problem(self, data: Data, penalty: Penalty, is_plain: bool = True) -> Problem:
+        loss = self._smoother.loss
+        solver = PIRLS(linear="cg" if self.is_iterated and is_plain else "auto")
+        design = [axis.basis for axis in self._smoother.axes]
+        observations = self._given.with_data(data)
+        return Problem(
+            observations, design, penalty, False, solver, self._tol, base=loss.level(), like=loss
+        )
+
+    def solve(self, problem: Problem, coef: Array) -> Fitted:
+        def again(loss: DataLoss, start: Solution) -> Solution:
+            return problem.engine.solve(loss, 1.0, start)
+
+        first = again(problem.loss, Solution.starting_at(problem.loss.first(coef, 0.0)))
+        return settle_family(Fitted(first, problem.loss), again)
+
+    def inference(self, problem: Problem, loss: DataLoss, point: Point) -> DesignInference:
+        point = point.without_curvature()
+        return DesignInference(problem, loss, 1.0, point, overdispersed=True, seed=self._seed)
+
+
+def _how_chosen(choice: Choice, request: SplineRequest, names: tuple[str, ...]) -> dict[str, str]:
+    if not np.isnan(choice.search.lambdas).any():
+        return {"chosen_by": "hand"}
+    if request.blocks is not None:
+        return {"chosen_by": "block cross-validation"}
+    how = {"chosen_by": "REML, stiffened on trial holes" if choice.estimate.stiffened else "REML"}
+    if at_edge := edges(choice.estimate, names):
+        how["at_edge"] = at_edge
+    return how
+
+
+def _shape_text(request: SplineRequest, names: tuple[str, ...]) -> str:
+    parts = [
+        f"{own if isinstance(own, str) else own[0]} along axis {names[j] if names else j}"
+        for j, own in enumerate(request.shape.monotone)
+        if own is not None
+    ]
+    if request.shape.bounds is not None:
+        parts.append(f"within {tuple(request.shape.bounds)}")
+    return "; ".join(parts)
+
+
+def _details(given: Observations, choice: Choice, request: SplineRequest) -> dict[str, object]:
+    axes = choice.given_axes
+    details: dict[str, object] = {
+        "n_basis": tuple(axis.size for axis in axes),
+        "order": tuple(axis.order if axis.penalized and axis.is_spline else None for axis in axes),
+        "beyond_range": tuple(axis.beyond for axis in axes),
+        "lambdas": tuple(choice.lambdas.tolist()),
+        **_how_chosen(choice, request, given.names),
+    }
+    if any(axis.support is not None for axis in axes):
+        details["knots"] = "placed by the coordinates"
+    if shape := _shape_text(request, given.names):
+        details["shape"] = shape
+    if choice.discounts is not None:
+        is_discounted = (choice.discounts < _DISCOUNTED_WEIGHT) & given.data.observed
+        details["outliers"] = f"{np.count_nonzero(is_discounted):,} cells were discounted"
+        details["discounted"] = is_discounted
+    return details
+
+
+def basis_settings(axes: Sequence[Axis], options: Sequence[AxisOptions]) -> dict[str, object]:
+    """The options of `smooth` that name these bases."""
+    sizes: list[int | str | None] = []
+    for axis in axes:
+        is_counted = axis.is_spline and axis.knots is None
+        sizes.append(CELLS if axis.is_cellwise else axis.size if is_counted else None)
+    return {
+        "n_basis": sizes,
+        "knots": [None if axis.knots is None else as_labels(axis.knots) for axis in axes],
+        "degree": [own.degree if a.is_cellwise else a.degree for a, own in zip(axes, options)],
+    }
+
+
+def _solve(
+    finisher: _Finisher, choice: Choice, request: SplineRequest
+) -> tuple[Solution, DesignInference]:
+    estimate, data = choice.estimate, choice.data
+    axes, link = estimate.smoother.axes, data.family.link
+    roughness = roughness_penalty(axes, choice.lambdas)
+    if request.shape.is_free and request.quantile is None:
+        problem = finisher.problem(data, roughness)
+        solution, loss = finisher.solve(problem, estimate.point.coef)
+        return solution, finisher.inference(problem, loss, solution.point)
+
+    if request.quantile is not None:
+        data = data.with_family(Quantile(quantile=request.quantile))
+    problem = finisher.problem(data, roughness + request.shape.penalty(axes, link), False)
+    solution, loss = finisher.solve(problem, estimate.point.coef)
+    coef = solution.point.coef
+    if request.quantile is None:
+        stand_in = finisher.inference(finisher.problem(data, roughness), loss, solution.point)
+    else:
+        eta = predictor(data.in_memory("a quantile fit"), loss.operator, loss.family, coef, 0.0)
+        working = working_problem(data, eta, request.quantile)
+        like = finisher.problem(working.data, (1 / working.density) * roughness)
+        stand_in = finisher.inference(like, like.loss, like.loss.evaluate(coef, 0.0))
+    return solution, _StandInInference(problem, loss, 1.0, solution.point, stand_in=stand_in)
+
+
+def finish_splines(
+    given: Observations, choice: Choice, request: SplineRequest, tol: float | None
+) -> Fit:
+    """The fit to the tolerance, started where the search ended."""
+    estimate, effort = choice.estimate, choice.search.effort
+    finisher = _Finisher(given, choice, tol, request.seed)
+    solution, inference = _solve(finisher, choice, request)
+    solution.outer += effort.steps
+    solution.inner += effort.iterations
+    details = _details(given, choice, request)
+    axes = choice.given_axes
+    settings = basis_settings(axes, request.options) | {
+        "penalty": "pspline",
+        "order": [axis.order if axis.is_spline else None for axis in axes],
+        "lam": [
+            None if a.kind == "separate" else float(lam) for a, lam in zip(axes, choice.lambdas)
+        ],
+    }
+    known: dict[str, object] = {"settings": settings}
+    if not isinstance(inference, _StandInInference) and inference.is_by_probes:
+        known["df"] = estimate.df
+    if "df" in known or (effort.has_probed and not finisher.is_by_hand):
+        details["traces"] = "from seeded random probes"
+    count = choice.data.summary.observed
+    # A fit that interpolates still learns its scale, from the roughness.
+    dispersion_df = float(max(count - estimate.df, count / 4, _LEAST_DISPERSION_DF))
+    is_estimated = not (finisher.is_by_hand or given.family.fixed_dispersion)
+    if is_estimated and dispersion_df < _FEW_DISPERSION_DF:
+        known["dispersion_df"] = dispersion_df
+    if request.shape.bounds is not None:
+        known["limits"] = request.shape.link_limits(given.family.link)
+    grid = PredictionGrid.of(given, as_design([axis.basis for axis in choice.given_axes]))
+    fit = make_fit(solution, inference, grid, known)
+    fit.details = details
+    _ = fit.dispersion  # for the printout
+
+    if not estimate.settled:
+        warn(
+            "the search for lambda did not settle; the fit is at its last value", ConvergenceWarning
+        )
+    if np.isnan(choice.search.lambdas).all() and request.blocks is None and not request.is_rival:
+        is_sized = any(own.n_basis is not None or own.knots is not None for own in request.options)
+        if found := shortfall(estimate, choice.search.budget, given.names, is_sized):
+            details["note"] = found.text
+            if found.is_surprise:
+                warn(found.text)
+    check_path(Path([fit]))
+    return fit
