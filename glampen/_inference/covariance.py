@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,7 +21,7 @@ from glampen._solvers.interface import Point
 from glampen._storable import storable
 
 DRAWS = 64
-_DRAW_RTOL, _SAFE_RTOL = 1e-2, 1e-4
+_DRAW_RTOL, _SAFE_RTOL = 2e-2, 1e-4
 
 
 @storable("covariance")
@@ -84,34 +85,38 @@ def exact_covariance(system: System, pattern: Sparse, scale: float) -> Covarianc
     return Covariance(system.border.along, scale * system.border.weight, entries=entries)
 
 
+def random_signs(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
+    count = math.prod(shape)
+    bits = np.unpackbits(np.frombuffer(rng.bytes(-(-count // 8)), np.uint8), count=count)
+    return (2 * bits.view(np.int8) - 1).reshape(shape)
+
+
 def posterior_solutions(
     system: System, loss: DataLoss, point: Point, count: int, seed: int, normal: bool
 ) -> Array:
     """Draws with the covariance of the system's inverse: each solves it for noise that has the
-    system's own. Unless they must be `normal`, the data's noise is signs, which is faster."""
+    system's own. Unless they must be `normal`, the noise is signs, which is faster."""
     weigh = loss.weigher(point)
     form = system.form
+    roots = np.sqrt(form.weights)
+
+    def white(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
+        return rng.standard_normal(shape) if normal else random_signs(rng, shape)
 
     def data_noise(cells: Cells, rows: Operator) -> Array:
         rng = np.random.default_rng([seed, 0, *cells.origin])
         root = np.sqrt(weigh(cells, rows))
-
-        def white() -> Array:
-            if normal:
-                return rng.standard_normal(rows.shape)
-            return 2.0 * rng.integers(2, size=rows.shape, dtype=np.int8) - 1
-
-        return np.array([rows.adjoint(root * white()) for _ in range(count)])
+        return np.array([rows.adjoint(root * white(rng, rows.shape)) for _ in range(count)])
 
     noise = loss.data.reduce(data_noise, loss.operator)
 
     # In the system's norm, each coefficient adds one to a draw's squared length. So the error is
-    # about one deviation of a single direction, shared among all.
-    rtol = min(len(point.coef) ** -0.5, _DRAW_RTOL) if system.knows_its_error else _SAFE_RTOL
+    # about two deviations of a single direction, shared among all.
+    rtol = min(2 * len(point.coef) ** -0.5, _DRAW_RTOL) if system.knows_its_error else _SAFE_RTOL
 
     def draw(k: int) -> Array:
-        white = np.random.default_rng([seed, 1, k]).standard_normal(len(form.weights))
-        right = noise[k] + form.stack.adjoint(np.sqrt(form.weights) * white)
+        rows = roots * white(np.random.default_rng([seed, 1, k]), roots.shape)
+        right = noise[k] + form.stack.adjoint(rows)
         return np.sqrt(loss.scale) * system.apply_inverse(right, rtol)
 
     return np.array(parallel([functools.partial(draw, k) for k in range(count)]))

@@ -21,7 +21,7 @@ from glampen._tensor.transforms import Transform
 
 _BAND_RATIO = 50  # between the precisions of one band and the next
 _MOST_BANDS = 10
-_TAPER_ITERATIONS, _TAPER_REDUCTION = 6, 1e-4  # a taper need only have the right shape
+_TAPER_ITERATIONS, _TAPER_REDUCTION = 4, 1e-4  # a taper need only have the right shape
 _LEAST_TAPER = 0.3  # if it stays below this, no hole is deep enough for the band
 _MOST_DRIFT = 1.2  # the mean change in logarithms up to which old bands still serve
 _SAMPLE = 5000  # entries, by which that change is judged

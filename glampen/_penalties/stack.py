@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import blas
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
@@ -129,7 +130,7 @@ class Form:
         if stack.dense is None and self.u is None and self.levels is not None:
             out = np.zeros(stack.size)
             for piece, level in zip(stack.pieces, self.levels):
-                out[piece.span] += level * piece.map.normal(coef[piece.span])
+                blas.daxpy(piece.map.normal(coef[piece.span]), out[piece.span], a=level)
             return out
         rows = stack.apply(coef)
         out = self.weights * rows

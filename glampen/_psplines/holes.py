@@ -20,7 +20,7 @@ from glampen._psplines.smoother import Smoother
 from glampen._runtime import Tick
 
 _STIFFENING, _MOST_STIFFENINGS = 10, 4
-_STIFFENING_MARGIN = 0.02  # of the deviance in the trial holes
+_STIFFENING_MARGIN = 0.02  # of the deviance in the trial holes, for each factor of ten
 _CLOSENESS = 1e-5  # of the objective; the holes weigh little in it, and are what is judged
 _PERSISTENT = 2  # times the variance of sums of independent residuals
 _SUMS_LIMITS = (8, 2e6)  # with fewer that ratio is noise, and more would be too much to hold
@@ -88,7 +88,7 @@ class HoleTrial:
             lambdas = np.where(axes, factor, 1) * best.estimate.lambdas
             stiffer = dataclasses.replace(best.estimate, lambdas=lambdas, stiffened=True)
             tried = self.fit(stiffer, best.coef)
-            return tried if self.is_better(tried, best, _STIFFENING_MARGIN) else None
+            return tried if self.is_better(tried, best, _STIFFENING_MARGIN * math.log10(factor)) else None
 
         first = best
         for _ in range(_MOST_STIFFENINGS):

@@ -16,6 +16,7 @@ from glampen._base import Array
 from glampen._data.cells import Cells
 from glampen._designs.operator import Operator
 from glampen._fitting.loss import predictor
+from glampen._inference.covariance import random_signs
 from glampen._linear.system import System
 from glampen._psplines.smoother import Smoother, Stepped
 from glampen._runtime import parallel
@@ -23,7 +24,7 @@ from glampen._solvers.interface import Point
 
 _PROBED_DF = 2000  # probes times degrees of freedom, for a relative error of 3%
 _LEAST_PROBES, _MOST_PROBES = 2, 16
-_PROBE_RTOL = 1e-2
+_PROBE_RTOL = 2e-2
 
 
 class Governed(NamedTuple):
@@ -81,17 +82,18 @@ class Traces:
                 weights = weights * unit.derivatives(cells.y, eta).curvature
             root = np.sqrt(weights)
             rng = np.random.default_rng([seed, *cells.origin])
-            signs = (2 * rng.integers(2, size=rows.shape, dtype=np.int8) - 1 for _ in range(count))
-            return np.array([rows.adjoint(root * own) for own in signs])
+            return np.array([rows.adjoint(root * random_signs(rng, rows.shape)) for _ in range(count)])
 
         return loss.data.reduce(probes, loss.operator)
 
     def _probed(self, stepped: Stepped, lambdas: Array, df: float) -> Governed:
         smoother, system = self._smoother, stepped.system
         count = min(max(math.ceil(_PROBED_DF / max(df, 1)), _LEAST_PROBES), _MOST_PROBES)
-        count = max(count, len(self._probes))
+        if count < len(self._probes) < 2 * count:  # changing the probes would unsettle the search
+            count = len(self._probes)
         if count > len(self._probes) or not smoother.loss.quadratic:
             self._probes = self._draw_probes(stepped.point, count)
+        self._probes = self._probes[:count]
         shares = self._shares(lambdas)
         transform = smoother.eigenbasis.transform
 

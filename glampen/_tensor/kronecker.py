@@ -14,6 +14,10 @@ from glampen._base import Array, Matrix, Sparse
 from glampen._compile import COMPILED
 from glampen._tensor.kernels import PaddedRows, mode_product, pack_rows
 
+# Along the last axis the loop over short rows cannot be vectorized, and BLAS gains this much for
+# each entry, given enough rows.
+_BLAS_GAIN_ON_LAST_AXIS, _LEAST_BLAS_ROWS = 16, 32
+
 
 def as_dense(matrix: Matrix) -> Array:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
@@ -31,6 +35,7 @@ class Factor:
         self.entries = stored_entries(matrix)
         # BLAS is about eight times faster for each entry than a loop over short rows.
         self.banded = self.entries <= n * max(4, p / 8)
+        self._is_short = n * p <= _BLAS_GAIN_ON_LAST_AXIS * self.entries
         if self.banded:
             self.matrix = sparse.csr_array(matrix, dtype=float, copy=True)
             self.matrix.sum_duplicates()  # sorted rows, so that sums always run in one order
@@ -55,6 +60,8 @@ class Factor:
 
     def product(self, x: Array, before: int, after: int, transposed: bool = False) -> Array:
         """Multiply the middle axis of x, seen as (before, -1, after). The result is flat."""
+        if after == 1 and self._is_short and before >= _LEAST_BLAS_ROWS:
+            return dense_product(self.dense.T if transposed else self.dense, x, before, after)
         if self.banded and not COMPILED:
             leading = x.reshape(before, -1, after).swapaxes(0, 1)
             return rho(self.csr.T if transposed else self.csr, leading).swapaxes(1, 2).ravel()
