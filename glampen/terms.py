@@ -5,6 +5,7 @@ on each term's own differences.
 """
 
 from glampen._tables.terms import (
+    Grouped,
     GroupSpecific,
     Linear,
     Neighbours,
@@ -14,4 +15,13 @@ from glampen._tables.terms import (
     Varying,
 )
 
-__all__ = ["GroupSpecific", "Linear", "Neighbours", "Nominal", "Ordinal", "Smooth", "Varying"]
+__all__ = [
+    "GroupSpecific",
+    "Grouped",
+    "Linear",
+    "Neighbours",
+    "Nominal",
+    "Ordinal",
+    "Smooth",
+    "Varying",
+]

@@ -105,6 +105,11 @@ class Structure:
     ) -> Iterator[_Marginals]:
         lengths = [n if x is None else _length(x) for n, x in zip(shape, at)]
         moved = any(x is not None for x in at)
+        multiplied = [name for name, term in self.terms.items() if term.by is not None]
+        if unknown := [name for name in by or () if name not in multiplied]:
+            raise ValueError(
+                f"by names {unknown[0]!r}, but the terms with a multiplier are {multiplied}"
+            )
         for name, term in self.terms.items():
             multiplier = term.by
             if multiplier is not None and by is not None and name in by:

@@ -167,6 +167,12 @@ class DataLoss:
         self.scale = 1 / data.summary.weight
         self._constant = data.summary.constant * self.scale
 
+    def with_unit(self, unit: UnitLoss) -> DataLoss:
+        """The same data and design under another loss of each cell."""
+        twin = self.starting_from(self._base)
+        twin.unit = unit
+        return twin
+
     def starting_from(self, base: float) -> DataLoss:
         """The same loss with another start. They share what has been worked out."""
         twin = copy.copy(self)
@@ -249,7 +255,7 @@ class DataLoss:
         sums = self.data.reduce(self._evaluator(coef, intercept), self.operator)
         curvature = None
         if sums.working_weights is not None:
-            curvature = CellCurvature(self.operator, self.has_intercept, sums.working_weights)
+            curvature = self.cell_curvature(sums.working_weights)
         return Evaluation(sums.value, sums.gradient, sums.intercept_gradient, curvature)
 
     def curvature(self, point: Point, weights: str = "exact") -> Curvature:
@@ -289,7 +295,10 @@ class DataLoss:
             cells = self.data.reduce(self.weigher(point), self.operator)
         if weights == "tensor":
             return self._grouped(lambda: separable.from_marginals(separable.marginals(cells)))
-        return CellCurvature(self.operator, self.has_intercept, cells)
+        return self.cell_curvature(cells)
+
+    def cell_curvature(self, weights: Array) -> Curvature:
+        return CellCurvature(self.operator, self.has_intercept, weights)
 
     def total(self, function: CellFunction, point: Point) -> Array:
         """The weighted sum of a function of y and eta."""

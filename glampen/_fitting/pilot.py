@@ -14,6 +14,8 @@ from glampen._penalties.shapes import Square
 from glampen._solvers.interface import Point, Solution
 from glampen._solvers.pirls import PIRLS, QuadraticEngine
 
+_CONSTANT_COLUMN = 1e-13  # of its sum of squares; less spread than this is rounding
+
 
 def is_separated(loss: DataLoss, point: Point, penalized: bool) -> bool:
     """Whether binomial data are split by the fit: all on their own side, or some fitted with
@@ -51,6 +53,11 @@ def pilot_estimate(loss: DataLoss) -> Array:
             and not is_separated(loss, solution.point, False)
         ):
             return solution.point.coef
-    factors = np.where(before > 0, before, 1.0)
+    # The ridge follows each column's spread, which centring does not change.
+    curvature = loss.curvature(start)
+    spread = before - curvature.cross**2 / curvature.total
+    factors = np.where(
+        spread > _CONSTANT_COLUMN * before, spread, np.where(before > 0, before, 1.0)
+    )
     ridge = Approximation([Piece(Square(), AxisMap((size,)), slice(0, size), factors)], size)
     return QuadraticEngine(PIRLS(), ridge, 1e-6).solve(loss, 1e-3, begin).point.coef

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import functools
+import math
 from collections.abc import Callable, Mapping
 from typing import TypeAlias
 
@@ -12,15 +13,19 @@ import numpy as np
 from glampen._base import Array, choice, number
 from glampen._data.data import Data
 from glampen._data.observations import Observations
+from glampen._designs.conditioning import collinearity
 from glampen._designs.design import DesignLike, as_design, structure_of
 from glampen._designs.operator import Operator
+from glampen._families.boundary import can_touch_boundary
 from glampen._families.family import Family
 from glampen._families.robust import Quantile
+from glampen._fitting.barrier import BarrierEngine
 from glampen._fitting.binding import bind_penalty
 from glampen._fitting.chunked_loss import ChunkedLoss
+from glampen._fitting.collinear_loss import CollinearLoss, can_write_out
 from glampen._fitting.loss import DataLoss, require_room
 from glampen._fitting.pilot import pilot_estimate
-from glampen._fitting.quantile_loss import QuantileLoss
+from glampen._fitting.quantile_loss import CollinearQuantileLoss, QuantileLoss
 from glampen._penalties.penalty import Penalties, as_penalty
 from glampen._penalties.pieces import Part, Piece
 from glampen._penalties.polyhedral import Polyhedral, is_polyhedral
@@ -36,19 +41,49 @@ from glampen._solvers.proximal_engine import ProximalEngine
 SolverLike: TypeAlias = str | GDPG | PIRLS
 
 
+# Condition numbers of a factor's Gram matrix. GD-PG's residual looks at one coefficient at a time,
+# and understates what is left to gain by up to that number.
+_COLLINEAR = 3e3
+
+
 def make_loss(
-    data: Data, operator: Operator, family: Family, intercept: bool, base: float = 0.0
+    data: Data,
+    operator: Operator,
+    family: Family,
+    intercept: bool,
+    base: float = 0.0,
+    is_collinear: bool = False,
 ) -> DataLoss:
+    kind: type[DataLoss] = DataLoss if data.chunks is None else ChunkedLoss
+    by_columns = is_collinear and data.chunks is None and can_write_out(operator)
     if isinstance(family, Quantile):
-        return QuantileLoss(data, operator, family, intercept, base)
-    kind = DataLoss if data.chunks is None else ChunkedLoss
+        kind = CollinearQuantileLoss if by_columns else QuantileLoss
+    elif by_columns:
+        kind = CollinearLoss
     return kind(data, operator, family, intercept, base)
 
 
-def make_engine(asked: SolverLike, parts: list[Part], size: int, tol: float) -> Engine:
+def _newton_engine(settings: PIRLS, parts: list[Part], size: int, tol: float) -> Engine:
+    """By interior points where there are only kinks and ridges, and otherwise by smoothing."""
+    pieces = [part for part in parts if isinstance(part, Piece)]
+    smoothed = Approximation(pieces, size)
+    if is_polyhedral(parts) and (len(pieces) < len(parts) or not smoothed.is_quadratic):
+        return PolyhedralEngine(settings, Polyhedral(parts, size), tol)
+    return QuadraticEngine(settings, smoothed, tol)
+
+
+def make_engine(
+    asked: SolverLike,
+    parts: list[Part],
+    size: int,
+    tol: float,
+    condition: float = 1.0,
+    prefers_newton: bool = False,
+) -> Engine:
     """The solver asked for, or the proximal one where the penalty has an exact prox."""
     solver = asked if isinstance(asked, GDPG | PIRLS) else _named_solver(asked)
-    reason, pieces = "", [part for part in parts if isinstance(part, Piece)]
+    has_newton = is_polyhedral(parts) or all(isinstance(part, Piece) for part in parts)
+    reason = ""
     if not isinstance(solver, PIRLS):
         try:
             proximal = Proximal(parts, size)
@@ -62,12 +97,15 @@ def make_engine(asked: SolverLike, parts: list[Part], size: int, tol: float) -> 
         else:
             if solver is not None and solver.steps is not None and proximal.is_convex:
                 raise ValueError("GDPG(steps=...) applies to SCAD and MCP only; leave it out")
-            if solver is None and proximal.is_convex and len(pieces) == len(parts):
-                return AutomaticEngine(proximal, pieces, tol)
-            return ProximalEngine(solver or GDPG(), proximal, tol)
-    if len(pieces) < len(parts):
-        if is_polyhedral(parts):
-            return PolyhedralEngine(solver or PIRLS(), Polyhedral(parts, size), tol)
+            stricter = tol * math.sqrt(min(_COLLINEAR / condition, 1))
+            if solver is not None or not has_newton:
+                return ProximalEngine(solver or GDPG(), proximal, stricter)
+            if not prefers_newton and proximal.is_convex:
+                second = functools.partial(_newton_engine, PIRLS(), parts, size, tol)
+                return AutomaticEngine(proximal, second, stricter)
+            if not prefers_newton:
+                return ProximalEngine(GDPG(), proximal, stricter)
+    if not has_newton:
         raise ValueError(
             "bounds add to lasso, ridge and elastic net penalties on any maps. Otherwise they, "
             "like penalties of your own, need the solver 'gdpg'"
@@ -75,7 +113,7 @@ def make_engine(asked: SolverLike, parts: list[Part], size: int, tol: float) -> 
             + ". With it, bounds also add to SCAD, MCP and (at zero) group penalties on the "
             "coefficients themselves"
         )
-    return QuadraticEngine(solver or PIRLS(), Approximation(pieces, size), tol)
+    return _newton_engine(solver if isinstance(solver, PIRLS) else PIRLS(), parts, size, tol)
 
 
 def _named_solver(name: str) -> GDPG | PIRLS | None:
@@ -110,6 +148,7 @@ class Problem:
         self.intercept = bool(intercept) and not self.structure.has_intercepts
         self.operator = like.operator if like else self.structure.operator(observations.shape)
         self._base = base
+        self._condition = 1.0 if like else collinearity(self.operator, self.intercept)
         require_room(self.operator, fits, not observations.lazy)
         if observations.lazy and any(term.by is not None for term in self.design.terms.values()):
             raise ValueError("a term with `by` cannot work by chunk; call .compute() on the arrays")
@@ -132,11 +171,24 @@ class Problem:
     def _new_engine(self) -> Engine:
         if isinstance(self.observations.family, Quantile):  # only this solver takes its kinks
             return PolyhedralEngine(PIRLS(), Polyhedral(self.parts, self.operator.size), self.tol)
-        return make_engine(self.solver, self.parts, self.operator.size, self.tol)
+        has_boundary = can_touch_boundary(self.observations.family)
+        is_small = can_write_out(self.operator)
+        prefers_newton = has_boundary or (self._condition > _COLLINEAR and is_small)
+        size = self.operator.size
+        engine = make_engine(
+            self.solver, self.parts, size, self.tol, self._condition, prefers_newton
+        )
+        return self.wrapped(engine)
+
+    def wrapped(self, engine: Engine) -> Engine:
+        """Kept off the boundary of the link, if it has one."""
+        return BarrierEngine(engine) if can_touch_boundary(self.observations.family) else engine
 
     def _attach(self, data: Data) -> None:
         family = self.observations.family
-        self.loss = make_loss(data, self.operator, family, self.intercept, self._base)
+        self.loss = make_loss(
+            data, self.operator, family, self.intercept, self._base, self._condition > _COLLINEAR
+        )
         if self._is_adaptive:
             self._bind(functools.cache(functools.partial(pilot_estimate, self.loss)))
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from glampen._base import Array
 from glampen._families.robust import Quantile
-from glampen._fitting.loss import CellCurvature, DataLoss, predictor
+from glampen._fitting.collinear_loss import CollinearLoss
+from glampen._fitting.loss import DataLoss, predictor
 from glampen._linear.curvature import Curvature
 from glampen._solvers.interface import Point
 
@@ -42,7 +43,7 @@ class _Checks:
         return float(np.maximum(self.low * residuals, self.high * residuals).sum())
 
     def curvature(self, weights: Array) -> Curvature:
-        return CellCurvature(self._loss.operator, self._loss.has_intercept, self._on_cells(weights))
+        return self._loss.cell_curvature(self._on_cells(weights))
 
 
 class QuantileLoss(DataLoss):
@@ -61,4 +62,8 @@ class QuantileLoss(DataLoss):
     def curvature(self, point: Point, weights: str = "exact") -> Curvature:
         """It has none; this one only sets the scale."""
         cells = self.data.reduce(self.weigher(None), self.operator) / self.typical_residual(point)
-        return CellCurvature(self.operator, self.has_intercept, cells)
+        return self.cell_curvature(cells)
+
+
+class CollinearQuantileLoss(QuantileLoss, CollinearLoss):
+    pass

@@ -27,7 +27,7 @@ _DRAW_RTOL, _SAFE_RTOL = 2e-2, 1e-4
 @storable("covariance")
 @dataclass(eq=False)
 class Covariance:
-    """At dispersion one, in one of three forms."""
+    """At dispersion one, in one of four forms."""
 
     along: Array  # the intercept's border, as in `System.border`
     weight: float
@@ -36,6 +36,7 @@ class Covariance:
     # Of each coefficient, from draws. For a basis that interpolates: between nodes, so do they.
     deviations: Array | None = None
     deviation_draws: int = 0
+    root: Array | None = None  # root' root is the covariance, with the intercept in front
 
     @property
     def draw_count(self) -> int:
@@ -45,6 +46,10 @@ class Covariance:
     def variances(self, rows: Operator) -> Array:
         if self.deviations is not None:
             total = rows.forward(self.deviations) ** 2
+        elif self.root is not None:
+            total = np.zeros(rows.shape)
+            for row in self.root:
+                total += (row[0] + rows.forward(row[1:])) ** 2
         elif self.draws is None:
             total = rows.variances(self._lookup)
         else:

@@ -11,7 +11,7 @@ import numpy as np
 
 from glampen._base import Array
 from glampen._data.data import Data
-from glampen._fitting.continuation import Continuation, find_start
+from glampen._fitting.continuation import Continuation, Fitted, find_start, settle_family
 from glampen._fitting.loss import DataLoss
 from glampen._fitting.problem import Problem
 from glampen._inference.covariance import (
@@ -23,13 +23,18 @@ from glampen._inference.covariance import (
 )
 from glampen._inference.dispersion import count_dispersion, deviance_dispersion, pearson_dispersion
 from glampen._inference.interface import Draws, Inference
+from glampen._inference.likelihood import Saturated, saturated_sums
+from glampen._linear.orthogonal import OrthogonalSystem
 from glampen._penalties.maps import AxisMap
 from glampen._penalties.pieces import Box, Custom, Piece
 from glampen._penalties.quadratic import Approximation
 from glampen._penalties.shapes import Square
 from glampen._solvers.interface import Point, Solution
 from glampen._solvers.pirls import PIRLS, QuadraticEngine
+from glampen._solvers.polyhedral_engine import PolyhedralEngine
 from glampen._tensor.banded import half_width
+
+_MOST_RANKED = 300  # coefficients, up to which the rank of a lasso's columns is worked out
 
 
 @dataclass
@@ -72,7 +77,8 @@ class DesignInference(Inference):
                 pieces.append(Piece(Square(), AxisMap((size,)), slice(0, size), factors))
             for box in self._mapped_bounds:
                 pieces.append(box.as_piece(np.where(box.at_limit(self.point.coef), np.inf, 0.0)))
-            own = QuadraticEngine(PIRLS(), Approximation(pieces, size), self.problem.tol)
+            settings = own.settings if isinstance(own, PolyhedralEngine) else PIRLS()
+            own = QuadraticEngine(settings, Approximation(pieces, size), self.problem.tol)
         if self.held is None:
             return own
         return QuadraticEngine(own.settings, own.penalty.restricted(self.held, False), own.tol)
@@ -87,12 +93,28 @@ class DesignInference(Inference):
             piece.shape.sparse and piece.map.identity and piece.labels is None
             for piece in self._pieces
         )
-        if counting and self._pieces and not self._mapped_bounds:
-            free = int(np.count_nonzero((self.point.coef != 0) & ~self._stuck()))
-            return float(min(free + self.loss.has_intercept, self.loss.data.summary.observed))
-        return (
-            self._engine().system(self.loss, self.lam, self.point, "expected").degrees_of_freedom()
+        if not (counting and self._pieces and not self._mapped_bounds):
+            return self._trace(self._engine())
+        active = (self.point.coef != 0) & ~self._stuck()
+        if len(active) <= _MOST_RANKED:
+            return float(round(self._trace(self._engine())))
+        # The lasso's own columns are independent, but those that it leaves free need not be.
+        penalized = np.zeros(len(active), bool)
+        for piece in self._pieces:
+            penalized[piece.span] |= piece.factors > 0
+        free = float(self.loss.has_intercept)
+        if (active & ~penalized).any():
+            size = len(active)
+            factors = np.where(active & ~penalized, 0.0, np.inf)
+            held = Approximation([Piece(Square(), AxisMap((size,)), slice(0, size), factors)], size)
+            free = round(self._trace(QuadraticEngine(PIRLS(), held, self.problem.tol)))
+        return float(
+            min(free + np.count_nonzero(active & penalized), self.loss.data.summary.observed)
         )
+
+    def _trace(self, engine: QuadraticEngine) -> float:
+        df = engine.system(self.loss, self.lam, self.point, "expected").degrees_of_freedom()
+        return float(np.clip(df, 0, len(self.point.coef) + self.loss.has_intercept))
 
     def dispersion(self, df: float) -> float:
         loss = self.loss
@@ -100,14 +122,11 @@ class DesignInference(Inference):
             return count_dispersion(loss, self.point, df) if self.overdispersed else 1.0
         return (deviance_dispersion if loss.quadratic else pearson_dispersion)(loss, self.point, df)
 
-    def saturated(self) -> float:
-        loss, unit = self.loss, self.loss.unit
-        if not loss.has_free_parameter:
-            return 0.0
-        total = loss.data.reduce(
-            lambda cells, _: cells.total(unit.saturated(cells.y)), loss.operator
-        )
-        return float(total)
+    def saturated(self) -> Saturated:
+        loss = self.loss
+        family = loss.family
+        sums = loss.data.reduce(lambda cells, _: saturated_sums(cells, family), loss.operator)
+        return Saturated.of(sums, family, loss.has_free_parameter)
 
     def refusal(self) -> str:
         parts = self.problem.parts
@@ -128,6 +147,11 @@ class DesignInference(Inference):
     def posterior_draws(self, count: int, seed: int, dispersion: float) -> Draws:
         loss = self.loss
         system = self._default_engine().system(loss, self.lam, self.point, "expected")
+        if isinstance(system, OrthogonalSystem):
+            white = np.random.default_rng(seed).standard_normal((count, len(system.inverse_root)))
+            both = np.sqrt(dispersion * loss.scale) * white @ system.inverse_root.T
+            first = int(loss.has_intercept)
+            return Draws(both[:, first:], both[:, :first].sum(axis=1))
         coef = posterior_solutions(system, loss, self.point, count, seed, normal=True)
         along, weight = system.border
         shifts = np.random.default_rng([seed, 2]).normal(0, np.sqrt(loss.scale * weight), count)
@@ -143,6 +167,13 @@ class DesignInference(Inference):
                 plan, width=max(plan.width, half_width(pattern, plan.position))
             )
         system = engine.system(loss, self.lam, self.point, "expected", plan)
+        if isinstance(system, OrthogonalSystem):
+            root = np.sqrt(loss.scale) * system.inverse_root.T
+            return Covariance(
+                np.zeros(0),
+                0.0,
+                root=root if loss.has_intercept else np.pad(root, ((0, 0), (1, 0))),
+            )
         if pattern is None:
             return sampled_covariance(system, loss, self.point, self.seed)
         return exact_covariance(system, pattern, loss.scale)
@@ -152,9 +183,21 @@ class DesignInference(Inference):
             raise ValueError("a fit with bounds or a penalty of your own has no unpenalized refit")
         engine, loss = self._engine(), self.loss
         zero = engine.penalty.zeros(self.point.coef) if self.held is None else self.held
-        solution = engine.refit(loss, loss.evaluate(self.point.coef, self.point.intercept), zero)
+        free = self.problem.wrapped(
+            QuadraticEngine(engine.settings, engine.penalty.restricted(zero, False), engine.tol)
+        )
+
+        def solve(loss: DataLoss, start: Solution) -> Solution:
+            return free.solve(loss, 0.0, start)
+
+        first = solve(
+            loss, Solution.starting_at(loss.evaluate(self.point.coef, self.point.intercept))
+        )
+        solution, loss = settle_family(Fitted(first, loss), solve)
         point = solution.point.without_curvature()
-        return Refit(solution, dataclasses.replace(self, lam=0.0, point=point, held=zero))
+        return Refit(
+            solution, dataclasses.replace(self, loss=loss, lam=0.0, point=point, held=zero)
+        )
 
     def repeat(self, data: Data) -> Solution:
         """The same fit on other data."""

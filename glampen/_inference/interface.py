@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from glampen._base import Array
 from glampen._inference.covariance import Covariance
+from glampen._inference.likelihood import Saturated
 
 
 class Draws(NamedTuple):
@@ -26,8 +27,7 @@ class Inference:
         """The variance of noise that each new count has on the scale of the link."""
         return 0.0
 
-    def saturated(self) -> float:
-        """The part of minus twice the saturated log-likelihood that an estimated family changes."""
+    def saturated(self) -> Saturated:
         raise NotImplementedError
 
     def refusal(self) -> str:

@@ -1,8 +1,8 @@
-"""What a linear system needs from a loss."""
+"""What a linear system needs from a loss, and what it gives back."""
 
 from __future__ import annotations
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from glampen._base import Array, Sparse
 from glampen._designs.operator import Operator
@@ -36,3 +36,8 @@ class Curvature(Protocol):
     @property
     def lipschitz_bound(self) -> float:
         """Lund's bound (25) on the largest eigenvalue."""
+
+
+class Direction(NamedTuple):
+    coef: Array
+    intercept: float

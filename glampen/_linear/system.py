@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy import sparse
@@ -14,7 +14,8 @@ from scipy.sparse import csgraph
 from glampen._base import EPS, Array, Sparse
 from glampen._designs.operator import Lookup, Operator
 from glampen._linear.conjugate import Iterated, conjugate_gradients
-from glampen._linear.curvature import Curvature
+from glampen._linear.curvature import Curvature, Direction
+from glampen._linear.orthogonal import OrthogonalSystem, Rooted
 from glampen._linear.preconditioners import (
     BandInverse,
     Eigenbasis,
@@ -100,11 +101,6 @@ class Border(NamedTuple):
     # The inverse of the intercept's Schur complement. It is zero if there is no intercept, or if
     # unpenalized coefficients can do its work.
     weight: float
-
-
-class Direction(NamedTuple):
-    coef: Array
-    intercept: float
 
 
 class System:
@@ -251,7 +247,8 @@ class System:
         left = (
             total - 2 * cross @ along + along @ (self._data_product(along) + self.form.apply(along))
         )
-        if left > 1e-9 * total:
+        rounding = 100 * EPS**2 * float(self.form.diagonal @ along**2)  # of heavy rows
+        if left > 1e-9 * total + rounding:
             return Border(along, 1 / left)
         # A penalty that is all but straight along this direction still has its say.
         rows = self.form.stack.apply(along)[self.form.weights > 0]
@@ -287,12 +284,28 @@ class System:
         if self.exact:
             total = self.trace(self.curvature.matrix)
         else:
-            root, rng = np.sqrt(self.diagonal + self._damping), np.random.default_rng(0)
+            # The hat matrix is bounded on the data's scale, and not on that of a heavy penalty.
+            root = np.sqrt(self.curvature.gram.diagonal + self._damping)
+            rng = np.random.default_rng(0)
             probes = (rng.choice([-1.0, 1.0], len(root)) for _ in range(PROBES))
             shares = [
                 self.apply_inverse(z * root, 1e-3) @ self._data_product(z / root) for z in probes
             ]
-            total = float(np.mean(shares))
+            total = float(np.clip(np.mean(shares), 0, len(root)))
         along, weight = self.border
         cross, whole = self.curvature.cross, self.curvature.total
         return total + weight * float(whole - 2 * cross @ along + along @ self._data_product(along))
+
+
+def make_system(
+    plan: Plan,
+    curvature: Curvature,
+    form: Form,
+    intercept: bool,
+    earlier: System | OrthogonalSystem | None = None,
+) -> System | OrthogonalSystem:
+    if hasattr(type(curvature), "root"):
+        return OrthogonalSystem(cast(Rooted, curvature), form, intercept)
+    return System(
+        plan, curvature, form, intercept, earlier if isinstance(earlier, System) else None
+    )

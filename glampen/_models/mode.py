@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 from dataclasses import dataclass
 from typing import NoReturn
@@ -10,59 +11,130 @@ from typing import NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 
-from glampen._base import number
-from glampen._data.data import Data
+from glampen._base import Array, number
+from glampen._data.data import Data, MemoryData
 from glampen._data.observations import Observations
 from glampen._designs.design import DesignLike
 from glampen._families.family import Family
-from glampen._families.robust import Median, Mode
+from glampen._families.robust import Median, Mode, Quantile
+from glampen._fitting.collinear_loss import CollinearLoss
 from glampen._fitting.continuation import Fitted
-from glampen._fitting.loss import DataLoss
-from glampen._fitting.problem import Problem
+from glampen._fitting.loss import DataLoss, predictor
+from glampen._fitting.problem import Problem, make_loss
 from glampen._inference.design import DesignInference
 from glampen._models.fitting import TOL
 from glampen._penalties.penalty import Penalties
+from glampen._penalties.polyhedral import Polyhedral
 from glampen._results.fit import Fit, make_fit, report
 from glampen._runtime import thread_limit
-from glampen._solvers.interface import Solution
+from glampen._solvers.interface import Point, Solution
 from glampen._solvers.pirls import PIRLS, QuadraticEngine
+from glampen._solvers.polyhedral_engine import PolyhedralEngine
+
+_WIDTHS = (1e-1, 1e-2, 1e-3, 1e-4)  # of the rounded median loss, in typical residuals
+_MOST_SCALE_STEPS, _MOST_RESTARTS = 200, 8
+_BULK = 3  # typical residuals, beyond which a cell counts for no more in the scale
+_FAR = 30  # the same, beyond which it is left out of the spread
+# The loss is straight beyond this many, so the fit is the same if such cells are moved in.
+_MOVED_IN = 1e3
 
 
-def _spread(loss: DataLoss, solution: Solution) -> float:
-    """The standard deviation of the residuals; something tiny if the fit is exact."""
-    moments = loss.total(lambda y, eta: np.stack([y - eta, (y - eta) ** 2, y * y]), solution.point)
-    mean, square, size = moments * loss.scale
-    return math.sqrt(max(square - mean**2, 1e-24 * size, 1e-200))
+def _capped_residuals(y: Array, eta: Array, cap: float) -> Array:
+    return np.minimum(np.abs(y - eta), cap)
+
+
+def _typical_residual(loss: DataLoss, point: Point) -> float:
+    """An M-estimate of the size of the residuals, which a few outliers cannot raise."""
+    sums = loss.total(lambda y, eta: np.stack([np.abs(y - eta), np.abs(y)]), point) * loss.scale
+    size, least = float(sums[0]), max(1e-12 * float(sums[0]), 1e-15 * float(sums[1]), 1e-100)
+    for _ in range(_MOST_SCALE_STEPS):
+        before, cap = size, _BULK * size
+        size = float(loss.total(functools.partial(_capped_residuals, cap=cap), point))
+        size = max(size * loss.scale, least)
+        if size > 0.95 * before:
+            break
+    return size
+
+
+def _spread(loss: DataLoss, point: Point) -> float:
+    """The standard deviation of the residuals, without those that are far out."""
+    typical = _typical_residual(loss, point)
+
+    def moments(y: Array, eta: Array) -> Array:
+        near = np.abs(y - eta) <= _FAR * typical
+        return np.stack([near, near * (y - eta), near * (y - eta) ** 2])
+
+    weight, first, second = loss.total(moments, point)
+    return math.sqrt(max(second / weight - (first / weight) ** 2, 1e-6 * typical**2))
+
+
+def _moved_in(loss: DataLoss, point: Point, limit: float) -> DataLoss:
+    """Gross outliers would swamp the objective, against which convergence is measured."""
+    if loss.data.chunks is not None:
+        return loss
+    cells = loss.data.in_memory("a median fit")
+    eta = predictor(cells, loss.operator, loss.family, point.coef, point.intercept)
+    moved = cells._replace(y=np.clip(cells.y, eta - limit, eta + limit))
+    data = MemoryData(moved, loss.data.family)
+    return type(loss)(data, loss.operator, loss.family, loss.has_intercept, 0.0)
+
+
+class _Stages:
+    """One loss after another, each started from the last."""
+
+    def __init__(self, problem: Problem, lam: float) -> None:
+        assert isinstance(problem.engine, QuadraticEngine)
+        self.exact = problem.engine
+        self.rough = QuadraticEngine(PIRLS(max_iter=25), self.exact.penalty, max(problem.tol, 1e-3))
+        self._lam = lam
+        plain = problem.loss
+        # The median loss is in units of y, and the squared one in their square.
+        squared_lam = lam * _spread(plain, plain.start)
+        self.solution = self.rough.solve(plain, squared_lam, Solution.starting_at(plain.start))
+
+    def run(self, plain: DataLoss, family: Family, engine: QuadraticEngine) -> None:
+        loss, point = plain.with_family(family), self.solution.point
+        start = dataclasses.replace(self.solution, point=loss.evaluate(point.coef, point.intercept))
+        self.solution = engine.solve(loss, self._lam, start).after(self.solution)
+
+    def finish_exactly(self, plain: DataLoss) -> None:
+        """Reweighting crawls along the flat stretches of the absolute loss, and stops short."""
+        is_collinear = isinstance(plain, CollinearLoss)
+        half = make_loss(
+            plain.data, plain.operator, Quantile(), plain.has_intercept, 0.0, is_collinear
+        )
+        penalty = Polyhedral(self.exact.penalty.pieces, plain.operator.size)
+        engine = PolyhedralEngine(self.exact.settings, penalty, self.exact.tol)
+        exact = engine.solve(half, self._lam / 2, self.solution).after(self.solution)
+        if exact.converged:
+            point = exact.point._replace(value=2 * exact.point.value)
+            self.solution = dataclasses.replace(exact, point=point, objective=2 * exact.objective)
 
 
 def _solve(problem: Problem, lam: float, mode: bool) -> Fitted:
-    engine, plain = problem.engine, problem.loss
-    assert isinstance(engine, QuadraticEngine)
-    rough = QuadraticEngine(PIRLS(max_iter=25), engine.penalty, max(engine.tol, 1e-3))
-    begin = Solution.starting_at(plain.start)
-    # The loss below is in units of y, and the squared one in their square.
-    solution, steps = rough.solve(plain, lam * _spread(plain, begin), begin), 0
-
-    def stage(family: Family, solver: QuadraticEngine) -> DataLoss:
-        nonlocal solution, steps
-        loss, point = plain.with_family(family), solution.point
-        start = dataclasses.replace(solution, point=loss.evaluate(point.coef, point.intercept))
-        solution = solver.solve(loss, lam, start)
-        solution.outer = steps = steps + solution.outer
-        return loss
-
-    # The mean absolute residual follows the bulk of the data, where the variance follows outliers.
-    loss = plain
-    for share in (1e-1, 1e-2, 1e-3, 1e-4):
-        size = float(plain.total(lambda y, eta: np.abs(y - eta), solution.point)) * plain.scale
-        width = share * max(size, 1e-3 * _spread(plain, solution))
-        loss = stage(Median(width=width), engine if share == 1e-4 and not mode else rough)
+    plain, stages = problem.loss, _Stages(problem, lam)
+    for _ in range(_MOST_RESTARTS):  # outliers inflate the first residuals, and so the first widths
+        first = _typical_residual(plain, stages.solution.point)
+        near = _moved_in(plain, stages.solution.point, _MOVED_IN * first)
+        for share in _WIDTHS:
+            size = max(_typical_residual(plain, stages.solution.point), _WIDTHS[2] * first)
+            family: Family = Median(width=share * size)
+            is_last = share == _WIDTHS[-1] and not mode
+            stages.run(near, family, stages.exact if is_last else stages.rough)
+        if size > first / 10:
+            break
+    if not mode and plain.data.chunks is None and stages.exact.plan(plain).method != "cg":
+        stages.finish_exactly(near)
     if mode:
-        n, spread = max(plain.data.summary.observed, 3), _spread(plain, solution)
+        n, spread = max(plain.data.summary.observed, 3), _spread(plain, stages.solution.point)
         first = (n ** (7 / 6) / math.log(n) ** (7 / 12)) ** (1 / 7) / spread
         for g, k in zip(range(10, 0, -1), np.linspace(first, first * n ** (1 / 7), 10)):
-            loss = stage(Mode(k=float(k), g=g), engine if g == 1 else rough)
-    return Fitted(solution, loss)
+            family = Mode(k=float(k), g=g)
+            stages.run(near, family, stages.exact if g == 1 else stages.rough)
+    loss, solution = plain.with_family(family), stages.solution
+    point = loss.evaluate(solution.point.coef, solution.point.intercept)
+    objective = solution.objective - solution.point.value + point.value
+    return Fitted(dataclasses.replace(solution, point=point, objective=objective), loss)
 
 
 @dataclass
@@ -95,8 +167,9 @@ def _fit(
     lam = number("lam", lam or 0)
     with thread_limit(threads):
         problem = Problem(observations, design, penalty, intercept, PIRLS(max_iter=5000), tol)
-        assert isinstance(problem.engine, QuadraticEngine)
-        if not problem.engine.penalty.is_quadratic:
+        if not (
+            isinstance(problem.engine, QuadraticEngine) and problem.engine.penalty.is_quadratic
+        ):
             raise ValueError(
                 "median and mode regression take quadratic penalties: sums of gp.Ridge"
             )
@@ -120,7 +193,8 @@ def fit_median(
 ) -> Fit:
     """Median regression: minimize the weighted mean of ``|y - eta|``, plus ``lam * J``.
 
-    The absolute value is rounded off within 1e-4 of the mean absolute residual.
+    In `deviance` and `objective` the absolute value is rounded off within 1e-4 of a typical
+    residual. On Dask, and where the system is too large to factor, it is in the fit too.
 
     Parameters
     ----------

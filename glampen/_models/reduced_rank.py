@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import linalg
 
 from glampen._base import Array, Axes, axis_numbers, integer, number
 from glampen._data.observations import Observations
@@ -28,7 +29,7 @@ from glampen._results.fit import Fit, detached, make_fit
 from glampen._results.path import Path
 from glampen._runtime import thread_limit
 from glampen._solvers.gdpg import GDPG
-from glampen._solvers.interface import Solution
+from glampen._solvers.interface import Point, Solution
 from glampen._solvers.proximal_engine import ProximalEngine
 from glampen._tensor.kronecker import Factor, Kronecker
 
@@ -83,6 +84,32 @@ class _Alternation:
         else:
             solution.status = "iteration limit"
         return _Factored(dataclasses.replace(solution, outer=outer, inner=inner), *coefs)
+
+
+def _degrees_of_freedom(
+    problem: Problem, lam: float, point: Point, surface: Array, profile: Array
+) -> float:
+    """The trace of the hat matrix, among the coefficients that the two factors can reach by small
+    changes. Without a ridge that is their number."""
+    count = np.count_nonzero(surface) + np.count_nonzero(profile) - 1
+    if not point.coef.any():
+        return float(problem.intercept)
+    pieces = [part for part in problem.parts if isinstance(part, Piece) and not part.shape.sparse]
+    ridge = lam * sum(piece.factors[0] for piece in pieces)
+    if not ridge:
+        return float(problem.intercept + count)
+    directions = []
+    for own, other in ((surface, profile), (profile, surface)):
+        for place in np.flatnonzero(own):
+            unit = np.zeros(own.shape)
+            unit.flat[place] = 1
+            directions.append((unit * other).ravel())
+    basis = linalg.orth(np.column_stack(directions))
+    curvature = problem.loss.curvature(point, "expected")
+    cross = curvature.cross @ basis
+    gram = np.array([curvature.gram.matvec(own) for own in basis.T]) @ basis
+    values = np.maximum(np.linalg.eigvalsh(gram - np.outer(cross, cross) / curvature.total), 0)
+    return float(problem.intercept + np.sum(values / (values + ridge)))
 
 
 def fit_reduced_rank(
@@ -171,9 +198,8 @@ def fit_reduced_rank(
         size = np.linalg.norm(profile) * np.sign(profile.flat[np.abs(profile).argmax()]) or 1.0
         surface, profile = surface * size, profile / size
         solution.point = loss.evaluate((surface * profile).ravel(), solution.point.intercept)
-        free = np.count_nonzero(surface) + np.count_nonzero(profile) - 1
         known = {
-            "df": float(problem.intercept + (free if solution.point.coef.any() else 0)),
+            "df": _degrees_of_freedom(problem, lam, solution.point, surface, profile),
             "refusal": "a reduced-rank fit has no standard errors",
         }
         fit = make_fit(solution, DesignInference(problem, loss, lam, solution.point), known=known)

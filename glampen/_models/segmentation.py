@@ -12,6 +12,26 @@ from glampen._data.observations import Observations
 from glampen._results.segmentation import Segmentation
 from glampen._solvers.segments import breakpoints
 
+# Noise that is rounded off shows as blips: a step, and within this many places the step back.
+_LONGEST_BLIP = 2
+_LEAST_BLIPS, _BLIP_SHARE = 3, 0.5
+
+
+def _noise_of_ties(y: Array, steps: Array) -> float:
+    """Most neighbours are equal: the data are rare counts or coarse readings, or have no noise."""
+    places = np.flatnonzero(steps)
+    if not len(places):
+        return 1.0
+    is_blip = (np.diff(places) <= _LONGEST_BLIP) & (y[places[:-1]] == y[places[1:] + 1])
+    in_blips = np.append(is_blip, False) | np.append(False, is_blip)
+    is_dense = len(places) > 0.2 * len(steps) + 2
+    if not is_dense and (is_blip.sum() < _LEAST_BLIPS or in_blips.mean() < _BLIP_SHARE):
+        return float(1e-2 * steps[places].min())  # every jump counts
+    noise = steps[steps <= 4 * np.median(steps[places])]
+    # Such noise has heavy tails for its variance, and one ordinary blip must not pay for two cuts.
+    of_a_blip = np.sqrt(2) * np.quantile(steps[places], 0.9) / np.sqrt(2 * np.log(len(y)))
+    return float(max(np.sqrt(np.mean(noise**2)), of_a_blip))
+
 
 def noise_level(y: Array, w: Array) -> float:
     """The noise's standard deviation, from differences of neighbours. The median sets the jumps
@@ -20,10 +40,8 @@ def noise_level(y: Array, w: Array) -> float:
         return 1.0
     steps = np.abs(np.diff(y)) / np.sqrt(1 / w[1:] + 1 / w[:-1])
     rough = np.median(steps) / 0.6745
-    if rough == 0 and np.count_nonzero(steps) > 0.2 * len(steps) + 2:  # noise in coarse steps
-        return float(np.sqrt(np.mean(steps**2)))
-    if rough == 0:  # no noise: every jump counts
-        return float(1e-2 * steps[steps > 0].min()) if steps.any() else 1.0
+    if rough == 0:
+        return _noise_of_ties(y, steps)
     steps = steps[steps <= 4 * rough]
     return float(np.sqrt(steps @ steps / len(steps)))
 

@@ -473,3 +473,26 @@ def as_penalty(penalty: PenaltyLike) -> Penalty:
     return NAMES[
         choice("penalty, if it is not None or a Penalty such as gp.Lasso(),", name, NAMES)
     ]()
+
+
+class TermPenalty(NamedTuple):
+    """A penalty without a map or groups of its own, which a table puts on each term's rows."""
+
+    shapes: list[ScaledShape]
+    whole_shapes: list[ScaledShape]  # on the norm of all the term's rows
+    factors: Array | None
+    adaptive: bool | Array
+
+
+def as_term_penalty(summand: Penalty) -> TermPenalty | None:
+    if not isinstance(summand, _Norm) or summand.on is not None:
+        return None
+    factors = None if summand.factors is None else np.asarray(summand.factors)
+    adaptive = summand.adaptive
+    pilot = adaptive if isinstance(adaptive, bool) else reals("adaptive", adaptive)
+    if not isinstance(summand, GroupLasso):
+        return TermPenalty(summand._shapes(), [], factors, pilot)
+    if summand.groups is not None or summand.axis is not None:
+        return None
+    l1_ratio = summand.l1_ratio if isinstance(summand, SparseGroupLasso) else 0.0
+    return TermPenalty([(l1_ratio, shapes.Absolute())], summand._shapes(), factors, pilot)

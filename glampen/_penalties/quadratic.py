@@ -28,6 +28,12 @@ STIFF = 1e11
 RIGID, _ROUNDING_SHARE = 1e24, 1e-9
 
 
+def holding_weight(size: int) -> float:
+    """One that holds third differences at zero over a run of this length, if rounding allows. Any
+    more would only add rounding error."""
+    return min(max(1e6 * float(size) ** 6, STIFF), RIGID)
+
+
 class Approximation:
     """A sum of shapes on linear maps."""
 
@@ -95,9 +101,16 @@ class Smoothed:
     """The penalty at one lambda, with widths that the solver drives down."""
 
     def __init__(
-        self, penalty: Approximation, lam: float, diagonal: Array, loss: float, coef: Array
+        self,
+        penalty: Approximation,
+        lam: float,
+        diagonal: Array,
+        loss: float,
+        coef: Array,
+        rotates: bool,
     ) -> None:
-        """`diagonal` is that of X' W X. `loss` and `coef` give the sizes of those."""
+        """`diagonal` is that of X' W X. `loss` and `coef` give the sizes of those. If the
+        factorization `rotates` heavy rows in, those that are held can be heavier still."""
         self.penalty, self.stack = penalty, penalty.stack
         self.curvatures = h = penalty.curvatures(diagonal)
         self.held = np.isinf(penalty.factors)
@@ -111,7 +124,8 @@ class Smoothed:
             wanted = lam * np.where(self.held, 0.0, penalty.factors)
         self.strength = np.minimum(wanted, limit)
         self._weakened = (wanted > limit) & ~penalty.selecting
-        self._stiffness = STIFF * h * self.held
+        self._holding = (min(rigid, holding_weight(len(diagonal))) if rotates else STIFF) * h
+        self._stiffness = self._holding * self.held
         self.widths = np.full(len(h), np.inf)
         self.signs = np.zeros(sum(piece.map.size for piece in penalty.pieces))
 
@@ -204,4 +218,4 @@ class Smoothed:
         stiff = STIFF * self.curvatures
         held = self.held | (penalty.selecting & (sizes == 0) & (self.strength > 0))
         weights = np.where(penalty.squares, weights, np.minimum(weights, stiff))
-        return Form(self.stack, self.stack.by_row(np.where(held, stiff, weights)))
+        return Form(self.stack, self.stack.by_row(np.where(held, self._holding, weights)))

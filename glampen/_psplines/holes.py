@@ -88,7 +88,11 @@ class HoleTrial:
             lambdas = np.where(axes, factor, 1) * best.estimate.lambdas
             stiffer = dataclasses.replace(best.estimate, lambdas=lambdas, stiffened=True)
             tried = self.fit(stiffer, best.coef)
-            return tried if self.is_better(tried, best, _STIFFENING_MARGIN * math.log10(factor)) else None
+            return (
+                tried
+                if self.is_better(tried, best, _STIFFENING_MARGIN * math.log10(factor))
+                else None
+            )
 
         first = best
         for _ in range(_MOST_STIFFENINGS):

@@ -24,7 +24,9 @@ def autocorrelations(loss: DataLoss, point: Point, lags: int) -> Array:
         mu = family.link.mu(predictor(cells, rows, family, coef, 0.0))
         weights = 1.0 if cells.weights is None else cells.weights
         residuals = (cells.y - mu) * np.sqrt(weights / np.maximum(family.variance(mu), 1e-300))
-        limit = _MOST_DEVIATIONS * np.sqrt(np.vdot(residuals, residuals) / max(cells.observed.sum(), 1))
+        limit = _MOST_DEVIATIONS * np.sqrt(
+            np.vdot(residuals, residuals) / max(cells.observed.sum(), 1)
+        )
         np.clip(residuals, -limit, limit, out=residuals)
         result = np.zeros((3, residuals.ndim, lags))
         result[2] = np.vdot(residuals, residuals)

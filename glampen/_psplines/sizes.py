@@ -18,7 +18,7 @@ _MOST_FACTORED, _MOST_ITERATED, _MOST_STANDARD = 3_000_000, 500_000, 100_000
 _MOST_GRAM_ENTRIES = 3e6  # by chunk, X' W X is written out and sent between workers
 SEARCH_WORK = 4e8  # of a factorization; beyond, conjugate gradients are faster for a search
 _FIRST_TOTAL, _FIRST_LENGTH = 1000, 64
-_LEAST_GROWTH = 1.1
+_LEAST_GROWTH = 1.25  # less is not worth another search
 
 
 def _factorization_work(axes: Sequence[Axis]) -> float:

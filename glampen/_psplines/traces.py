@@ -82,7 +82,9 @@ class Traces:
                 weights = weights * unit.derivatives(cells.y, eta).curvature
             root = np.sqrt(weights)
             rng = np.random.default_rng([seed, *cells.origin])
-            return np.array([rows.adjoint(root * random_signs(rng, rows.shape)) for _ in range(count)])
+            return np.array(
+                [rows.adjoint(root * random_signs(rng, rows.shape)) for _ in range(count)]
+            )
 
         return loss.data.reduce(probes, loss.operator)
 

@@ -6,7 +6,7 @@ import math
 import os
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 from glampen._base import (
     Array,
@@ -19,6 +19,7 @@ from glampen._families.family import Family
 from glampen._inference.bootstrap import Bootstrap, bootstrap
 from glampen._inference.design import DesignInference
 from glampen._inference.interface import Inference
+from glampen._inference.likelihood import Saturated
 from glampen._results import printing, storage
 from glampen._results.grid import PredictionGrid
 from glampen._results.surface import Surface, live_inference, shallow_copy
@@ -59,7 +60,7 @@ class Fit(Surface):
     iterations : tuple of int
         Outer steps and inner iterations, those of any search for lambda included.
     solver : str
-        "gdpg", "pirls" or "interior".
+        "gdpg" or "pirls".
     family : Family
     penalty : str
     n_observed : int
@@ -117,24 +118,39 @@ class Fit(Surface):
         Parameters
         ----------
         name : {"aic", "bic", "mbic", "gcv"}
-            GCV is ``n * deviance / (n - df)**2``. The others are a measure of misfit plus ``df``
-            times 2, ``log(n)`` and ``log(n * p**2 / 16)``. The misfit is the deviance over the
-            dispersion, or ``n * log(deviance / n)`` where that is not known.
+            GCV is ``n * deviance / (n - df)**2``. The others are minus twice the log-likelihood,
+            which can be compared between families, plus ``df`` times 2, ``log(n)`` and
+            ``log(n * p**2 / 16)``. AIC also counts a negative binomial's estimated dispersion.
         dispersion : float, optional
-            The dispersion, if it is known: for Gaussian data, the variance.
+            The dispersion, if it is known: for Gaussian data, the variance. By default it is 1 for
+            counts, and otherwise ``deviance / n``.
         """
         n, df = self.n_observed, self.df
+        if dispersion is not None:
+            dispersion = number("dispersion", dispersion, strict=True)
         if choice("criterion", name, CRITERIA) == "gcv":
             return n * self.deviance / (n - df) ** 2 if df < n - 1e-6 else math.inf
-        if dispersion is not None or self.family.fixed_dispersion:
-            misfit = self.deviance / number("dispersion", dispersion or 1, strict=True)
-            misfit += self._get("saturated", lambda inference: inference.saturated())
-        elif df < n - 1e-6:
-            misfit = n * math.log(max(self.deviance / n, 1e-300))
+        if (saturated := self._saturated()) is None:
+            misfit = self._misfit_without_constants(dispersion)
         else:
+            misfit = saturated.misfit(self.deviance, dispersion)
+            misfit += 2 * (name == "aic" and saturated.has_estimated_family)
+        if dispersion is None and estimates_dispersion(self) and df >= n - 1e-6:
             return math.inf
-        per_df = {"aic": 2, "bic": math.log(n), "mbic": math.log(n * len(self._theta) ** 2 / 16)}
-        return misfit + per_df[name] * df
+        return misfit + price_of_df(self, name) * df
+
+    def _saturated(self) -> Saturated | None:
+        if self._inference is None and "likelihood" not in self._known:
+            return None
+        return Saturated(
+            **self._get("likelihood", lambda inference: inference.saturated()._asdict())
+        )
+
+    def _misfit_without_constants(self, dispersion: float | None) -> float:
+        """For a file that does not hold them. Its fits can still be compared with each other."""
+        if dispersion is None and not self.family.fixed_dispersion:
+            return self.n_observed * math.log(max(self.deviance / self.n_observed, 1e-300))
+        return self.deviance / (dispersion or 1) + cast(float, self._known.get("saturated", 0.0))
 
     def refit(self) -> Fit:
         """The unpenalized fit of the selected structure: zeros stay zero, and fused stay fused."""
@@ -200,7 +216,7 @@ class Fit(Surface):
     def _settle(self, with_covariance: bool = True) -> None:
         """Work out what needs the data, before parting from them."""
         if self._inference is not None:
-            _ = self.dispersion, self._get("saturated", lambda inference: inference.saturated())
+            _ = self.dispersion, self._saturated()
             self._predictive()
             if self.has_standard_errors and with_covariance:
                 self._errors()
@@ -251,6 +267,19 @@ def make_fit(
     )
     inference.point = point.without_curvature()._replace(coef=fit._theta)
     return with_inference(fit, inference)
+
+
+def price_of_df(fit: Fit, criterion: str) -> float:
+    n = fit.n_observed
+    return {"aic": 2, "bic": math.log(n), "mbic": math.log(n * len(fit._theta) ** 2 / 16)}[
+        criterion
+    ]
+
+
+def estimates_dispersion(fit: Fit) -> bool:
+    """A user's family loads without its class, so a fit's own record comes first."""
+    saturated = fit._saturated()
+    return not fit.family.fixed_dispersion if saturated is None else saturated.cells > 0
 
 
 def grid_of(fit: Fit) -> PredictionGrid:

@@ -13,7 +13,14 @@ from glampen._base import Array, CellResult, dimensions, is_lazy
 from glampen._data.labels import stack
 from glampen._families.family import describe
 from glampen._results import storage
-from glampen._results.fit import Fit, detached, grid_of, with_details
+from glampen._results.fit import (
+    Fit,
+    detached,
+    estimates_dispersion,
+    grid_of,
+    price_of_df,
+    with_details,
+)
 from glampen._results.grid import At
 from glampen._runtime import require_memory
 from glampen._storable import storable
@@ -112,6 +119,9 @@ class Path:
     ) -> Fit:
         """The fit with the least information criterion.
 
+        If the dispersion is unknown and the path comes near to interpolating, only fits with up
+        to ``n / 2`` degrees of freedom compete, with a small-sample correction like that of AICc.
+
         Parameters
         ----------
         criterion : {"aic", "bic", "mbic", "gcv"}
@@ -127,6 +137,15 @@ class Path:
         """
         path = Path([fit.refit() for fit in self]) if refit else self
         scores = path.criterion(criterion, dispersion=dispersion)
+        n = path[0].n_observed
+        if dispersion is None and estimates_dispersion(path[0]) and path.df.max() > n / 2:
+            # Near the data the estimated dispersion vanishes, and every criterion with it.
+            df = np.minimum(path.df, n / 2)
+            if criterion != "gcv":
+                scores = scores + price_of_df(path[0], criterion) * df * (df + 1) / np.maximum(
+                    n - df - 1, 1
+                )
+            scores = np.where(path.df <= max(n / 2, path.df.min()), scores, np.inf)
         return chosen_fit(path, int(np.lexsort((-path.lambdas, scores))[0]), criterion)
 
     def save(self, file: str | os.PathLike[str]) -> None:

@@ -25,6 +25,7 @@ from glampen._data.labels import renamed, stack
 from glampen._designs.coordinates import Period
 from glampen._designs.operator import Operator
 from glampen._designs.structure import Multipliers
+from glampen._families.boundary import eta_domain
 from glampen._families.family import Family, describe
 from glampen._families.links import Identity, Log
 from glampen._inference.interface import Inference
@@ -79,6 +80,7 @@ class Surface:
                 f"exposure needs the log link, and the family is {describe(self.family)}"
             )
         errors = self._errors() if z else None
+        domain = eta_domain(self.family)
         limits = self._known.get("limits")  # of a bounded smooth
 
         def predict(rows: Operator, offset: Array | float) -> Array:
@@ -88,7 +90,9 @@ class Surface:
             if isinstance(limits, np.ndarray):
                 np.clip(eta, *limits, out=eta)
             eta += intercept + offset
-            with np.errstate(over="ignore"):
+            if errors is not None:  # beyond the domain an inverse or a square would turn back
+                np.clip(eta, *domain, out=eta)
+            with np.errstate(over="ignore", divide="ignore"):
                 return eta if scale == "link" else link.mu(eta)
 
         return predict

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable
 
-from glampen._penalties.pieces import Piece
 from glampen._penalties.proximal import Proximal
-from glampen._penalties.quadratic import Approximation
 from glampen._solvers.gdpg import GDPG
-from glampen._solvers.interface import Guess, Loss, Solution
-from glampen._solvers.pirls import PIRLS, QuadraticEngine
+from glampen._solvers.interface import Engine, Guess, Loss, Solution
+from glampen._solvers.pirls import QuadraticEngine
+from glampen._solvers.polyhedral_engine import PolyhedralEngine
 from glampen._solvers.proximal_engine import ProximalEngine
 
 _PATIENCE = 20_000  # inner iterations; a well-conditioned problem takes a few hundred
@@ -20,13 +19,15 @@ class AutomaticEngine(ProximalEngine):
     """Working weights that span many orders of magnitude within one basis function, as beside a
     count of a billion, defeat a first-order method. A factorization does not mind them."""
 
-    def __init__(self, penalty: Proximal, pieces: Sequence[Piece], tol: float) -> None:
+    def __init__(self, penalty: Proximal, make_second: Callable[[], Engine], tol: float) -> None:
         super().__init__(GDPG(max_inner=_PATIENCE), penalty, tol)
-        self._pieces = pieces
+        self._make_second = make_second
 
     @functools.cached_property
-    def _second(self) -> QuadraticEngine:
-        return QuadraticEngine(PIRLS(), Approximation(self._pieces, len(self.penalty.l1)), self.tol)
+    def _second(self) -> QuadraticEngine | PolyhedralEngine:
+        engine = self._make_second()
+        assert isinstance(engine, QuadraticEngine | PolyhedralEngine)
+        return engine
 
     def solve(
         self, loss: Loss, lam: float, start: Solution, guess: Guess | None = None

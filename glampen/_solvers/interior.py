@@ -19,7 +19,8 @@ from glampen._runtime import checkpoint
 
 _MOST_ITERATIONS = 150
 _TO_BOUNDARY = 0.995  # the share of the way that a step may go
-_PATIENCE = 12  # iterations in which the error does not halve
+_HEALTHY_STEP = 0.2
+_PATIENCE = 20  # iterations in which the error does not halve
 
 
 class Program(Protocol):
@@ -142,20 +143,23 @@ class _Linearized:
         return _State(step, duals, changes)
 
 
-def interior_point(program: Program, x: Array, tol: float) -> Interior:
+def interior_point(program: Program, x: Array, tol: float, max_iter: int) -> Interior:
     """From any x, until the error is at most `tol` or no longer falls. The best iterate counts."""
     state = _start(program, x)
     pairs = max(sum(len(side.rows) for side in state.sides), 1)
     best: Interior | None = None
     to_beat, since_progress = np.inf, 0
-    for iteration in range(1, _MOST_ITERATIONS + 1):
+    for iteration in range(1, min(max_iter, _MOST_ITERATIONS) + 1):
         checkpoint()
         newton = _Linearized(program, state)
         predictor = newton.change([0.0, 0.0])
         infeasibility = abs(float(newton.dual_residual @ predictor.x))
         infeasibility += float(np.abs(state.duals) @ np.abs(newton.primal_residual))
         infeasibility += float(program.curvatures @ newton.primal_residual**2)
-        error = (state.gap + infeasibility) / program.objective(state.x)
+        length = state.longest_step(predictor)
+        # A short step means that some row wants to leave its kink, where its weight hides the gain.
+        hidden = max(_HEALTHY_STEP / length, 1.0) ** 2
+        error = hidden * (state.gap + infeasibility) / program.objective(state.x)
         if best is None or error < best.error:
             at_kink = _shrinking(state, predictor)
             best = Interior(state.x, state.duals, at_kink, error, iteration)
@@ -165,7 +169,7 @@ def interior_point(program: Program, x: Array, tol: float) -> Interior:
         if not error > tol or since_progress > _PATIENCE:
             break
 
-        predicted = state.moved(predictor, state.longest_step(predictor)).gap
+        predicted = state.moved(predictor, length).gap
         centre = predicted * (predicted / (state.gap or 1.0)) ** 2 / pairs
         corrector = newton.change([centre - own.part * own.slack for own in predictor.sides])
         state = state.moved(corrector, _TO_BOUNDARY * state.longest_step(corrector))

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from glampen._base import Array
+from glampen._linear.orthogonal import OrthogonalSystem
 from glampen._linear.system import System
 from glampen._solvers.interface import Loss, Point
 from glampen._solvers.search import LineStep, armijo
@@ -20,7 +21,7 @@ class NewtonStep(NamedTuple):
 def newton_step(
     loss: Loss,
     point: Point,
-    system: System,
+    system: System | OrthogonalSystem,
     penalty_gradient: Array,
     penalty: Callable[[Array], float],
     rtol: float,

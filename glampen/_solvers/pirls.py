@@ -8,8 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from glampen._base import Array, choice, integer
-from glampen._linear.system import Plan, System, make_plan
-from glampen._penalties.quadratic import STIFF, Approximation, Smoothed
+from glampen._linear.curvature import Curvature
+from glampen._linear.orthogonal import OrthogonalSystem
+from glampen._linear.system import Plan, System, make_plan, make_system
+from glampen._penalties.quadratic import STIFF, Approximation, Smoothed, holding_weight
 from glampen._penalties.stack import Form
 from glampen._solvers.interface import (
     LOOSE_TOL,
@@ -50,7 +52,12 @@ class PIRLS:
 
 
 class QuadraticEngine:
-    def __init__(self, settings: PIRLS, penalty: Approximation, tol: float) -> None:
+    def __init__(
+        self, settings: PIRLS, penalty: Approximation, tol: float, has_kinks: bool = False
+    ) -> None:
+        self._is_stiff = (
+            has_kinks or not penalty.is_quadratic or bool(np.isinf(penalty.factors).any())
+        )
         self.settings, self.penalty, self.tol = settings, penalty, tol
         self.upward = penalty.upward
         self.stepwise = not penalty.is_convex and not penalty.upward
@@ -62,26 +69,27 @@ class QuadraticEngine:
 
     def plan(self, loss: Loss) -> Plan:
         if self._plan is None:
-            penalty = self.penalty
-            stiff = not penalty.is_quadratic or bool(np.isinf(penalty.factors).any())
-            self._plan = make_plan(loss.operator, penalty.stack, stiff, self.settings.linear)
+            self._plan = make_plan(
+                loss.operator, self.penalty.stack, self._is_stiff, self.settings.linear
+            )
         return self._plan
 
     def _smoothed(self, loss: Loss, penalty: Approximation, lam: float, point: Point) -> Smoothed:
         diagonal = self.plan(loss).diagonal(loss.curvature(point))
-        return Smoothed(
-            penalty, lam, diagonal, max(loss.start.value, point.value, 1e-300), point.coef
-        )
+        size = max(loss.start.value, point.value, 1e-300)
+        rotates = self.plan(loss).rotates(len(diagonal))
+        return Smoothed(penalty, lam, diagonal, size, point.coef, rotates)
 
     def system(
         self, loss: Loss, lam: float, point: Point, weights: str, plan: Plan | None = None
-    ) -> System:
+    ) -> System | OrthogonalSystem:
         """The system at a solution, whose inverse gives its degrees of freedom and covariance."""
         plan, curvature = plan or self.plan(loss), loss.curvature(point, weights)
+        diagonal, size = plan.diagonal(curvature), max(loss.start.value, 1e-300)
         smoothed = Smoothed(
-            self.penalty, lam, plan.diagonal(curvature), max(loss.start.value, 1e-300), point.coef
+            self.penalty, lam, diagonal, size, point.coef, plan.rotates(len(diagonal))
         )
-        return System(plan, curvature, smoothed.settled(point.coef), loss.has_intercept)
+        return make_system(plan, curvature, smoothed.settled(point.coef), loss.has_intercept)
 
     def refit(self, loss: Loss, point: Point, zero: Array) -> Solution:
         """The unpenalized fit with the groups marked `zero` held there."""
@@ -114,13 +122,15 @@ class QuadraticEngine:
         if (penalty.selecting & (finite > 0)).any():
             # A part that does not select lets its rows go at any lambda.
             exact = bool((penalty.selecting | (finite == 0)).all())
-            return Null(solution, self._least_hold(loss, point, diagonal), exact)
+            lambda_max, is_balanced = self._least_hold(loss, point, diagonal)
+            return Null(solution, lambda_max, exact and is_balanced)
         rows = stack.apply(point.gradient)
         charge = float(finite @ stack.by_group(rows * rows))
         return Null(solution, ridge_lambda_max(curvature, point.gradient, charge), False)
 
-    def _least_hold(self, loss: Loss, point: Point, diagonal: Array) -> float:
-        """A lambda at which the selecting groups stay at zero, near the least such.
+    def _least_hold(self, loss: Loss, point: Point, diagonal: Array) -> tuple[float, bool]:
+        """A lambda at which the selecting groups stay at zero, near the least such, and whether its
+        dual solution balances the gradient. On high differences rounding may prevent that.
 
         The forces with which stiff springs hold the groups are a dual solution. Where rows are
         redundant, as for all pairs, Lawson's reweighting evens the forces out.
@@ -129,22 +139,27 @@ class QuadraticEngine:
         infinite = np.isinf(penalty.factors)
         selecting = penalty.selecting & ~infinite
         factors = np.where(selecting, penalty.factors, 1.0)
-        stiffness = STIFF / 10 * penalty.curvatures(diagonal)
+        heaviest = (
+            holding_weight(len(diagonal)) if self.plan(loss).rotates(len(diagonal)) else STIFF
+        )
+        stiffness = heaviest / 10 * penalty.curvatures(diagonal)
         spring, best = factors**2, math.inf
         for _ in range(20):
             spring = np.clip(spring / spring[selecting].max(), 1e-5, 1)
             weights = stack.by_row(stiffness * np.where(selecting, spring, penalty.factors > 0))
             form = Form(stack, weights)
-            system = System(self.plan(loss), loss.curvature(point), form, loss.has_intercept)
-            force = weights * stack.apply(
-                system.solve(-point.gradient, -point.intercept_gradient).coef
-            )
+            system = make_system(self.plan(loss), loss.curvature(point), form, loss.has_intercept)
+            force = weights * stack.apply(_penalized_part(system, loss.curvature(point), point))
             ratios = np.sqrt(stack.by_group(force * force)) / factors
             worst = float(ratios[selecting].max())
             if worst == 0 or best * 0.995 < worst:
                 break
             spring, best = spring / np.maximum(ratios / worst, 1e-2), worst
-        return min(best, worst) * (1 + 1e-5)
+        unbalanced = point.gradient + stack.adjoint(force)
+        # What is left lies in long waves, where it counts for far more than its size.
+        moved = system.solve(-unbalanced, -point.intercept_gradient).coef
+        change = np.sqrt(stack.by_group((weights * stack.apply(moved)) ** 2)) / factors
+        return min(best, worst) * (1 + 1e-5), bool(change[selecting].max() <= 1e-4 * worst)
 
     def solve(
         self, loss: Loss, lam: float, start: Solution, guess: Guess | None = None
@@ -188,7 +203,7 @@ class QuadraticEngine:
         floor = max(1e-12 * loss.start.value, 1e-300)
         smoothed.narrow(share, max(best[0], floor))
         status, residual, outer, inner, whole = "iteration limit", math.inf, 0, 0, False
-        system: System | None = None
+        system: System | OrthogonalSystem | None = None
         while outer < self.settings.max_iter:
             curvature, local = loss.curvature(point), smoothed.local(point.coef)
             # After a whole step from near the optimum, the old factor measures the residual as
@@ -199,7 +214,7 @@ class QuadraticEngine:
                 and (loss.quadratic or residual < min(tol**0.5, 1e-3))
             )
             if system is None or not stale:
-                system = System(plan, curvature, local.form, loss.has_intercept, system)
+                system = make_system(plan, curvature, local.form, loss.has_intercept, system)
             before, system.solved = system.iterations, True
             step, decrement, found = newton_step(
                 loss, point, system, local.gradient, smoothed.value, 1e-3
@@ -250,6 +265,17 @@ class QuadraticEngine:
         return Solution(
             point, objective, status, residual, outer, inner, "pirls", last_iterate=iterate
         )
+
+
+def _penalized_part(system: System | OrthogonalSystem, curvature: Curvature, point: Point) -> Array:
+    """The Newton step, less what it moves where the penalty is free. That part is only the error of
+    the point, but its rounding would swamp the rest."""
+    first = system.solve(-point.gradient, -point.intercept_gradient)
+    gradient = (
+        point.gradient + curvature.gram.matvec(first.coef) + first.intercept * curvature.cross
+    )
+    by_intercept = point.intercept_gradient + curvature.cross @ first.coef
+    return system.solve(-gradient, -by_intercept - curvature.total * first.intercept).coef
 
 
 def _settled(smoothed: Smoothed, norms: Array, step: Array) -> bool:

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from glampen._base import EPS, Array
-from glampen._linear.system import Plan, System, make_plan
+from glampen._base import Array
+from glampen._linear.system import Plan, make_system
 from glampen._penalties.polyhedral import Polyhedral
-from glampen._penalties.quadratic import RIGID, STIFF
+from glampen._penalties.quadratic import RIGID, STIFF, holding_weight
 from glampen._penalties.stack import Form
 from glampen._solvers.interface import (
     CONVERGED,
@@ -27,12 +28,14 @@ from glampen._solvers.interface import (
 )
 from glampen._solvers.interior import Interior, interior_point
 from glampen._solvers.pirls import PIRLS, QuadraticEngine
-from glampen._solvers.search import armijo
+from glampen._solvers.search import LineStep, armijo
 
 _GAP_LIMITS = (1e-10, 1e-8)  # whatever `tol` is; a wider gap would leave the active rows in doubt
 _ACCEPTED_GAP = 1e-6  # if rounding stops the method short of its aim
+_PRICE_OF_ZEROS = 2e-7  # of the objective; rounding may make exact zeros look this much worse
 _CG_RTOL = 1e-9
 _FINISHING_ROUNDS = 3
+_MOST_HALVINGS = 50
 
 
 class _Target(NamedTuple):
@@ -57,6 +60,8 @@ class _QuadraticModel:
         self.curvature = loss.curvature(point)
         self.diagonal = plan.diagonal(self.curvature)
         self.floor = max(LEAST_OBJECTIVE * loss.start.value, np.finfo(float).tiny)
+        self.origin = np.zeros(len(point.coef) + 1)
+        self.iterations = 0  # of conjugate gradients
         self._cells = loss.kinks(point)
         row_curvatures = penalty.all_rows.curvatures(self.diagonal)
         self._ridge = np.minimum(penalty.ridge_weights(lam), RIGID * row_curvatures)
@@ -68,7 +73,7 @@ class _QuadraticModel:
         self.low, self.high, self.curvatures = map(np.concatenate, zip(*parts))
         self.heaviest = STIFF * self.curvatures
         if plan.rotates(len(point.coef)):
-            self.heaviest[: len(self.kinks.row)] *= RIGID / STIFF
+            self.heaviest[: len(self.kinks.row)] *= holding_weight(len(point.coef)) / STIFF
 
     def residuals(self, x: Array) -> Array:
         at_point = [self._at_point[self.kinks.row] - self.kinks.level]
@@ -123,16 +128,32 @@ class _QuadraticModel:
         if self._cells is not None:
             curvature = self._cells.curvature(weights[len(self.kinks.row) :])
         form = Form(self.penalty.stack, self._ridge + self._by_row(weights))
-        system = System(self.plan, curvature, form, self.loss.has_intercept)
-        return lambda right: np.append(*system.solve(right[:-1], right[-1], _CG_RTOL))
+        system = make_system(self.plan, curvature, form, self.loss.has_intercept)
+
+        def solve(right: Array) -> Array:
+            before = system.iterations
+            direction = system.solve(right[:-1], right[-1], _CG_RTOL)
+            self.iterations += system.iterations - before
+            return np.append(*direction)
+
+        return solve
+
+    def is_outside(self, gap_tol: float) -> bool:
+        """Whether the point breaks the limits by enough to matter."""
+        violations = self.penalty.violations(self.point.coef)[self.kinks.row]
+        cost = self.curvatures[: len(violations)] @ violations**2
+        return bool(cost > gap_tol * self.objective(self.origin))
 
     def finished(self, found: Interior) -> _Target:
         """With the active rows of the penalty exactly on their kinks, unless that is worse."""
         coef = self.point.coef
         active = found.at_kink[: len(self.kinks.row)]
-        allowed = self.value(found.x) + 10 * max(found.error, EPS) * self.objective(found.x)
-        candidates = [found.x] if active.any() else []
-        if candidates and self._cells is None:
+        allowed = self.value(found.x) + max(10 * found.error, _PRICE_OF_ZEROS) * self.objective(
+            found.x
+        )
+        allowed += 10 * self.point.rounding
+        candidates = [found.x]
+        if self._cells is None:
             candidates.insert(0, self._on_active_set(found))
         for x in candidates:
             snapped = self._snapped(coef + x[:-1], active)
@@ -177,61 +198,74 @@ class PolyhedralEngine:
         self.settings = settings
         self.penalty = penalty
         self.tol = tol
-        self._plan: Plan | None = None
+        self._all_rows = QuadraticEngine(settings, penalty.all_rows, tol, has_kinks=True)
+        self._without_kinks = QuadraticEngine(settings, penalty.unbounded, tol)
 
     def loose(self) -> PolyhedralEngine:
         return PolyhedralEngine(self.settings, self.penalty, max(self.tol, LOOSE_TOL))
 
     def plan(self, loss: Loss) -> Plan:
-        if self._plan is None:
-            self._plan = make_plan(loss.operator, self.penalty.stack, True, self.settings.linear)
-        return self._plan
+        return self._all_rows.plan(loss)
 
     def null(self, loss: Loss, wanted: bool = True) -> Null:
         """That of the penalty without its bounds."""
-        null = QuadraticEngine(self.settings, self.penalty.unbounded, self.tol).null(loss, wanted)
-        return null._replace(exact=False)
+        null = self._without_kinks.null(loss, wanted)
+        return null._replace(exact=False) if self.penalty.boxes else null
 
     def solve(
         self, loss: Loss, lam: float, start: Solution, guess: Guess | None = None
     ) -> Solution:
         penalty = self.penalty
+        if not len(penalty.kinks(lam).row) and loss.kinks(start.point) is None:
+            return self._without_kinks.solve(loss, lam, start)
         point = loss.evaluate(start.point.coef, start.point.intercept)
         gap_tol = float(np.clip(self.tol**2, *_GAP_LIMITS))
-        status, inner = ITERATION_LIMIT, 0
-
-        def penalty_value(coef: Array) -> float:
-            return penalty.value(coef, lam)
-
-        for outer in range(1, self.settings.max_iter + 1):
+        accepted = max(self.tol**2, _ACCEPTED_GAP)
+        status: str | None = None
+        steps = iterations = 0
+        while status is None:
             model = _QuadraticModel(loss, point, penalty, lam, self.plan(loss))
-            origin = np.zeros(len(point.coef) + 1)
-            found = interior_point(model, origin, gap_tol)
-            inner += found.iterations
-            is_solved = found.error <= max(self.tol**2, _ACCEPTED_GAP)
-            if not is_solved and outer == 1:
+            found = interior_point(model, model.origin, gap_tol, self.settings.max_iter - steps)
+            steps += found.iterations
+            iterations += model.iterations
+            is_outside = model.is_outside(gap_tol)
+            if found.error > accepted and is_outside:
                 penalty.require_feasible()
             target = model.finished(found)
-            gain = (model.value(origin) - target.value) / model.objective(found.x)
-            # A first step into the limits need not lower the objective.
-            enters = outer == 1 and penalty.violations(point.coef).any()
-            is_last = loss.is_own_model or (gain <= gap_tol and not enters)
+            gain = (model.value(model.origin) - target.value) / model.objective(found.x)
             error = found.error if loss.is_own_model else max(found.error, gain)
-            if enters or is_last:
-                point = _whole_step(loss, point, target)
-            elif step := armijo(loss, point, target.coef, target.intercept_step, penalty_value):
+            is_out_of_steps = steps >= self.settings.max_iter
+            if error <= accepted and (loss.is_own_model or (gain <= gap_tol and not is_outside)):
+                point, status = _finite_step(loss, point, target), CONVERGED
+            elif is_outside:  # a step into the limits need not lower the objective
+                point = _finite_step(loss, point, target)
+            elif found.error > gap_tol and is_out_of_steps and not loss.is_own_model:
+                status = ITERATION_LIMIT
+            elif gain > 0 and (step := _line_search(loss, point, target, penalty, lam)):
                 point = step.point
             else:
-                is_last, is_solved = True, is_solved and gain <= _ACCEPTED_GAP
-            if is_last:
-                status = CONVERGED if is_solved else STALLED
-                break
-        objective = point.value + penalty_value(point.coef)
-        return Solution(point, objective, status, math.sqrt(error), outer, inner, "interior")
+                status = CONVERGED if error <= accepted else STALLED
+            if status != CONVERGED and is_out_of_steps:
+                status = ITERATION_LIMIT
+            elif status is None and (loss.is_own_model or gain <= gap_tol) and not is_outside:
+                status = STALLED  # the same subproblem would come again
+        objective = point.value + penalty.value(point.coef, lam)
+        return Solution(point, objective, status, math.sqrt(error), steps, iterations, "pirls")
 
 
-def _whole_step(loss: Loss, point: Point, target: _Target) -> Point:
-    moved = loss.evaluate(target.coef, point.intercept + target.intercept_step)
-    if not math.isfinite(moved.value):
-        raise ValueError("the loss is not finite within the bounds; check them against the link")
-    return moved
+def _line_search(
+    loss: Loss, point: Point, target: _Target, penalty: Polyhedral, lam: float
+) -> LineStep | None:
+    value = functools.partial(penalty.value, lam=lam)
+    return armijo(loss, point, target.coef, target.intercept_step, value)
+
+
+def _finite_step(loss: Loss, point: Point, target: _Target) -> Point:
+    """The whole step, unless it leaves the domain of the loss."""
+    coef, intercept_step = target.coef, target.intercept_step
+    for _ in range(_MOST_HALVINGS):
+        moved = loss.evaluate(coef, point.intercept + intercept_step)
+        if math.isfinite(moved.value):
+            return moved
+        coef, intercept_step = (coef + point.coef) / 2, intercept_step / 2
+    raise ValueError("the loss is not finite within the bounds; check them against the link")

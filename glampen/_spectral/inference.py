@@ -12,9 +12,9 @@ import numpy as np
 from glampen._base import Array, ConvergenceWarning, warn
 from glampen._data.cells import Cells
 from glampen._families.family import Family
-from glampen._families.unit_loss import unit_loss
 from glampen._inference.covariance import DRAWS, Covariance
 from glampen._inference.interface import Draws, Inference
+from glampen._inference.likelihood import Saturated, saturated_sums
 from glampen._runtime import parallel, thread_count
 from glampen._spectral.model import ROUGH_TOL, SpectralModel
 from glampen._spectral.posterior import MOST_ITERATIONS, Posterior
@@ -53,10 +53,9 @@ class SpectralInference(Inference):
         is_extra = scaling.dispersion_per_nugget is None and scaling.has_nugget and not in_family
         return self.model.prior.nugget if is_extra else 0.0
 
-    def saturated(self) -> float:
-        if self.family is self.model.scaling.unit.family:
-            return 0.0
-        return float(self.cells.total(unit_loss(self.family).saturated(self.cells.y)))
+    def saturated(self) -> Saturated:
+        is_estimated = self.family is not self.model.scaling.unit.family
+        return Saturated.of(saturated_sums(self.cells, self.family), self.family, is_estimated)
 
     def covariance(self) -> Covariance:
         squares = np.zeros(self.model.tiling.lattice_shape)

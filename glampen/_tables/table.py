@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import dataclasses
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import cast
 
 import numpy as np
+from scipy import sparse
 
 from glampen._base import Array
 from glampen._designs.design import Design
@@ -14,7 +17,7 @@ from glampen._designs.operator import Operator
 from glampen._designs.structure import Levels, Multipliers, Structure
 from glampen._designs.term import Term
 from glampen._penalties.maps import AxisMap
-from glampen._penalties.penalty import PlainPenalty, adapt
+from glampen._penalties.penalty import TermPenalty, adapt
 from glampen._penalties.pieces import Piece, Target
 from glampen._penalties.shapes import Square
 from glampen._storable import storable
@@ -98,6 +101,17 @@ def _terms(codings: Mapping[str, Coding], data: Columns) -> dict[str, Term]:
     return terms
 
 
+def _as_one_group(pieces: Sequence[Piece], scale: float) -> Piece:
+    """All of a term's rows, in proportion to their factors, so that it stays or leaves whole."""
+    size = math.prod(pieces[0].map.source)
+    rows = sparse.vstack([sparse.diags_array(p.by_row(p.factors)) @ p.map.matrix for p in pieces])
+    on = AxisMap((size,))
+    if len(pieces) > 1 or not pieces[0].map.identity:
+        on = AxisMap((size,), rows * (math.sqrt(size) / (np.linalg.norm(rows.data) or 1.0)))
+    labels = np.zeros(on.size, int) if on.size > 1 else None
+    return Piece(Square(), on, pieces[0].span, np.array([scale * math.sqrt(size)]), labels)
+
+
 class TableStructure(Structure):
     """A table's terms know their levels, and the maps on which a plain penalty goes."""
 
@@ -126,26 +140,84 @@ class TableStructure(Structure):
     def describe(self, name: str, coef: Array) -> str:
         return self._codings[name].describe(coef)
 
-    def bind(self, name: str, penalty: PlainPenalty, target: Target, scale: float) -> list[Piece]:
-        """The penalty's shapes on the term's own differences."""
-        pieces = []
+    @property
+    def free_coefficients(self) -> Array:
+        """Those of the terms that are not penalized."""
+        free = np.zeros(self.size, bool)
+        for name, coding in self._codings.items():
+            free[self.spans[name]] = not coding.penalized_rows(False)
+        return free
+
+    def bind(
+        self, name: str, penalty: TermPenalty, target: Target, scale: float, is_shared: bool
+    ) -> list[Piece]:
+        """The penalty's shapes on the term's own differences. If it `is_shared` by all terms, its
+        arrays have an entry for each coefficient of the table."""
+        pieces: list[Piece] = []
+        selecting: list[Piece] = []
         for rows in self._codings[name].penalized_rows(self._table.level_weights):
             on = AxisMap(target.shape, rows.matrix)
             labels = None
             if rows.grouping and on.size > len(rows.factors):
                 labels = np.arange(on.size) // (on.size // len(rows.factors))
-            ridge = Piece(Square(), on, target.span, scale * rows.factors, labels)
-            if rows.ridge:
-                pieces.append(ridge)
-                continue
-            factors = self._adapted(ridge, target) if penalty.adaptive else ridge.factors
-            for multiplier, shape in penalty.shapes:
-                if multiplier > 0:
-                    pieces.append(Piece(shape, on, target.span, multiplier * factors, labels))
+            (pieces if rows.ridge else selecting).append(
+                Piece(Square(), on, target.span, scale * rows.factors, labels)
+            )
+        whole = [_as_one_group(selecting, scale)] if selecting and penalty.whole_shapes else []
+        for group, shapes in ((selecting, penalty.shapes), (whole, penalty.whole_shapes)):
+            for piece in group:
+                if shapes is penalty.whole_shapes or not penalty.whole_shapes:
+                    piece = self._with_factors(name, piece, penalty, is_shared)
+                factors = self._adapted(name, piece, target, penalty.adaptive, is_shared)
+                for multiplier, shape in shapes:
+                    if multiplier > 0:
+                        pieces.append(
+                            dataclasses.replace(piece, shape=shape, factors=multiplier * factors)
+                        )
         return pieces
 
-    def _adapted(self, piece: Piece, target: Target) -> Array:
-        factors = adapt(piece, target.pilot()[target.span])
+    def _of_term(self, what: str, name: str, values: Array, is_shared: bool) -> Array:
+        if not is_shared or values.size == 1:
+            return values.ravel()
+        if values.size != self.size:
+            raise ValueError(
+                f"{what} has {values.size} entries, but the table has {self.size} coefficients"
+            )
+        return values.ravel()[self.spans[name]]
+
+    def _with_factors(
+        self, name: str, piece: Piece, penalty: TermPenalty, is_shared: bool
+    ) -> Piece:
+        if penalty.factors is None:
+            return piece
+        given = self._of_term("factors", name, penalty.factors, is_shared and len(self.terms) > 1)
+        is_by_row = len(given) == len(piece.factors) and (
+            piece.map.identity or not is_shared or len(self.terms) == 1
+        )
+        if not is_by_row and (given != given[0]).any():
+            raise ValueError(
+                f"term {name!r} is penalized through {len(piece.factors)} differences or groups, "
+                "so its factors must be all the same, or in a dict of penalties one for each"
+            )
+        own = given if is_by_row else given[0]
+        with np.errstate(invalid="ignore"):
+            factors = np.where(piece.factors > 0, own * piece.factors, 0.0)
+        if penalty.whole_shapes:  # a group's own factor replaces the root of its size
+            factors = factors / math.sqrt(piece.map.source[0])
+        return dataclasses.replace(piece, factors=factors)
+
+    def _adapted(
+        self, name: str, piece: Piece, target: Target, adaptive: bool | Array, is_shared: bool
+    ) -> Array:
+        if adaptive is False:
+            return piece.factors
+        if isinstance(adaptive, bool):
+            pilot = target.pilot()[target.span]
+        else:
+            pilot = self._of_term("adaptive", name, adaptive, is_shared)
+            if len(pilot) != math.prod(target.shape):
+                raise ValueError(f"adaptive must have an entry for each coefficient of {name!r}")
+        factors = adapt(piece, pilot)
         finite = np.isfinite(factors) & (factors > 0)
         if self._table.rescale_adaptive and finite.any():
             return factors / np.mean(factors[finite] / piece.factors[finite])
@@ -161,5 +233,7 @@ class TableStructure(Structure):
         """Here `at` holds new rows."""
         if derivative is not None and any(derivative):
             raise ValueError("a Table has no coordinates to take a derivative along")
+        if by:
+            raise ValueError("a Table has no term with a multiplier, so it takes no `by`")
         terms = self.terms if at is None else _terms(self._codings, cast(Columns, at))
         return Structure(terms).operator((_row_count(next(iter(terms.values()))),))

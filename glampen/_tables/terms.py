@@ -199,6 +199,30 @@ class Ordinal(Nominal):
     _ordered = True
 
 
+@storable("grouped_term")
+class Grouped(Nominal):
+    """A factor that stays or leaves as a whole. The first level is the reference.
+
+    The penalty is on the norm of all its pairwise differences, so the choice of the reference does
+    not matter.
+
+    Parameters
+    ----------
+    column : str
+    levels : sequence, optional
+    name : str, optional
+    """
+
+    def _rows(self, level_weights: bool) -> list[PenalizedRows]:
+        (pairs,) = super()._rows(level_weights)
+        assert pairs.matrix is not None
+        if not len(pairs.factors):
+            return []
+        weights = pairs.factors / np.linalg.norm(pairs.factors)
+        rows = sparse.csr_array(pairs.matrix.multiply(weights[:, None]))
+        return [PenalizedRows(rows, np.array([np.sqrt(self._count - 1.0)]), "all")]
+
+
 @storable("neighbours_term")
 @dataclass(eq=False)
 class Neighbours(Nominal):

@@ -95,7 +95,7 @@ def test_the_estimated_dispersion_is_the_maximum_likelihood_one():
     )
     assert path[1].family.dispersion == pytest.approx(expected.params[-1], rel=1e-3)
     assert path[0].family.dispersion > path[1].family.dispersion
-    assert path[1].criterion("aic") == pytest.approx(expected.aic - 2, rel=1e-6)
+    assert path[1].criterion("aic") == pytest.approx(expected.aic, rel=1e-6)
 
 
 def test_counts_without_overdispersion_end_at_the_poisson_fit():

@@ -124,9 +124,11 @@ def test_criteria_follow_their_formulas():
     df = np.array([np.trace(hat) for hat in hats])
     rss = np.array([((y.ravel() - hat @ y.ravel()) ** 2).sum() for hat in hats])
     assert_allclose(path.criterion("gcv"), n * rss / (n - df) ** 2)
-    assert_allclose(path.criterion("aic"), n * np.log(rss / n) + 2 * df)
-    assert_allclose(path.criterion("bic", dispersion=0.25), 4 * rss + np.log(n) * df)
-    assert_allclose(path.criterion("mbic", dispersion=1), rss + np.log(n * 30**2 / 16) * df)
+    assert_allclose(path.criterion("aic"), n * np.log(2 * np.pi * np.e * rss / n) + 2 * df)
+    bic = 4 * rss + n * np.log(np.pi / 2) + np.log(n) * df
+    assert_allclose(path.criterion("bic", dispersion=0.25), bic)
+    mbic = rss + n * np.log(2 * np.pi) + np.log(n * 30**2 / 16) * df
+    assert_allclose(path.criterion("mbic", dispersion=1), mbic)
     assert path.select("gcv").lam == path.lambdas[(rss / (n - df) ** 2).argmin()]
 
 

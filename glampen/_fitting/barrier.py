@@ -1,0 +1,51 @@
+"""Fits whose optimum may lie on the boundary of the link: a barrier that is lowered in stages."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import cast
+
+from glampen._families.boundary import Barrier
+from glampen._families.family import Binomial
+from glampen._fitting.loss import DataLoss
+from glampen._solvers.interface import Engine, Guess, Loss, Null, Solution
+
+# As shares of the mean of y, or for proportions of the rarer outcome. The last is about the error
+# of the objective.
+_SHIFTS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7)
+
+
+class BarrierEngine:
+    reversible = False
+
+    def __init__(self, engine: Engine) -> None:
+        self.engine = engine
+        self.upward = engine.upward
+        self.stepwise = engine.stepwise
+
+    def loose(self) -> BarrierEngine:
+        return BarrierEngine(self.engine.loose())
+
+    def null(self, loss: Loss, wanted: bool = True) -> Null:
+        null = self.engine.null(_with_barrier(loss, _SHIFTS[-1]), wanted)
+        return null._replace(exact=False)
+
+    def solve(
+        self, loss: Loss, lam: float, start: Solution, guess: Guess | None = None
+    ) -> Solution:
+        solution = dataclasses.replace(start, outer=0, inner=0)
+        for shift in _SHIFTS:
+            barred = _with_barrier(loss, shift)
+            point = barred.evaluate(solution.point.coef, solution.point.intercept)
+            begin = dataclasses.replace(solution, point=point)
+            solution = self.engine.solve(barred, lam, begin).after(solution)
+        point = loss.evaluate(solution.point.coef, solution.point.intercept)
+        objective = solution.objective - solution.point.value + point.value
+        return dataclasses.replace(solution, point=point, objective=objective)
+
+
+def _with_barrier(given: Loss, shift: float) -> DataLoss:
+    loss = cast(DataLoss, given)
+    mean = loss.data.summary.response * loss.scale
+    is_share = isinstance(loss.family, Binomial)
+    return loss.with_unit(Barrier(loss.family, shift * (min(mean, 1 - mean) if is_share else mean)))
