@@ -17,7 +17,7 @@ import numpy as np
 from scipy import ndimage
 
 import glampen as gp
-from benchmarks import kernels, large
+from benchmarks import kernels, large, variation
 from benchmarks.problems import PROBLEMS
 from benchmarks.timing import seconds
 
@@ -174,6 +174,8 @@ STUDIES = QUICK | {
         segmentation,
         large_grid,
         best_subset,
+        variation.variation_image,
+        variation.variation_volume,
         large.dask_gaussian,
         large.dask_poisson,
         large.dask_overhead,

@@ -55,7 +55,7 @@ BEST_PEERS = {
     "air-clouds": 0.429,
     "ndvi-clouds": 0.0523,
     "era_z500-clouds": 0.597,
-    "u850_spikes-random": 0.484,
+    "u850_spikes-random": 0.0462,  # the best on the clean field
     "elec-runs": 239,
     "elec1d-runs": 247,
     "pedestrians-runs": 26.7,

@@ -26,17 +26,20 @@ from glampen._fitting.collinear_loss import CollinearLoss, can_write_out
 from glampen._fitting.loss import DataLoss, require_room
 from glampen._fitting.pilot import pilot_estimate
 from glampen._fitting.quantile_loss import CollinearQuantileLoss, QuantileLoss
+from glampen._fitting.screening import screened
 from glampen._penalties.penalty import Penalties, as_penalty
 from glampen._penalties.pieces import Part, Piece
 from glampen._penalties.polyhedral import Polyhedral, is_polyhedral
 from glampen._penalties.proximal import NoProx, Proximal
 from glampen._penalties.quadratic import Approximation
+from glampen._penalties.variation import is_total_variation
 from glampen._solvers.automatic import AutomaticEngine
 from glampen._solvers.gdpg import GDPG
 from glampen._solvers.interface import Engine
 from glampen._solvers.pirls import PIRLS, QuadraticEngine
 from glampen._solvers.polyhedral_engine import PolyhedralEngine
 from glampen._solvers.proximal_engine import ProximalEngine
+from glampen._solvers.variation_engine import VariationEngine
 
 SolverLike: TypeAlias = str | GDPG | PIRLS
 
@@ -83,6 +86,12 @@ def make_engine(
     """The solver asked for, or the proximal one where the penalty has an exact prox."""
     solver = asked if isinstance(asked, GDPG | PIRLS) else _named_solver(asked)
     has_newton = is_polyhedral(parts) or all(isinstance(part, Piece) for part in parts)
+    if is_total_variation(parts, size) and not (
+        isinstance(solver, PIRLS) or (prefers_newton and solver is None)
+    ):
+        return VariationEngine(
+            solver, Polyhedral(parts, size), tol * math.sqrt(min(_COLLINEAR / condition, 1))
+        )
     reason = ""
     if not isinstance(solver, PIRLS):
         try:
@@ -153,7 +162,7 @@ class Problem:
         if observations.lazy and any(term.by is not None for term in self.design.terms.values()):
             raise ValueError("a term with `by` cannot work by chunk; call .compute() on the arrays")
         # A stand-in for the pilot lets a bad combination fail before any work on the data.
-        self._is_adaptive = False
+        self._is_adaptive = self._is_screened = False
         self._bind(self._stand_in_pilot)
         if like is not None and like.data is observations.data:
             self.loss = like.starting_from(base)
@@ -189,8 +198,12 @@ class Problem:
         self.loss = make_loss(
             data, self.operator, family, self.intercept, self._base, self._condition > _COLLINEAR
         )
-        if self._is_adaptive:
+        if self._is_adaptive or self._is_screened:
             self._bind(functools.cache(functools.partial(pilot_estimate, self.loss)))
+        parts = screened(self.parts, self.loss)
+        if parts is not self.parts:
+            self.parts, self._is_screened = parts, True
+            self.engine = self._new_engine()
 
     def on(self, data: Data) -> Problem:
         twin = copy.copy(self)

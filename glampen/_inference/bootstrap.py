@@ -31,6 +31,7 @@ class Bootstrap:
     level : float
     samples : dict of ndarray
         The coefficients of each term in every replicate, along a new first axis.
+    intercepts : ndarray, shape (replicates,)
     """
 
     lower: dict[str, Array]
@@ -38,6 +39,7 @@ class Bootstrap:
     intercept: tuple[float, float]
     level: float
     samples: dict[str, Array] = field(repr=False)
+    intercepts: Array | None = field(default=None, repr=False)
 
 
 def _resample(inference: DesignInference, cells: Cells, rng: np.random.Generator) -> Cells:
@@ -83,4 +85,4 @@ def bootstrap(inference: DesignInference, replicates: int, level: float, seed: i
         {k: np.quantile(v, q, axis=0) for k, v in samples.items()} for q in (tail, 1 - tail)
     )
     low, high = np.quantile(draws[:, -2], [tail, 1 - tail])
-    return Bootstrap(lower, upper, (float(low), float(high)), level, samples)
+    return Bootstrap(lower, upper, (float(low), float(high)), level, samples, draws[:, -2])

@@ -29,9 +29,11 @@ from glampen._penalties.maps import AxisMap
 from glampen._penalties.pieces import Box, Custom, Piece
 from glampen._penalties.quadratic import Approximation
 from glampen._penalties.shapes import Square
+from glampen._penalties.variation import count_regions
 from glampen._solvers.interface import Point, Solution
 from glampen._solvers.pirls import PIRLS, QuadraticEngine
 from glampen._solvers.polyhedral_engine import PolyhedralEngine
+from glampen._solvers.variation_engine import VariationEngine
 from glampen._tensor.banded import half_width
 
 _MOST_RANKED = 300  # coefficients, up to which the rank of a lasso's columns is worked out
@@ -89,6 +91,11 @@ class DesignInference(Inference):
         return self._engine().plan(self.loss).method == "cg"
 
     def degrees_of_freedom(self) -> float:
+        if self.lam > 0 and isinstance(self.problem.engine, VariationEngine):
+            is_uniform = all((piece.factors > 0).all() for piece in self._pieces)
+            if is_uniform and len(self.point.coef) > _MOST_RANKED:
+                regions = count_regions(self._pieces, self.point.coef)
+                return float(min(regions, self.loss.data.summary.observed))
         counting = self.lam > 0 and all(
             piece.shape.sparse and piece.map.identity and piece.labels is None
             for piece in self._pieces

@@ -7,11 +7,12 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from glampen._base import Array, number, warn
+from glampen._base import Array, number, reals, warn
 from glampen._data.observations import Observations
 from glampen._designs.design import DesignLike
 from glampen._families.family import FamilyLike
-from glampen._fitting.continuation import find_start
+from glampen._fitting.continuation import Fitted, find_start, settle_family
+from glampen._fitting.loss import DataLoss
 from glampen._fitting.path import default_lambdas, follow_path, read_lambdas
 from glampen._fitting.pilot import is_separated
 from glampen._fitting.problem import Problem, SolverLike
@@ -22,6 +23,7 @@ from glampen._results.fit import Fit, inference_of, make_fit, report, strength
 from glampen._results.grid import PredictionGrid
 from glampen._results.path import Path
 from glampen._runtime import Tick, progress_bar, thread_limit
+from glampen._solvers.interface import Solution
 
 TOL = 1e-4
 
@@ -149,6 +151,7 @@ def fit(
     offset: ArrayLike | None = None,
     exposure: ArrayLike | None = None,
     intercept: bool = True,
+    start: ArrayLike | Fit | None = None,
     tol: float = TOL,
     solver: SolverLike = "auto",
     threads: int | None = None,
@@ -163,6 +166,9 @@ def fit(
     lam : float
         The strength of the penalty; 0 gives the maximum likelihood fit. It may be left out if
         the penalty is None or only bounds.
+    start : array_like shaped like the coefficients, or Fit, optional
+        Where the solver begins. Under SCAD, MCP, Lq or L0 that decides which local optimum it
+        finds; by default they come from the null fit or from the full model.
 
     Returns
     -------
@@ -176,6 +182,32 @@ def fit(
             raise TypeError(
                 "fit needs lam, the strength of the penalty; cross_validate can choose it"
             )
-        path = solve_path(problem, lambdas, tick)
+        if start is None:
+            path = solve_path(problem, lambdas, tick)
+        else:
+            path = Path([_fit_from(problem, float(lambdas[0]), start)])
         check_path(path)
     return path[0]
+
+
+def _fit_from(problem: Problem, lam: float, start: ArrayLike | Fit) -> Fit:
+    loss = problem.loss
+    coef = np.array(reals("start", start.coef if isinstance(start, Fit) else start)).ravel()
+    if len(coef) != loss.operator.size or not np.isfinite(coef).all():
+        raise ValueError(
+            f"start must hold {loss.operator.size} finite coefficients; got {len(coef)} values"
+        )
+    intercept = 0.0
+    if isinstance(start, Fit) and loss.has_intercept:
+        intercept = start.intercept
+    elif loss.has_intercept:  # the mean of eta stays that of the constant fit
+        curvature = loss.curvature(loss.start)
+        intercept = loss.start.intercept - float(curvature.cross @ coef) / curvature.total
+    begin = Solution.starting_at(loss.first(coef, intercept))
+    begin.last_iterate = begin.point
+
+    def solve(loss: DataLoss, start: Solution) -> Solution:
+        return problem.engine.solve(loss, lam, start)
+
+    solution, loss = settle_family(Fitted(solve(loss, begin), loss), solve)
+    return make_fit(solution, DesignInference(problem, loss, lam, solution.point))

@@ -11,8 +11,9 @@ from typing import NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 
-from glampen._base import Array, number
+from glampen._base import Array, choice, number
 from glampen._data.data import Data, MemoryData
+from glampen._data.folds import held_out_masks
 from glampen._data.observations import Observations
 from glampen._designs.design import DesignLike
 from glampen._families.family import Family
@@ -26,7 +27,7 @@ from glampen._models.fitting import TOL
 from glampen._penalties.penalty import Penalties
 from glampen._penalties.polyhedral import Polyhedral
 from glampen._results.fit import Fit, make_fit, report
-from glampen._runtime import thread_limit
+from glampen._runtime import parallel, thread_limit
 from glampen._solvers.interface import Point, Solution
 from glampen._solvers.pirls import PIRLS, QuadraticEngine
 from glampen._solvers.polyhedral_engine import PolyhedralEngine
@@ -37,6 +38,9 @@ _BULK = 3  # typical residuals, beyond which a cell counts for no more in the sc
 _FAR = 30  # the same, beyond which it is left out of the spread
 # The loss is straight beyond this many, so the fit is the same if such cells are moved in.
 _MOVED_IN = 1e3
+_FOLDS = 5
+_LAMBDA_FACTORS = np.geomspace(1e3, 1e-9, 25)  # of the lambda that shrinks the first step to little
+_PATIENCE, _CLEAR_FALL = 3, 0.98  # the search ends so many lambdas past a clear minimum
 
 
 def _capped_residuals(y: Array, eta: Array, cap: float) -> Array:
@@ -111,6 +115,13 @@ class _Stages:
             self.solution = dataclasses.replace(exact, point=point, objective=2 * exact.objective)
 
 
+def _sharpness(plain: DataLoss, median: Point) -> list[float]:
+    """Oelker's k for each of the ten stages."""
+    n = max(plain.data.summary.observed, 3)
+    first = (n ** (7 / 6) / math.log(n) ** (7 / 12)) ** (1 / 7) / _spread(plain, median)
+    return np.linspace(first, first * n ** (1 / 7), 10).tolist()
+
+
 def _solve(problem: Problem, lam: float, mode: bool) -> Fitted:
     plain, stages = problem.loss, _Stages(problem, lam)
     for _ in range(_MOST_RESTARTS):  # outliers inflate the first residuals, and so the first widths
@@ -126,15 +137,57 @@ def _solve(problem: Problem, lam: float, mode: bool) -> Fitted:
     if not mode and plain.data.chunks is None and stages.exact.plan(plain).method != "cg":
         stages.finish_exactly(near)
     if mode:
-        n, spread = max(plain.data.summary.observed, 3), _spread(plain, stages.solution.point)
-        first = (n ** (7 / 6) / math.log(n) ** (7 / 12)) ** (1 / 7) / spread
-        for g, k in zip(range(10, 0, -1), np.linspace(first, first * n ** (1 / 7), 10)):
-            family = Mode(k=float(k), g=g)
+        for g, k in zip(range(10, 0, -1), _sharpness(plain, stages.solution.point)):
+            family = Mode(k=k, g=g)
             stages.run(near, family, stages.exact if g == 1 else stages.rough)
     loss, solution = plain.with_family(family), stages.solution
     point = loss.evaluate(solution.point.coef, solution.point.intercept)
     objective = solution.objective - solution.point.value + point.value
     return Fitted(dataclasses.replace(solution, point=point, objective=objective), loss)
+
+
+def _cross_validated(problem: Problem, mode: bool) -> float:
+    """From a stiff fit downward, while the held-out absolute residuals fall. The mode's loss is
+    too noisy to judge by, so it takes the lambda that smooths as much as the median's does."""
+    plain = problem.loss
+    masks = held_out_masks(plain.data, _FOLDS, None, None, 0, (), problem.structure.strata())
+    folds = [(problem.on(plain.data.scaled(~mask)), plain.data.scaled(mask)) for mask in masks]
+    # The largest lambda is that of the absolute loss, whose gradient outliers do not inflate.
+    signs = plain.with_family(Median(width=_WIDTHS[0] * _typical_residual(plain, plain.start)))
+    top = problem.engine.null(signs).lambda_max or 1.0
+
+    def held_out_loss(fold: Problem, held: Data, lam: float) -> float:
+        point = _solve(fold, lam, False).solution.point
+        loss = make_loss(held, problem.operator, plain.family, problem.intercept)
+        return float(loss.total(functools.partial(_capped_residuals, cap=cap), point))
+
+    cap = _FAR * _typical_residual(plain, plain.start)
+    lambdas, scores = top * _LAMBDA_FACTORS, []
+    for lam in lambdas:
+        tasks = [
+            functools.partial(held_out_loss, *fold, lam)
+            for fold in folds
+            if fold[1].summary.observed
+        ]
+        scores.append(sum(parallel(tasks)))
+        if len(scores) - np.argmin(scores) > _PATIENCE and min(scores) < _CLEAR_FALL * scores[0]:
+            break
+    lam = float(lambdas[np.argmin(scores)])
+    return lam * _mode_over_median(problem, lam) if mode else lam
+
+
+def _mode_over_median(problem: Problem, lam: float) -> float:
+    """The ratio of the two losses' mean curvatures in the residuals of the median fit."""
+    plain, (solution, median) = problem.loss, _solve(problem, lam, False)
+    point = solution.point
+    shift = _typical_residual(plain, point)
+
+    def second_difference(loss: DataLoss) -> float:
+        values = [loss.evaluate(point.coef, point.intercept + k * shift).value for k in (-1, 0, 1)]
+        return values[0] - 2 * values[1] + values[2]
+
+    mode = plain.with_family(Mode(k=_sharpness(plain, point)[-1], g=1))
+    return max(second_difference(mode) / second_difference(median), 0.0) or 1 / shift
 
 
 @dataclass
@@ -157,14 +210,14 @@ def _fit(
     design: DesignLike,
     observations: Observations,
     penalty: Penalties,
-    lam: float | None,
+    lam: float | str | None,
     intercept: bool,
     tol: float,
     threads: int | None,
 ) -> Fit:
     if (penalty is None) != (lam is None):
         raise ValueError("give a penalty and its lam together, or neither")
-    lam = number("lam", lam or 0)
+    is_chosen = isinstance(lam, str) and bool(choice("lam, if it is not a number,", lam, ("auto",)))
     with thread_limit(threads):
         problem = Problem(observations, design, penalty, intercept, PIRLS(max_iter=5000), tol)
         if not (
@@ -173,8 +226,12 @@ def _fit(
             raise ValueError(
                 "median and mode regression take quadratic penalties: sums of gp.Ridge"
             )
-        solution, loss = _solve(problem, lam, mode)
-        fit = make_fit(solution, _RobustInference(problem, loss, lam, solution.point, mode=mode))
+        strength = _cross_validated(problem, mode) if is_chosen else number("lam", lam or 0)
+        solution, loss = _solve(problem, strength, mode)
+        inference = _RobustInference(problem, loss, strength, solution.point, mode=mode)
+        fit = make_fit(solution, inference)
+    if is_chosen:
+        fit.details = {"chosen_by": "cross-validation"}
     report([fit])
     return fit
 
@@ -184,7 +241,7 @@ def fit_median(
     y: ArrayLike,
     *,
     penalty: Penalties = None,
-    lam: float | None = None,
+    lam: float | str | None = None,
     weights: ArrayLike | None = None,
     offset: ArrayLike | None = None,
     intercept: bool = True,
@@ -198,8 +255,10 @@ def fit_median(
 
     Parameters
     ----------
-    design, y, lam, weights, offset, intercept, tol, threads
+    design, y, weights, offset, intercept, tol, threads
         As for `fit`.
+    lam : float or "auto", optional
+        With "auto" it is chosen by five-fold cross-validation of the absolute residuals.
     penalty : Penalty or dict, optional
         A quadratic one: a sum of `Ridge` on any maps.
 
@@ -216,7 +275,7 @@ def fit_mode(
     y: ArrayLike,
     *,
     penalty: Penalties = None,
-    lam: float | None = None,
+    lam: float | str | None = None,
     weights: ArrayLike | None = None,
     offset: ArrayLike | None = None,
     intercept: bool = True,

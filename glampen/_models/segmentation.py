@@ -7,11 +7,12 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from glampen._base import Array, ConvergenceWarning, number, warn
+from glampen._base import Array, ConvergenceWarning, choice, number, warn
 from glampen._data.observations import Observations
+from glampen._penalties.breakpoints import BINOMIAL, GAUSSIAN, POISSON, breakpoints
 from glampen._results.segmentation import Segmentation
-from glampen._solvers.segments import breakpoints
 
+_KINDS = {"gaussian": GAUSSIAN, "poisson": POISSON, "binomial": BINOMIAL}
 # Noise that is rounded off shows as blips: a step, and within this many places the step back.
 _LONGEST_BLIP = 2
 _LEAST_BLIPS, _BLIP_SHARE = 3, 0.5
@@ -49,24 +50,31 @@ def noise_level(y: Array, w: Array) -> float:
 def segment(
     y: ArrayLike,
     *,
+    family: str = "gaussian",
     weights: ArrayLike | None = None,
+    exposure: ArrayLike | None = None,
     sigma: float | None = None,
     lam: float | None = None,
 ) -> Segmentation:
     """Split a sequence into constant segments, in time proportional to its length.
 
     It minimizes ``sum(w * (y - fitted)**2) / sigma**2 + lam * (number of breakpoints)``, closely
-    but not always exactly: by the adaptive ridge, then a local search.
+    but not always exactly: by the adaptive ridge, then a local search. For counts the deviance
+    takes the place of the sum of squares.
 
     Parameters
     ----------
     y : array_like, shape (n,)
         NaN and masked values are missing, and take their segment's mean.
+    family : {"gaussian", "poisson", "binomial"}
+        For the last, `y` is the proportion.
     weights : array_like, shape (n,), optional
-        Proportional to the inverse variances.
+        Proportional to the inverse variances; for the binomial family, the trials.
+    exposure : array_like, shape (n,), optional
+        For Poisson counts. The segments' means are then rates.
     sigma : float, optional
         The standard deviation of the noise at weight one. By default it is estimated from the
-        differences of neighbours.
+        differences of neighbours. For counts it is the root of the dispersion, by default 1.
     lam : float, optional
         The price of a breakpoint; by default ``2 * log(n)``, for n observed values.
 
@@ -74,7 +82,8 @@ def segment(
     -------
     Segmentation
     """
-    given = Observations(y, "gaussian", weights)
+    kind = _KINDS[choice("family", family, _KINDS)]
+    given = Observations(y, family, weights, exposure=exposure)
     if len(given.shape) != 1:
         raise ValueError(f"y must have one axis; got shape {given.shape}")
     cells = given.data.in_memory("segmentation")
@@ -82,18 +91,31 @@ def segment(
         raise ValueError("no cell is observed: each is NaN or has zero weight")
     place: slice | Array = slice(None) if cells.weights is None else np.flatnonzero(cells.weights)
     values, w = cells.y[place], np.ones(count) if cells.weights is None else cells.weights[place]
-    sigma = noise_level(values, w) if sigma is None else number("sigma", sigma, strict=True)
+    if cells.offset is not None:
+        exposures = np.exp(cells.offset[place])
+        values, w = values / exposures, w * exposures
+    if sigma is None:
+        sigma = noise_level(values, w) if kind == GAUSSIAN else 1.0
+    sigma = number("sigma", sigma, strict=True)
     lam = 2 * math.log(max(count, 2)) if lam is None else number("lam", lam)
 
-    unit, centre = w.mean(), values @ w / w.sum()
-    values = values - centre
-    cuts, converged = breakpoints(values * (math.sqrt(unit) / sigma), w / unit, max(lam, 1e-9))
+    price, centre = max(lam, 1e-9), 0.0
+    if kind == GAUSSIAN:
+        unit, centre = w.mean(), values @ w / w.sum()
+        values = values - centre
+        cuts, converged = breakpoints(values * (math.sqrt(unit) / sigma), w / unit, price)
+    else:
+        cuts, converged = breakpoints(values, w / sigma**2, price, kind)
     if not converged:
         warn("the search for breakpoints did not come to rest", ConvergenceWarning)
     starts = np.append(0, cuts)
     means = np.add.reduceat(w * values, starts) / np.add.reduceat(w, starts)
-    values -= np.repeat(means, np.diff(starts, append=count))
-    objective = float(w @ (values / sigma) ** 2 + lam * len(cuts))
+    fitted = np.repeat(means, np.diff(starts, append=count))
+    if kind == GAUSSIAN:  # scaled first, so that no square overflows
+        deviances = ((values - fitted) / sigma) ** 2
+    else:
+        deviances = given.family.deviance(values, fitted) / sigma**2
+    objective = float(w @ deviances + lam * len(cuts))
     cuts = cuts if isinstance(place, slice) else place[cuts]
     return Segmentation(
         cuts, means + centre, sigma, lam, objective, converged, given.shape[0], given.labels

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, cast
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -118,6 +118,7 @@ def cross_validate(
     axis: Axes | None = None,
     seed: int = 0,
     score: str = "deviance",
+    over: Mapping[float | str, Mapping[str, Any]] | None = None,
     family: FamilyLike = "gaussian",
     penalty: Penalties = "lasso",
     weights: ArrayLike | None = None,
@@ -151,6 +152,10 @@ def cross_validate(
     seed : int
     score : {"deviance", "squared_error"}
         Averaged over the held-out cells with their weights.
+    over : dict, optional
+        A second tuning parameter. For each of its values, a dict with the "penalty", the "design"
+        or both that go with it. All are tried on the same folds, and the best one's result is
+        returned, with every value's least score in `alternatives`.
 
     Returns
     -------
@@ -161,10 +166,39 @@ def cross_validate(
     count = n_lambdas if values is None else len(values)
     with thread_limit(threads):
         given = Observations(y, family, weights, offset, exposure)
-        problem = Problem(given, design, penalty, intercept, solver, tol, count)
-        strata = problem.structure.strata()
+        problems: dict[float | str, Problem] = {}
+        variants: Mapping[Any, Mapping[str, Any]] = {"": {}} if over is None else _checked(over)
+        for label, changes in variants.items():
+            own = {"design": design, "penalty": penalty, **changes}
+            problems[label] = Problem(
+                given, own["design"], own["penalty"], intercept, solver, tol, count
+            )
+        strata = next(iter(problems.values())).structure.strata()
         masks = held_out_masks(given.data, folds, block, axis, seed, given.names, strata)
-        if values is None:
+
+        def validated(problem: Problem) -> CrossValidation:
+            if values is not None:
+                return validate(problem, masks, values, score, progress)
             lambda_max = find_start(problem.engine, problem.loss).null.lambda_max
-            values = default_lambdas(lambda_max, count, lambda_min_ratio)
-        return validate(problem, masks, values, score, progress)
+            defaults = default_lambdas(lambda_max, count, lambda_min_ratio)
+            return validate(problem, masks, defaults, score, progress)
+
+        results = {label: validated(problem) for label, problem in problems.items()}
+    least = {label: float(result.mean.min()) for label, result in results.items()}
+    best = results[min(least, key=least.__getitem__)]
+    if over is not None:
+        best.alternatives = dict(sorted(least.items(), key=lambda pair: pair[1]))
+    return best
+
+
+def _checked(
+    over: Mapping[float | str, Mapping[str, Any]],
+) -> Mapping[float | str, Mapping[str, Any]]:
+    is_good = isinstance(over, Mapping) and len(over) > 0
+    if not is_good or not all(
+        isinstance(own, Mapping) and set(own) <= {"penalty", "design"} for own in over.values()
+    ):
+        raise ValueError(
+            'over must be a dict of dicts, such as {0.5: {"penalty": gp.ElasticNet(0.5)}}'
+        )
+    return over

@@ -63,6 +63,10 @@ class AxisMap:
         return Factor(self._small.T @ self._small)  # type: ignore[union-attr]
 
     @property
+    def along_axis(self) -> Sparse:
+        return self._factor.csr
+
+    @property
     def has_exact_modes(self) -> bool:
         return self._length <= _MOST_EXACT_MODES
 

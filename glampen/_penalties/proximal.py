@@ -10,6 +10,7 @@ from numba.extending import overload
 
 from glampen._base import Array
 from glampen._compile import kernel
+from glampen._penalties.groups import Groups, shrink_groups
 from glampen._penalties.pieces import Box, Custom, Part, Piece
 from glampen._penalties.shapes import Absolute, Square
 
@@ -29,8 +30,15 @@ class Elementwise(NamedTuple):
         return Elementwise(l1[index], l2[index], lower[index], upper[index], plain)
 
 
-# Elementwise, or a Python function with the last four arguments of `prox`.
-Prox: TypeAlias = Elementwise | Callable[[Array, Array, float, Array], None]
+class Groupwise(NamedTuple):
+    """That, and the norms of groups."""
+
+    each: Elementwise
+    groups: Groups
+
+
+# One of those, or a Python function with the last four arguments of `prox`.
+Prox: TypeAlias = Elementwise | Groupwise | Callable[[Array, Array, float, Array], None]
 
 
 class ConvexPenalty(NamedTuple):
@@ -60,17 +68,26 @@ def _elementwise_prox(
             out[j] = min(max(out[j] / (1 + scale * steps[j] * l2[j]), lower[j]), upper[j])
 
 
+@kernel
+def _groupwise_prox(penalty: Groupwise, v: Array, steps: Array, scale: float, out: Array) -> None:
+    _elementwise_prox(penalty.each, v, steps, scale, out)
+    shrink_groups(penalty.groups, steps, scale, penalty.each.l2, out)
+
+
 def prox(penalty: Prox, v: Array, steps: Array, scale: float, out: Array) -> None:
     """out = the prox at v with steps `scale * steps`. Compiled code can call it too."""
     if isinstance(penalty, Elementwise):
         _elementwise_prox(penalty, v, steps, scale, out)
+    elif isinstance(penalty, Groupwise):
+        _groupwise_prox(penalty, v, steps, scale, out)
     else:
         penalty(v, steps, scale, out)
 
 
 @overload(prox)
 def _compiled_prox(penalty, v, steps, scale, out):  # type: ignore[no-untyped-def]
-    return lambda penalty, v, steps, scale, out: _elementwise_prox(penalty, v, steps, scale, out)
+    own = _groupwise_prox if penalty.instance_class is Groupwise else _elementwise_prox
+    return lambda penalty, v, steps, scale, out: own(penalty, v, steps, scale, out)
 
 
 def _overlap(a: slice, b: slice) -> bool:
@@ -106,6 +123,7 @@ class Proximal:
             raise ValueError("the bounds and the infinite penalty factors leave no allowed value")
         for piece in self.groups:
             self._check_groups(piece)
+        self._groups = Groups.of(self.groups)
         self._smooth = bool(self.l2.any())
         self.bounded = bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
         self.is_convex = not self.concave
@@ -137,13 +155,9 @@ class Proximal:
             (self.l1 if shape.sparse else self.l2)[span] += piece.factors
 
     def _check_groups(self, piece: Piece) -> None:
-        span, labels = piece.span, piece.labels
+        span = piece.span
         if sum(_overlap(span, other.span) for other in self.groups) > 1:
             raise NoProx("it has two group penalties on one term")
-        sample = np.zeros(len(piece.factors))
-        sample[labels] = self.l2[span]
-        if (sample[labels] != self.l2[span]).any():
-            raise NoProx("its ridge factors differ inside a group")
         limits = np.concatenate([self.lower[span], self.upper[span]])
         if (np.isfinite(limits) & (limits != 0)).any():
             raise NoProx("it has a group penalty with bounds other than zero")
@@ -179,14 +193,10 @@ class Proximal:
                 total += weights @ size - piece.shape.value(size, strength).sum()
             return total
 
-        def blockwise(v: Array, steps: Array, scale: float, out: Array) -> None:
-            _elementwise_prox(each, v, steps, scale, out)
-            for piece in self.groups:
-                span = piece.span
-                step = scale * steps[span] / (1 + scale * steps[span] * each.l2[span])
-                norms = piece.by_row(piece.norms(out[span]))
-                kept = np.maximum(norms - step * lam * piece.by_row(piece.factors), 0)
-                out[span] *= kept / np.where(norms > 0, norms, 1)
+        built_in = Groupwise(each, self._groups.times(lam)) if self.groups else each
+
+        def with_custom(v: Array, steps: Array, scale: float, out: Array) -> None:
+            prox(built_in, v, steps, scale, out)
             for own in self.custom:
                 step = (lam * scale * own.scale * steps[own.span]).reshape(own.shape)
                 point = v[own.span].reshape(own.shape).copy()
@@ -198,7 +208,7 @@ class Proximal:
                     )
                 out[own.span] = np.ravel(result)
 
-        return ConvexPenalty(blockwise if self.groups or self.custom else each, value)
+        return ConvexPenalty(with_custom if self.custom else built_in, value)
 
     @property
     def rest(self) -> Array:
@@ -213,11 +223,8 @@ class Proximal:
 
     def metric(self, diagonal: Array) -> Array:
         """The diagonal, evened out where the prox needs one step for several coefficients."""
-        if self.groups or self.custom:
+        if self.custom:
             diagonal = diagonal.copy()
-        for piece in self.groups:
-            sums = np.bincount(piece.labels, diagonal[piece.span])  # type: ignore[arg-type]
-            diagonal[piece.span] = piece.by_row(sums / np.bincount(piece.labels))  # type: ignore[arg-type]
         for own in self.custom:
             if not own.penalty.separable:
                 diagonal[own.span] = diagonal[own.span].mean()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -40,12 +40,15 @@ class CrossValidation:
     best_index : int
     at_edge : bool
         Whether the best lambda is the largest or the smallest, so that a better may lie beyond.
+    alternatives : dict
+        With `over`, the least mean score of each value, best first.
     """
 
     path: Path
     scores: Array
     fold_weights: Array
     score: str
+    alternatives: dict[float | str, float] = field(default_factory=dict)
 
     @property
     def lambdas(self) -> Array:

@@ -28,6 +28,7 @@ from glampen._designs.structure import Multipliers
 from glampen._families.boundary import eta_domain
 from glampen._families.family import Family, describe
 from glampen._families.links import Identity, Log
+from glampen._inference.bootstrap import Bootstrap
 from glampen._inference.interface import Inference
 from glampen._inference.predictive import Predictive
 from glampen._results.filling import fill_holes
@@ -226,6 +227,7 @@ class Surface:
         by: Multipliers | None = None,
         kind: str = "mean",
         weights: ArrayLike | None = None,
+        bootstrap: Bootstrap | None = None,
     ) -> tuple[CellResult, CellResult]:
         """Pointwise intervals for the mean, or for a new observation.
 
@@ -238,6 +240,9 @@ class Surface:
             by those errors. For counts they are whole numbers, so they cover a little more.
         weights : array_like, optional
             Those of the new observations, by default 1. For the binomial family, the trials.
+        bootstrap : Bootstrap, optional
+            From this fit's `bootstrap`. The limits for the mean are then percentiles of the
+            replicates' curves, which also works for lasso, median and mode fits.
         at, points, scale, offset, exposure, by
             As for `predict`.
 
@@ -246,6 +251,15 @@ class Surface:
         lower, upper : ndarray, shaped like the result of `predict`
         """
         level = number("level", level, 0, 1, strict=True)
+        if bootstrap is not None:
+            if kind != "mean" or weights is not None:
+                raise ValueError("a bootstrap gives limits for the mean only")
+            bands = (self._percentile(bootstrap, (1 + side * level) / 2, scale) for side in (-1, 1))
+            shifts = Shifts(offset, exposure)
+            lower, upper = (
+                self._model.evaluate(own, at, points, by, None, shifts) for own in bands
+            )
+            return self._on_scale(lower, scale), self._on_scale(upper, scale)
         if predictive := self._observed_kind(kind, scale, weights):
             errors = self.standard_errors(at, points=points, by=by)
             if (widening := self._widening(level)) > 1:
@@ -266,6 +280,24 @@ class Surface:
             for k in (-z, z)
         )
         return self._on_scale(lower, scale), self._on_scale(upper, scale)
+
+    def _percentile(self, bootstrap: Bootstrap, share: float, scale: str) -> RowFunction:
+        link, intercepts = self.family.link, bootstrap.intercepts
+        coefs = np.hstack([own.reshape(len(own), -1) for own in bootstrap.samples.values()])
+        if intercepts is None or coefs.shape[1] != len(self._theta):
+            raise ValueError("bootstrap must be the result of this fit's bootstrap()")
+        choice("scale", scale, ("response", "link"))
+
+        def percentile(rows: Operator, offset: Array | float) -> Array:
+            require_memory(
+                24.0 * len(coefs) * rows.cells, "the band", "take part of the grid with `at`"
+            )
+            etas = np.array(
+                [rows.forward(own) + level + offset for own, level in zip(coefs, intercepts)]
+            )
+            return np.quantile(etas if scale == "link" else link.mu(etas), share, axis=0)
+
+        return percentile
 
     def _widening(self, level: float) -> float:
         """Student's quantile over the normal one, if the dispersion rests on few cells."""

@@ -67,9 +67,17 @@ class Trial:
             losses = self._unit.derivatives(self._y, eta).loss + self._unit.constant(self._y)
             return Score(eta, np.fmin(self._weights * losses, 1e100))
 
+    def judge_only(self, cells: Array) -> None:
+        """From now on the other hidden cells count for nothing."""
+        self._weights = self._weights * cells[self.holes.hidden]
+
     def score_spectrum(self, trained: Trained) -> Score:
-        model = dataclasses.replace(trained.model, tol=max(trained.model.tol, ROUGH_TOL))
-        eta = model.predictor(self.kept, trained.posterior.field[:1])
+        """The outliers that it was trained without stay out."""
+        tol = max(trained.model.tol, ROUGH_TOL)
+        model = dataclasses.replace(trained.model, tol=tol, screening=None)
+        used = trained.posterior.data.patches[0].cells.observed
+        kept = self.kept._replace(cells=self.kept.cells.scaled(used))
+        eta = model.predictor(kept, trained.posterior.field[:1])
         return self.score(eta[self.holes.hidden])
 
 
@@ -94,6 +102,8 @@ def consider_outliers(
     cleaned = cleaned._replace(model=dataclasses.replace(cleaned.model, screening=plain))
     if trial is None:
         return SpectralEntry(cleaned, None)
+    # No candidate can predict a hidden spike, and its loss would drown the comparison.
+    trial.judge_only(patches[0].cells.observed)
     with_them, without_them = map(trial.score_spectrum, (trained, cleaned))
     if without_them.beats(with_them):
         return SpectralEntry(cleaned, without_them)

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from glampen._base import Array
 from glampen._linear.curvature import Curvature
-from glampen._penalties.proximal import Prox, Proximal, prox
+from glampen._penalties.proximal import Prox, prox
 from glampen._solvers.fista import QuadraticModel, StepRule
 from glampen._solvers.interface import Loss, Point, ResidualScale, residual_scale
 
@@ -30,6 +30,11 @@ _TENSOR_MISMATCH = 0.3
 _TENSOR_MISMATCHED_SHARE = 0.01
 
 
+class HasMetric(Protocol):
+    def metric(self, diagonal: Array) -> Array:
+        """The diagonal, evened out where the prox needs one step for several coefficients."""
+
+
 class CoordinateResiduals(NamedTuple):
     """From moving each coefficient alone to its best."""
 
@@ -40,7 +45,7 @@ class CoordinateResiduals(NamedTuple):
 class Geometry:
     """A curvature, with FISTA's metric and step rule for it."""
 
-    def __init__(self, loss: Loss, curvature: Curvature, penalty: Proximal, nu: float | None):
+    def __init__(self, loss: Loss, curvature: Curvature, penalty: HasMetric, nu: float | None):
         self.curvature = curvature
         # An infinite total weight keeps the intercept where it is.
         self.total = (curvature.total or math.inf) if loss.has_intercept else math.inf
@@ -112,7 +117,7 @@ class Geometry:
 class Geometries:
     """Makes the geometry at each point, and keeps one that does not depend on the point."""
 
-    def __init__(self, penalty: Proximal, nu: float | None) -> None:
+    def __init__(self, penalty: HasMetric, nu: float | None) -> None:
         self._penalty = penalty
         self._nu = nu
         self._fixed: Geometry | None = None

@@ -11,10 +11,15 @@ from glampen._base import Array, choice, integer
 from glampen._linear.curvature import Curvature
 from glampen._linear.orthogonal import OrthogonalSystem
 from glampen._linear.system import Plan, System, make_plan, make_system
-from glampen._penalties.quadratic import STIFF, Approximation, Smoothed, holding_weight
+from glampen._penalties.quadratic import Approximation, Local, Smoothed
 from glampen._penalties.stack import Form
+from glampen._solvers.dual_bound import dual_bound
 from glampen._solvers.interface import (
+    CONVERGED,
+    ITERATION_LIMIT,
+    LEAST_OBJECTIVE,
     LOOSE_TOL,
+    STALLED,
     Guess,
     Loss,
     Null,
@@ -24,8 +29,24 @@ from glampen._solvers.interface import (
     ridge_lambda_max,
 )
 from glampen._solvers.newton import newton_step
+from glampen._solvers.search import LineStep
 from glampen._storable import picklable
 
+_NULL_TOL = 1e-8  # lambda_max is read off the null fit's gradient
+_RTOL = 1e-3  # of a linear system; the next step corrects the rest
+_NEAR = 1e-3  # a residual at which the working weights have all but settled
+
+# Widths of the smoothing: from a cold start, from the last lambda's solution, and at the end.
+_WIDE, _WARM_WIDTH = 1.0, 0.01
+_WIDTH_PER_TOL, _LAST_WIDTH_LIMITS = 1e-3, (1e-9, 1e-6)
+_ADAPTIVE_RIDGE_DELTA = 1e-5  # Frommlet and Nuel's
+# A width is divided by the first once the squared residual is below the second times the width.
+_NARROWING, _NARROWING_GAIN = 10, 0.01
+
+# A group is still if it moved by less than this share of its size. The adaptive ridge all but stops
+# where a coefficient is only just on its way out, and needs the stricter test.
+_STILL, _STILL_RIDGE = 0.3, 1e-4
+_WIDEST_GAP = 1e-4  # of the objective
 _NEGLIGIBLE_EXCESS = 1e-7  # of the objective, from a ridge that had to be weakened
 
 
@@ -93,19 +114,19 @@ class QuadraticEngine:
 
     def refit(self, loss: Loss, point: Point, zero: Array) -> Solution:
         """The unpenalized fit with the groups marked `zero` held there."""
-        return self._descend(loss, self.penalty.restricted(zero, keep=False), 0.0, point, 1.0)
+        return self._descend(loss, self.penalty.restricted(zero, keep=False), 0.0, point, _WIDE)
 
     def null(self, loss: Loss, wanted: bool = True) -> Null:
-        penalty, stack = self.penalty, self.penalty.stack
-        held = penalty.restricted(penalty.factors > 0, keep=False)
-        solution = Solution(loss.start, loss.start.value, "converged", 0.0, solver="pirls")
+        penalty = self.penalty
+        solution = Solution(loss.start, loss.start.value, CONVERGED, 0.0, solver="pirls")
         if not (wanted or self.stepwise):
             return Null(solution, math.inf, False)
         if penalty.selecting.any():
-            solution = self._descend(loss, held, 0.0, loss.start, 1.0, min(self.tol, 1e-8))
+            held = penalty.restricted(penalty.factors > 0, keep=False)
+            solution = self._descend(loss, held, 0.0, loss.start, _WIDE, min(self.tol, _NULL_TOL))
             solution = solution.without_solver_state()
         if solution.residual <= self.tol:
-            solution.status = "converged"
+            solution.status = CONVERGED
         point, curvature = solution.point, loss.curvature(solution.point)
         diagonal = self.plan(loss).diagonal(curvature)
         rounding = residual_scale(loss, point, 0.0, diagonal, curvature.total).rounding
@@ -113,74 +134,51 @@ class QuadraticEngine:
             return Null(solution, 0.0, bool(penalty.selecting.any()))
         finite = np.where(np.isinf(penalty.factors), 0.0, penalty.factors)
         if self.upward:
-            # No group is worth more than all of them gain together.
-            free = self.refit(loss, point, np.isinf(penalty.factors)).point
-            charges = penalty.each("value", penalty.magnitudes(free.coef), finite)
-            charges = charges[penalty.selecting & (charges > 0)]
-            gain = max(point.value - free.value, 0.0)
-            return Null(solution, 2 * gain / charges.max() if len(charges) else 0.0, False)
+            return Null(solution, self._lambda_max_of_counts(loss, point, finite), False)
         if (penalty.selecting & (finite > 0)).any():
+            bound = dual_bound(loss, point, penalty, self.plan(loss))
             # A part that does not select lets its rows go at any lambda.
-            exact = bool((penalty.selecting | (finite == 0)).all())
-            lambda_max, is_balanced = self._least_hold(loss, point, diagonal)
-            return Null(solution, lambda_max, exact and is_balanced)
-        rows = stack.apply(point.gradient)
-        charge = float(finite @ stack.by_group(rows * rows))
-        return Null(solution, ridge_lambda_max(curvature, point.gradient, charge), False)
+            all_select = bool((penalty.selecting | (finite == 0)).all())
+            return Null(solution, bound.lam, all_select and bound.is_balanced)
+        rows = penalty.stack.apply(point.gradient)
+        penalty_curvature = float(finite @ penalty.stack.by_group(rows * rows))
+        return Null(solution, ridge_lambda_max(curvature, point.gradient, penalty_curvature), False)
 
-    def _least_hold(self, loss: Loss, point: Point, diagonal: Array) -> tuple[float, bool]:
-        """A lambda at which the selecting groups stay at zero, near the least such, and whether its
-        dual solution balances the gradient. On high differences rounding may prevent that.
+    def _full_model(self, loss: Loss, start: Point) -> Solution:
+        return self.refit(loss, start, np.isinf(self.penalty.factors))
 
-        The forces with which stiff springs hold the groups are a dual solution. Where rows are
-        redundant, as for all pairs, Lawson's reweighting evens the forces out.
-        """
-        penalty, stack = self.penalty, self.penalty.stack
-        infinite = np.isinf(penalty.factors)
-        selecting = penalty.selecting & ~infinite
-        factors = np.where(selecting, penalty.factors, 1.0)
-        heaviest = (
-            holding_weight(len(diagonal)) if self.plan(loss).rotates(len(diagonal)) else STIFF
-        )
-        stiffness = heaviest / 10 * penalty.curvatures(diagonal)
-        spring, best = factors**2, math.inf
-        for _ in range(20):
-            spring = np.clip(spring / spring[selecting].max(), 1e-5, 1)
-            weights = stack.by_row(stiffness * np.where(selecting, spring, penalty.factors > 0))
-            form = Form(stack, weights)
-            system = make_system(self.plan(loss), loss.curvature(point), form, loss.has_intercept)
-            force = weights * stack.apply(_penalized_part(system, loss.curvature(point), point))
-            ratios = np.sqrt(stack.by_group(force * force)) / factors
-            worst = float(ratios[selecting].max())
-            if worst == 0 or best * 0.995 < worst:
-                break
-            spring, best = spring / np.maximum(ratios / worst, 1e-2), worst
-        unbalanced = point.gradient + stack.adjoint(force)
-        # What is left lies in long waves, where it counts for far more than its size.
-        moved = system.solve(-unbalanced, -point.intercept_gradient).coef
-        change = np.sqrt(stack.by_group((weights * stack.apply(moved)) ** 2)) / factors
-        return min(best, worst) * (1 + 1e-5), bool(change[selecting].max() <= 1e-4 * worst)
+    def _lambda_max_of_counts(self, loss: Loss, null: Point, factors: Array) -> float:
+        """No group is worth more than all of them gain together."""
+        penalty, full = self.penalty, self._full_model(loss, null).point
+        values = penalty.each("value", penalty.magnitudes(full.coef), factors)
+        values = values[penalty.selecting & (values > 0)]
+        return 2 * max(null.value - full.value, 0.0) / values.max() if len(values) else 0.0
 
     def solve(
         self, loss: Loss, lam: float, start: Solution, guess: Guess | None = None
     ) -> Solution:
-        penalty = self.penalty
         if lam == 0:
-            return self.refit(loss, start.point, np.isinf(penalty.factors))
-        if not self.upward:
-            share = 1.0 if start.last_iterate is None else 0.01
-            return self._descend(loss, penalty, lam, start.point, share)
-        # The adaptive ridge starts from the full model, and goes on from its own last iterate.
+            return self._full_model(loss, start.point)
+        if self.upward:
+            return self._adaptive_ridge(loss, lam, start)
+        width = _WIDE if start.last_iterate is None else _WARM_WIDTH
+        return self._descend(loss, self.penalty, lam, start.point, width)
+
+    def _adaptive_ridge(self, loss: Loss, lam: float, start: Solution) -> Solution:
+        """Frommlet and Nuel's: from the full model, or from its own last iterate. What it selects
+        is then fitted without the count."""
+        penalty = self.penalty
         if start.last_iterate is None:
-            full = self.refit(loss, start.point, np.isinf(penalty.factors)).point
-            solution = self._descend(loss, penalty, lam, full, 1.0)
+            full = self._full_model(loss, start.point).point
+            solution = self._descend(loss, penalty, lam, full, _WIDE)
         else:
             solution = self._descend(loss, penalty, lam, start.last_iterate, 0.0)
         if any(piece.shape.selects_only for piece in penalty.pieces):
             rest = penalty.restricted(penalty.zeros(solution.point.coef), keep=True)
-            final = self._descend(loss, rest, lam, solution.point, 1.0)
-            charge = self._smoothed(loss, penalty, lam, final.point).exact(final.point.coef)
-            solution.point, solution.objective = final.point, final.point.value + charge
+            final = self._descend(loss, rest, lam, solution.point, _WIDE)
+            smoothed = self._smoothed(loss, penalty, lam, final.point)
+            solution.point = final.point
+            solution.objective = final.point.value + smoothed.exact(final.point.coef)
             solution.outer += final.outer
             solution.status = final.status if solution.converged else solution.status
         return solution
@@ -190,99 +188,147 @@ class QuadraticEngine:
         loss: Loss,
         penalty: Approximation,
         lam: float,
-        point: Point,
-        share: float,
+        start: Point,
+        width: float,
         tol: float | None = None,
     ) -> Solution:
-        """Newton steps on the smoothed objective, while its widths go from `share` to the last."""
-        tol, plan = tol or self.tol, self.plan(loss)
-        last = 1e-5 if penalty.upward else min(max(1e-3 * tol, 1e-9), 1e-6)
-        share = last if penalty.is_quadratic else max(share, last)
-        smoothed = self._smoothed(loss, penalty, lam, point)
-        best = (point.value + smoothed.exact(point.coef), point)
-        floor = max(1e-12 * loss.start.value, 1e-300)
-        smoothed.narrow(share, max(best[0], floor))
-        status, residual, outer, inner, whole = "iteration limit", math.inf, 0, 0, False
-        system: System | OrthogonalSystem | None = None
-        while outer < self.settings.max_iter:
-            curvature, local = loss.curvature(point), smoothed.local(point.coef)
-            # After a whole step from near the optimum, the old factor measures the residual as
-            # well as a new one would.
-            stale = (
-                penalty.is_quadratic
-                and whole
-                and (loss.quadratic or residual < min(tol**0.5, 1e-3))
-            )
-            if system is None or not stale:
-                system = make_system(plan, curvature, local.form, loss.has_intercept, system)
+        smoothed = self._smoothed(loss, penalty, lam, start)
+        descent = _Descent(loss, smoothed, self.plan(loss), start, width, tol or self.tol)
+        return descent.solution(descent.run(self.settings.max_iter))
+
+
+class _Descent:
+    """The iteration of Oelker and Tutz, while the width of the smoothing falls. A width is a
+    share of the scale of the coefficients."""
+
+    def __init__(
+        self, loss: Loss, smoothed: Smoothed, plan: Plan, start: Point, width: float, tol: float
+    ) -> None:
+        self._loss = loss
+        self._smoothed = smoothed
+        self._penalty = smoothed.penalty
+        self._plan = plan
+        self._tol = tol
+        self._least_objective = max(LEAST_OBJECTIVE * loss.start.value, 1e-300)
+        self._last_width = float(np.clip(_WIDTH_PER_TOL * tol, *_LAST_WIDTH_LIMITS))
+        if self._penalty.upward:
+            self._last_width = _ADAPTIVE_RIDGE_DELTA
+        self._point = self._best = start
+        self._best_objective = self._objective(start)
+        self._system: System | OrthogonalSystem | None = None
+        self._took_full_step = False
+        self._residual = math.inf
+        self._outer = self._inner = 0
+        self._narrow(0.0 if self._penalty.is_quadratic else width, self._best_objective)
+
+    def _objective(self, point: Point) -> float:
+        return point.value + self._smoothed.exact(point.coef)
+
+    def _narrow(self, width: float, objective: float) -> None:
+        self._width = max(width, self._last_width)
+        self._smoothed.narrow(self._width, max(objective, self._least_objective))
+
+    def run(self, max_iter: int) -> str:
+        """Returns the status."""
+        loss, smoothed = self._loss, self._smoothed
+        while self._outer < max_iter:
+            # The working weights, and A_lambda: the penalty's local quadratic approximation.
+            point, curvature = self._point, loss.curvature(self._point)
+            local = smoothed.local(point.coef)
+            system = self._updated_system(curvature, local.form)
+
+            # The penalized weighted least squares step.
             before, system.solved = system.iterations, True
-            step, decrement, found = newton_step(
-                loss, point, system, local.gradient, smoothed.value, 1e-3
-            )
-            inner += system.iterations - before
-            objective = point.value + smoothed.exact(point.coef)
+            step = newton_step(loss, point, system, local.gradient, smoothed.value, _RTOL)
+            self._outer += 1
+            self._inner += system.iterations - before
+            objective = self._objective(point)
             scale = residual_scale(loss, point, objective, system.diagonal, curvature.total)
-            residual = scale.relative(decrement)
-            done = residual <= tol and share == last and system.solved
-            outer += 1
-            if found is not None:
-                point = found.point
-                whole = found.length == 1
-                smoothed.update_signs(local, step)
-                best = min(
-                    best, (point.value + smoothed.exact(point.coef), point), key=lambda b: b[0]
-                )
-            if done and (penalty.is_quadratic or _settled(smoothed, local.norms, step)):
-                status = "converged"
-                break
-            if share > last and (found is None or residual**2 <= 0.01 * share):
-                share = max(share / 10, last)
-                smoothed.narrow(share, max(objective, floor))
-            elif found is None:
-                status = "converged" if done else "stalled"
-                break
+            self._residual = scale.relative(step.decrement)
+            if step.taken is not None:
+                self._accept(step.taken)
+                smoothed.update_signs(local, step.direction)
 
-        iterate = point
-        if status != "converged":
-            point = best[1]
-        zero = smoothed.vanished(point.coef) if status == "converged" else smoothed.held
-        if zero.any():
-            diagonal = plan.diagonal(loss.curvature(point))
-            coef = smoothed.stack.snap(point.coef, zero, diagonal + 1e-9 * (diagonal.max() or 1.0))
-            point = loss.evaluate(coef, point.intercept, point)
-        objective = point.value + smoothed.exact(point.coef)
-        if status == "converged" and penalty.is_convex and not penalty.is_quadratic:
+            # Stop, or narrow the smoothing.
+            is_narrowest = self._width == self._last_width
+            is_optimal = self._residual <= self._tol and is_narrowest and system.solved
+            if is_optimal and (step.taken is None or self._has_structure(local, step.direction)):
+                return CONVERGED
+            if is_narrowest and step.taken is None:
+                return STALLED
+            if not is_narrowest and (
+                step.taken is None or self._residual**2 <= _NARROWING_GAIN * self._width
+            ):
+                self._narrow(self._width / _NARROWING, objective)
+        return ITERATION_LIMIT
+
+    def _updated_system(self, curvature: Curvature, form: Form) -> System | OrthogonalSystem:
+        """After a full step from near the optimum of a ridge, the old factor measures the residual
+        as well as a new one would."""
+        is_near = self._loss.quadratic or self._residual < min(self._tol**0.5, _NEAR)
+        if self._system is None or not (
+            self._penalty.is_quadratic and self._took_full_step and is_near
+        ):
+            intercept = self._loss.has_intercept
+            self._system = make_system(self._plan, curvature, form, intercept, self._system)
+        return self._system
+
+    def _accept(self, step: LineStep) -> None:
+        self._point = step.point
+        self._took_full_step = step.length == 1
+        if (objective := self._objective(step.point)) < self._best_objective:
+            self._best, self._best_objective = step.point, objective
+
+    def _has_structure(self, local: Local, step: Array) -> bool:
+        """Whether no group was still on its way to or from zero in the last step. One that is costs
+        the objective nothing, but decides the structure."""
+        penalty, stack = self._penalty, self._smoothed.stack
+        if penalty.is_quadratic:
+            return True
+        moved = np.sqrt(stack.by_group(stack.apply(step) ** 2))
+        is_still = moved <= np.where(penalty.bend == 0, _STILL_RIDGE, _STILL) * local.norms
+        return bool(is_still[penalty.selecting & (self._smoothed.strength > 0)].all())
+
+    def _with_exact_zeros(self, point: Point, zero: Array) -> Point:
+        if not zero.any():
+            return point
+        diagonal = self._plan.diagonal(self._loss.curvature(point))
+        importance = diagonal + 1e-9 * (diagonal.max() or 1.0)
+        coef = self._smoothed.stack.snap(point.coef, zero, importance)
+        return self._loss.evaluate(coef, point.intercept, point)
+
+    def _excess(self, point: Point) -> float:
+        """A share of the objective by which the point is known to fall short; zero if that is
+        within what the tolerance allows."""
+        objective, iterate = self._objective(point), self._point
+        size = max(objective, self._least_objective)
+        if self._penalty.is_convex and not self._penalty.is_quadratic:
             # The smoothed optimum bounds the true one from below. The gap stays open if rounding
-            # kept the widths from shrinking, as it does for high differences over long runs.
-            gap = (objective - iterate.value - smoothed.floor(iterate.coef)) / max(objective, floor)
-            if gap > max(tol, 1e-4):
-                status, residual = "stalled", math.sqrt(gap)
-                objective, point = min(best, (objective, point), key=lambda pair: pair[0])
-        if status == "converged" and (excess := smoothed.held_back(point.coef)) > 0:
-            share_of_objective = excess / max(objective, floor)
-            if share_of_objective > max(tol**2, _NEGLIGIBLE_EXCESS):
-                status, residual = "stalled", math.sqrt(share_of_objective)
+            # kept the widths from shrinking.
+            gap = (objective - iterate.value - self._smoothed.floor(iterate.coef)) / size
+            if gap > max(self._tol, _WIDEST_GAP):
+                return gap
+        weakened = self._smoothed.held_back(point.coef) / size
+        return weakened if weakened > max(self._tol**2, _NEGLIGIBLE_EXCESS) else 0.0
+
+    def solution(self, status: str) -> Solution:
+        """A descent that stopped early gives the best point that it saw."""
+        smoothed, residual = self._smoothed, self._residual
+        if status != CONVERGED:
+            point = self._with_exact_zeros(self._best, smoothed.held)
+        else:
+            point = self._with_exact_zeros(self._point, smoothed.vanished(self._point.coef))
+            if excess := self._excess(point):
+                status, residual = STALLED, math.sqrt(excess)
+                point = min(point, self._best, key=self._objective)
+        objective = self._objective(point)
         return Solution(
-            point, objective, status, residual, outer, inner, "pirls", last_iterate=iterate
+            point,
+            objective,
+            status,
+            residual,
+            self._outer,
+            self._inner,
+            "pirls",
+            last_iterate=self._point,
         )
-
-
-def _penalized_part(system: System | OrthogonalSystem, curvature: Curvature, point: Point) -> Array:
-    """The Newton step, less what it moves where the penalty is free. That part is only the error of
-    the point, but its rounding would swamp the rest."""
-    first = system.solve(-point.gradient, -point.intercept_gradient)
-    gradient = (
-        point.gradient + curvature.gram.matvec(first.coef) + first.intercept * curvature.cross
-    )
-    by_intercept = point.intercept_gradient + curvature.cross @ first.coef
-    return system.solve(-gradient, -by_intercept - curvature.total * first.intercept).coef
-
-
-def _settled(smoothed: Smoothed, norms: Array, step: Array) -> bool:
-    """Whether no group was still on its way to or from zero in the last step. One that is costs
-    the objective nothing, but decides the structure."""
-    stack = smoothed.stack
-    moved = np.sqrt(stack.by_group(stack.apply(step) ** 2))
-    # The adaptive ridge all but stops where a coefficient is only just on its way out.
-    still = moved <= np.where(smoothed.penalty.bend == 0, 1e-4, 0.3) * norms
-    return bool(still[smoothed.penalty.selecting & (smoothed.strength > 0)].all())

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import glampen as gp
-from glampen._solvers.segments import ridge_step
+from glampen._penalties.breakpoints import ridge_step
 
 
 def exact_criterion(y, w, price):

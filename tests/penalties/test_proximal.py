@@ -42,8 +42,8 @@ CASES = {
         None,
     ),
     "positive group and ridge": (
-        gp.GroupLasso(GROUPS) + gp.Ridge() + gp.Bounds(lower=0),
-        lambda z: group_norms(z) + cp.sum_squares(z) / 2,
+        gp.GroupLasso(GROUPS) + gp.Ridge(factors=FACTORS) + gp.Bounds(lower=0),
+        lambda z: group_norms(z) + FACTORS @ z**2 / 2,
         lambda z: [z >= 0],
     ),
 }

@@ -178,7 +178,7 @@ def test_a_users_penalty():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"penalty": gp.Lasso(on=gp.Differences(0)), "solver": "gdpg"}, "solver='pirls'"),
+        ({"penalty": gp.Lasso(on=gp.Differences(0, 2)), "solver": "gdpg"}, "solver='pirls'"),
         ({"penalty": gp.L0(), "solver": gp.GDPG()}, "solver='pirls'"),
         ({"penalty": gp.Bounds(0) + gp.SCAD(), "solver": "pirls"}, "'gdpg'"),
         ({"penalty": gp.Bounds(0) + gp.L0(on=gp.Differences(0))}, "bounds add to"),

@@ -197,6 +197,10 @@ def test_converged_means_optimal(part):
     assert len(failed) <= max(0.01 * COUNT / 2, 1), failed
 
 
+def test_a_group_of_columns_in_very_different_units():
+    assert try_problem(1561) is None
+
+
 @pytest.mark.parametrize("solver", ["auto", "pirls"])
 @pytest.mark.parametrize("penalty", ["lasso", "ridge", "adaptive", "none"])
 @pytest.mark.parametrize("name", ["gaussian", "poisson", "binomial"])

@@ -11,9 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from glampen._base import Array
-from glampen._compile import kernel
+from glampen._compile import inlined, kernel
 from glampen._runtime import checkpoint
 
+GAUSSIAN, POISSON, BINOMIAL = range(3)
 _DELTA = 1e-5  # in units of the noise
 
 
@@ -41,9 +42,35 @@ def ridge_step(y: Array, w: Array, lam: float, slack: Array, means: Array, work:
     return change
 
 
+@inlined
+def _gain(total: float, mass: float, kind: int) -> float:
+    """By how much a segment's own mean lowers the deviance, apart from a term that is additive."""
+    if mass <= 0:
+        return 0.0
+    if kind == GAUSSIAN:
+        return total * total / mass
+    gain = 2 * total * np.log(total / mass) if total > 0 else 0.0
+    if kind == BINOMIAL and mass > total:
+        gain += 2 * (mass - total) * np.log(1 - total / mass)
+    return gain
+
+
 @kernel
-def _best_cut(sums: Array, masses: Array, start: int, stop: int) -> tuple[int, float]:
-    """Where one cut lowers the squared error of a stretch most, and by how much."""
+def _best_count_cut(sums: Array, masses: Array, start: int, stop: int, kind: int) -> int:
+    best, where = -np.inf, -1
+    for cut in range(start + 1, stop):
+        gain = _gain(sums[cut] - sums[start], masses[cut] - masses[start], kind)
+        gain += _gain(sums[stop] - sums[cut], masses[stop] - masses[cut], kind)
+        if gain > best:
+            best, where = gain, cut
+    return where
+
+
+@kernel
+def _best_cut(sums: Array, masses: Array, start: int, stop: int, kind: int) -> int:
+    """Where one cut lowers the deviance of a stretch most; -1 if it has no room for one."""
+    if kind != GAUSSIAN:
+        return _best_count_cut(sums, masses, start, stop, kind)
     total, mass = sums[stop] - sums[start], masses[stop] - masses[start]
     best, where = 0.0, -1
     for cut in range(start + 1, stop):
@@ -51,11 +78,11 @@ def _best_cut(sums: Array, masses: Array, start: int, stop: int) -> tuple[int, f
         excess = sums[cut] - sums[start] - total * left / mass
         if left > 0 and left < mass and excess * excess * mass > best * left * (mass - left):
             best, where = excess * excess * mass / (left * (mass - left)), cut
-    return where, best
+    return where
 
 
 @kernel
-def _prune(sums: Array, masses: Array, edges: Array, lam: float) -> Array:
+def _prune(sums: Array, masses: Array, edges: Array, lam: float, kind: int) -> tuple[Array, float]:
     """The best subset of the edges, by dynamic programming that skips at most 64 in a row."""
     count = len(edges)
     cost, parent = np.zeros(count), np.zeros(count, np.int64)
@@ -63,29 +90,29 @@ def _prune(sums: Array, masses: Array, edges: Array, lam: float) -> Array:
         cost[j] = np.inf
         for i in range(max(0, j - 65), j):
             total, mass = sums[edges[j]] - sums[edges[i]], masses[edges[j]] - masses[edges[i]]
-            value = cost[i] + lam - (total * total / mass if mass > 0 else 0.0)
+            value = cost[i] + lam - _gain(total, mass, kind)
             if value < cost[j]:
                 cost[j], parent[j] = value, i
     keep, j = np.zeros(count, np.bool_), count - 1
     while j > 0:
         keep[j], j = True, parent[j]
     keep[0] = True
-    return keep
+    return keep, cost[count - 1]
 
 
 @kernel
-def _proposals(sums: Array, masses: Array, edges: Array, out: Array) -> int:
+def _proposals(sums: Array, masses: Array, edges: Array, kind: int, out: Array) -> int:
     """The best cut of each segment and of each two neighbours, and the best on either side of the
     first, which finds a short segment inside a long one."""
     count = 0
     for k in range(len(edges) - 1):
-        cut = _best_cut(sums, masses, edges[k], edges[k + 1])[0]
+        cut = _best_cut(sums, masses, edges[k], edges[k + 1], kind)
         out[count], out[count + 1], out[count + 2], out[count + 3] = cut, -1, -1, -1
         if cut > 0:
-            out[count + 1] = _best_cut(sums, masses, edges[k], cut)[0]
-            out[count + 2] = _best_cut(sums, masses, cut, edges[k + 1])[0]
+            out[count + 1] = _best_cut(sums, masses, edges[k], cut, kind)
+            out[count + 2] = _best_cut(sums, masses, cut, edges[k + 1], kind)
         if k + 2 < len(edges):
-            out[count + 3] = _best_cut(sums, masses, edges[k], edges[k + 2])[0]
+            out[count + 3] = _best_cut(sums, masses, edges[k], edges[k + 2], kind)
         count += 4
     return count
 
@@ -95,14 +122,17 @@ class Breakpoints(NamedTuple):
     converged: bool  # whether the search came to rest
 
 
-def breakpoints(y: Array, w: Array, lam: float) -> Breakpoints:
-    """Nearly minimize sum w (y - m)^2 + lam * (number of breakpoints), for positive weights and
-    noise of about unit size."""
+def breakpoints(y: Array, w: Array, lam: float, kind: int = GAUSSIAN) -> Breakpoints:
+    """Nearly minimize the weighted deviance + lam * (number of breakpoints), for positive weights
+    and a dispersion of about one."""
     n = len(y)
+    stabilized = y  # so that its variance is 1 / w
+    if kind != GAUSSIAN:
+        stabilized = 2 * (np.sqrt(y) if kind == POISSON else np.arcsin(np.sqrt(y)))
     slack, means, work = np.ones(n), np.empty(n), np.empty(n)
     for _ in range(30):
         checkpoint()
-        if ridge_step(y, w, lam / 6, slack, means, work) < 0.01:
+        if ridge_step(stabilized, w, lam / 6, slack, means, work) < 0.01:
             break
     edges = np.concatenate([[0], np.flatnonzero(slack[:-1] > 1e-4) + 1, [n]])
     del slack, means, work
@@ -113,11 +143,11 @@ def breakpoints(y: Array, w: Array, lam: float) -> Breakpoints:
     for _ in range(100):
         checkpoint()
         cuts = np.empty(4 * len(edges), np.int64)
-        cuts = cuts[: _proposals(sums, masses, edges, cuts)]
+        cuts = cuts[: _proposals(sums, masses, edges, kind, cuts)]
         edges = np.union1d(edges, cuts[cuts > 0])
-        edges = edges[_prune(sums, masses, edges, lam)]
-        mass = np.maximum(np.diff(masses[edges]), 1e-300)
-        before, criterion = criterion, lam * len(edges) - (np.diff(sums[edges]) ** 2 / mass).sum()
+        before = criterion
+        kept, criterion = _prune(sums, masses, edges, lam, kind)
+        edges = edges[kept]
         if criterion >= before - 1e-7 * n:
             return Breakpoints(edges[1:-1], True)
     return Breakpoints(edges[1:-1], False)

@@ -1,0 +1,108 @@
+"""Total variation by its prox: alone for denoising, and inside GD-PG for any design and family."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+
+import numpy as np
+
+from glampen._base import Array
+from glampen._penalties.polyhedral import Polyhedral
+from glampen._penalties.proximal import ConvexPenalty
+from glampen._penalties.variation import TotalVariation
+from glampen._solvers.gdpg import GDPG, gdpg
+from glampen._solvers.geometry import Geometries
+from glampen._solvers.interface import CONVERGED, ITERATION_LIMIT, Guess, Loss, Point, Solution
+from glampen._solvers.pirls import PIRLS
+from glampen._solvers.polyhedral_engine import PolyhedralEngine
+
+# Of a factorization, up to which interior points are about as fast, and more exact.
+_WORK_FOR_DENOISING, _WORK_OTHERWISE = 3e7, 1e9
+_DENOISING_GAP = 1e-2  # times `tol`; a duality gap is a bound, where a residual is an estimate
+_INNER_GAP = 0.1  # times the square of `tol`
+_PROGRESS_SHARE = 0.01  # of the squared change since the last call, which a prox may leave as gap
+
+
+class _EvenMetric:
+    """The prox takes one step for all coefficients."""
+
+    def metric(self, diagonal: Array) -> Array:
+        return np.full(len(diagonal), diagonal.mean())
+
+
+class _InexactProx:
+    """Each call is solved only as closely as the progress of FISTA deserves."""
+
+    def __init__(self, variation: TotalVariation, lam: float, tol: float, start: Array) -> None:
+        self._variation = variation
+        self._lam = lam
+        self._share = _INNER_GAP * tol**2
+        self._last = start
+        self._change = 0.0
+
+    def __call__(self, v: Array, steps: Array, scale: float, out: Array) -> None:
+        strength = self._lam * scale * float(steps[0])
+        enough = _PROGRESS_SHARE * (self._change or float(np.square(v - self._last).sum()))
+        while True:
+            result = self._variation.prox(v, strength, self._share, enough).x
+            self._change = float(np.square(result - self._last).sum())
+            if enough <= 10 * _PROGRESS_SHARE * self._change or enough == 0:
+                break
+            enough = _PROGRESS_SHARE * self._change
+        out[:] = self._last = result
+
+
+def _denoising_weight(loss: Loss, point: Point) -> float | None:
+    """If X' W X is a multiple of the identity and the loss is quadratic: that multiple."""
+    if not loss.quadratic:
+        return None
+    curvature = loss.curvature(point)
+    gram = curvature.gram
+    weight = float(gram.diagonal[0])
+    probe = np.random.default_rng(0).random(len(point.coef))
+    is_identity = weight > 0 and np.allclose(gram.matvec(probe), weight * probe, rtol=1e-12, atol=0)
+    if loss.has_intercept:  # equal coefficients cost nothing, and must be able to do its work
+        is_identity = is_identity and np.allclose(curvature.cross, weight, rtol=1e-9, atol=0)
+        is_identity = is_identity and math.isclose(curvature.cross.sum(), curvature.total)
+    return weight if is_identity else None
+
+
+class VariationEngine(PolyhedralEngine):
+    """Without `proximal` settings, it leaves small and narrow problems to interior points."""
+
+    def __init__(self, proximal: GDPG | None, penalty: Polyhedral, tol: float) -> None:
+        super().__init__(PIRLS(), penalty, tol)
+        self._proximal = proximal
+
+    def _factorization_work(self) -> float:
+        sizes = sorted(self.penalty.stack.pieces[0].map.source)
+        return math.prod(sizes) * float(math.prod(sizes[:-1])) ** 2
+
+    def _denoise(self, loss: Loss, lam: float, point: Point, weight: float) -> Solution:
+        variation = TotalVariation(self.penalty.stack.pieces, len(point.coef))
+        gap_tol = _DENOISING_GAP * self.tol
+        denoised = variation.prox(point.coef - point.gradient / weight, lam / weight, gap_tol)
+        point = loss.evaluate(denoised.x, point.intercept)
+        status = CONVERGED if denoised.gap <= gap_tol else ITERATION_LIMIT
+        objective = point.value + lam * variation.value(point.coef)
+        return Solution(point, objective, status, denoised.gap, 1, denoised.sweeps)
+
+    def solve(
+        self, loss: Loss, lam: float, start: Solution, guess: Guess | None = None
+    ) -> Solution:
+        point = loss.evaluate(start.point.coef, start.point.intercept)
+        weight = _denoising_weight(loss, point)
+        most_work = _WORK_OTHERWISE if weight is None else _WORK_FOR_DENOISING
+        if lam == 0 or (self._proximal is None and self._factorization_work() <= most_work):
+            return super().solve(loss, lam, start)
+        if weight is not None:
+            return self._denoise(loss, lam, point, weight)
+        variation = TotalVariation(self.penalty.stack.pieces, len(point.coef))
+        prox = _InexactProx(variation, lam, self.tol, point.coef)
+        penalty = ConvexPenalty(prox, lambda coef: lam * variation.value(coef))
+        settings = dataclasses.replace(self._proximal or GDPG(), weights="exact")
+        solution = gdpg(loss, penalty, point, self.tol, settings, Geometries(_EvenMetric(), None))
+        if solution.converged or self._proximal is not None or self.plan(loss).method == "cg":
+            return solution
+        return super().solve(loss, lam, solution).after(solution)
