@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 
 import glampen as gp
 from glampen._tensor import separable
-from glampen._tensor.gram import GramMaker, multiply
+from glampen._tensor.gram import GramMaker, multiply, precision_of
 from glampen._tensor.kronecker import Factor, Kronecker
 
 
@@ -40,7 +40,8 @@ def kernels() -> Any:
     sweep = 8 * (9 * 21 * 168 + 9 * 81 * 168 + cells.size)
 
     def gram(x: Kronecker, groups: Any, rough: bool = False) -> Any:
-        operator, vector = GramMaker(x)(groups).operator(rough), rng.random(x.size)
+        operator = GramMaker(x)(groups).operator(rough)
+        vector = rng.random(x.size).astype(precision_of(operator))
         return lambda out=vector.copy(): multiply(operator, vector, out)  # noqa: B008
 
     uneven, fused = separable.separate(cells), 2 * sweep + cells.size
@@ -50,16 +51,16 @@ def kernels() -> Any:
         "fused X'WX, double": (gram(pickups, uneven), fused, 8 * cells.size, "f8"),
         "fused X'WX, single": (gram(pickups, uneven, True), fused, 4 * cells.size, "f4"),
         "Kronecker Gram, banded": (
-            gram(neuron, separable.uniform(neuron.rows)),
+            gram(neuron, separable.uniform(neuron.rows), True),
             2 * 16.2 * 4900,
-            6 * 8 * 4900,
-            "f8",
+            6 * 4 * 4900,
+            "f4",
         ),
         "Kronecker Gram, dense": (
-            gram(dense, separable.uniform(dense.rows)),
+            gram(dense, separable.uniform(dense.rows), True),
             2 * 67 * 4725,
-            6 * 8 * 4725,
-            "f8",
+            6 * 4 * 4725,
+            "f4",
         ),
     }
     with threadpool_limits(1):

@@ -79,9 +79,14 @@ class _Cache(caching.FunctionCache):
                     file.unlink()
 
 
-def kernel(function: Function, inline: bool = False) -> Function:
-    """Compile `function` on first use, without the GIL, cached on disk where possible."""
-    options = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy", "forceinline": inline}
+def kernel(function: Function, inline: bool = False, allocates: bool = False) -> Function:
+    """Compile `function` on first use, without the GIL, cached on disk where possible.
+
+    Unless it allocates, it counts no references to its arrays. That would take an atomic operation
+    for each array of each named tuple in each call, and much of the time to compile.
+    """
+    options = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
+    options |= {"forceinline": inline, "_nrt": allocates, "no_cfunc_wrapper": True}
     dispatcher = numba.njit(**options)(function)
     if COMPILED and _DIGEST is not None:
         with contextlib.suppress(RuntimeError, OSError):  # no folder that numba may write to
@@ -92,3 +97,8 @@ def kernel(function: Function, inline: bool = False) -> Function:
 def inlined(function: Function) -> Function:
     """A kernel that is pasted into the kernels that call it."""
     return kernel(function, inline=True)
+
+
+def allocating(function: Function) -> Function:
+    """A kernel that makes arrays."""
+    return kernel(function, allocates=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import TypeAlias
 
@@ -26,6 +27,10 @@ class Data:
     def reduce(self, reducer: Reducer[T], operator: Operator, gram: bool = False) -> T:
         """The sum of `reducer` over the blocks. With `gram`, each can add its share of X' W X."""
         raise NotImplementedError
+
+    def sum_of_y(self, function: Callable[[Array], Array], operator: Operator) -> Array:
+        """The weighted sum of a function of y."""
+        return self.reduce(lambda cells, _: cells.total(function(cells.y)), operator)
 
     def scaled(self, by: CellValues) -> Data:
         """The same data with the weights multiplied by an array, which holds cells out."""
@@ -60,6 +65,17 @@ class MemoryData(Data):
     def reduce(self, reducer: Reducer[T], operator: Operator, gram: bool = False) -> T:
         with np.errstate(all="ignore"):
             return reducer(self.cells, operator)
+
+    @functools.cached_property
+    def _histogram(self) -> Cells:
+        """Counts have few distinct values."""
+        values, weights = np.unique(self.cells.y), self.cells.weights
+        which = np.searchsorted(values, self.cells.y.ravel())
+        totals = np.bincount(which, None if weights is None else weights.ravel())
+        return Cells(values, totals.astype(float), None, (0,))
+
+    def sum_of_y(self, function: Callable[[Array], Array], operator: Operator) -> Array:
+        return self._histogram.total(function(self._histogram.y))
 
     def scaled(self, by: CellValues) -> Data:
         return MemoryData(self.cells.scaled(np.asarray(by)), self.family)

@@ -12,12 +12,14 @@ import numpy as np
 from scipy import sparse
 
 from glampen._base import Array, Sparse, spans
+from glampen._designs.envelope import Envelope, find_envelope
 from glampen._runtime import require_memory
 from glampen._tensor import separable
 from glampen._tensor.crossproduct import CrossProduct
-from glampen._tensor.gram import Gram, GramMaker, cross_products
+from glampen._tensor.gram import CompiledGram, Gram, GramMaker, cross_products, embedded
 from glampen._tensor.kronecker import Factor, Kronecker
 from glampen._tensor.separable import Groups
+from glampen._tensor.thinning import find_thinning
 
 Lookup: TypeAlias = Callable[[Array, Array], Array]  # entries of a matrix, by row and column
 
@@ -25,6 +27,13 @@ Lookup: TypeAlias = Callable[[Array, Array], Array]  # entries of a matrix, by r
 class BandOrder(NamedTuple):
     position: Array  # of each coefficient in the band
     width: int  # how far the band reaches from the diagonal
+
+
+class Thinned(NamedTuple):
+    """The design on some of the cells."""
+
+    operator: Operator
+    lumping: Kronecker  # from the weights of all cells to theirs
 
 
 class Block(NamedTuple):
@@ -72,6 +81,20 @@ class Operator:
         ]
         return Block(Kronecker([Factor(sparse.hstack(parts, format="csr"))]))
 
+    @functools.cached_property
+    def envelope(self) -> Envelope | None:
+        if any(by is not None for _, by in self.blocks):
+            return None
+        return find_envelope([block.x for block in self.blocks])
+
+    @functools.cached_property
+    def thinned(self) -> Thinned | None:
+        if self.envelope is None or (thinning := find_thinning(self.envelope.x)) is None:
+            return None
+        operator = Operator([Block(block.x.block(thinning.kept)) for block in self.blocks])
+        operator.envelope = self.envelope._replace(x=self.envelope.x.block(thinning.kept))
+        return Thinned(operator, thinning.lumping)
+
     def forward(self, coef: Array) -> Array:
         """X theta, as a new array of cells: Lund's map H (36)."""
         parts = (
@@ -100,8 +123,27 @@ class Operator:
 
         return np.concatenate([sums(block).ravel() for block in self.blocks])
 
+    @functools.cached_property
+    def _envelope_maker(self) -> GramMaker:
+        assert self.envelope is not None
+        return GramMaker(self.envelope.x)
+
+    def _gram_in_envelope(self, groups: Groups) -> Gram | None:
+        if self.envelope is None or self.envelope.embedding is None:
+            return None
+        whole = self._envelope_maker(groups)
+        if not isinstance(whole, CompiledGram):
+            return None
+
+        def diagonal() -> Array:
+            return np.concatenate([maker(groups).diagonal for maker in self._makers])
+
+        return embedded(whole, self.envelope.embedding, diagonal)
+
     def gram(self, groups: Groups) -> Gram:
-        """X' W X, block by block (Lund's 42), or else through the cells."""
+        """X' W X: in the envelope, block by block (Lund's 42), or else through the cells."""
+        if len(self.blocks) > 1 and (gram := self._gram_in_envelope(groups)) is not None:
+            return gram
 
         def weights(r: int, m: int) -> Groups:
             a, b = self.blocks[r].by, self.blocks[m].by

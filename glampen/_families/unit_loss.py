@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Protocol, TypeAlias
 
 import numpy as np
 from scipy import special
@@ -23,11 +23,28 @@ from glampen._families.family import (
     Tweedie,
     negative_binomial_size,
 )
-from glampen._families.links import Identity, Log, ProbabilityLink
+from glampen._families.links import Identity, Log, Logit, ProbabilityLink
 from glampen._families.robust import ResidualLoss
+from glampen._families.vector_losses import (
+    BinomialCells,
+    GammaCells,
+    NegativeBinomialCells,
+    PoissonCells,
+    SizeScoreCells,
+    VectorLoss,
+)
 
 CellFunction: TypeAlias = Callable[[Array, Array], Array]  # of y and eta
-Summation: TypeAlias = Callable[[CellFunction], Array]  # over the observed cells, with weights
+
+
+class Summation(Protocol):
+    """Weighted sums over the observed cells, at one predictor."""
+
+    def of_y(self, function: Callable[[Array], Array]) -> Array: ...
+
+    def of_pair(self, function: CellFunction, compiled: VectorLoss | None) -> Array:
+        """Of a function with two values; `compiled` is the same one on vectors."""
+
 
 _BLOCK = 1 << 15  # cells, few enough for the temporaries of a sweep to stay in cache
 _TINY = 1e-300  # keeps a mean or a variance that has underflowed out of a denominator
@@ -41,6 +58,7 @@ class UnitLoss:
 
     is_quadratic = False  # a parabola in eta, of curvature one
     has_free_parameter = False  # one that is estimated along with the coefficients
+    compiled: VectorLoss | None = None  # `derivatives` on vectors, but for `compiled_shortfall`
 
     def __init__(self, family: Family) -> None:
         self.family = family
@@ -86,6 +104,10 @@ class UnitLoss:
         """The part of the loss that is free of eta and costly to compute each time."""
         return 0.0
 
+    def compiled_shortfall(self, sums: Summation) -> float:
+        """The sum of the terms of the loss that `compiled` leaves out, being free of eta."""
+        return 0.0
+
     def information(self, y: Array, eta: Array) -> Array:
         """The expected curvature."""
         variance = self.family.variance(self.link.mu(eta))
@@ -95,7 +117,7 @@ class UnitLoss:
         """The part of minus twice the saturated log-likelihood that depends on the parameter."""
         return 0.0
 
-    def reestimated(self, total: Summation) -> Family:
+    def reestimated(self, sums: Summation) -> Family:
         """The family with its free parameter at its best for the current predictor."""
         return self.family
 
@@ -110,6 +132,17 @@ class _GaussianIdentity(UnitLoss):
     def derivatives(self, y: Array, eta: Array) -> Derivatives:
         residual = eta - y
         return Derivatives(0.5 * residual * residual, residual, np.broadcast_to(1.0, y.shape))
+
+    def sweep(
+        self, y: Array, eta: Array, weights: Array | None, curvature: Array | None, scale: float
+    ) -> float:
+        value = 0.0
+        for start in range(0, len(y), _BLOCK):
+            part = slice(start, start + _BLOCK)
+            residual = eta[part] - y[part]
+            eta[part] = residual if weights is None else residual * weights[part]
+            value += residual @ eta[part]
+        return value / 2
 
 
 @kernel
@@ -132,6 +165,8 @@ def _poisson_sweep(y: Array, eta: Array, mu: Array, weights: Array, scale: float
 
 
 class _PoissonLog(UnitLoss):
+    compiled = PoissonCells()
+
     def derivatives(self, y: Array, eta: Array) -> Derivatives:
         mu = np.exp(eta)
         return Derivatives(mu - y * eta, mu - y, mu)
@@ -149,6 +184,11 @@ class _PoissonLog(UnitLoss):
 class _BinomialProbability(UnitLoss):
     """In logarithms, which keep the tails."""
 
+    def __init__(self, family: Family) -> None:
+        super().__init__(family)
+        if type(self.link) is Logit:
+            self.compiled = BinomialCells()
+
     def derivatives(self, y: Array, eta: Array) -> Derivatives:
         log_yes, log_no, log_dmu = self.link.logs(eta)
         up = np.exp(log_dmu - log_yes)
@@ -163,6 +203,8 @@ class _BinomialProbability(UnitLoss):
 
 
 class _GammaLog(UnitLoss):
+    compiled = GammaCells()
+
     def derivatives(self, y: Array, eta: Array) -> Derivatives:
         ratio = y * np.exp(-eta)
         return Derivatives(ratio + eta, 1 - ratio, ratio)
@@ -176,6 +218,12 @@ class _NegativeBinomial(UnitLoss):
         super().__init__(family)
         self.has_free_parameter = family.dispersion is None
         self.size = negative_binomial_size(family)
+        if isinstance(self.link, Log):
+            self.compiled = NegativeBinomialCells(self.size, math.log(self.size))
+
+    def compiled_shortfall(self, sums: Summation) -> float:
+        k = self.size
+        return float(sums.of_y(lambda y: special.xlogy(y, y) - (y + k) * np.log1p(y / k)))
 
     def _variance_power(self, mu: Array) -> Array:
         return 1 + mu / (mu + self.size)
@@ -190,25 +238,32 @@ class _NegativeBinomial(UnitLoss):
             return False
         return math.isclose(self.size, negative_binomial_size(next_family), rel_tol=_SIZE_PRECISION)
 
-    def reestimated(self, total: Summation) -> Family:
+    def _size_derivatives(self, sums: Summation, k: float) -> Array:
+        """The log-likelihood's first two."""
+
+        def from_y(y: Array) -> Array:
+            first = special.psi(y + k) - special.psi(k)
+            return np.stack([first, special.zeta(2, y + k) - special.zeta(2, k)])
+
+        def from_eta(y: Array, eta: Array) -> Array:
+            mu = self.link.mu(eta)
+            ratio = (mu - y) / (mu + k)
+            return np.stack([ratio - np.log1p(mu / k), (mu / k - ratio) / (mu + k)])
+
+        compiled = None if self.compiled is None else SizeScoreCells(k, math.log(k))
+        return sums.of_y(from_y) + sums.of_pair(from_eta, compiled)
+
+    def reestimated(self, sums: Summation) -> Family:
         """By Newton's method on the logarithm of the size."""
         log_size = math.log(self.size)
         for _ in range(50):
             k = math.exp(log_size)
-
-            def likelihood_derivatives(y: Array, eta: Array, k: float = k) -> Array:
-                mu = self.link.mu(eta)
-                ratio = (mu - y) / (mu + k)
-                first = special.psi(y + k) - special.psi(k) - np.log1p(mu / k) + ratio
-                second = special.zeta(2, y + k) - special.zeta(2, k)
-                return np.stack([first, second + (mu / k - ratio) / (mu + k)])
-
-            first, second = total(likelihood_derivatives)
+            first, second = self._size_derivatives(sums, k)
             hessian = first + k * second
             step = np.clip(-first / hessian, -2, 2) if hessian < 0 else np.sign(first)
             before = log_size
             log_size = float(np.clip(log_size + step, *_LOG_SIZE_LIMITS))
-            if abs(log_size - before) < _SIZE_PRECISION:
+            if (log_size - before) ** 2 < _SIZE_PRECISION / 10:  # the next step would be as small
                 break
         return NegativeBinomial(self.link, math.exp(-log_size))
 

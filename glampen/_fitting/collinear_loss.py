@@ -9,8 +9,9 @@ import numpy as np
 from glampen._base import EPS, Array
 from glampen._designs.conditioning import dependence, written_out
 from glampen._designs.operator import Operator
-from glampen._fitting.loss import CellCurvature, DataLoss
+from glampen._fitting.loss import DataLoss
 from glampen._linear.curvature import Curvature
+from glampen._linear.grouped import CellCurvature
 from glampen._solvers.interface import Point
 from glampen._tensor.gram import Gram
 

@@ -111,7 +111,7 @@ class Continuation:
             return None
         last = self._last.solution.point
         coef = last.coef + distance * (last.coef - earlier.coef)
-        coef[coef * last.coef <= 0] = 0
+        coef *= coef * last.coef > 0
         return Guess(coef, last.intercept + distance * (last.intercept - earlier.intercept))
 
     def _advance(self, lam: float) -> Fitted:

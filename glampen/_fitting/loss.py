@@ -10,18 +10,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glampen._base import EPS, Array, Sparse
+from glampen._base import EPS, Array
 from glampen._data.cells import FILL, Cells, Summary
 from glampen._data.data import Data, Reducer
 from glampen._designs.operator import Operator
+from glampen._families.cell_pass import CellArrays, CellPass, PassSums
 from glampen._families.family import Family, describe
 from glampen._families.links import Link, Log
 from glampen._families.unit_loss import CellFunction, UnitLoss, unit_loss
+from glampen._families.vector_losses import VectorLoss
 from glampen._linear.curvature import Curvature
+from glampen._linear.grouped import CellCurvature, GroupedCurvature
 from glampen._runtime import require_memory
 from glampen._solvers.interface import CellKinks, Point
 from glampen._tensor import separable
-from glampen._tensor.gram import Gram
+from glampen._tensor.kronecker import flat
 from glampen._tensor.separable import Groups
 
 # Of the loss. Where updates along a parabola have lost more to rounding, the cells are read again.
@@ -32,7 +35,7 @@ def predictor(
     cells: Cells, rows: Operator, family: Family, coef: Array, intercept: float, mask: bool = True
 ) -> Array:
     """eta. With `mask` it is harmless in the missing cells, where the model may run wild."""
-    eta = rows.forward(coef) if coef.any() else np.zeros(rows.shape)
+    eta = rows.forward(coef) if coef.any() else np.full(rows.shape, 0.0)
     if intercept:
         eta += intercept
     if cells.offset is not None:
@@ -56,6 +59,7 @@ class Evaluation(NamedTuple):
     gradient: Array
     intercept_gradient: float
     curvature: Curvature | None
+    cancelled: float = 0.0  # a term of `value` that may be far larger than it
 
 
 def evaluate_cells(
@@ -102,51 +106,31 @@ def constant_level(summary: Summary, link: Link) -> float:
     return level - summary.offset * scale
 
 
-class GroupedCurvature:
-    """X' W X for weights that are at hand, in groups of axes."""
-
-    def __init__(self, operator: Operator, intercept: bool, groups: Callable[[], Groups]) -> None:
-        self.operator = operator
-        self.intercept = intercept
-        self._groups = groups
-
-    @functools.cached_property
-    def groups(self) -> Groups:
-        return self._groups()
-
-    @functools.cached_property
-    def gram(self) -> Gram:
-        return self.operator.gram(self.groups)
-
-    @property
-    def reads_cells(self) -> bool:
-        return len(self.groups) == 1 < len(self.operator.shape)
-
-    @functools.cached_property
-    def matrix(self) -> Sparse:
-        return self.operator.gram_matrix(self.operator.grouped_values(self.groups))
-
-    @functools.cached_property
-    def cross(self) -> Array:
-        if not self.intercept:
-            return np.zeros(self.operator.size)
-        return self.operator.weighted_sums(self.groups)
-
-    @functools.cached_property
-    def total(self) -> float:
-        return math.prod(float(weights.sum()) for _, weights in self.groups)
-
-    @functools.cached_property
-    def lipschitz_bound(self) -> float:
-        return self.operator.norm_bound * math.prod(float(w.max()) for _, w in self.groups)
+def _cell_pass(operator: Operator) -> CellPass | None:
+    envelope = operator.envelope
+    return CellPass(envelope.x) if envelope is not None and CellPass.suits(envelope.x) else None
 
 
-class CellCurvature(GroupedCurvature):
-    """The same, from a weight for each cell."""
+class _SumsAt:
+    """A `Summation`."""
 
-    def __init__(self, operator: Operator, intercept: bool, weights: Array) -> None:
-        super().__init__(operator, intercept, functools.partial(separable.separate, weights))
-        self.weights = weights
+    def __init__(self, loss: DataLoss, coef: Array, intercept: float) -> None:
+        self._loss, self._coef, self._intercept = loss, coef, intercept
+
+    def of_y(self, function: Callable[[Array], Array]) -> Array:
+        return self._loss.data.sum_of_y(function, self._loss.operator)
+
+    def of_cells(self, function: CellFunction) -> Array:
+        family, coef, intercept = self._loss.family, self._coef, self._intercept
+
+        def reducer(cells: Cells, rows: Operator) -> Array:
+            return cells.total(function(cells.y, predictor(cells, rows, family, coef, intercept)))
+
+        return self._loss.data.reduce(reducer, self._loss.operator)
+
+    def of_pair(self, function: CellFunction, compiled: VectorLoss | None) -> Array:
+        sums = self._loss.compiled_sums(compiled, self._coef, self._intercept, 1.0, None)
+        return self.of_cells(function) if sums is None else np.array([sums.value, sums.score])
 
 
 class DataLoss:
@@ -166,11 +150,18 @@ class DataLoss:
             raise ValueError("no cell is observed: each is NaN or has zero weight or exposure")
         self.scale = 1 / data.summary.weight
         self._constant = data.summary.constant * self.scale
+        self._keeps_weights = True
+        self._cell_pass = functools.cache(functools.partial(_cell_pass, operator))
 
     def with_unit(self, unit: UnitLoss) -> DataLoss:
         """The same data and design under another loss of each cell."""
         twin = self.starting_from(self._base)
         twin.unit = unit
+        return twin
+
+    def without_weights(self) -> DataLoss:
+        twin = copy.copy(self)
+        twin._keeps_weights = False
         return twin
 
     def starting_from(self, base: float) -> DataLoss:
@@ -181,7 +172,9 @@ class DataLoss:
         return twin
 
     def with_family(self, family: Family) -> DataLoss:
-        return type(self)(self.data, self.operator, family, self.has_intercept, self._base)
+        twin = type(self)(self.data, self.operator, family, self.has_intercept, self._base)
+        twin._cell_pass = self._cell_pass
+        return twin
 
     @property
     def has_free_parameter(self) -> bool:
@@ -196,7 +189,7 @@ class DataLoss:
         return None
 
     def reestimated_family(self, point: Point) -> Family:
-        return self.unit.reestimated(functools.partial(self.total, point=point))
+        return self.unit.reestimated(_SumsAt(self, point.coef, point.intercept))
 
     def level(self) -> float:
         return constant_level(self.data.summary, self.family.link)
@@ -223,7 +216,7 @@ class DataLoss:
                 return point
         sums = self._pass(coef, intercept)
         value = max(float(sums.value) + self._constant, 0.0)
-        rounding = 32 * EPS * (abs(float(sums.value)) + abs(self._constant))
+        rounding = 32 * EPS * (abs(float(sums.value)) + abs(self._constant) + abs(sums.cancelled))
         if self.quadratic:
             rounding += 8 * EPS * math.sqrt(value) * abs(intercept)
         intercept_gradient = float(sums.intercept_gradient) if self.has_intercept else 0.0
@@ -251,7 +244,33 @@ class DataLoss:
             evaluate_cells, unit=self.unit, coef=coef, intercept=intercept, scale=self.scale
         )
 
+    def compiled_sums(
+        self,
+        loss: VectorLoss | None,
+        coef: Array,
+        intercept: float,
+        scale: float,
+        curvature: Array | None,
+    ) -> PassSums | None:
+        """None if the compiled pass does not apply, or its result is not finite."""
+        if loss is None or self.data.chunks is not None or (run := self._cell_pass()) is None:
+            return None
+        cells, envelope = self.data.in_memory("the compiled pass"), self.operator.envelope
+        assert envelope is not None
+        arrays = (cells.y, cells.weights, cells.offset, curvature)
+        flats = CellArrays(*(np.zeros(0) if own is None else flat(own) for own in arrays))
+        with np.errstate(all="ignore"):
+            sums = run(loss, flats, envelope.embed(coef), intercept, scale)
+            is_finite = math.isfinite(sums.value + sums.gradient.sum())
+        return sums._replace(gradient=envelope.pull_back(sums.gradient)) if is_finite else None
+
     def _pass(self, coef: Array, intercept: float) -> Evaluation:
+        compiled = self.unit.compiled
+        weights = np.empty(self.operator.shape) if compiled and self._keeps_weights else None
+        if own := self.compiled_sums(compiled, coef, intercept, self.scale, weights):
+            shortfall = self.scale * self.unit.compiled_shortfall(_SumsAt(self, coef, intercept))
+            kept = None if weights is None else self.cell_curvature(weights)
+            return Evaluation(own.value + shortfall, own.gradient, own.score, kept, shortfall)
         sums = self.data.reduce(self._evaluator(coef, intercept), self.operator)
         curvature = None
         if sums.working_weights is not None:
@@ -259,7 +278,12 @@ class DataLoss:
         return Evaluation(sums.value, sums.gradient, sums.intercept_gradient, curvature)
 
     def curvature(self, point: Point, weights: str = "exact") -> Curvature:
-        """`weights` is "exact", "tensor", "constant", or "expected" for the Fisher information."""
+        """`weights` is one of `GDPG`'s, or "expected" for the Fisher information."""
+        if weights == "thinned":
+            if point.curvature is None and not self.quadratic:
+                point = self.evaluate(point.coef, point.intercept)
+            exact = self.curvature(point)
+            return exact.thinned if isinstance(exact, CellCurvature) else exact
         if weights == "constant" or (self.quadratic and weights != "tensor"):
             return self._fixed
         if self.quadratic:
@@ -302,12 +326,7 @@ class DataLoss:
 
     def total(self, function: CellFunction, point: Point) -> Array:
         """The weighted sum of a function of y and eta."""
-        family, coef, intercept = self.family, point.coef, point.intercept
-
-        def reducer(cells: Cells, rows: Operator) -> Array:
-            return cells.total(function(cells.y, predictor(cells, rows, family, coef, intercept)))
-
-        return self.data.reduce(reducer, self.operator)
+        return _SumsAt(self, point.coef, point.intercept).of_cells(function)
 
 
 def require_room(operator: Operator, fits: int, in_memory: bool) -> None:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from glampen._base import Array
-from glampen._compile import inlined, kernel
+from glampen._compile import allocating, inlined, kernel
 from glampen._runtime import checkpoint
 
 GAUSSIAN, POISSON, BINOMIAL = range(3)
@@ -81,7 +81,7 @@ def _best_cut(sums: Array, masses: Array, start: int, stop: int, kind: int) -> i
     return where
 
 
-@kernel
+@allocating
 def _prune(sums: Array, masses: Array, edges: Array, lam: float, kind: int) -> tuple[Array, float]:
     """The best subset of the edges, by dynamic programming that skips at most 64 in a row."""
     count = len(edges)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from glampen._base import Array
-from glampen._compile import inlined, kernel
+from glampen._compile import allocating, inlined
 from glampen._penalties.pieces import Piece
 
 _MOST_NEWTON_STEPS = 100  # three or four are usual
@@ -62,7 +62,7 @@ def _norm_after(u: Array, curvatures: Array, threshold: float) -> float:
     return s
 
 
-@kernel
+@allocating
 def shrink_groups(groups: Groups, steps: Array, scale: float, l2: Array, x: Array) -> None:
     """Turn x, the prox of the penalties on single coefficients, into that with the groups too."""
     members, starts, factors = groups

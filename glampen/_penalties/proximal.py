@@ -13,6 +13,7 @@ from glampen._compile import kernel
 from glampen._penalties.groups import Groups, shrink_groups
 from glampen._penalties.pieces import Box, Custom, Part, Piece
 from glampen._penalties.shapes import Absolute, Square
+from glampen._tensor.kronecker import flat
 
 
 class Elementwise(NamedTuple):
@@ -53,6 +54,14 @@ class LambdaMax(NamedTuple):
 
     lam: float
     exact: bool  # whether the null fit is the solution from there upward
+
+
+@kernel
+def _weighted_size(weights: Array, x: Array) -> float:
+    total = 0.0
+    for j in range(len(x)):
+        total += weights[j] * abs(x[j])
+    return total
 
 
 @kernel
@@ -164,7 +173,9 @@ class Proximal:
 
     def value(self, coef: Array, lam: float) -> float:
         """lam * J, inside the bounds."""
-        total = float(self.l1 @ np.abs(coef) + (self.l2 @ (coef * coef) / 2 if self._smooth else 0))
+        total = _weighted_size(self.l1, flat(coef))
+        if self._smooth:
+            total += self.l2 @ (coef * coef) / 2
         for own in self.custom:
             total += own.scale * own.penalty.value(coef[own.span].reshape(own.shape).copy())
         total = lam * total if lam else 0.0

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from glampen._base import Array
-from glampen._compile import inlined, kernel
+from glampen._compile import allocating, inlined, kernel
 from glampen._penalties.maps import difference_matrix
 from glampen._penalties.pieces import Part, Piece
 from glampen._penalties.shapes import Absolute
@@ -57,7 +57,7 @@ def _fibre_prox(values: Array, limits: Array, work: Array) -> None:
         values[i] = min(max(values[i + 1], lows[i]), highs[i])
 
 
-@kernel
+@allocating
 def _axis_turn(x: Array, dual: Array, factors: Array, scale: float, n: int, after: int) -> None:
     """x + dual stays as it is, and x becomes its prox along the axis."""
     values, limits, work = np.empty(n), np.empty(n), np.empty((5, 2 * n + 1))

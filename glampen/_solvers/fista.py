@@ -3,6 +3,8 @@
 It departs from the paper in three ways: each coefficient has a step of its own, their common
 factor is found by backtracking, and the momentum restarts when it points uphill.
 
+It works on the displacement from its start, in the precision of the product with X'WX.
+
 The loop is written once. It runs compiled when the product and the prox both are, and as plain
 Python around the same kernels when either is a Python function.
 
@@ -20,9 +22,11 @@ import numpy as np
 
 from glampen._base import Array
 from glampen._compile import inlined, kernel
-from glampen._penalties.proximal import Elementwise, Prox, prox
+from glampen._penalties.proximal import Elementwise, Prox
+from glampen._penalties.steps import Momentum, Step, coefficients, make_step, take_step
 from glampen._runtime import checkpoint
-from glampen._tensor.gram import Packed, Product, Restricted, multiply, product_cost
+from glampen._tensor.gram import Packed, Product, multiply, precision_of, product_cost, restricted
+from glampen._tensor.simd import BYTES, aligned
 
 _BACKTRACKING = 1.5  # the least growth of the Lipschitz estimate after a step that was too long
 _CURVATURE_SLACK = 1 + 1e-6  # so that rounding alone does not reject a step
@@ -34,6 +38,18 @@ _BURST_SECONDS = 0.03
 _FIRST_BURST_OPERATIONS = 2e7
 
 
+class Scaling(NamedTuple):
+    """The parts of the model that stay while the working weights do."""
+
+    cross: Array  # X' w
+    metric: Array  # a diagonal stand-in for the Hessian
+    steps: Array  # 1 / metric
+    residual_weights: Array  # of each entry in the squared optimality residual
+
+    def restricted(self, index: Array) -> Scaling:
+        return Scaling(*(own[index] for own in self))
+
+
 class QuadraticModel(NamedTuple):
     """h(x) = gradient' d + weight_scale * d' (X'WX - cross cross' / total) d / 2, d = x - anchor.
 
@@ -42,22 +58,18 @@ class QuadraticModel(NamedTuple):
 
     anchor: Array
     gradient: Array
-    cross: Array  # X' w
     total: float  # the sum of w; infinite without an intercept
     weight_scale: float
-    metric: Array  # a diagonal stand-in for the Hessian
-    steps: Array  # 1 / metric
-    residual_weights: Array  # of each entry in the squared optimality residual
+    scaling: Scaling  # in the precision of the product
+    exact_steps: Array  # in double precision
 
     def restricted(self, index: Array) -> QuadraticModel:
         """The model in some of the coefficients, the others staying at the anchor."""
         return self._replace(
             anchor=self.anchor[index],
             gradient=self.gradient[index],
-            cross=self.cross[index],
-            metric=self.metric[index],
-            steps=self.steps[index],
-            residual_weights=self.residual_weights[index],
+            scaling=self.scaling.restricted(index),
+            exact_steps=self.exact_steps[index],
         )
 
 
@@ -79,14 +91,6 @@ class InnerSolution(NamedTuple):
     coef: Array
     products: int
     lipschitz: float
-
-
-class Workspace(NamedTuple):
-    x: Array  # three iterates in a ring, which `_slots` indexes
-    gradients: Array  # of h, at those
-    y: Array  # the extrapolated point
-    descended: Array  # y - delta * gradient, before the prox
-    displacement: Array  # the new iterate less the anchor
 
 
 class Progress(NamedTuple):
@@ -113,81 +117,71 @@ def _slots(iteration: int) -> tuple[int, int, int]:
 
 
 @kernel
-def _extrapolate(
-    model: QuadraticModel, work: Workspace, iteration: int, momentum: float, lipschitz: float
-) -> None:
-    """(13), and the gradient step inside (14). The gradient is linear, so it extrapolates too."""
-    previous, current, _ = _slots(iteration)
-    x, x_old = work.x[current], work.x[previous]
-    g, g_old = work.gradients[current], work.gradients[previous]
-    y, descended, steps = work.y, work.descended, model.steps
-    length = 1 / lipschitz
-    for j in range(len(x)):
-        y[j] = x[j] + momentum * (x[j] - x_old[j])
-    for j in range(len(x)):
-        descended[j] = y[j] - length * steps[j] * (g[j] + momentum * (g[j] - g_old[j]))
-
-
-@kernel
-def _displace(model: QuadraticModel, x: Array, displacement: Array) -> float:
-    """Fill in x - anchor, and return its weighted mean over the cells."""
-    anchor, cross = model.anchor, model.cross
-    for j in range(len(x)):
-        displacement[j] = x[j] - anchor[j]
+def _profile_intercept(cross: Array, total: float, d: Array, h: Array) -> None:
+    """Take from h = X'WX d what the intercept makes up for."""
     # A sum in a loop that also stores would be ordered by where the arrays happen to lie.
-    weighted_sum = 0.0
-    for j in range(len(x)):
-        weighted_sum += cross[j] * displacement[j]
-    return weighted_sum / model.total
+    weighted_sum = h.dtype.type(0)
+    for j in range(len(d)):
+        weighted_sum += cross[j] * d[j]
+    mean = h.dtype.type(weighted_sum / total)
+    for j in range(len(d)):
+        h[j] -= mean * cross[j]
 
 
 @kernel
 def _check_step(
-    model: QuadraticModel, work: Workspace, iteration: int, mean: float, lipschitz: float
+    scaling: Scaling, last: Momentum, omega: float, lipschitz: float, d_new: Array, h_new: Array
 ) -> tuple[float, float, float, float]:
-    """Turn the product with X'WX into the gradient (16) at the new iterate, and judge the step."""
-    _, current, following = _slots(iteration)
-    x, x_new, g_new = work.x[current], work.x[following], work.gradients[following]
-    y, descended = work.y, work.descended
-    gradient, cross, metric = model.gradient, model.cross, model.metric
-    residual_weights = model.residual_weights
-    for j in range(len(x)):
-        g_new[j] = gradient[j] + model.weight_scale * (g_new[j] - mean * cross[j])
-    curvature = squared_length = uphill = squared_residual = 0.0
-    for j in range(len(x)):
-        d = x_new[j] - y[j]
-        inverse_step = lipschitz * metric[j]
-        curvature += d * (g_new[j] - inverse_step * (y[j] - descended[j]))
-        squared_length += d * d * metric[j]
-        uphill += d * metric[j] * (x[j] - x_new[j])
-        subgradient = g_new[j] + inverse_step * (descended[j] - x_new[j])  # of h + lam * J
+    """Returns the fields of `StepCheck`."""
+    metric, residual_weights = scaling.metric, scaling.residual_weights
+    d, d_old, h, h_old = last
+    own = d.dtype.type
+    momentum, bound = own(omega), own(lipschitz)
+    curvature = squared_length = uphill = squared_residual = own(0)
+    for j in range(len(d)):
+        step = d_new[j] - (d[j] + momentum * (d[j] - d_old[j]))
+        change = h_new[j] - (h[j] + momentum * (h[j] - h_old[j]))
+        scaled_step = step * metric[j]
+        curvature += step * change
+        squared_length += step * scaled_step
+        uphill += scaled_step * (d[j] - d_new[j])
+        subgradient = change - bound * scaled_step  # of h + lam * J
         squared_residual += subgradient * subgradient * residual_weights[j]
-    return curvature, squared_length, uphill, squared_residual
+    return float(curvature), float(squared_length), float(uphill), float(squared_residual)
 
 
 def _iterate(
-    operator: Packed | Restricted | Product,
-    penalty: Prox,
-    model: QuadraticModel,
+    operator: Packed | Product,
+    prox_step: Step,
+    scaling: Scaling,
+    total: float,
+    weight_scale: float,
     rule: StepRule,
-    work: Workspace,
+    ring: Array,
     start: Progress,
     goal: InnerGoal,
 ) -> tuple[int, int, float, float, float]:
-    """Returns the fields of `Progress`."""
+    """Returns the fields of `Progress`. The ring holds three displacements, and then their products
+    with the Hessian."""
     iteration, products, t, lipschitz, squared_residual = start
+    size = len(scaling.metric)
     while products < goal.products and squared_residual > goal.squared_residual:
-        _, _, following = _slots(iteration)
+        previous, current, following = _slots(iteration)
+        d, d_old, d_new = ring[current][:size], ring[previous][:size], ring[following][:size]
+        h, h_old = ring[3 + current][:size], ring[3 + previous][:size]
+        h_new, last = ring[3 + following][:size], Momentum(d, d_old, h, h_old)
         t_next = (1 + math.sqrt(1 + 4 * t * t)) / 2
+        omega, delta = (t - 1) / t_next, 1 / (lipschitz * weight_scale)
 
-        # (13) and (14): extrapolate, step along the gradient, apply the prox.
-        _extrapolate(model, work, iteration, (t - 1) / t_next, lipschitz)
-        prox(penalty, work.descended, model.steps, 1 / lipschitz, work.x[following])
+        # (13) and (14): extrapolate, step along the gradient, apply the prox. The gradient is
+        # linear, so it extrapolates too.
+        take_step(prox_step, last, omega, delta, weight_scale, following, d_new)
 
         # (16): the gradient there takes the iteration's one product.
-        mean = _displace(model, work.x[following], work.displacement)
-        multiply(operator, work.displacement, work.gradients[following])
-        step = StepCheck(*_check_step(model, work, iteration, mean, lipschitz))
+        multiply(operator, d_new, h_new)
+        if total < math.inf:
+            _profile_intercept(scaling.cross, total, d_new, h_new)
+        step = StepCheck(*_check_step(scaling, last, omega, lipschitz, d_new, h_new))
         products += 1
 
         too_long = step.curvature > lipschitz * step.squared_length * _CURVATURE_SLACK
@@ -197,7 +191,7 @@ def _iterate(
             continue
         iteration += 1
         t = 1.0 if step.uphill > 0 else t_next
-        squared_residual = step.squared_residual
+        squared_residual = step.squared_residual * weight_scale**2
         if rule.decay < 1:
             lipschitz = max(lipschitz * rule.decay, _LEAST_LIPSCHITZ)
     return iteration, products, t, lipschitz, squared_residual
@@ -207,7 +201,7 @@ _iterate_compiled = kernel(_iterate)
 
 
 def fista(
-    operator: Packed | Restricted | Product,
+    operator: Packed | Product,
     penalty: Prox,
     model: QuadraticModel,
     rule: StepRule,
@@ -215,10 +209,11 @@ def fista(
     goal: InnerGoal,
 ) -> InnerSolution:
     """Minimize h + lam * J from the model's anchor. `operator` multiplies by X'WX."""
-    vectors = np.empty((9, len(model.anchor)))
-    work = Workspace(vectors[:3], vectors[3:6], *vectors[6:])
-    work.x[::2] = model.anchor  # the previous and the current slot of iteration 0
-    work.gradients[::2] = model.gradient
+    anchor, scaling = model.anchor, model.scaling
+    ring = aligned(6 * (len(anchor) // BYTES + 1) * BYTES, precision_of(operator)).reshape(6, -1)
+    ring[:] = 0
+    step = make_step(penalty, anchor, model.gradient, scaling.steps, model.exact_steps)
+    fixed = (operator, step, scaling, model.total, model.weight_scale, rule, ring)
     compiled = not callable(operator) and not callable(penalty)
     iterate = _iterate_compiled if compiled else _iterate
     progress = Progress(0, 0, 1.0, float(lipschitz), math.inf)
@@ -227,12 +222,12 @@ def fista(
         checkpoint()
         began = time.perf_counter()
         pause = InnerGoal(goal.squared_residual, min(progress.products + burst, goal.products))
-        progress = Progress(*iterate(operator, penalty, model, rule, work, progress, pause))
+        progress = Progress(*iterate(*fixed, progress, pause))
         was_quick = time.perf_counter() - began < _BURST_SECONDS
         burst = 2 * burst if was_quick else max(1, burst // 2)
-    return InnerSolution(
-        work.x[progress.iteration % 3].copy(), progress.products, progress.lipschitz
-    )
+    slot = progress.iteration % 3
+    coef = coefficients(step, penalty, anchor, ring[slot, : len(anchor)], slot)
+    return InnerSolution(coef, progress.products, progress.lipschitz)
 
 
 def fista_on_working_set(
@@ -251,10 +246,8 @@ def fista_on_working_set(
     index = np.flatnonzero((model.anchor != 0) | nearly_active)
     if not len(index):
         return InnerSolution(model.anchor, 0, lipschitz)
-    restricted = Restricted(operator, index, np.zeros((2, len(model.anchor))))
-    part = fista(
-        restricted, penalty.restricted(index), model.restricted(index), rule, lipschitz, goal
-    )
+    narrow = restricted(operator, len(model.anchor), index)
+    part = fista(narrow, penalty.restricted(index), model.restricted(index), rule, lipschitz, goal)
     coef = model.anchor.copy()
     coef[index] = part.coef
     return part._replace(coef=coef)

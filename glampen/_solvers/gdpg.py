@@ -23,10 +23,15 @@ from glampen._solvers.interface import (
 )
 from glampen._solvers.search import LineStep, armijo
 from glampen._storable import picklable
+from glampen._tensor.gram import precision_of
 
 # Newton's steps converge quadratically, and those with approximate weights only linearly.
 _MOST_EXACT_STEPS = 500
 _MOST_APPROXIMATE_STEPS = 20_000
+# Thinned weights give way to exact ones once a step leaves over this share of the residual.
+_NEWTON_WEIGHTS, _SLOW_CONTRACTION = ("exact", "thinned"), 0.5
+_NEAR = 150  # times `tol`; a residual after which new weights are rarely wanted
+_LAST_CORRECTION = 10  # times `tol`; a residual that the last step's weights can remove
 
 # Where the penalty is over this share of the objective, the loss may be flat along directions in
 # which only the penalty has a gradient. What is left to gain there is of first order.
@@ -53,7 +58,7 @@ class _Precision(NamedTuple):
 _SINGLE = _Precision(1e-3, 2000)
 _DOUBLE = _Precision(1e-6, 20_000)
 _SINGLE_LEAST_TOL = 1e-7
-_SINGLE_RANGE = 1e12  # of the objective and its inverse, within which nothing over- or underflows
+_SINGLE_RANGE = 1e12  # of the objective and the curvature, within which nothing over- or underflows
 
 
 @picklable("gdpg")
@@ -63,10 +68,10 @@ class GDPG:
 
     Parameters
     ----------
-    weights : {"auto", "exact", "tensor", "constant"}
-        The working weights: the family's own; their approximation by a product of one vector for
-        each axis; or the observation weights alone. By default "tensor" for Gaussian data with
-        thinly scattered missing cells, where it is the fastest, and otherwise "exact".
+    weights : {"auto", "exact", "thinned", "tensor", "constant"}
+        The working weights: the family's own; those gathered on fewer cells, where the bases are
+        smooth; their approximation by a product of one vector for each axis; or the observation
+        weights alone. By default the fastest.
     nu : float, optional
         Use Lund's step rule, one step for all coefficients. 1 takes the safe step from the
         Kronecker bound, a value below starts ``1 / nu`` times longer and backtracks, and 0 searches
@@ -87,7 +92,7 @@ class GDPG:
     max_inner: int = 200_000
 
     def __post_init__(self) -> None:
-        choice("weights", self.weights, ("auto", "exact", "tensor", "constant"))
+        choice("weights", self.weights, ("auto", "exact", "thinned", "tensor", "constant"))
         if self.nu is not None:
             number("nu", self.nu, 0, 1)
         for name in ("steps", "max_iter", "max_inner"):
@@ -111,6 +116,7 @@ class _State:
     geometry: Geometry
     lipschitz: float
     weight_scale: float
+    weights: str  # the kind of working weights in use
     outer: int = 0
     inner: int = 0
     last_length: float | None = None  # of the last step that was taken
@@ -122,8 +128,20 @@ class _State:
             return residual == 0
         return residual <= tol and self.last_length == 1
 
-    def accept(self, step: LineStep, exact_weights: bool) -> None:
-        if not exact_weights:
+    def _was_slow(self, residual: float) -> bool:
+        return self.last_length != 1 or residual > _SLOW_CONTRACTION * self.least_residual
+
+    def keeps_weights(self, residual: float, tol: float) -> bool:
+        """New ones cost passes over the cells, which thinned weights are there to save."""
+        is_near = residual <= _LAST_CORRECTION * tol
+        return self.weights == "thinned" and is_near and not self._was_slow(residual)
+
+    def drop_thinning_if_slow(self, residual: float) -> None:
+        if self.weights == "thinned" and self._was_slow(residual):
+            self.weights = "exact"
+
+    def accept(self, step: LineStep) -> None:
+        if self.weights not in _NEWTON_WEIGHTS:
             secant = self.geometry.secant_scale(self.point, step.point)
             self.weight_scale = secant or self.weight_scale
         self.point = step.point
@@ -152,10 +170,11 @@ def gdpg(
 ) -> Solution:
     """Minimize the loss plus the penalty. The steps are numbered as in the paper."""
     weights = fastest_weights(loss, start) if settings.weights == "auto" else settings.weights
-    exact = weights == "exact"
+    exact = weights in _NEWTON_WEIGHTS
     most_steps = settings.max_iter or (_MOST_EXACT_STEPS if exact else _MOST_APPROXIMATE_STEPS)
     geometry = geometries.at(loss, start, weights)
-    state = _State(start, geometry, *(step_sizes or StepSizes(geometry.first_lipschitz, 1.0)))
+    sizes = step_sizes or StepSizes(geometry.first_lipschitz, 1.0)
+    state = _State(start, geometry, sizes.lipschitz, sizes.weight_scale, weights)
     while True:
         convex = penalty(state.point.coef) if callable(penalty) else penalty
 
@@ -167,8 +186,9 @@ def gdpg(
             return state.solution(optimality, ITERATION_LIMIT)
 
         # Steps 2 and 3: the working weights, and the step sizes.
-        if state.outer > 0:
-            state.geometry = geometries.at(loss, state.point, weights)
+        if state.outer > 0 and not state.keeps_weights(optimality.residual, tol):
+            state.drop_thinning_if_slow(optimality.residual)
+            state.geometry = geometries.at(loss, state.point, state.weights)
 
         # Step 4: the penalized weighted least squares estimate (10).
         precision = _choose_precision(state, optimality, tol)
@@ -182,10 +202,12 @@ def gdpg(
 
         # Step 5: the line search (11). If it fails in single precision, the next turn is in double.
         intercept_step = state.geometry.intercept_step(state.point, target.coef, state.weight_scale)
-        step = armijo(loss, state.point, target.coef, intercept_step, convex.value)
+        is_near = state.weights == "thinned" and optimality.residual <= _NEAR * tol
+        searched = loss.without_weights() if is_near else loss
+        step = armijo(searched, state.point, target.coef, intercept_step, convex.value)
         if step is not None:
-            state.accept(step, exact)
-        elif precision is _DOUBLE:
+            state.accept(step)
+        elif precision is _DOUBLE and state.weights != "thinned":
             return state.solution(optimality, CONVERGED if optimality.residual <= tol else STALLED)
 
 
@@ -204,7 +226,8 @@ def _optimality(loss: Loss, state: _State, penalty: ConvexPenalty) -> _Optimalit
 def _choose_precision(state: _State, optimality: _Optimality, tol: float) -> _Precision:
     """Single, for as long as each step improves on all before it."""
     improving = optimality.residual < state.least_residual
-    in_range = 1 / _SINGLE_RANGE < optimality.scale.size < _SINGLE_RANGE
+    sizes = (optimality.scale.size, state.geometry.largest_curvature)
+    in_range = all(1 / _SINGLE_RANGE < size < _SINGLE_RANGE for size in sizes)
     return _SINGLE if improving and in_range and tol >= _SINGLE_LEAST_TOL else _DOUBLE
 
 
@@ -229,7 +252,7 @@ def _inner_loop(
 ) -> InnerSolution:
     geometry = state.geometry
     operator = geometry.curvature.gram.operator(rough=precision is _SINGLE)
-    model = geometry.model(state.point, state.weight_scale)
+    model = geometry.model(state.point, state.weight_scale, precision_of(operator))
     is_wide = loss.operator.size > _WORKING_SET_RATIO * loss.operator.cells
     minimize = fista_on_working_set if is_wide else fista
     return minimize(operator, penalty.prox, model, geometry.rule, state.lipschitz, goal)

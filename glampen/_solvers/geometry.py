@@ -6,11 +6,13 @@ import math
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from glampen._base import Array
+from glampen._compile import kernel
 from glampen._linear.curvature import Curvature
 from glampen._penalties.proximal import Prox, prox
-from glampen._solvers.fista import QuadraticModel, StepRule
+from glampen._solvers.fista import QuadraticModel, Scaling, StepRule
 from glampen._solvers.interface import Loss, Point, ResidualScale, residual_scale
 
 # Of a column's curvature. Less, left over by the intercept, would be mostly rounding error.
@@ -18,13 +20,14 @@ _LEAST_CENTRED = 1e-10
 _NO_DATA = 1e-280  # a curvature below this has no inverse to speak of
 # Of the largest curvature. Without data any step is allowed, and a long one reaches zero at once.
 _NO_DATA_METRIC = 1e-16
+_LEAST_SINGLE = 1e-30  # of the metric, so that it and its inverse fit single precision
 _STEP_RECOVERY = 0.98  # slow enough that few steps are rejected
 _LINE_SEARCH_RECOVERY = 0.9  # for Lund's nu = 0, which searches in every iteration
 _LINE_SEARCH_START = 1e-3  # of the Lipschitz bound, for the same
 
+_LEAST_CELLS = 50_000  # on fewer, approximate weights save less than their outer steps cost
 # Tensor weights pay where a pass over the cells costs far more than one over the coefficients,
 # and where they are close to the true weights under nearly every basis function.
-_TENSOR_CELLS = 50_000
 _TENSOR_CELLS_PER_COEFFICIENT = 30
 _TENSOR_MISMATCH = 0.3
 _TENSOR_MISMATCHED_SHARE = 0.01
@@ -42,6 +45,16 @@ class CoordinateResiduals(NamedTuple):
     first_order: float  # the sum of |coefficient| times |subgradient|
 
 
+@kernel
+def _residual_sums(coef: Array, moved: Array, curvatures: Array) -> tuple[float, float]:
+    squared = first_order = 0.0
+    for j in range(len(coef)):
+        subgradient = (moved[j] - coef[j]) * curvatures[j]
+        squared += (moved[j] - coef[j]) * subgradient
+        first_order += abs(subgradient * coef[j])
+    return squared, first_order
+
+
 class Geometry:
     """A curvature, with FISTA's metric and step rule for it."""
 
@@ -51,10 +64,15 @@ class Geometry:
         self.total = (curvature.total or math.inf) if loss.has_intercept else math.inf
         diagonal = curvature.gram.diagonal
         size = len(diagonal)
-        centred = np.maximum(diagonal - curvature.cross**2 / self.total, _LEAST_CENTRED * diagonal)
+        centred = diagonal
+        if self.total < math.inf:
+            centred = diagonal - curvature.cross**2 / self.total
+            centred = np.maximum(centred, _LEAST_CENTRED * diagonal)
         without_data = _NO_DATA_METRIC * (diagonal.max() or 1.0)
         self.metric = penalty.metric(np.where(centred > _NO_DATA, centred, without_data))
-        self.residual_weights = 1 / self.metric
+        self._curvatures, self.residual_weights = self.metric, 1 / self.metric
+        self.largest_curvature = float(self.metric.max())
+        self._scalings: dict[DTypeLike, Scaling] = {}
         if nu is None:
             self.steps = self.residual_weights
             # Scaled to a unit diagonal, no eigenvalue exceeds the size; the rest is for rounding.
@@ -71,36 +89,40 @@ class Geometry:
             return point.gradient
         return point.gradient - self.curvature.cross * (point.intercept_gradient / self.total)
 
-    def model(self, point: Point, weight_scale: float) -> QuadraticModel:
-        """Lund's h (15), around the point."""
-        return QuadraticModel(
-            anchor=point.coef,
-            gradient=self._profiled_gradient(point),
-            cross=self.curvature.cross,
-            total=self.total,
-            weight_scale=weight_scale,
-            metric=self.metric if weight_scale == 1 else self.metric * weight_scale,
-            steps=self.steps if weight_scale == 1 else self.steps / weight_scale,
-            residual_weights=self.residual_weights,
-        )
+    def scaling(self, dtype: DTypeLike) -> Scaling:
+        if dtype not in self._scalings:
+            parts = (self.curvature.cross, self.metric, self.steps, self.residual_weights)
+            if dtype is np.float32:  # shorter steps are always safe
+                metric = np.maximum(self.metric, _LEAST_SINGLE).astype(dtype)
+                weights = np.minimum(self.residual_weights, 1 / _LEAST_SINGLE).astype(dtype)
+                parts = (self.curvature.cross.astype(dtype), metric, 1 / metric, weights)
+            self._scalings[dtype] = Scaling(*parts)
+        return self._scalings[dtype]
+
+    def model(self, point: Point, weight_scale: float, dtype: DTypeLike) -> QuadraticModel:
+        """Lund's h (15), around the point, for an inner loop in this precision."""
+        gradient, scaling = self._profiled_gradient(point), self.scaling(dtype)
+        return QuadraticModel(point.coef, gradient, self.total, weight_scale, scaling, self.steps)
 
     def intercept_step(self, point: Point, target: Array, weight_scale: float) -> float:
         """The intercept's part of the model's step to the coefficients `target`."""
+        if self.total == math.inf:
+            return 0.0
         from_coef = float(self.curvature.cross @ (target - point.coef))
         return -(point.intercept_gradient / weight_scale + from_coef) / self.total
 
     def residuals(self, point: Point, penalty: Prox) -> CoordinateResiduals:
-        steps = self.residual_weights
-        moves = np.empty(len(steps))
-        prox(penalty, point.coef - self._profiled_gradient(point) * steps, steps, 1.0, moves)
-        moves -= point.coef
-        subgradient = moves / steps
-        squared = float(moves @ subgradient) + point.intercept_gradient**2 / self.total
-        return CoordinateResiduals(squared, float(np.abs(subgradient) @ np.abs(point.coef)))
+        steps, gradient = self.residual_weights, self._profiled_gradient(point)
+        descended, moved = np.empty((2, len(steps)))
+        np.subtract(point.coef, np.multiply(gradient, steps, out=descended), out=descended)
+        prox(penalty, descended, steps, 1.0, moved)
+        sums = CoordinateResiduals(*_residual_sums(point.coef, moved, self._curvatures))
+        return sums._replace(squared=sums.squared + point.intercept_gradient**2 / self.total)
 
     def residual_scale(self, loss: Loss, point: Point, objective: float) -> ResidualScale:
-        curvature = self.curvature
-        return residual_scale(loss, point, objective, curvature.gram.diagonal, curvature.total)
+        return residual_scale(
+            loss, point, objective, self.curvature.gram.diagonal, self.curvature.total
+        )
 
     def secant_scale(self, old: Point, new: Point) -> float | None:
         """How much more the loss curved between two points than these weights say, if it shows."""
@@ -134,13 +156,19 @@ class Geometries:
 
 
 def fastest_weights(loss: Loss, point: Point) -> str:
-    """Tensor weights (43) spare the inner loop the cells, but need more outer steps."""
-    enough_cells = max(_TENSOR_CELLS_PER_COEFFICIENT * loss.operator.size, _TENSOR_CELLS)
-    if not loss.quadratic or loss.operator.cells < enough_cells:
+    """Tensor weights (43) spare the inner loop the cells, and thinned ones most of them. Both need
+    more outer steps."""
+    cells = loss.operator.cells
+    if cells < _LEAST_CELLS:
         return "exact"
+    if not loss.quadratic:
+        return "thinned" if loss.operator.thinned else "exact"
     exact = loss.curvature(point)
     if not exact.reads_cells:
         return "exact"
-    approximate = loss.curvature(point, "tensor").gram.diagonal
-    mismatched = np.abs(exact.gram.diagonal - approximate) > _TENSOR_MISMATCH * approximate
-    return "tensor" if np.mean(mismatched) < _TENSOR_MISMATCHED_SHARE else "exact"
+    if cells >= _TENSOR_CELLS_PER_COEFFICIENT * loss.operator.size:
+        approximate = loss.curvature(point, "tensor").gram.diagonal
+        mismatched = np.abs(exact.gram.diagonal - approximate) > _TENSOR_MISMATCH * approximate
+        if np.mean(mismatched) < _TENSOR_MISMATCHED_SHARE:
+            return "tensor"
+    return "thinned" if loss.operator.thinned else "exact"

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import dataclasses
+import math
+import sys
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
-
-import numpy as np
 
 from glampen._base import EPS, Array
 from glampen._designs.operator import Operator
@@ -69,6 +69,9 @@ class Loss(Protocol):
     def evaluate(self, coef: Array, intercept: float, near: Point | None = None) -> Point: ...
 
     def curvature(self, point: Point, weights: str = "exact") -> Curvature: ...
+
+    def without_weights(self) -> Loss:
+        """The same, but `evaluate` may save the time of keeping the working weights."""
 
     def kinks(self, point: Point) -> CellKinks | None:
         """None for a smooth loss."""
@@ -156,14 +159,14 @@ class ResidualScale(NamedTuple):
 
     def relative(self, squared: float) -> float:
         """The residual that `tol` bounds."""
-        return float(np.sqrt(max(squared - self.rounding, 0.0)) / np.sqrt(self.size))
+        return math.sqrt(max(squared - self.rounding, 0.0)) / math.sqrt(self.size)
 
 
 def residual_scale(
     loss: Loss, point: Point, objective: float, diagonal: Array, total: float
 ) -> ResidualScale:
     """`diagonal` is that of X' W X, and `total` the sum of the working weights."""
-    least = max(LEAST_OBJECTIVE * loss.start.value, np.finfo(float).tiny)
+    least = max(LEAST_OBJECTIVE * loss.start.value, sys.float_info.min)
     link_rounding = 0.0 if loss.quadratic else 1.0  # the link rounds even where eta is zero
     eta_squared = 8 * (diagonal @ point.coef**2) + total * (point.intercept**2 + link_rounding)
     return ResidualScale(2 * max(objective, least), (16 * EPS) ** 2 * eta_squared)

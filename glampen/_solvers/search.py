@@ -50,7 +50,7 @@ def armijo(
         trial = loss.evaluate(coef, point.intercept + length * intercept_step, point)
         after = trial.value + (penalty_there if length == 1 else penalty(coef))
         if after <= before + _SUFFICIENT_DECREASE * length * min(predicted, 0):
-            unmoved = trial.intercept == point.intercept and np.array_equal(coef, point.coef)
-            return None if unmoved and length < 1 else LineStep(trial, length)
+            is_same = length < 1 and trial.intercept == point.intercept
+            return None if is_same and np.array_equal(coef, point.coef) else LineStep(trial, length)
         length *= 0.5 if after - before < _OVERSHOOT * abs(predicted) * length else 0.1
     return None

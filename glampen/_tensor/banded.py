@@ -7,7 +7,7 @@ from numpy.lib.stride_tricks import as_strided
 from scipy.linalg import lapack
 
 from glampen._base import Array, Sparse
-from glampen._compile import COMPILED, kernel
+from glampen._compile import COMPILED, allocating, kernel
 from glampen._runtime import checkpoint
 
 _NARROW = 24  # up to this width, a loop is faster than BLAS on blocks
@@ -42,7 +42,7 @@ def _rotate_in(row: Array, start: int, factor: Array) -> None:
             row[j + k] = cosine * b - sine * a
 
 
-@kernel
+@allocating
 def _merge_rows(
     old: Array, indptr: Array, columns: Array, data: Array, starts: Array, order: Array, new: Array
 ) -> None:

@@ -4,31 +4,28 @@ from __future__ import annotations
 
 import functools
 import math
+import threading
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numba.extending import overload
 from numpy.typing import DTypeLike
-from scipy import sparse
 
-from glampen._base import Array, Matrix
+from glampen._base import Array, Matrix, Sparse
 from glampen._compile import COMPILED, kernel
-from glampen._tensor import kernels, simd
+from glampen._tensor import chains
+from glampen._tensor.chains import DenseChain, SparseChain
 from glampen._tensor.crossproduct import CrossProduct, weighted_product
-from glampen._tensor.kernels import DenseRotation, Fused, PaddedRows, Rotation, pack_rows
+from glampen._tensor.fused import Fused, Strips, fused_product
 from glampen._tensor.kronecker import Factor, Kronecker, as_dense, flat
 from glampen._tensor.separable import Groups, expand
 
 Product: TypeAlias = Callable[[Array], Array]
-# A compiled product is a named tuple of the matrices and the work space that its kernel needs.
-Packed: TypeAlias = Rotation | DenseRotation | Fused
 
-_KERNELS: dict[type, Callable[..., None]] = {
-    Rotation: kernels.rotation_product,
-    DenseRotation: kernels.dense_rotation_product,
-    Fused: kernels.fused_product,
-}
+# BLAS does this many multiplications for one in a sparse chain, whose every step costs a few more.
+_BLAS_GAIN, _STEP_OVERHEAD = 2.5, 2
+_MOST_SMALL_CELLS = 1e5  # up to which calls from Python would cost more than the sums
 
 
 class ProductPair(NamedTuple):
@@ -38,28 +35,64 @@ class ProductPair(NamedTuple):
     adjoint: Product
 
 
-class Restricted(NamedTuple):
-    """Some rows and the same columns of a compiled operator."""
+class Mapped(NamedTuple):
+    """E' G E, for a compiled operator G and a sparse matrix E with these entries."""
 
     whole: Packed
-    chosen: Array
-    work: Array  # two arrays of the whole's size, the first zero outside `chosen`
+    rows: Array
+    columns: Array
+    values: Array
+    work: Array  # two arrays of the whole's size
 
 
-def _restricted_product(operator: Restricted, x: Array, out: Array) -> None:
-    index, source, target = operator.chosen, operator.work[0], operator.work[1]
-    for j in range(len(index)):
-        source[index[j]] = x[j]
-    multiply(operator.whole, source, target)
-    for j in range(len(index)):
-        out[j] = target[index[j]]
+# A compiled product is a named tuple of the matrices and the work space that its kernel needs.
+Packed: TypeAlias = SparseChain | DenseChain | Fused | Mapped
 
 
-_KERNELS[Restricted] = kernel(_restricted_product)
+def mapped(whole: Packed, size: int, rows: Array, columns: Array, values: Array) -> Mapped:
+    """`size` is that of the whole."""
+    dtype = precision_of(whole)
+    indices = (rows.astype(np.uint32, copy=False), columns.astype(np.uint32, copy=False))
+    return Mapped(whole, *indices, values.astype(dtype, copy=False), np.empty((2, size), dtype))
 
 
-def multiply(operator: Packed | Restricted | Product, x: Array, out: Array) -> None:
-    """out = operator times x, for what `Gram.operator` returns. Compiled code can call it too."""
+def restricted(whole: Packed, size: int, index: Array) -> Mapped:
+    """Some rows and the same columns."""
+    if not isinstance(whole, Mapped):
+        return mapped(whole, size, index, np.arange(len(index)), np.ones(len(index)))
+    place = np.full(size, -1)
+    place[index] = np.arange(len(index))
+    kept = place[whole.columns] >= 0
+    entries = whole.rows[kept], place[whole.columns[kept]], whole.values[kept]
+    return mapped(whole.whole, whole.work.shape[1], *entries)
+
+
+@kernel
+def _mapped_product(operator: Mapped, x: Array, out: Array) -> None:
+    whole, rows, columns, values, work = operator
+    source, target = work[0], work[1]
+    for j in range(len(source)):
+        source[j] = 0
+    for k in range(len(rows)):
+        source[rows[k]] += values[k] * x[columns[k]]
+    multiply(whole, source, target)
+    for j in range(len(out)):
+        out[j] = 0
+    for k in range(len(rows)):
+        out[columns[k]] += values[k] * target[rows[k]]
+
+
+_KERNELS: dict[type, Callable[..., None]] = {
+    SparseChain: chains.sparse_chain_product,
+    DenseChain: chains.dense_chain_product,
+    Fused: fused_product,
+    Mapped: _mapped_product,
+}
+
+
+def multiply(operator: Packed | Product, x: Array, out: Array) -> None:
+    """out = operator times x, for what `Gram.operator` returns, and arrays in its precision.
+    Compiled code can call it too."""
     if isinstance(operator, tuple):
         _KERNELS[type(operator)](operator, x, out)
     else:
@@ -72,31 +105,105 @@ def _compiled_multiply(operator, x, out):  # type: ignore[no-untyped-def]
     return lambda operator, x, out: product(operator, x, out)
 
 
-def product_cost(operator: Packed | Restricted | Product, size: int) -> float:
+def precision_of(operator: Packed | Product) -> DTypeLike:
+    return np.float64 if callable(operator) else operator.work.dtype.type
+
+
+def product_cost(operator: Packed | Product, size: int) -> float:
     """A rough upper bound on the operations in one product with a vector of this size."""
-    if isinstance(operator, Restricted):
+    if isinstance(operator, Mapped):
         return product_cost(operator.whole, operator.work.shape[1])
     if callable(operator):
         return 200 * size
-    cells = 0 if isinstance(operator, Rotation) else len(operator.weights)
-    return 100 * (operator.work.shape[-1] + size) + cells
+    cells = 0 if isinstance(operator, SparseChain) else len(operator.weights)
+    return 20 * (operator.work.shape[-1] + size) + cells
 
 
 class Gram:
     """X' W X as a product with flat arrays, and its diagonal."""
 
-    def __init__(self, product: Product, diagonal: Array) -> None:
-        self._product, self.diagonal = product, diagonal
+    def __init__(self, product: Product, diagonal: Array | Callable[[], Array]) -> None:
+        self._product, self._diagonal = product, diagonal
+
+    def take_diagonal_from(self, other: Gram) -> None:
+        """When it is first wanted."""
+        self._diagonal = lambda: other.diagonal
+
+    @functools.cached_property
+    def diagonal(self) -> Array:
+        return self._diagonal() if callable(self._diagonal) else self._diagonal
 
     def operator(self, rough: bool = False) -> Packed | Product:
-        """What `multiply` takes: a tuple with its own work space if there is a compiled product,
-        else a function. A rough one may work in single precision."""
+        """What `multiply` takes: a compiled product's tuple, with this thread's work space, or else
+        a function. A rough one may work in single precision."""
         return self._product
 
     def matvec(self, x: Array, rough: bool = False) -> Array:
-        out = np.empty(len(x))
-        multiply(self.operator(rough), flat(x), out)
-        return out
+        operator = self.operator(rough)
+        x = flat(x).astype(precision_of(operator), copy=False)
+        out = np.empty_like(x)
+        multiply(operator, x, out)
+        return out.astype(float, copy=False)
+
+
+class CompiledGram(Gram):
+    """`pack` takes the precision."""
+
+    def __init__(
+        self, pack: Callable[[type], Packed], diagonal: Array | Callable[[], Array]
+    ) -> None:
+        self._pack, self._diagonal = pack, diagonal
+        self._packed: dict[tuple[int, type], Packed] = {}
+
+    def operator(self, rough: bool = False) -> Packed:
+        dtype = np.float32 if rough and COMPILED else np.float64
+        key = (threading.get_ident(), dtype)
+        if key not in self._packed:
+            self._packed[key] = self._pack(dtype)
+        return self._packed[key]
+
+
+def embedded(whole: CompiledGram, embedding: Sparse, diagonal: Callable[[], Array]) -> CompiledGram:
+    """E' G E."""
+    entries, size = embedding.tocoo(), embedding.shape[0]
+
+    def pack(dtype: type) -> Packed:
+        inner = whole.operator(rough=dtype is np.float32)
+        return mapped(inner, size, entries.row, entries.col, entries.data)
+
+    return CompiledGram(pack, diagonal)
+
+
+class ChainGram(CompiledGram):
+    """Small matrices, each applied to the next axis in turn."""
+
+    @classmethod
+    def of(cls, products: Sequence[Matrix], diagonal: Array) -> ChainGram:
+        """The Kronecker product of square matrices."""
+        size, widths = len(diagonal), np.array([product.shape[0] for product in products])
+        entries = [product.size for product in products]  # of a sparse matrix, those stored
+        is_sparse = widths.sum() / _BLAS_GAIN > (entries / widths + _STEP_OVERHEAD).sum()
+
+        @functools.cache
+        def chain(dtype: type) -> SparseChain | DenseChain:
+            if COMPILED and is_sparse and size >= chains.LEAST_SPARSE_SIZE:
+                return chains.sparse_chain(products, dtype)
+            return chains.dense_chain(list(map(as_dense, products)), [False] * len(widths), dtype)
+
+        return cls(lambda dtype: chains.with_work(chain(dtype), size), diagonal)
+
+    def matvec(self, x: Array, rough: bool = False) -> Array:
+        return super().matvec(x)  # a change of precision would cost as much as it saves
+
+
+class FusedGram(CompiledGram):
+    """Banded factors and any weights."""
+
+    def __init__(
+        self, strips: Callable[[type], Strips], weights: Array, diagonal: Callable[[], Array]
+    ) -> None:
+        laid_out = functools.cache(lambda dtype: strips(dtype).lay_out(weights))
+        super().__init__(lambda dtype: strips(dtype).pack(laid_out(dtype)), diagonal)
 
 
 def _sizes(steps: Sequence[Array], size: int) -> Array:
@@ -106,98 +213,6 @@ def _sizes(steps: Sequence[Array], size: int) -> Array:
 
 def _dense_cost(steps: Sequence[Array], size: int) -> float:
     return float(_sizes(steps, size)[:-1] @ [step.shape[0] for step in steps])
-
-
-def _dense_chain(steps: Sequence[Array], backward: Sequence[bool]) -> Callable[..., DenseRotation]:
-    heights, widths = np.array([step.shape for step in steps], np.int64).T.copy()
-    values = np.concatenate([step.T.ravel() for step in steps])
-    return functools.partial(DenseRotation, values, heights, widths, np.array(backward))
-
-
-class ChainGram(Gram):
-    """Small matrices, each applied to the next axis in turn."""
-
-    def __init__(self, pack: Callable[[Array], Packed], room: float, diagonal: Array) -> None:
-        self._pack, self._room, self.diagonal = pack, round(room), diagonal
-
-    @classmethod
-    def of(cls, products: Sequence[Matrix], diagonal: Array) -> ChainGram:
-        """The Kronecker product of square matrices."""
-        widths = np.array([product.shape[0] for product in products], np.int64)
-        entries = [m.size for m in products]  # of a sparse matrix, those stored
-        # For each element: BLAS does four multiplications for the loop's one, which also rotates.
-        if not COMPILED or widths.sum() / 4 < (entries / widths + 4).sum():
-            dense = list(map(as_dense, products))
-            unweighted = functools.partial(_dense_chain(dense, [False] * len(dense)), np.zeros(0))
-            return cls(unweighted, len(diagonal), diagonal)
-        parts = [(m.data, m.indices, m.indptr) for m in map(sparse.csr_array, products)]
-        stack = [sparse.csr_array(part, shape=(n, widths.max())) for part, n in zip(parts, widths)]
-        rows = pack_rows(sparse.vstack(stack, format="csr"))
-        pack = functools.partial(Rotation, rows, np.append(0, widths.cumsum()), widths)
-        return cls(pack, len(diagonal), diagonal)
-
-    def operator(self, rough: bool = False) -> Packed:
-        return self._pack(np.empty((2, self._room)))
-
-
-def _aligned(size: int, dtype: DTypeLike) -> Array:
-    """An empty array whose vectors do not straddle cache lines."""
-    raw = np.empty(size + simd.BYTES, dtype)
-    start = -raw.__array_interface__["data"][0] % simd.BYTES // raw.itemsize
-    return raw[start : start + size]
-
-
-class _Strips:
-    """Banded factors in the layout of the fused kernel, for one precision."""
-
-    def __init__(self, factors: Sequence[Factor], dtype: DTypeLike) -> None:
-        self.dtype, self.lanes = dtype, simd.BYTES // np.dtype(dtype).itemsize
-        *others, inner = [sparse.csr_array(np.ones((1, 1)))] * 2 + [f.csr for f in factors]
-        middle = others.pop()
-        outer = functools.reduce(
-            functools.partial(sparse.kron, format="csr"), others[-len(factors) :]
-        )
-        self.outer, self.middle = pack_rows(outer, dtype), pack_rows(middle, dtype)
-        self.p1, self.p2, self.length = outer.shape[1], middle.shape[1], inner.shape[0]
-
-        starts = self.middle.starts.astype(np.int64)
-        quads = self.middle.columns[starts[:-1, None] + np.arange(4)]
-        wide = np.diff(starts) > 4
-        breaks = (quads[1:] != quads[:-1]).any(axis=1) | wide[1:] | wide[:-1]
-        self.runs = np.flatnonzero(np.concatenate([[True], breaks, [True]]))
-
-        self.strips, inner = -(-self.length // self.lanes), inner.tocoo()
-        strip, lane = np.divmod(inner.row.astype(np.int64), self.lanes)
-        keys, place = np.unique(strip * inner.shape[1] + inner.col, return_inverse=True)
-        values = _aligned(len(keys) * self.lanes, dtype)
-        values[:] = 0
-        values[place * self.lanes + lane] = inner.data
-        starts = np.searchsorted(keys, np.arange(self.strips + 1) * inner.shape[1])
-        columns = (keys % inner.shape[1]).astype(np.uint32)
-        self.inner = PaddedRows(starts.astype(np.uint64), columns, values)
-
-    def lay_out(self, weights: Array) -> Array:
-        fibres = weights.size // self.length
-        out = _aligned(self.strips * fibres * self.lanes, self.dtype)
-        kernels.cut_strips(flat(weights), out, self.length, self.lanes)
-        return out
-
-    def pack(self, weights: Array) -> Fused:
-        work = _aligned(2 * (self.p1 + 1) * self.p2 * self.lanes, self.dtype)
-        parts = (self.outer, self.middle, self.runs, self.inner)
-        return Fused(*parts, weights, work, self.p1, self.p2)
-
-
-class FusedGram(Gram):
-    """Banded factors and any weights."""
-
-    def __init__(self, strips: Callable[[type], _Strips], weights: Array, diagonal: Array) -> None:
-        self._strips, self.diagonal = strips, diagonal
-        self._weights = functools.cache(lambda dtype: strips(dtype).lay_out(weights))
-
-    def operator(self, rough: bool = False) -> Packed:
-        dtype = np.float32 if rough else np.float64
-        return self._strips(dtype).pack(self._weights(dtype))
 
 
 def _group_products(left: Kronecker, right: Kronecker, groups: Groups) -> list[Matrix] | None:
@@ -244,7 +259,8 @@ class GramMaker:
 
     def __init__(self, x: Kronecker) -> None:
         self.x = x
-        self._strips = functools.cache(functools.partial(_Strips, x.factors))
+        self._strips = functools.cache(functools.partial(Strips, x.factors))
+        self._there_and_back = functools.cache(self._chain_through_cells)
 
     def __call__(self, groups: Groups) -> Gram:
         x = self.x
@@ -268,13 +284,21 @@ class GramMaker:
 
     def _through_cells(self, weights: Array) -> Gram:
         x = self.x
-        diagonal = x.squared.adjoint(weights).ravel()
+
+        def diagonal() -> Array:
+            return x.squared.adjoint(weights).ravel()
+
         if COMPILED and all(factor.banded for factor in x.factors):
             return FusedGram(self._strips, weights, diagonal)
 
-        if max(math.prod(x.rows), x.size) <= 1e5:  # small, so that calls would cost more than sums
-            pack, room = self._there_and_back
-            return ChainGram(functools.partial(pack, flat(weights)), room, diagonal)
+        def pack(dtype: type) -> Packed:
+            chain, room = self._there_and_back(dtype)
+            return chains.with_work(
+                chain._replace(weights=weights.astype(dtype, "C").ravel()), room
+            )
+
+        if max(math.prod(x.rows), x.size) <= _MOST_SMALL_CELLS:
+            return ChainGram(pack, diagonal)
 
         def product(coef: Array) -> Array:
             cells = x.forward(coef)
@@ -283,12 +307,11 @@ class GramMaker:
 
         return Gram(product, diagonal)
 
-    @functools.cached_property
-    def _there_and_back(self) -> tuple[Callable[..., DenseRotation], float]:
-        """X from whichever end is cheaper, then X' the opposite way."""
+    def _chain_through_cells(self, dtype: type) -> tuple[DenseChain, int]:
+        """X from whichever end is cheaper, then X' the opposite way; and the room that it needs."""
         steps, size = [factor.dense for factor in self.x.factors], self.x.size
         backward = _dense_cost(steps[::-1], size) < _dense_cost(steps, size)
         steps = steps[::-1] if backward else steps
         directions = [backward] * len(steps) + [not backward] * len(steps)
-        pack = _dense_chain(steps + [step.T for step in steps[::-1]], directions)
-        return pack, _sizes(steps, size).max()
+        chain = chains.dense_chain(steps + [step.T for step in steps[::-1]], directions, dtype)
+        return chain, round(_sizes(steps, size).max())

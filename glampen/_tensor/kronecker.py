@@ -12,11 +12,18 @@ from scipy import sparse
 
 from glampen._base import Array, Matrix, Sparse
 from glampen._compile import COMPILED
-from glampen._tensor.kernels import PaddedRows, mode_product, pack_rows
+from glampen._tensor.kernels import (
+    LANES,
+    PaddedRows,
+    last_axis_product,
+    mode_product,
+    pack_rows,
+    pack_strips,
+)
 
-# Along the last axis the loop over short rows cannot be vectorized, and BLAS gains this much for
-# each entry, given enough rows.
-_BLAS_GAIN_ON_LAST_AXIS, _LEAST_BLAS_ROWS = 16, 32
+# Along the last axis BLAS gains this much for each entry. Neither it nor the kernel for that axis
+# pays on few fibres.
+_BLAS_GAIN_ON_LAST_AXIS, _MANY_FIBRES = 6, 32
 
 
 def as_dense(matrix: Matrix) -> Array:
@@ -27,14 +34,20 @@ def stored_entries(matrix: Matrix) -> int:
     return int(np.count_nonzero(matrix) if isinstance(matrix, np.ndarray) else matrix.nnz)
 
 
+def _overlapping_strips(matrix: Sparse) -> PaddedRows:
+    n = matrix.shape[0]
+    rows = np.minimum(np.arange(0, n, LANES), n - LANES)[:, None] + np.arange(LANES)
+    return pack_strips(matrix[rows.ravel()], np.float64)
+
+
 class Factor:
     """A matrix for one axis. It is stored by rows if they are short, whoever built it."""
 
-    def __init__(self, matrix: Matrix) -> None:
+    def __init__(self, matrix: Matrix, banded: bool = False) -> None:
         n, p = self.shape = matrix.shape
         self.entries = stored_entries(matrix)
         # BLAS is about eight times faster for each entry than a loop over short rows.
-        self.banded = self.entries <= n * max(4, p / 8)
+        self.banded = banded or self.entries <= n * max(4, p / 8)
         self._is_short = n * p <= _BLAS_GAIN_ON_LAST_AXIS * self.entries
         if self.banded:
             self.matrix = sparse.csr_array(matrix, dtype=float, copy=True)
@@ -51,6 +64,11 @@ class Factor:
         return as_dense(self.matrix)
 
     @functools.cached_property
+    def is_identity(self) -> bool:
+        n, p = self.shape
+        return n == p == self.entries and bool((self.matrix.diagonal() == 1).all())
+
+    @functools.cached_property
     def _rows(self) -> PaddedRows:
         return pack_rows(self.csr)
 
@@ -58,15 +76,28 @@ class Factor:
     def _columns(self) -> PaddedRows:
         return pack_rows(self.csr.T.tocsr())
 
+    @functools.cached_property
+    def _strips(self) -> PaddedRows:
+        return _overlapping_strips(self.csr)
+
+    @functools.cached_property
+    def _column_strips(self) -> PaddedRows:
+        return _overlapping_strips(self.csr.T.tocsr())
+
     def product(self, x: Array, before: int, after: int, transposed: bool = False) -> Array:
         """Multiply the middle axis of x, seen as (before, -1, after). The result is flat."""
-        if after == 1 and self._is_short and before >= _LEAST_BLAS_ROWS:
+        is_last, n = after == 1 and before >= _MANY_FIBRES, self.shape[transposed]
+        if is_last and self._is_short:
             return dense_product(self.dense.T if transposed else self.dense, x, before, after)
+        if is_last and self.banded and COMPILED and n >= LANES:
+            out = np.empty(before * n)
+            last_axis_product(self._column_strips if transposed else self._strips, x, out, before)
+            return out
         if self.banded and not COMPILED:
             leading = x.reshape(before, -1, after).swapaxes(0, 1)
             return rho(self.csr.T if transposed else self.csr, leading).swapaxes(1, 2).ravel()
         if self.banded:
-            out = np.empty(before * self.shape[transposed] * after)
+            out = np.empty(before * n * after)
             mode_product(self._columns if transposed else self._rows, x, out, before, after)
             return out
         return dense_product(self.matrix.T if transposed else self.matrix, x, before, after)
@@ -140,7 +171,9 @@ class Kronecker:
     def _contract(self, x: Array, transposed: bool) -> Array:
         shape = list(self.rows if transposed else self.columns)
         x = flat(x).reshape(math.prod(shape))  # the kernels trust the size
-        for axis in reversed(self._order) if transposed else self._order:
+        # One product is always taken, so that the result is a new array.
+        order = [j for j in self._order if not self.factors[j].is_identity] or [0]
+        for axis in reversed(order) if transposed else order:
             factor = self.factors[axis]
             x = factor.product(x, math.prod(shape[:axis]), math.prod(shape[axis + 1 :]), transposed)
             shape[axis] = factor.shape[transposed]
@@ -164,8 +197,8 @@ class Kronecker:
         """The spectral radius of X' X: the product of those of the factors."""
         return math.prod(float(np.linalg.norm(f.dense, 2)) ** 2 for f in self.factors)
 
-    def block(self, slices: Sequence[slice]) -> Kronecker:
-        """The rows that belong to a block of cells."""
+    def block(self, slices: Sequence[slice | Array]) -> Kronecker:
+        """The rows that belong to a block of cells, or to a choice along each axis."""
         return Kronecker([Factor(f.matrix[part]) for f, part in zip(self.factors, slices)])
 
 

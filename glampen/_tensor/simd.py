@@ -1,26 +1,65 @@
 """A 64-byte vector type for the kernels. LLVM splits it where the processor's are narrower.
 
-numba vectorizes only a plain innermost loop, and the fused product has none worth the name.
+numba vectorizes only a plain innermost loop, and the fused products have none worth the name.
+Vectors take + - * / with each other and with numbers.
 """
 
 from __future__ import annotations
 
-from typing import Any
+import operator
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numpy.typing import DTypeLike
+
+from glampen._base import Array
 
 BYTES = 64
 _FLAGS = ("contract", "reassoc", "nsz")
 _INDEX = ir.IntType(32)
+_EXPONENT_BIAS, _MANTISSA_BITS = 1023, 52  # of a double
 
 
-class Vector(types.Type):
+def lanes_of(dtype: DTypeLike) -> int:
+    return BYTES // np.dtype(dtype).itemsize
+
+
+def aligned(size: int, dtype: DTypeLike) -> Array:
+    """An empty array whose vectors do not straddle cache lines."""
+    raw = np.empty(size + BYTES, dtype)
+    start = -raw.__array_interface__["data"][0] % BYTES // raw.itemsize
+    return raw[start : start + size]
+
+
+if TYPE_CHECKING:  # numba's classes have no types, and a subclass of one would pass for a float
+
+    class _NumbaType:
+        def __init__(self, name: str) -> None: ...
+        def __call__(self, *arguments: Any) -> Any: ...
+
+else:
+    _NumbaType = types.Type
+
+
+class Vector(_NumbaType):
     def __init__(self, dtype: Any) -> None:
         self.dtype, self.lanes = dtype, 8 * BYTES // dtype.bitwidth
         super().__init__(f"glampen.Vector({dtype})")
+
+    if TYPE_CHECKING:  # `_define` gives compiled code the operators
+
+        def __add__(self, other: Vector | float) -> Vector: ...
+        def __radd__(self, other: float) -> Vector: ...
+        def __sub__(self, other: Vector | float) -> Vector: ...
+        def __rsub__(self, other: float) -> Vector: ...
+        def __mul__(self, other: Vector | float) -> Vector: ...
+        def __rmul__(self, other: float) -> Vector: ...
+        def __rtruediv__(self, other: float) -> Vector: ...
 
 
 @register_model(Vector)
@@ -34,6 +73,12 @@ def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> A
     data = context.make_array(kind)(context, builder, array).data
     vector = context.get_value_type(Vector(kind.dtype))
     return builder.gep(builder.bitcast(data, vector.as_pointer()), [index])
+
+
+def _unaligned_address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
+    data = context.make_array(kind)(context, builder, array).data
+    vector = context.get_value_type(Vector(kind.dtype))
+    return builder.bitcast(builder.gep(data, [index]), vector.as_pointer())
 
 
 def _shuffle(builder: Any, vector: Any, lanes: list[int]) -> Any:
@@ -63,37 +108,106 @@ def store(typer: Any, array: Any, index: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def load_at(typer: Any, array: Any, index: Any) -> Any:
+    """The vector that starts at entry `index` of a flat array."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_unaligned_address(context, builder, array, *args), align=4)
+
+    return Vector(array.dtype)(array, types.intp), emit
+
+
+@intrinsic
+def store_at(typer: Any, array: Any, index: Any, vector: Any) -> Any:
+    """Overwrite the vector that starts at entry `index` of a flat array."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        builder.store(args[2], _unaligned_address(context, builder, array, *args[:2]), align=4)
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp, vector), emit
+
+
+def _as_vector(context: Any, builder: Any, value: Any, given: Any, kind: Vector) -> Any:
+    """A number goes into every lane."""
+    if isinstance(given, Vector):
+        return value
+    empty = cgutils.get_null_value(context.get_value_type(kind))
+    number = context.cast(builder, value, given, kind.dtype)
+    return _shuffle(builder, builder.insert_element(empty, number, _INDEX(0)), [0] * kind.lanes)
+
+
+def _operands(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:
+    kind = signature.return_type
+    return [_as_vector(context, builder, *own, kind) for own in zip(args, signature.args)]
+
+
+@intrinsic
 def splat(typer: Any, array: Any, value: Any) -> Any:
     """`value` in every lane, in the precision of `array`."""
     kind = Vector(array.dtype)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        empty = cgutils.get_null_value(context.get_value_type(kind))
-        return _shuffle(
-            builder, builder.insert_element(empty, args[1], _INDEX(0)), [0] * kind.lanes
-        )
+        return _as_vector(context, builder, args[1], value, kind)
 
-    return kind(array, array.dtype), emit
+    return kind(array, value), emit
+
+
+def _define(operation: Callable[..., Any], instruction: str) -> None:
+    @type_callable(operation)
+    def typing(context: Any) -> Any:
+        return lambda a, b: next((own for own in (a, b) if isinstance(own, Vector)), None)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        operands = _operands(context, builder, signature, args)
+        return getattr(builder, instruction)(*operands, flags=_FLAGS)
+
+    for kinds in ((Vector, Vector), (Vector, types.Number), (types.Number, Vector)):
+        lower_builtin(operation, *kinds)(emit)
+
+
+_define(operator.add, "fadd")
+_define(operator.iadd, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")
 
 
 @intrinsic
-def fma(typer: Any, a: Any, b: Any, c: Any) -> Any:
-    """a * b + c."""
+def where_greater(typer: Any, a: Any, b: Any, chosen: Any, otherwise: Any) -> Any:
+    """`np.where(a > b, chosen, otherwise)`, for a vector `a`."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.fadd(builder.fmul(*args[:2], flags=_FLAGS), args[2], flags=_FLAGS)
+        left, right, *choices = _operands(context, builder, signature, args)
+        return builder.select(builder.fcmp_ordered(">", left, right), *choices)
 
-    return a(a, b, c), emit
+    return a(a, b, chosen, otherwise), emit
 
 
 @intrinsic
-def times(typer: Any, a: Any, b: Any) -> Any:
-    """a * b."""
+def rounded(typer: Any, vector: Any) -> Any:
+    """The nearest integers."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.fmul(*args, flags=_FLAGS)
+        name = f"llvm.rint.v{vector.lanes}f{vector.dtype.bitwidth}"
+        kind = ir.FunctionType(args[0].type, [args[0].type])
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
 
-    return a(a, b), emit
+    return vector(vector), emit
+
+
+@intrinsic
+def power_of_two(typer: Any, exponents: Any) -> Any:
+    """For doubles that are integers within the range of normal numbers."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        narrow, wide = (ir.VectorType(ir.IntType(bits), exponents.lanes) for bits in (32, 64))
+        integers = builder.sext(builder.fptosi(args[0], narrow), wide)
+        biased = builder.add(integers, ir.Constant(wide, [_EXPONENT_BIAS] * exponents.lanes))
+        bits = builder.shl(biased, ir.Constant(wide, [_MANTISSA_BITS] * exponents.lanes))
+        return builder.bitcast(bits, args[0].type)
+
+    return exponents(exponents), emit
 
 
 @intrinsic

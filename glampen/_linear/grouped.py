@@ -1,0 +1,75 @@
+"""Curvatures whose weights are at hand."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from glampen._base import Array, Sparse
+from glampen._designs.operator import Operator
+from glampen._tensor import separable
+from glampen._tensor.gram import Gram
+from glampen._tensor.separable import Groups
+
+
+class GroupedCurvature:
+    """X' W X for weights that are at hand, in groups of axes."""
+
+    def __init__(self, operator: Operator, intercept: bool, groups: Callable[[], Groups]) -> None:
+        self.operator = operator
+        self.intercept = intercept
+        self._groups = groups
+
+    @functools.cached_property
+    def groups(self) -> Groups:
+        return self._groups()
+
+    @functools.cached_property
+    def gram(self) -> Gram:
+        return self.operator.gram(self.groups)
+
+    @property
+    def reads_cells(self) -> bool:
+        return len(self.groups) == 1 < len(self.operator.shape)
+
+    @functools.cached_property
+    def matrix(self) -> Sparse:
+        return self.operator.gram_matrix(self.operator.grouped_values(self.groups))
+
+    @functools.cached_property
+    def cross(self) -> Array:
+        if not self.intercept:
+            return np.zeros(self.operator.size)
+        return self.operator.weighted_sums(self.groups)
+
+    @functools.cached_property
+    def total(self) -> float:
+        return math.prod(float(weights.sum()) for _, weights in self.groups)
+
+    @functools.cached_property
+    def lipschitz_bound(self) -> float:
+        return self.operator.norm_bound * math.prod(float(w.max()) for _, w in self.groups)
+
+
+class CellCurvature(GroupedCurvature):
+    """The same, from a weight for each cell."""
+
+    def __init__(self, operator: Operator, intercept: bool, weights: Array) -> None:
+        super().__init__(operator, intercept, functools.partial(separable.separate, weights))
+        self.weights = weights
+
+    @functools.cached_property
+    def thinned(self) -> GroupedCurvature:
+        """From fewer cells if that is possible, but with the true diagonal, which decides when a
+        fit has converged."""
+        thinned = self.operator.thinned
+        if thinned is None or not self.reads_cells:
+            return self
+        weights = thinned.lumping.forward(self.weights)
+        groups: Groups = [(tuple(range(weights.ndim)), weights)]
+        curvature = GroupedCurvature(thinned.operator, self.intercept, lambda: groups)
+        curvature.gram.take_diagonal_from(self.gram)
+        return curvature
