@@ -1,47 +1,59 @@
-"""Run glampen beside its peers, and write the results as JSON and figures."""
+"""Run glampen beside its peers, and write the results as text, JSON and figures."""
 
 from __future__ import annotations
 
 import argparse
+import dataclasses
 import fnmatch
 import json
-import os
 import platform
 from collections.abc import Callable, Iterator
 from functools import partial
+from importlib import metadata
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from benchmarks import figures, gaps, paths, processes, smooths, studies
+from benchmarks import figures, gaps, paths, processes, smooths, start_up, studies
+from benchmarks.options import Options
 from benchmarks.problems import PROBLEMS, MissingData
 
 
-def _options() -> Any:
+def _arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument(
         "only", nargs="*", help="names or patterns, such as gaps, neuron or 'pickups*'"
     )
     parser.add_argument("--quick", action="store_true", help="a few minutes' worth")
     parser.add_argument("--list", action="store_true", help="print the names and stop")
-    parser.add_argument("--peers", nargs="*", default=["glmnet", "adelie", "sklearn", "mgcv"])
+    parser.add_argument("--peers", nargs="*", default=Options.peers)
     parser.add_argument("--adelie", metavar="PYTHON", help="a Python that has adelie")
     parser.add_argument("--against", metavar="COMMIT", help="also run glampen as it was there")
-    parser.add_argument("--seconds", type=float, default=400, help="the cap on a peer's time")
-    parser.add_argument("--memory", type=float, default=12, help="the cap on its memory, in GB")
+    parser.add_argument("--runs", type=int, default=Options.runs, help="of each contestant")
+    parser.add_argument("--seconds", type=float, default=Options.seconds, help="the cap on a run")
+    parser.add_argument("--memory", type=float, default=Options.memory, help="likewise, in GB")
     parser.add_argument("--out", type=Path, default=processes.HERE / "output")
-    options = parser.parse_args()
-    options.cores, options.has_glmnet = os.cpu_count() or 1, processes.has_r("glmnet")
-    return options
+    return parser.parse_args()
 
 
-def _rounded(value: Any) -> Any:
+def _options(arguments: argparse.Namespace) -> Options:
+    release = None
+    if arguments.against is not None:
+        release = arguments.out.resolve() / f"release-{arguments.against}"
+        release.mkdir(exist_ok=True)
+        processes.unpack_release(arguments.against, release)
+    given = {name: getattr(arguments, name) for name in ("runs", "seconds", "memory", "adelie")}
+    return Options(peers=tuple(arguments.peers), release=release, **given)
+
+
+def _rounded(value: Any, key: str = "") -> Any:
     if isinstance(value, dict):
-        return {key: _rounded(own) for key, own in value.items()}
-    return float(f"{value:.4g}") if isinstance(value, float) else value
+        return {name: _rounded(own, name) for name, own in value.items()}
+    digits = 4 if "deviance" in key else 2  # a score is exact, and a time is not
+    return float(f"{value:.{digits}g}") if isinstance(value, float) else value
 
 
-def _study(name: str, options: Any) -> Any:
-    patient = argparse.Namespace(seconds=3600, memory=options.memory)
+def _study(name: str, options: Options) -> Any:
+    patient = dataclasses.replace(options, seconds=3600)
     run = processes.run(processes.python("studies", name), options.cores, patient)
     printed = run.pop("printed")
     return run | (json.loads(printed) if run["status"] == "ok" else {})
@@ -55,7 +67,7 @@ class Job(NamedTuple):
     kind: str
     name: str
     quick: bool
-    run: Callable[[Any], dict[str, Any]]
+    run: Callable[[Options], dict[str, Any]]
     report: Callable[[str, dict[str, Any]], str] = _plain_report
 
 
@@ -67,17 +79,19 @@ def _jobs() -> Iterator[Job]:
     for case in gaps.CASES:
         quick = case.startswith("ndvi")
         yield Job("gaps", f"gaps-{case}", quick, partial(gaps.compare, case), gaps.report)
+    yield Job("studies", "start_up", True, start_up.compare)
     for name in studies.STUDIES:
         yield Job("studies", name, name in studies.QUICK, partial(_study, name))
 
 
-def _is_wanted(job: Job, options: Any) -> bool:
-    named = any(own == job.kind or fnmatch.fnmatch(job.name, own) for own in options.only or "*")
-    return named and (job.quick or not options.quick)
+def _is_wanted(job: Job, arguments: argparse.Namespace) -> bool:
+    patterns = arguments.only or "*"
+    named = any(own == job.kind or fnmatch.fnmatch(job.name, own) for own in patterns)
+    return named and (job.quick or not arguments.quick)
 
 
-def _advice(kinds: set[str], options: Any) -> Iterator[str]:
-    if kinds & {"paths", "smooths"} and not options.has_glmnet:
+def _advice(kinds: set[str], options: Options) -> Iterator[str]:
+    if kinds & {"paths", "smooths"} and not processes.has_r("glmnet"):
         yield processes.R_HELP
     if "paths" in kinds and "adelie" in options.peers and not options.adelie:
         yield processes.ADELIE_HELP
@@ -85,34 +99,48 @@ def _advice(kinds: set[str], options: Any) -> Iterator[str]:
         yield gaps.install_advice()
 
 
+def _machine(options: Options) -> str:
+    versions = ", ".join(f"{name} {metadata.version(name)}" for name in ("numpy", "numba"))
+    return (
+        f"{options.cores} cores of {processes.processor()}; {platform.system()}, "
+        f"Python {platform.python_version()}, {versions}\n"
+        f"Medians of {options.runs} runs. A name ends in the number of threads. "
+        "The excess is over a dual bound on the optimum."
+    )
+
+
 def main() -> None:
-    options = _options()
-    jobs = [job for job in _jobs() if _is_wanted(job, options)]
-    if options.list or not jobs:
+    arguments = _arguments()
+    jobs = [job for job in _jobs() if _is_wanted(job, arguments)]
+    if arguments.list or not jobs:
         print("\n".join(job.name for job in jobs) or "nothing has that name; see --list")
         return
+    out = arguments.out
+    out.mkdir(parents=True, exist_ok=True)
+    options = _options(arguments)
     for advice in _advice({job.kind for job in jobs}, options):
         print(f"A peer is missing; {advice}")
-    options.out.mkdir(parents=True, exist_ok=True)
-    options.release = None
-    if options.against is not None:
-        options.release = options.out.resolve() / f"release-{options.against}"
-        options.release.mkdir(exist_ok=True)
-        processes.unpack_release(options.against, options.release)
+    reports: list[str] = []
+
+    def show(report: str) -> None:
+        print(report, flush=True)
+        reports.append(report)
+        (out / "results.txt").write_text("\n\n".join(reports) + "\n")
+
+    show(_machine(options))
     results: dict[str, Any] = {"paths": {}, "smooths": {}, "gaps": {}, "studies": {}}
-    results["machine"] = {"platform": platform.platform(), "cores": options.cores}
     for job in jobs:
         try:
             result = results[job.kind][job.name] = job.run(options)
         except MissingData as error:
             print(f"{job.name}: skipped; {error}")
             continue
-        print(job.report(job.name, result), flush=True)
-        (options.out / "results.json").write_text(json.dumps(results))
+        show(job.report(job.name, result))
+        (out / "results.json").write_text(json.dumps(results))
     if results["gaps"]:
-        print(gaps.summary(results["gaps"]))
-    figures.draw(results["paths"], options.out)
-    print(f"Wrote {options.out}")
+        show(gaps.summary(results["gaps"]))
+    figures.draw(results["paths"], out)
+    print(f"Wrote {out}")
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """One lasso path, by glampen or by a Python peer: contestant.py FOLDER FAMILY WHO THREADS.
 
-It prints the seconds of the fit, the best of up to five where they are short. A peer's time leaves
-out the building of its design. It imports only what the contestant needs.
+It prints the seconds of one fit. They leave out loading code, and a peer's building of its design.
+It imports only what the contestant needs.
 """
 
 from __future__ import annotations
@@ -29,11 +29,11 @@ def _explicit(factors: list[np.ndarray], y: np.ndarray) -> tuple[Any, np.ndarray
 
 def prepare(who: str, factors: Any, y: Any, family: str, lambdas: Any, threads: int) -> Any:
     """A function that fits the path and returns its coefficients, a row for each lambda."""
-    if who in ("glampen", "release"):
+    if who.startswith(("glampen", "release")):
         import glampen as gp
 
         options = {"family": family, "intercept": False, "threads": threads}
-        gp.fit_path(factors, y, lambdas=lambdas[:3], **options)  # loads the kernels
+        gp.fit_path(factors, y, lambdas=lambdas, **options)  # loads the kernels
         return lambda: gp.fit_path(factors, y, lambdas=lambdas, **options).coef
     x, y = _explicit(factors, y)
     if who == "sklearn":
@@ -52,15 +52,11 @@ def main(folder: Path, family: str, who: str, threads: int) -> None:
     shapes = np.fromfile(folder / "shapes").astype(int).reshape(-1, 2)
     factors = [np.fromfile(folder / f"factor{j}").reshape(shape) for j, shape in enumerate(shapes)]
     y = np.fromfile(folder / "y").reshape(shapes[:, 0])
-    fit, best = prepare(who, factors, y, family, np.fromfile(folder / "lambdas"), threads), np.inf
-    for _ in range(5):
-        began = time.perf_counter()
-        coef = fit()
-        best = min(best, time.perf_counter() - began)
-        if best > 2:
-            break
+    fit = prepare(who, factors, y, family, np.fromfile(folder / "lambdas"), threads)
+    began = time.perf_counter()
+    coef = fit()
+    print(time.perf_counter() - began)
     np.ascontiguousarray(coef).tofile(folder / "coef")
-    print(best)
 
 
 if __name__ == "__main__":

@@ -9,6 +9,8 @@ from benchmarks.paths import deviation, glmnet_of
 
 _COLOURS = {
     "glampen": "C0",
+    "glampen-avx2": "C7",
+    "glmnet-tight": "C5",
     "release": "C9",
     "glmnet-sparse": "C3",
     "glmnet-dense": "C1",

@@ -14,6 +14,7 @@ import numpy as np
 import glampen as gp
 from benchmarks import processes
 from benchmarks.fillers import PEERS, Task
+from benchmarks.options import Options
 from benchmarks.problems import data_file
 
 PATTERNS = {
@@ -73,7 +74,7 @@ def install_advice() -> str:
     return f"pip install {' '.join(_PACKAGES[peer] for peer in missing_peers())}"
 
 
-def compare(case: str, options: Any) -> dict[str, Any]:
+def compare(case: str, options: Options) -> dict[str, Any]:
     gaps, runs = load(case), {}
     contestants = ["fill", "smooth", *(peer for peer in PEERS if peer not in missing_peers())]
     if options.release is not None:
@@ -83,8 +84,8 @@ def compare(case: str, options: Any) -> dict[str, Any]:
 
         def run(who: str) -> tuple[dict[str, Any], list[np.ndarray]]:
             command = [sys.executable, processes.HERE / "fillers.py", folder, who]
-            release = options.release if who == "release" else None
-            result = processes.run(command, options.cores, options, release)
+            settings = {"PYTHONPATH": str(options.release)} if who == "release" else None
+            result = processes.run(command, options.cores, options, settings)
             if result["status"] != "ok":
                 return result, []
             with np.load(Path(folder, "filled.npz")) as file:

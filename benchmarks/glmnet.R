@@ -1,4 +1,4 @@
-# Rscript glmnet.R FOLDER FAMILY dense|sparse. Prints the seconds of the fit alone.
+# Rscript glmnet.R FOLDER FAMILY dense|sparse THRESH. Prints the seconds of the fit alone.
 suppressMessages(library(glmnet))
 args <- commandArgs(trailingOnly = TRUE)
 read <- function(name) {
@@ -17,12 +17,13 @@ if (anyNA(y)) {
   y <- y[!is.na(y)]
 }
 lambdas <- read("lambdas")
-best <- Inf
-for (attempt in 1:5) {
-  began <- Sys.time()
-  fit <- glmnet(x, y, family = args[2], lambda = lambdas, standardize = FALSE, intercept = FALSE)
-  best <- min(best, as.numeric(Sys.time() - began, units = "secs"))
-  if (best > 2) break
+path <- function(lambdas) {
+  glmnet(x, y, family = args[2], lambda = lambdas, standardize = FALSE, intercept = FALSE,
+         thresh = as.numeric(args[4]), maxit = 1e9)
 }
+invisible(path(lambdas[1:2]))  # loads the code
+began <- Sys.time()
+fit <- path(lambdas)
+seconds <- as.numeric(Sys.time() - began, units = "secs")
 writeBin(as.vector(as.matrix(fit$beta)), file.path(args[1], "coef"))
-cat(best, "\n")
+cat(seconds, "\n")

@@ -2,105 +2,141 @@
 
 from __future__ import annotations
 
+import functools
 import sys
 import tempfile
+import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import glampen as gp
-from benchmarks import processes
+from benchmarks import optimum, processes
+from benchmarks.options import Options
 from benchmarks.problems import Case, Problem
+from benchmarks.timing import two_digits
+
+_OURS = ("glampen", "glampen-avx2", "release")
+_AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma"}
+_DEFAULT_THRESH = 1e-7  # glmnet's
+_TIGHTER = [10.0**-k for k in range(9, 19)]
+_REFERENCE_TOL = 1e-9  # the dual bound is of first order in it
 
 
-def objectives(case: Case, coefs: np.ndarray, lambdas: np.ndarray) -> np.ndarray:
-    """Everyone's objective is computed here, in the same way."""
-    family = gp.Gaussian() if case.family == "gaussian" else gp.Poisson()
-    seen, factors, values = ~np.isnan(case.y), list(map(np.asarray, case.factors)), []
-    for coef, lam in zip(coefs.reshape(-1, *(f.shape[1] for f in factors)), lambdas):
-        eta = coef
-        for factor in factors:
-            eta = np.tensordot(eta, factor, (0, 1))
-        deviance = family.deviance(case.y[seen], family.link.mu(eta[seen]))
-        values.append(deviance.mean() / 2 + lam * np.abs(coef).sum())
-    return np.array(values)
+class Entrant(NamedTuple):
+    who: str
+    threads: int = 1
+    thresh: float = _DEFAULT_THRESH
 
 
-def _command(who: str, folder: Path, family: str, threads: int, options: Any) -> list[Any] | str:
-    """The command, or why there is none."""
-    if who.startswith("glmnet"):
-        script = processes.HERE / "glmnet.R"
-        return (
-            ["Rscript", script, folder, family, who.partition("-")[2]]
-            if options.has_glmnet
-            else "not installed"
-        )
-    if who == "sklearn" and family != "gaussian":
-        return "has no Poisson lasso"
-    python = options.adelie if who == "adelie" else sys.executable
-    return (
-        [python, processes.HERE / "contestant.py", folder, family, who, threads]
-        if python
-        else "not installed"
-    )
+class Course:
+    """A problem, written into a folder for the contestants."""
+
+    def __init__(self, case: Case, folder: Path, options: Options) -> None:
+        self._case = case
+        self._folder = folder
+        self._options = options
+        with warnings.catch_warnings():  # the bound holds whether or not this fit converges
+            warnings.simplefilter("ignore", gp.GlampenWarning)
+            reference = gp.fit_path(
+                case.factors, case.y, family=case.family, intercept=False, tol=_REFERENCE_TOL
+            )
+        self._lambdas = reference.lambdas
+        self._bounds = optimum.lower_bounds(case, reference.coef, self._lambdas)
+        self.duality_gap = self._excess(optimum.objectives(case, reference.coef, self._lambdas))
+        arrays = {f"factor{j}": factor for j, factor in enumerate(case.factors)}
+        arrays |= {"y": case.y, "lambdas": self._lambdas}
+        arrays["shapes"] = [factor.shape for factor in case.factors]
+        for name, array in arrays.items():
+            np.ascontiguousarray(array, float).tofile(folder / name)
+
+    def _excess(self, values: np.ndarray) -> float:
+        return float((values / self._bounds[: len(values)] - 1).max())
+
+    def _command(self, entrant: Entrant) -> list[Any] | str:
+        """The command, or why there is none."""
+        who, family = entrant.who, self._case.family
+        if who.startswith("glmnet"):
+            if not processes.has_r("glmnet"):
+                return "not installed"
+            form = "sparse" if who == "glmnet-sparse" else "dense"
+            script = processes.HERE / "glmnet.R"
+            return ["Rscript", script, self._folder, family, form, entrant.thresh]
+        if who == "sklearn" and family != "gaussian":
+            return "has no Poisson lasso"
+        python = self._options.adelie if who == "adelie" else sys.executable
+        if python is None:
+            return "not installed"
+        script = processes.HERE / "contestant.py"
+        return [python, script, self._folder, family, who, entrant.threads]
+
+    def run(self, entrant: Entrant) -> dict[str, Any]:
+        command = self._command(entrant)
+        if isinstance(command, str):
+            return {"status": command}
+        settings = {"release": {"PYTHONPATH": str(self._options.release)}, "glampen-avx2": _AVX2}
+        run = processes.run(command, entrant.threads, self._options, settings.get(entrant.who))
+        printed = run.pop("printed")
+        if run["status"] == "ok":
+            coefs = np.fromfile(self._folder / "coef")
+            values = optimum.objectives(self._case, coefs, self._lambdas)
+            run |= {"seconds": float(printed), "objective": values.tolist()}
+            run["excess"] = self._excess(values)
+            if len(values) < len(self._lambdas):
+                run["status"] = f"stopped at lambda {len(values)}"
+        return run
+
+    def tightened(self, entrant: Entrant) -> Entrant:
+        """glmnet with the loosest `thresh` at which it gets as near to the optimum as glampen."""
+        ours = self.run(Entrant("glampen"))["excess"]
+        for thresh in _TIGHTER:
+            entrant = entrant._replace(thresh=thresh)
+            run = self.run(entrant)
+            if run["status"] != "ok" or run["excess"] <= ours:
+                break
+        return entrant
 
 
-def compare(problem: Problem, options: Any) -> dict[str, Any]:
+def _entrants(problem: Problem, options: Options) -> list[Entrant]:
+    entrants = [Entrant("glampen")]
+    if options.release is not None:
+        entrants.append(Entrant("release"))
+    if problem.is_large:
+        entrants += [Entrant("glampen", options.cores), Entrant("glampen-avx2")]
+    entrants += [Entrant(who) for who in problem.peers if who.partition("-")[0] in options.peers]
+    return list(dict.fromkeys(entrants))
+
+
+def compare(problem: Problem, options: Options) -> dict[str, Any]:
     case = problem.make()
-    optimum = gp.fit_path(case.factors, case.y, family=case.family, intercept=False, tol=1e-6)
-    result: dict[str, Any] = {
+    coefficients = int(np.prod([factor.shape[1] for factor in case.factors]))
+    with tempfile.TemporaryDirectory() as folder:
+        course = Course(case, Path(folder), options)
+        entrants = {
+            f"{own.who}/{own.threads}": course.tightened(own) if own.who == "glmnet-tight" else own
+            for own in _entrants(problem, options)
+        }
+        starts = {name: functools.partial(course.run, own) for name, own in entrants.items()}
+        runs = processes.medians(starts, options.runs)
+    if "glmnet-tight/1" in runs:
+        runs["glmnet-tight/1"]["thresh"] = entrants["glmnet-tight/1"].thresh
+    return {
         "study": problem.study,
         "target": problem.target,
         "shape": case.y.shape,
-        "coefficients": optimum[0].coef.size,
-        "dense_gb": 8e-9 * case.y.size * optimum[0].coef.size,
-        "runs": {},
+        "coefficients": coefficients,
+        "dense_gb": 8e-9 * case.y.size * coefficients,
+        "duality_gap": course.duality_gap,
+        "runs": runs,
     }
-    peers = [peer for peer in problem.peers if peer.partition("-")[0] in options.peers]
-    ours = ["glampen"] if options.release is None else ["glampen", "release"]
-    entrants = [(who, t) for who in (*ours, *peers) for t in sorted({1, options.cores})]
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        np.array([factor.shape for factor in case.factors], float).tofile(folder / "shapes")
-        for label, array in [*enumerate(case.factors), ("y", case.y), ("lambdas", optimum.lambdas)]:
-            np.ascontiguousarray(array).tofile(
-                folder / (label if isinstance(label, str) else f"factor{label}")
-            )
-        for who, threads in entrants:
-            # glmnet and scikit-learn have no threads, and adelie's run on the real arrays only.
-            if (
-                threads > 1
-                and who not in ours
-                and (who != "adelie" or problem.study not in ("neuron", "pickups"))
-            ):
-                continue
-            command = _command(who, folder, case.family, threads, options)
-            run = (
-                {"status": command}
-                if isinstance(command, str)
-                else processes.run(
-                    command, threads, options, options.release if who == "release" else None
-                )
-            )
-            if run["status"] == "ok":
-                run["seconds"] = float(run["printed"])
-                values = objectives(case, np.fromfile(folder / "coef"), optimum.lambdas)
-                run["objective"] = values.tolist()
-                run["excess"] = float((values / optimum.objective[: len(values)] - 1).max())
-                if len(values) < len(optimum):
-                    run["status"] = f"stopped at lambda {len(values)}"
-            run.pop("printed", None)
-            result["runs"][f"{who}/{threads}"] = run
-    return result
 
 
 def glmnet_of(result: dict[str, Any]) -> dict[str, Any] | None:
-    """glmnet's faster run, if it finished one."""
-    runs = [
-        r for who, r in result["runs"].items() if who.startswith("glmnet") and r["status"] == "ok"
-    ]
-    return min(runs, key=lambda run: run["seconds"], default=None)
+    """glmnet's faster run at its default `thresh`, if it finished one."""
+    runs = [result["runs"].get(f"glmnet-{form}/1", {}) for form in ("sparse", "dense")]
+    finished = [run for run in runs if run.get("status") == "ok"]
+    return min(finished, key=lambda run: run["seconds"], default=None)
 
 
 def deviation(ours: dict[str, Any], peer: dict[str, Any]) -> np.ndarray:
@@ -111,17 +147,19 @@ def deviation(ours: dict[str, Any], peer: dict[str, Any]) -> np.ndarray:
 
 def report(name: str, result: dict[str, Any]) -> str:
     shape = " x ".join(map(str, result["shape"]))
-    lines = [f"{name}: {shape} cells, p = {result['coefficients']}, target {result['target']:g}x"]
-    ours, glmnet = result["runs"]["glampen/1"], glmnet_of(result)
-    for who, run in result["runs"].items():
-        line = f"  {who:<16}"
+    heading = f"{name}: {shape} cells, p = {result['coefficients']}"
+    heading += f", optimum known to {result['duality_gap']:.0e}"
+    if result["target"]:
+        heading += f", target {result['target']:g}x"
+    lines, glmnet = [heading], glmnet_of(result)
+    for entrant, run in result["runs"].items():
+        line = f"  {entrant:<16}"
         if "seconds" in run:
-            line += f"{run['seconds']:9.3f} s {run['peak_mb']:7.0f} MB  excess {run['excess']:8.1e}"
-            if who.startswith("glampen") and glmnet:
-                line += f"  {glmnet['seconds'] / run['seconds']:.3g}x glmnet"
-            elif not who.startswith(("glampen", "release")) and "objective" in ours:
-                line += "  deviation (20) {:.1e} to {:.1e}".format(
-                    *np.quantile(deviation(ours, run), [0, 1])
-                )
+            line += f"{two_digits(run['seconds']):>7} s {two_digits(run['peak_mb']):>6} MB"
+            line += f"  excess {run['excess']:.0e}"
+            if entrant.partition("/")[0] in _OURS and glmnet:
+                line += f"  {two_digits(glmnet['seconds'] / run['seconds'])}x glmnet"
+        if "thresh" in run:
+            line += f"  thresh {run['thresh']:.0e}"
         lines.append(line + ("" if run["status"] == "ok" else f"  {run['status']}"))
     return "\n".join(lines)

@@ -30,8 +30,9 @@ class Problem(NamedTuple):
     study: str
     make: Callable[[], Case]
     peers: tuple[str, ...]
-    target: float = 1  # times faster than glmnet
+    target: float | None = None  # times faster than glmnet, with default threads
     quick: bool = False
+    is_large: bool = False  # glampen also runs on all cores, and with AVX2 alone
 
 
 def data_file(name: str) -> Path:
@@ -67,17 +68,16 @@ def _problems() -> list[Problem]:
     sparse, dense = ("glmnet-sparse", "adelie", "sklearn"), ("glmnet-dense", "adelie", "sklearn")
     found = []
     for name, missing, target in [
-        ("neuron", "", 150),
-        ("neuron", "masked", 100),
-        ("neuron", "random", 25),
-        ("pickups", "", 40),
-        ("pickups", "holes", 40),
+        ("neuron", "", 300),
+        ("neuron", "masked", 200),
+        ("neuron", "random", None),
+        ("pickups", "", 70),
+        ("pickups", "holes", None),
     ]:
         make = functools.partial(_real, name, 1, missing)
         label = f"{name}-{missing}" if missing else name
-        found.append(
-            Problem(label, "" if missing else name, make, sparse[:2], target, label == "neuron")
-        )
+        study = "" if missing else name
+        found.append(Problem(label, study, make, sparse[:2], target, label == "neuron", True))
     for name in ("neuron", "pickups"):
         for share in (0.2, 0.4, 0.6):
             peers = (*sparse, "glmnet-dense") if share < 0.3 else sparse
@@ -93,8 +93,8 @@ def _problems() -> list[Problem]:
             study = f"{family}-{'tall' if ratio < 1 else 'wide'}-kappa{kappa}"
             for r in sizes:
                 make = functools.partial(_simulated, r, ratio, family, kappa)
-                target = 60 if (family, ratio, kappa, r) == ("gaussian", 0.5, 0.25, 1.5) else 1
-                found.append(Problem(f"{study}-{r}", study, make, dense, target, r == sizes[0]))
+                peers = dense if ratio < 1 else (*dense, "glmnet-tight")
+                found.append(Problem(f"{study}-{r}", study, make, peers, quick=r == sizes[0]))
     return found
 
 

@@ -3,14 +3,20 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import os
+import platform
 import shutil
+import statistics
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
+
+from benchmarks.options import Options
 
 HERE = Path(__file__).parent
 R_HELP = (
@@ -23,6 +29,15 @@ ADELIE_HELP = (
 )
 
 
+def processor() -> str:
+    with contextlib.suppress(OSError, KeyError):
+        lines = (line.partition(":") for line in Path("/proc/cpuinfo").read_text().splitlines())
+        facts = {key.strip(): value.strip() for key, _, value in lines}
+        return f"{facts['model name']} (family {facts['cpu family']}, model {facts['model']})"
+    return platform.processor()
+
+
+@functools.cache
 def has_r(package: str) -> bool:
     command = ["Rscript", "-e", f"library({package})"]
     return (
@@ -49,22 +64,20 @@ def unpack_release(commit: str, folder: Path) -> None:
 
 
 def run(
-    command: list[Any], threads: int, options: Any, release: Path | None = None
+    command: list[Any], threads: int, options: Options, settings: dict[str, str] | None = None
 ) -> dict[str, Any]:
-    """The process's status and peak memory, and the last line that it printed. A script
-    imports glampen from the folder `release`, if there is one."""
+    """The process's status and peak memory, and the last line that it printed. `settings` are
+    added to its environment."""
     limits = dict.fromkeys(
         ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), str(threads)
     )
-    if release is not None:
-        limits["PYTHONPATH"] = str(release)
     began, peak, status = time.perf_counter(), 0.0, "ok"
     with tempfile.TemporaryFile("w+") as out, tempfile.TemporaryFile("w+") as errors:
         child = subprocess.Popen(
             list(map(str, command)),
             stdout=out,
             stderr=errors,
-            env=os.environ | limits,
+            env=os.environ | limits | (settings or {}),
             cwd=HERE.parent,
         )
         try:
@@ -84,6 +97,19 @@ def run(
     if status == "ok" and child.returncode:
         status = f"failed: {complaint[:100] or child.returncode}"
     return {"status": status, "peak_mb": peak / 1e6, "printed": printed}
+
+
+def medians(starts: dict[str, Callable[[], dict[str, Any]]], count: int) -> dict[str, Any]:
+    """Each contestant's last run, with its median time. They take turns; one that fails is out."""
+    runs: dict[str, list[dict[str, Any]]] = {name: [] for name in starts}
+    for _ in range(count):
+        for name, start in starts.items():
+            if not runs[name] or "seconds" in runs[name][-1]:
+                runs[name].append(start())
+    for own in runs.values():
+        if "seconds" in own[-1]:
+            own[-1]["seconds"] = statistics.median(run["seconds"] for run in own)
+    return {name: own[-1] for name, own in runs.items()}
 
 
 def python(module: str, *arguments: Any) -> list[Any]:

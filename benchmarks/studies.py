@@ -4,11 +4,7 @@ from __future__ import annotations
 
 import itertools
 import json
-import os
-import subprocess
 import sys
-import tempfile
-import time
 import tracemalloc
 from collections.abc import Callable
 from typing import Any
@@ -17,7 +13,7 @@ import numpy as np
 from scipy import ndimage
 
 import glampen as gp
-from benchmarks import kernels, large, variation
+from benchmarks import corners, kernels, large, variation
 from benchmarks.problems import PROBLEMS
 from benchmarks.timing import seconds
 
@@ -48,7 +44,9 @@ def threads() -> Any:
 
 def solver_options() -> Any:
     """Thirty lambdas down to 1e-2 of the largest."""
-    settings: dict[str, Any] = {k: {"weights": k} for k in ("auto", "exact", "tensor", "constant")}
+    settings: dict[str, Any] = {
+        k: {"weights": k} for k in ("auto", "exact", "thinned", "tensor", "constant")
+    }
     settings |= {f"nu={nu}": {"nu": nu, "weights": "exact"} for nu in (1, 0.5, 0)}
     short = {"n_lambdas": 30, "lambda_min_ratio": 1e-2, "threads": 1}
     return {
@@ -92,27 +90,10 @@ def scaling() -> Any:
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         result[name] = {
+            "iterations": inner,
             "ms_per_iteration": 1e3 * seconds(t=call)["t"] / inner,
             "allocated_mb": peak / 1e6,
         }
-    return result
-
-
-def start_up() -> Any:
-    code = (
-        "import numpy as np, glampen as gp; y = np.random.default_rng(0).poisson(2, (20, 20, 20)); "
-        "gp.fit([gp.bspline_basis(20, 6)] * 3, y, family='poisson', lam=1e-3)"
-    )
-    result = {}
-    with tempfile.TemporaryDirectory() as cache:
-        for name in ("first", "cached"):
-            began = time.perf_counter()
-            subprocess.run(
-                [sys.executable, "-c", code],
-                env=os.environ | {"NUMBA_CACHE_DIR": cache},
-                check=True,
-            )
-            result[name] = time.perf_counter() - began
     return result
 
 
@@ -162,7 +143,7 @@ def best_subset() -> Any:
     return result
 
 
-QUICK = {f.__name__: f for f in (scad, threads, start_up, kernels.kernels)}
+QUICK = {f.__name__: f for f in (scad, threads, corners.corners, kernels.kernels)}
 STUDIES = QUICK | {
     f.__name__: f
     for f in (

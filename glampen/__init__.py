@@ -23,7 +23,7 @@ from glampen._families.family import (
 from glampen._families.links import Link
 from glampen._files.grid import to_grid
 from glampen._files.labelled import accepts_labels as _accepts_labels
-from glampen._models import fitting as _fitting
+from glampen._models import fitting as _entries
 from glampen._models import mode as _mode
 from glampen._models import reduced_rank as _reduced_rank
 from glampen._models import segmentation as _segmentation
@@ -59,8 +59,8 @@ from glampen._version import __version__
 _forward_old_names()
 
 smooth = _accepts_labels(_smoothing.smooth)
-fit = _accepts_labels(_fitting.fit)
-fit_path = _accepts_labels(_fitting.fit_path)
+fit = _accepts_labels(_entries.fit)
+fit_path = _accepts_labels(_entries.fit_path)
 cross_validate = _accepts_labels(_validation.cross_validate)
 fit_reduced_rank = _accepts_labels(_reduced_rank.fit_reduced_rank)
 fit_median = _accepts_labels(_mode.fit_median)

@@ -12,6 +12,7 @@ from oracles import data_file
 
 import glampen as gp
 from benchmarks import gaps, processes
+from benchmarks.options import Options
 from benchmarks.paths import compare, deviation
 from benchmarks.problems import PROBLEMS, holdout
 
@@ -125,10 +126,8 @@ def test_the_objective_is_no_worse_than_glmnets(name):
     if not processes.has_r("glmnet"):
         pytest.skip(processes.R_HELP)
 
-    class Options:
-        peers, cores, seconds, memory, has_glmnet = ("glmnet",), 1, 300, 4, True
-
-    runs = compare(PROBLEMS[name], Options)["runs"]
+    runs = compare(PROBLEMS[name], Options(peers=("glmnet",), runs=1))["runs"]
+    assert 0 <= runs["glampen/1"]["excess"] < 2e-5
     gap = deviation(runs["glampen/1"], runs["glmnet-dense/1"])
     assert -1e-2 < gap.min() <= gap.max() < 2e-6
 

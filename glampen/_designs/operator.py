@@ -136,7 +136,7 @@ class Operator:
             return None
 
         def diagonal() -> Array:
-            return np.concatenate([maker(groups).diagonal for maker in self._makers])
+            return np.concatenate([maker.diagonal(groups) for maker in self._makers])
 
         return embedded(whole, self.envelope.embedding, diagonal)
 

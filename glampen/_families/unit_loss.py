@@ -121,6 +121,10 @@ class UnitLoss:
         """The family with its free parameter at its best for the current predictor."""
         return self.family
 
+    def extrapolated(self, earlier: Family, distance: float) -> Family:
+        """With the free parameter moved on by `distance` times its change since `earlier`."""
+        return self.family
+
     def has_settled(self, next_family: Family) -> bool:
         """Whether the free parameter is as good as that of `next_family`."""
         return True
@@ -232,6 +236,12 @@ class _NegativeBinomial(UnitLoss):
         k = self.size
         log_choose = -special.betaln(y + 1, k) - np.log(y + k)
         return -2 * (log_choose - k * np.log1p(y / k) + special.rel_entr(y, y + k))
+
+    def extrapolated(self, earlier: Family, distance: float) -> Family:
+        assert isinstance(earlier, NegativeBinomial)
+        change = distance * math.log(self.size / negative_binomial_size(earlier))
+        log_size = np.clip(math.log(self.size) + np.clip(change, -1, 1), *_LOG_SIZE_LIMITS)
+        return NegativeBinomial(self.link, math.exp(-log_size))
 
     def has_settled(self, next_family: Family) -> bool:
         if self.has_free_parameter or not isinstance(next_family, NegativeBinomial):

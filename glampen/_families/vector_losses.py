@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 from numba.extending import overload
+from numpy.polynomial import Chebyshev, Polynomial
 
 from glampen._compile import inlined
 from glampen._tensor.simd import Vector, power_of_two, rounded, where_greater
@@ -18,11 +19,22 @@ Derivatives: TypeAlias = tuple[Vector, Vector, Vector]  # the loss, its gradient
 
 _LOG_2, _INVERSE_LOG_2 = math.log(2), 1 / math.log(2)
 _LEAST_EXPONENT, _MOST_EXPONENT = -690.0, 709.0  # beyond, doubles lose digits or overflow
-# Enough terms of each series for double precision, the highest first.
-_COSH = tuple(1 / math.factorial(k) for k in range(12, -1, -2))
-_SINH = tuple(1 / math.factorial(k) for k in range(13, 0, -2))
-_ATANH_EVEN = tuple(2 / k for k in range(29, 0, -4))
-_ATANH_ODD = tuple(2 / k for k in range(31, 0, -4))
+
+
+def _economized(taylor: list[float], reach: float, terms: int) -> tuple[float, ...]:
+    """A series on [0, reach] without its higher Chebyshev terms; the highest power comes first."""
+    series = Polynomial(taylor)
+    dropped = series.convert([0, reach], Chebyshev)
+    dropped.coef[:terms] = 0
+    shorter = series - dropped.convert(kind=Polynomial)
+    return tuple(shorter.coef[:terms][::-1].tolist())
+
+
+# Of cosh(r), sinh(r) / r and 2 atanh(z) / z in the square of the argument, to double precision.
+_COSH = _economized([1 / math.factorial(k) for k in range(0, 18, 2)], _LOG_2**2 / 4, 6)
+_SINH = _economized([1 / math.factorial(k) for k in range(1, 18, 2)], _LOG_2**2 / 4, 5)
+_ATANH = _economized([2 / k for k in range(1, 40, 2)], 1 / 9, 10)
+_ATANH_ODD, _ATANH_EVEN = _ATANH[::2], _ATANH[1::2]
 
 
 @inlined

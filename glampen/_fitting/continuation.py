@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from glampen._base import Array
+from glampen._families.family import Family
 from glampen._fitting.loss import DataLoss
 from glampen._solvers.interface import ITERATION_LIMIT, Engine, Guess, Null, Solution
 
@@ -17,6 +18,8 @@ from glampen._solvers.interface import ITERATION_LIMIT, Engine, Guess, Null, Sol
 # about the spacing of a default path.
 _LEAST_RATIO = 0.9
 _MOST_INTERMEDIATE_FITS = 200
+# On this many cells the fits on the way are rough and fewer, which finds optima as good.
+_ROUGH_CELLS, _LEAST_ROUGH_RATIO = 50_000, 0.8
 # A line through two solutions is trusted for this many times their distance in lambda.
 _MOST_EXTRAPOLATION = 3
 _MOST_FAMILY_ROUNDS = 50
@@ -51,7 +54,7 @@ def settle_family(first: Fitted, solve_again: Callable[[DataLoss, Solution], Sol
             return Fitted(solution, loss)
         loss = loss.with_family(family)
         point = loss.evaluate(solution.point.coef, solution.point.intercept)
-        solution = solve_again(loss, dataclasses.replace(solution, point=point))
+        solution = solve_again(loss, dataclasses.replace(solution, point=point)).after(solution)
     solution.status = ITERATION_LIMIT
     return Fitted(solution, loss)
 
@@ -73,6 +76,7 @@ class _Earlier(NamedTuple):
     lam: float
     coef: Array
     intercept: float
+    family: Family
 
 
 class Continuation:
@@ -84,42 +88,62 @@ class Continuation:
         self._lam = start.null.lambda_max
         self._last = Fitted(start.null.solution, start.loss)
         self._before_last: _Earlier | None = None
+        self._is_large = start.loss.operator.cells >= _ROUGH_CELLS
 
     def solve(self, lam: float) -> Fitted:
         null = self._start.null
         if null.exact and lam >= null.lambda_max:
             return Fitted(null.solution, self._start.loss).for_keeping()
-        on_the_way = [self._advance(own).for_keeping() for own in self._intermediate_lambdas(lam)]
-        solution, loss = self._advance(lam).for_keeping()
+        between = self._intermediate_lambdas(lam)
+        rough = self.engine.loose() if between and self._is_large else self.engine
+        on_the_way = [self._advance(rough, own).for_keeping() for own in between]
+        solution, loss = self._advance(self.engine, lam).for_keeping()
         for intermediate in on_the_way:
             solution = solution.after(intermediate.solution)
         return Fitted(solution, loss)
 
     def _intermediate_lambdas(self, lam: float) -> list[float]:
-        if not (self.engine.stepwise and 0 < lam < _LEAST_RATIO * self._lam < math.inf):
+        ratio = _LEAST_ROUGH_RATIO if self._is_large else _LEAST_RATIO
+        if not (self.engine.stepwise and 0 < lam < ratio * self._lam < math.inf):
             return []
-        steps = math.ceil(math.log(lam / self._lam) / math.log(_LEAST_RATIO))
+        steps = math.ceil(math.log(lam / self._lam) / math.log(ratio))
         return np.geomspace(self._lam, lam, min(steps, _MOST_INTERMEDIATE_FITS) + 1)[1:-1].tolist()
 
-    def _extrapolated(self, lam: float) -> Guess | None:
-        """The line through the last two solutions. A coefficient that would cross zero stops."""
+    def _distance(self, lam: float) -> float | None:
+        """Beyond the last lambda, in units of the last step; None if that is too far to guess."""
         earlier = self._before_last
         if earlier is None or earlier.lam == self._lam:
             return None
         distance = (lam - self._lam) / (self._lam - earlier.lam)
-        if not 0 < distance <= _MOST_EXTRAPOLATION:
+        return distance if 0 < distance <= _MOST_EXTRAPOLATION else None
+
+    def _extrapolated(self, lam: float) -> Guess | None:
+        """The line through the last two solutions. A coefficient that would cross zero stops."""
+        earlier, distance = self._before_last, self._distance(lam)
+        if earlier is None or distance is None:
             return None
         last = self._last.solution.point
         coef = last.coef + distance * (last.coef - earlier.coef)
         coef *= coef * last.coef > 0
         return Guess(coef, last.intercept + distance * (last.intercept - earlier.intercept))
 
-    def _advance(self, lam: float) -> Fitted:
-        warm_start, loss = self._last
-        solution = self.engine.solve(loss, lam, warm_start, self._extrapolated(lam))
-        self._before_last = _Earlier(self._lam, warm_start.point.coef, warm_start.point.intercept)
+    def _warm_start(self, lam: float) -> Fitted:
+        """The last solution, with the family's free parameter extrapolated too."""
+        solution, loss = self._last
+        earlier, distance = self._before_last, self._distance(lam)
+        if earlier is None or distance is None or not loss.has_free_parameter:
+            return self._last
+        loss = loss.with_family(loss.unit.extrapolated(earlier.family, distance))
+        point = loss.without_weights().evaluate(solution.point.coef, solution.point.intercept)
+        return Fitted(dataclasses.replace(solution, point=point), loss)
+
+    def _advance(self, engine: Engine, lam: float) -> Fitted:
+        start, loss = self._warm_start(lam)
+        solution = engine.solve(loss, lam, start, self._extrapolated(lam))
+        point, family = start.point, self._last.loss.family
+        self._before_last = _Earlier(self._lam, point.coef, point.intercept, family)
         self._last = settle_family(
-            Fitted(solution, loss), lambda loss, start: self.engine.solve(loss, lam, start)
+            Fitted(solution, loss), lambda loss, start: engine.solve(loss, lam, start)
         )
         self._lam = lam
         return self._last

@@ -244,6 +244,11 @@ class DataLoss:
             evaluate_cells, unit=self.unit, coef=coef, intercept=intercept, scale=self.scale
         )
 
+    @property
+    def _is_compiled(self) -> bool:
+        is_possible = self.unit.compiled is not None and self.data.chunks is None
+        return is_possible and self._cell_pass() is not None
+
     def compiled_sums(
         self,
         loss: VectorLoss | None,
@@ -253,7 +258,7 @@ class DataLoss:
         curvature: Array | None,
     ) -> PassSums | None:
         """None if the compiled pass does not apply, or its result is not finite."""
-        if loss is None or self.data.chunks is not None or (run := self._cell_pass()) is None:
+        if loss is None or not self._is_compiled or (run := self._cell_pass()) is None:
             return None
         cells, envelope = self.data.in_memory("the compiled pass"), self.operator.envelope
         assert envelope is not None
@@ -266,7 +271,9 @@ class DataLoss:
 
     def _pass(self, coef: Array, intercept: float) -> Evaluation:
         compiled = self.unit.compiled
-        weights = np.empty(self.operator.shape) if compiled and self._keeps_weights else None
+        weights = (
+            np.empty(self.operator.shape) if self._is_compiled and self._keeps_weights else None
+        )
         if own := self.compiled_sums(compiled, coef, intercept, self.scale, weights):
             shortfall = self.scale * self.unit.compiled_shortfall(_SumsAt(self, coef, intercept))
             kept = None if weights is None else self.cell_curvature(weights)
@@ -279,9 +286,9 @@ class DataLoss:
 
     def curvature(self, point: Point, weights: str = "exact") -> Curvature:
         """`weights` is one of `GDPG`'s, or "expected" for the Fisher information."""
+        if weights in ("exact", "thinned") and point.curvature is None and self._is_compiled:
+            point = self.evaluate(point.coef, point.intercept)
         if weights == "thinned":
-            if point.curvature is None and not self.quadratic:
-                point = self.evaluate(point.coef, point.intercept)
             exact = self.curvature(point)
             return exact.thinned if isinstance(exact, CellCurvature) else exact
         if weights == "constant" or (self.quadratic and weights != "tensor"):

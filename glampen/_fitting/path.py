@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,11 +16,19 @@ from glampen._fitting.continuation import Continuation, Fitted, PathStart
 from glampen._runtime import Tick, parallel, thread_count
 from glampen._solvers.interface import Engine, Solution
 
-# A second thread has a long way to the bottom, and pays only on a long path over many cells.
-_TWO_ENDED_LAMBDAS = 20
-_TWO_ENDED_CELLS = 50_000
-_OUTER_STEP_COST = 12  # in inner iterations, as measured on Poisson arrays
+# Each thread has to get to its start first, which pays only on a long path over many cells.
+_LAMBDAS_PER_THREAD = 10
+_LEAST_SHARED_CELLS = 50_000
+_COST_GROWTH = 2  # the last lambda of a path takes about this many times as long as the first
+_OUTER_STEP_COST = 30  # in inner iterations, as measured on Poisson arrays
+_APPROACH_RATIO = 12  # between the lambdas on the way to a start
 _TOP, _BOTTOM = 0, 1
+
+
+class _Part(NamedTuple):
+    lambdas: list[float]
+    is_first: bool
+    is_shared: bool
 
 
 def read_lambdas(lambdas: ArrayLike | None, count: int, ratio: float) -> Array | None:
@@ -42,22 +52,30 @@ def follow_path(engine: Engine, start: PathStart, lambdas: Array, tick: Tick) ->
     """A fit for each lambda, in the order given."""
     order = np.argsort(lambdas if engine.upward else -lambdas, kind="stable")
     ordered = lambdas[order].tolist()
-    if _two_ends_pay(engine, start, ordered):
-        fits = _from_both_ends(engine, start, ordered, tick)
-    else:
-        continuation = Continuation(engine, start)
-        fits = []
-        for lam in ordered:
-            fits.append(continuation.solve(lam))
-            tick()
+    threads = _useful_threads(engine, start, ordered)
+    stretches = [_Stretch(engine, start, part, tick) for part in _divide(ordered, threads)]
+    parallel([task for stretch in stretches for task in stretch.tasks()])
+    fits = [fit for stretch in stretches for fit in stretch.fits()]
     return [fits[k] for k in np.argsort(order)]
 
 
-def _two_ends_pay(engine: Engine, start: PathStart, lambdas: Sequence[float]) -> bool:
+def _useful_threads(engine: Engine, start: PathStart, lambdas: Sequence[float]) -> int:
     loss = start.loss
-    possible = thread_count() > 1 and engine.reversible and lambdas[-1] > 0
-    long = len(lambdas) >= _TWO_ENDED_LAMBDAS and loss.operator.cells >= _TWO_ENDED_CELLS
-    return possible and long and loss.data.chunks is None  # Dask has threads of its own
+    is_large = loss.operator.cells >= _LEAST_SHARED_CELLS
+    has_threads = loss.data.chunks is not None  # Dask has its own
+    if not engine.reversible or lambdas[-1] == 0 or not is_large or has_threads:
+        return 1
+    return max(min(thread_count(), len(lambdas) // _LAMBDAS_PER_THREAD), 1)
+
+
+def _divide(lambdas: list[float], threads: int) -> list[_Part]:
+    """Two threads for each part; an odd one gets the first part to itself."""
+    expected = np.cumsum(np.linspace(1, _COST_GROWTH, len(lambdas)))
+    threads_before = np.arange(2 - threads % 2, threads, 2)
+    cuts = [0, *np.searchsorted(expected, expected[-1] * threads_before / threads), len(lambdas)]
+    return [
+        _Part(lambdas[a:b], a == 0, a > 0 or threads % 2 == 0) for a, b in itertools.pairwise(cuts)
+    ]
 
 
 def _cost(solution: Solution) -> float:
@@ -79,44 +97,57 @@ def _allotted(costs: Sequence[list[float]], count: int) -> list[int]:
 
 
 def _descend_loosely(continuation: Continuation, lambda_max: float, lam: float) -> float:
-    """Get a warm start for `lam`, by rough fits about a factor e apart. Returns their cost."""
+    """Get a warm start for `lam`, by a few rough fits. Returns their cost."""
     if lam >= lambda_max:
         return 0.0
     engine = continuation.engine
     continuation.engine = engine.loose()
-    lambdas = np.geomspace(lambda_max, lam, 2 + int(math.log(lambda_max / lam)))[1:-1]
+    lambdas = np.geomspace(lambda_max, lam, 2 + int(math.log(lambda_max / lam, _APPROACH_RATIO)))[
+        1:-1
+    ]
     cost = sum(_cost(continuation.solve(own).solution) for own in lambdas.tolist())
     continuation.engine = engine
     return cost
 
 
-def _from_both_ends(
-    engine: Engine, start: PathStart, lambdas: list[float], tick: Tick
-) -> list[Fitted]:
-    """One thread goes down from the top, and another up from the bottom, until they meet.
+class _Stretch:
+    """Some neighbouring lambdas. One thread goes down from the top; if the stretch is shared,
+    another comes up from the bottom until they meet.
 
     They share out the lambdas by counted work, not by the clock, so every run gives one result.
     """
-    count = len(lambdas)
-    costs: list[list[float]] = [[], []]
 
-    def follow(end: int, other_end: int) -> list[Fitted]:
-        continuation = Continuation(engine, start)
+    def __init__(self, engine: Engine, start: PathStart, part: _Part, tick: Tick) -> None:
+        self._engine = engine
+        self._start = start
+        self._part = part
+        self._tick = tick
+        self._fits: list[list[Fitted]] = [[], []]
+        self._costs: list[list[float]] = [[], []]
+
+    def tasks(self) -> list[Callable[[], None]]:
+        ends = (_TOP, _BOTTOM) if self._part.is_shared else (_TOP,)
+        return [functools.partial(self._follow, end) for end in ends]
+
+    def _shares(self) -> list[int]:
+        count = len(self._part.lambdas)
+        return _allotted(self._costs, count) if self._part.is_shared else [count, 0]
+
+    def _follow(self, end: int) -> None:
+        lambdas = self._part.lambdas if end == _TOP else self._part.lambdas[::-1]
+        continuation, fits = Continuation(self._engine, self._start), self._fits[end]
         approach_cost = 0.0
-        if end == _BOTTOM:
-            approach_cost = _descend_loosely(continuation, start.null.lambda_max, lambdas[-1])
-        fits: list[Fitted] = []
-        for lam in lambdas if end == _TOP else reversed(lambdas):
-            if len(fits) + _allotted(costs, count)[other_end] >= count:
+        if end == _BOTTOM or not self._part.is_first:
+            approach_cost = _descend_loosely(continuation, self._start.null.lambda_max, lambdas[0])
+        for lam in lambdas:
+            if len(fits) + self._shares()[1 - end] >= len(lambdas):
                 break
             fits.append(continuation.solve(lam))
-            costs[end].append(_cost(fits[-1].solution) + approach_cost)
+            self._costs[end].append(_cost(fits[-1].solution) + approach_cost)
             approach_cost = 0.0
-            if len(costs[_TOP]) + len(costs[_BOTTOM]) <= count:
-                tick()
-        return fits
+            if sum(map(len, self._costs)) <= len(lambdas):
+                self._tick()
 
-    tasks = [functools.partial(follow, _TOP, _BOTTOM), functools.partial(follow, _BOTTOM, _TOP)]
-    from_top, from_bottom = parallel(tasks)
-    allotted = _allotted(costs, count)
-    return from_top[: allotted[_TOP]] + from_bottom[: allotted[_BOTTOM]][::-1]
+    def fits(self) -> list[Fitted]:
+        from_top, from_bottom = (own[:n] for own, n in zip(self._fits, self._shares()))
+        return from_top + from_bottom[::-1]

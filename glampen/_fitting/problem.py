@@ -23,8 +23,9 @@ from glampen._fitting.barrier import BarrierEngine
 from glampen._fitting.binding import bind_penalty
 from glampen._fitting.chunked_loss import ChunkedLoss
 from glampen._fitting.collinear_loss import CollinearLoss, can_write_out
+from glampen._fitting.counting import CountingEngine, has_only_plain_counts
 from glampen._fitting.loss import DataLoss, require_room
-from glampen._fitting.pilot import pilot_estimate
+from glampen._fitting.pilot import is_costly_to_factor, pilot_estimate
 from glampen._fitting.quantile_loss import CollinearQuantileLoss, QuantileLoss
 from glampen._fitting.screening import screened
 from glampen._penalties.penalty import Penalties, as_penalty
@@ -184,6 +185,11 @@ class Problem:
         is_small = can_write_out(self.operator)
         prefers_newton = has_boundary or (self._condition > _COLLINEAR and is_small)
         size = self.operator.size
+        may_count = (
+            self.solver == "auto" and not prefers_newton and has_only_plain_counts(self.parts)
+        )
+        if may_count and not self._is_screened and is_costly_to_factor(self.operator):
+            return CountingEngine(self.parts, size, self.tol)
         engine = make_engine(
             self.solver, self.parts, size, self.tol, self._condition, prefers_newton
         )

@@ -15,6 +15,8 @@ from glampen._penalties.pieces import Box, Custom, Part, Piece
 from glampen._penalties.shapes import Absolute, Square
 from glampen._tensor.kronecker import flat
 
+_VERTICAL = 1e300  # stands for an infinite slope, and is still zero when multiplied by zero
+
 
 class Elementwise(NamedTuple):
     """l1 |x| + l2 x^2 / 2 on [lower, upper], for each coefficient."""
@@ -110,7 +112,9 @@ class NoProx(ValueError):
 class Proximal:
     """A sum of penalties on the coefficients themselves."""
 
-    def __init__(self, parts: Sequence[Part], size: int) -> None:
+    def __init__(self, parts: Sequence[Part], size: int, allows_counts: bool = False) -> None:
+        """The tangent of a count at zero is vertical, so a solver must know not to start there."""
+        self._allows_counts = allows_counts
         self.l1, self.l2 = np.zeros(size), np.zeros(size)
         self.lower, self.upper = np.full(size, -np.inf), np.full(size, np.inf)
         self.concave: list[Piece] = []
@@ -145,8 +149,9 @@ class Proximal:
         shape, span = piece.shape, piece.span
         if not piece.map.identity:
             raise NoProx("it acts on a linear map of the coefficients")
+        has_tangents = shape.reweighted or (shape.upward and self._allows_counts)
         if not (isinstance(shape, Absolute) or piece.labels is None) or not (
-            isinstance(shape, Absolute | Square) or shape.reweighted
+            isinstance(shape, Absolute | Square) or has_tangents
         ):
             raise NoProx("it has an L0, Lq or concave group part")
         held = np.isinf(piece.factors)
@@ -158,7 +163,7 @@ class Proximal:
         self._selected[span] |= positive & shape.sparse
         if piece.labels is not None:
             self.groups.append(piece)
-        elif shape.reweighted:
+        elif has_tangents:
             self.concave.append(piece)
         else:
             (self.l1 if shape.sparse else self.l2)[span] += piece.factors
@@ -171,23 +176,30 @@ class Proximal:
         if (np.isfinite(limits) & (limits != 0)).any():
             raise NoProx("it has a group penalty with bounds other than zero")
 
-    def value(self, coef: Array, lam: float) -> float:
-        """lam * J, inside the bounds."""
-        total = _weighted_size(self.l1, flat(coef))
-        if self._smooth:
-            total += self.l2 @ (coef * coef) / 2
+    def _beside_lassos(self, coef: Array, lam: float) -> float:
+        """The value of the ridges, the groups and the user's own penalties."""
+        total = self.l2 @ (coef * coef) / 2 if self._smooth else 0.0
         for own in self.custom:
             total += own.scale * own.penalty.value(coef[own.span].reshape(own.shape).copy())
-        total = lam * total if lam else 0.0
-        for piece in self.groups + self.concave:
-            total += piece.shape.value(piece.norms(coef[piece.span]), lam * piece.factors).sum()
+        for piece in self.groups:
+            total += piece.factors @ piece.norms(coef[piece.span])
+        return float(lam * total) if lam else 0.0
+
+    def value(self, coef: Array, lam: float) -> float:
+        """lam * J, inside the bounds."""
+        total = lam * _weighted_size(self.l1, flat(coef)) + self._beside_lassos(coef, lam)
+        for piece in self.concave:
+            total += piece.shape.value(np.abs(coef[piece.span]), lam * piece.factors).sum()
         return float(total)
 
     def _lasso_weights(self, coef: Array, lam: float) -> Array:
         """The weights of |x|, with those of the tangents to the concave parts at `coef`."""
         l1 = lam * self.l1
         for piece in self.concave:
-            l1[piece.span] += piece.shape.derivative(np.abs(coef[piece.span]), lam * piece.factors)
+            strength = lam * piece.factors
+            with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+                slopes = piece.shape.derivative(np.abs(coef[piece.span]), strength)
+            l1[piece.span] += np.where(strength > 0, np.minimum(slopes, _VERTICAL), 0.0)
         return l1
 
     def tangent(self, coef: Array, lam: float) -> ConvexPenalty:
@@ -197,12 +209,7 @@ class Proximal:
         each = Elementwise(l1, self.l2 if plain else lam * self.l2, self.lower, self.upper, plain)
 
         def value(x: Array) -> float:
-            total = self.value(x, lam)
-            for piece in self.concave:
-                size, strength = np.abs(x[piece.span]), lam * piece.factors
-                weights = piece.shape.derivative(np.abs(coef[piece.span]), strength)
-                total += weights @ size - piece.shape.value(size, strength).sum()
-            return total
+            return _weighted_size(l1, flat(x)) + self._beside_lassos(x, lam)
 
         built_in = Groupwise(each, self._groups.times(lam)) if self.groups else each
 

@@ -30,6 +30,7 @@ _MOST_EXACT_STEPS = 500
 _MOST_APPROXIMATE_STEPS = 20_000
 # Thinned weights give way to exact ones once a step leaves over this share of the residual.
 _NEWTON_WEIGHTS, _SLOW_CONTRACTION = ("exact", "thinned"), 0.5
+_FREEING_STEPS = 3
 _NEAR = 150  # times `tol`; a residual after which new weights are rarely wanted
 _LAST_CORRECTION = 10  # times `tol`; a residual that the last step's weights can remove
 
@@ -136,8 +137,10 @@ class _State:
         is_near = residual <= _LAST_CORRECTION * tol
         return self.weights == "thinned" and is_near and not self._was_slow(residual)
 
-    def drop_thinning_if_slow(self, residual: float) -> None:
-        if self.weights == "thinned" and self._was_slow(residual):
+    def drop_thinning_if_slow(self, residual: float, is_convex: bool) -> None:
+        """Under a concave penalty the first steps free coefficients, and may raise the residual."""
+        may_judge = is_convex or self.outer > _FREEING_STEPS
+        if self.weights == "thinned" and may_judge and self._was_slow(residual):
             self.weights = "exact"
 
     def accept(self, step: LineStep) -> None:
@@ -187,7 +190,7 @@ def gdpg(
 
         # Steps 2 and 3: the working weights, and the step sizes.
         if state.outer > 0 and not state.keeps_weights(optimality.residual, tol):
-            state.drop_thinning_if_slow(optimality.residual)
+            state.drop_thinning_if_slow(optimality.residual, not callable(penalty))
             state.geometry = geometries.at(loss, state.point, state.weights)
 
         # Step 4: the penalized weighted least squares estimate (10).
@@ -201,14 +204,21 @@ def gdpg(
         state.least_residual = min(state.least_residual, optimality.residual)
 
         # Step 5: the line search (11). If it fails in single precision, the next turn is in double.
-        intercept_step = state.geometry.intercept_step(state.point, target.coef, state.weight_scale)
         is_near = state.weights == "thinned" and optimality.residual <= _NEAR * tol
-        searched = loss.without_weights() if is_near else loss
-        step = armijo(searched, state.point, target.coef, intercept_step, convex.value)
+        step = _line_search(loss.without_weights() if is_near else loss, state, target.coef, convex)
         if step is not None:
             state.accept(step)
         elif precision is _DOUBLE and state.weights != "thinned":
             return state.solution(optimality, CONVERGED if optimality.residual <= tol else STALLED)
+
+
+def _line_search(
+    loss: Loss, state: _State, target: Array, penalty: ConvexPenalty
+) -> LineStep | None:
+    if not math.isfinite(target.sum()):  # single precision has overflowed
+        return None
+    intercept_step = state.geometry.intercept_step(state.point, target, state.weight_scale)
+    return armijo(loss, state.point, target, intercept_step, penalty.value)
 
 
 def _optimality(loss: Loss, state: _State, penalty: ConvexPenalty) -> _Optimality:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 
 import numpy as np
@@ -21,6 +22,7 @@ from glampen._solvers.interface import (
     ridge_lambda_max,
 )
 
+_LOOSE_STEPS = 4
 _NULL_TOL = 1e-10  # lambda_max is read off the null fit's gradient, and should be exact
 
 
@@ -36,11 +38,15 @@ class ProximalEngine:
         self._geometries = Geometries(penalty, settings.nu)
 
     def loose(self) -> ProximalEngine:
-        return ProximalEngine(self.settings, self.penalty, max(self.tol, LOOSE_TOL))
+        settings = self.settings
+        if self.stepwise:  # coefficients that a concave penalty frees may run away for ever
+            steps = min(settings.max_iter or _LOOSE_STEPS, _LOOSE_STEPS)
+            settings = dataclasses.replace(settings, max_iter=steps)
+        return ProximalEngine(settings, self.penalty, max(self.tol, LOOSE_TOL))
 
     def null(self, loss: Loss, wanted: bool = True) -> Null:
         penalty = self.penalty
-        solution = self._null_fit(loss)
+        solution = self.null_fit(loss)
         point = solution.point
         geometry = self._geometries.at(loss, point, "exact")
         rounding = geometry.residual_scale(loss, point, 0.0).rounding
@@ -53,7 +59,7 @@ class ProximalEngine:
         lam = ridge_lambda_max(geometry.curvature, direction, 2 * penalty.value(direction, 1.0))
         return Null(solution, lam, False)
 
-    def _null_fit(self, loss: Loss) -> Solution:
+    def null_fit(self, loss: Loss) -> Solution:
         """The intercept and the unpenalized coefficients at their best, the others at rest."""
         held = self.penalty.held()
         rest = self.penalty.rest

@@ -81,29 +81,42 @@ def _slab_product(gram: Fused, start: int, slab: Array, sums: Array) -> None:
 
 
 @inlined
-def _sliding_product(gram: Fused, start: int, slab: Array, sums: Array) -> None:
-    """The same if each row has four neighbouring columns, and they never move back. A column then
-    stays in its register until it is finished."""
-    values, ends, weights = gram.slabs.middle, gram.window_ends, gram.weights
-    x1, x2, x3 = load(slab, 0), load(slab, 1), load(slab, 2)
-    s0 = s1 = s2 = splat(slab, 0)
+def _sliding_product(gram: Fused, start: int, i: int, x: Array, sums: Array) -> None:
+    """Building slab i, `_slab_product` and adding it back in one loop, for rows of four columns.
+
+    The middle rows' columns are neighbours and never move back, so each column of the slab stays in
+    a register from its first use to its last.
+    """
+    outer, middle, _, _, p2 = gram.slabs
+    ends, weights = gram.window_ends, gram.weights
+    u0, u1, u2, u3 = four_values(outer, 4 * i)
+    p, q, r, s = four_places(outer, 4 * i, p2)
+    x1 = x2 = x3 = s0 = s1 = s2 = zero = splat(x, 0)
     row = 0
-    for column in range(len(ends)):
-        x0, x1, x2, x3 = x1, x2, x3, load(slab, column + 3)
-        s3 = splat(slab, 0)
-        while row < ends[uint64(column)]:
-            a, b, c, d = four_values(values, 4 * row)
+    for j in range(p2 + 3):  # column j enters the window, and column j - 3 leaves it
+        x0, x1, x2, s3 = x1, x2, x3, zero
+        if j < p2:
+            x3 = (
+                u0 * load(x, p + j)
+                + u1 * load(x, q + j)
+                + u2 * load(x, r + j)
+                + u3 * load(x, s + j)
+            )
+        if j < 3:
+            continue
+        while row < ends[uint64(j - 3)]:
+            a, b, c, d = four_values(middle, 4 * row)
             cell = (a * x0 + b * x1 + c * x2 + d * x3) * load(weights, start + row)
             s0 += a * cell
             s1 += b * cell
             s2 += c * cell
             s3 += d * cell
             row += 1
-        store(sums, column, s0)
+        add(sums, p + j - 3, u0 * s0)
+        add(sums, q + j - 3, u1 * s0)
+        add(sums, r + j - 3, u2 * s0)
+        add(sums, s + j - 3, u3 * s0)
         s0, s1, s2 = s1, s2, s3
-    store(sums, len(ends), s0)
-    store(sums, len(ends) + 1, s1)
-    store(sums, len(ends) + 2, s2)
 
 
 @inlined
@@ -113,14 +126,16 @@ def _expand(gram: Fused, strip: int, x: Array, fibres: Array, sums: Array) -> No
     count, zero = gram.slabs.p1 * gram.slabs.p2, splat(x, 0)
     first, last, p3 = np.int64(starts[strip]), np.int64(starts[strip + 1]), len(x) // count
     for f in range(count):
-        store(fibres, f, zero)
         store(sums, f, zero)
+        if first == last:
+            store(fibres, f, zero)
     for k in range(first, last, 4):
         a, b, c, d = load(values, k), load(values, k + 1), load(values, k + 2), load(values, k + 3)
         p, q, r, s = four_places(gram.inner, k, 1)
         for f in range(count):
             at = f * p3
-            vector = load(fibres, f) + a * x[uint64(at + p)] + b * x[uint64(at + q)]
+            vector = zero if k == first else load(fibres, f)
+            vector += a * x[uint64(at + p)] + b * x[uint64(at + q)]
             store(fibres, f, vector + c * x[uint64(at + r)] + d * x[uint64(at + s)])
 
 
@@ -153,11 +168,12 @@ def fused_product(gram: Fused, x: Array, out: Array) -> None:
     for strip in range(len(gram.inner.starts) - 1):
         _expand(gram, strip, x, fibres, fibre_sums)
         for i in range(n1):
-            build_slab(outer, i, fibres, slab, slab_sums, p2)
+            start = (strip * n1 + i) * n2
             if len(gram.window_ends):
-                _sliding_product(gram, (strip * n1 + i) * n2, slab, slab_sums)
-            else:
-                _slab_product(gram, (strip * n1 + i) * n2, slab, slab_sums)
+                _sliding_product(gram, start, i, fibres, fibre_sums)
+                continue
+            build_slab(outer, i, fibres, slab, slab_sums, p2)
+            _slab_product(gram, start, slab, slab_sums)
             add_slab(outer, i, slab_sums, fibre_sums, p2)
         _contract(gram, strip, fibre_sums)
     p3, length = uint64(len(x) // (p1 * p2)), uint64(len(result) // (p1 * p2))
@@ -202,14 +218,15 @@ def _sliding(slabs: Slabs) -> tuple[Slabs, Array]:
     """With each middle row on a window of four columns, and where the rows of each window end.
     Unchanged, and without ends, if the rows do not suit `_sliding_product`."""
     starts, columns, values = slabs.middle
-    if slabs.p2 >= 4 and len(values) == 4 * (len(starts) - 1):
+    are_short = all(len(own.values) == 4 * (len(own.starts) - 1) for own in slabs[:2])
+    if slabs.p2 >= 4 and are_short:
         quads = columns.reshape(-1, 4).astype(np.int64)
         first = np.minimum(quads[:, 0], slabs.p2 - 4)
         if (np.diff(first) >= 0).all() and (quads.max(axis=1) < first + 4).all():
             places = 4 * np.arange(len(first))[:, None] + quads - first[:, None]
             spread = np.bincount(places.ravel(), values, len(values)).astype(values.dtype)
             windows = (first[:, None] + np.arange(4)).ravel().astype(np.uint32)
-            ends = np.searchsorted(first, np.arange(slabs.p2 - 3), side="right")
+            ends = np.searchsorted(first, np.arange(slabs.p2), side="right")
             return slabs._replace(middle=PaddedRows(starts, windows, spread)), ends
     return slabs, np.zeros(0, np.int64)
 

@@ -282,6 +282,10 @@ class GramMaker:
             return ChainGram.of(products, diagonal)
         return Gram(_grouped_product(x, x, groups, products).forward, diagonal)
 
+    def diagonal(self, groups: Groups) -> Array:
+        """That alone."""
+        return self.x.squared.adjoint(groups[0][1] if len(groups) == 1 else expand(groups)).ravel()
+
     def _through_cells(self, weights: Array) -> Gram:
         x = self.x
 

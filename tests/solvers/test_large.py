@@ -1,0 +1,129 @@
+"""Arrays large enough for the compiled pass, thinned weights and threads. The optimality
+conditions are checked with NumPy alone."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from oracles import draw
+from scipy import special
+
+import glampen as gp
+
+SHAPE = (21, 47, 61)
+BASES = [np.asarray(gp.bspline_basis(n, p)) for n, p in zip(SHAPE, (5, 9, 11))]
+SIZE = 3.0  # of the negative binomial
+
+
+def times(factors, array):
+    for factor in factors:
+        array = np.tensordot(array, factor, (0, 1))
+    return array
+
+
+def field(family, seed=0):
+    rng = np.random.default_rng(seed)
+    eta = times(BASES, rng.standard_normal((5, 9, 11)) * (rng.random((5, 9, 11)) < 0.5))
+    if family == "negative_binomial":
+        return rng.poisson(rng.gamma(SIZE, np.exp(eta + 1) / SIZE)).astype(float)
+    return draw(family, eta, rng)
+
+
+def scores(family, y, eta, size=SIZE):
+    mu = np.exp(eta)
+    return {
+        "gaussian": eta - y,
+        "poisson": mu - y,
+        "binomial": special.expit(eta) - y,
+        "gamma": 1 - y / mu,
+        "negative_binomial": size * (mu - y) / (size + mu),
+    }[family]
+
+
+def gradient(family, y, eta, weights=1.0, size=SIZE):
+    weights = np.where(np.isnan(y), 0, weights)
+    u = weights * scores(family, np.nan_to_num(y), eta, size) / weights.sum()
+    return times([basis.T for basis in BASES], u), u.sum()
+
+
+def assert_lasso_optimum(coef, slope, lam):
+    assert 0 < np.count_nonzero(coef) < coef.size
+    assert_allclose(slope[coef != 0], -lam * np.sign(coef[coef != 0]), atol=1e-3 * lam)
+    assert np.abs(slope).max() < 1.001 * lam
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson", "binomial", "gamma", "negative_binomial"])
+@pytest.mark.parametrize("plain", [True, False])
+def test_the_compiled_pass_reaches_the_optimum(family, plain):
+    rng, y = np.random.default_rng(1), field(family)
+    weights, offset = (1.0, 0.0) if plain else (rng.random(SHAPE), 0.1 * rng.random(SHAPE))
+    extras = {} if plain else {"weights": weights, "offset": offset}
+    if not plain:
+        y[rng.random(SHAPE) < 0.2] = np.nan
+    lam = 2e-5
+    fit = gp.fit(BASES, y, family=family, lam=lam, tol=1e-7, **extras)
+    eta = times(BASES, fit.coef) + fit.intercept + offset
+    size = 1 / fit.family.dispersion if family == "negative_binomial" else None
+    slope, level = gradient(family, y, eta, weights, size or SIZE)
+    assert_lasso_optimum(fit.coef, slope, lam)
+    assert abs(level) < 1e-6
+    seen = ~np.isnan(y)
+    deviances = fit.family.deviance(y[seen], fit.family.link.mu(eta[seen]))
+    loss = np.average(deviances, weights=np.broadcast_to(weights, SHAPE)[seen]) / 2
+    assert fit.objective == pytest.approx(loss + lam * np.abs(fit.coef).sum(), rel=1e-9)
+    if size is not None:
+        assert size == pytest.approx(SIZE, rel=0.1)
+
+
+def test_thinned_and_exact_weights_give_one_path():
+    y = field("poisson")
+    exact, thinned = (
+        gp.fit_path(BASES, y, family="poisson", n_lambdas=12, solver=gp.GDPG(weights=weights))
+        for weights in ("exact", "thinned")
+    )
+    assert_allclose(thinned.objective, exact.objective, rtol=2e-5)
+
+
+def test_marginal_terms_are_optimal_through_the_envelope():
+    y, lam = field("poisson"), 2e-5
+    design = gp.Design({"first": [BASES[0], None, None], "all": BASES})
+    fit = gp.fit(design, y, family="poisson", lam=lam, tol=1e-7)
+    slope, _ = gradient("poisson", y, np.log(fit.predict()))
+    assert_lasso_optimum(fit.coefs["all"], slope, lam)
+    assert_lasso_optimum(
+        fit.coef, np.append(slope.sum((1, 2)), slope), lam
+    )
+
+
+def test_groups_along_an_axis_are_optimal():
+    y, lam = field("poisson"), 6e-4
+    fit = gp.fit(BASES, y, family="poisson", penalty=gp.GroupLasso(axis=2), lam=lam, tol=1e-7)
+    slope, _ = gradient("poisson", y, np.log(fit.predict()))
+    coef, slope = fit.coef.reshape(-1, 11).T, slope.reshape(-1, 11).T
+    norms, limit = np.linalg.norm(coef, axis=1), lam * np.sqrt(coef.shape[1])
+    active = norms > 0
+    assert 0 < active.sum() < active.size
+    directions = coef[active] / norms[active, None]
+    assert_allclose(slope[active], -limit * directions, atol=1e-3 * lam)
+    assert np.linalg.norm(slope, axis=1).max() < 1.001 * limit
+
+
+@pytest.mark.parametrize("threads", [3, 4, 8])
+def test_many_threads_give_the_path_of_one_and_the_same_every_run(threads, monkeypatch):
+    monkeypatch.setattr("glampen._fitting.path.thread_count", lambda: threads)
+    y = field("poisson")
+    first, second = (gp.fit_path(BASES, y, family="poisson", n_lambdas=80) for _ in range(2))
+    monkeypatch.undo()
+    alone = gp.fit_path(BASES, y, family="poisson", n_lambdas=80, threads=1)
+    assert_array_equal(first.coef, second.coef)
+    assert_allclose(first.objective, alone.objective, rtol=2e-5)
+
+
+def test_l0_on_many_coefficients_finds_the_support_and_does_not_shrink_it():
+    rng = np.random.default_rng(0)
+    factors = [rng.standard_normal((n, p)) for n, p in ((60, 35), (60, 35))]
+    truth = 0.2 * np.sign(rng.standard_normal((35, 35))) * (rng.random((35, 35)) < 0.03)
+    y = times(factors, truth) + rng.standard_normal((60, 60))
+    fit = gp.fit(factors, y, penalty="l0", lam=np.log(y.size) / y.size, intercept=False)
+    assert_array_equal(fit.coef != 0, truth != 0)
+    x = np.kron(*factors)[:, truth.ravel() != 0]
+    assert_allclose(fit.coef[truth != 0], np.linalg.lstsq(x, y.ravel())[0], atol=1e-3)
