@@ -94,7 +94,8 @@ def _problems() -> list[Problem]:
             for r in sizes:
                 make = functools.partial(_simulated, r, ratio, family, kappa)
                 peers = dense if ratio < 1 else (*dense, "glmnet-tight")
-                found.append(Problem(f"{study}-{r}", study, make, peers, quick=r == sizes[0]))
+                quick = r == sizes[0] and (ratio < 1 or family == "gaussian")
+                found.append(Problem(f"{study}-{r}", study, make, peers, None, quick, r > 1))
     return found
 
 

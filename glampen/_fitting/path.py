@@ -19,6 +19,8 @@ from glampen._solvers.interface import Engine, Solution
 # Each thread has to get to its start first, which pays only on a long path over many cells.
 _LAMBDAS_PER_THREAD = 10
 _LEAST_SHARED_CELLS = 50_000
+# Where the cells are read only once. On fewer the threads would mostly wait for Python's lock.
+_LEAST_SHARED_COEFFICIENTS = 15_000
 _COST_GROWTH = 2  # the last lambda of a path takes about this many times as long as the first
 _OUTER_STEP_COST = 30  # in inner iterations, as measured on Poisson arrays
 _APPROACH_RATIO = 12  # between the lambdas on the way to a start
@@ -62,6 +64,8 @@ def follow_path(engine: Engine, start: PathStart, lambdas: Array, tick: Tick) ->
 def _useful_threads(engine: Engine, start: PathStart, lambdas: Sequence[float]) -> int:
     loss = start.loss
     is_large = loss.operator.cells >= _LEAST_SHARED_CELLS
+    if is_large and loss.quadratic and not loss.curvature(loss.start).reads_cells:
+        is_large = loss.operator.size >= _LEAST_SHARED_COEFFICIENTS
     has_threads = loss.data.chunks is not None  # Dask has its own
     if not engine.reversible or lambdas[-1] == 0 or not is_large or has_threads:
         return 1

@@ -51,7 +51,9 @@ def assert_lasso_optimum(coef, slope, lam):
     assert np.abs(slope).max() < 1.001 * lam
 
 
-@pytest.mark.parametrize("family", ["gaussian", "poisson", "binomial", "gamma", "negative_binomial"])
+@pytest.mark.parametrize(
+    "family", ["gaussian", "poisson", "binomial", "gamma", "negative_binomial"]
+)
 @pytest.mark.parametrize("plain", [True, False])
 def test_the_compiled_pass_reaches_the_optimum(family, plain):
     rng, y = np.random.default_rng(1), field(family)
@@ -89,9 +91,7 @@ def test_marginal_terms_are_optimal_through_the_envelope():
     fit = gp.fit(design, y, family="poisson", lam=lam, tol=1e-7)
     slope, _ = gradient("poisson", y, np.log(fit.predict()))
     assert_lasso_optimum(fit.coefs["all"], slope, lam)
-    assert_lasso_optimum(
-        fit.coef, np.append(slope.sum((1, 2)), slope), lam
-    )
+    assert_lasso_optimum(fit.coef, np.append(slope.sum((1, 2)), slope), lam)
 
 
 def test_groups_along_an_axis_are_optimal():
