@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
-from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,8 +17,8 @@ from glampen._base import (
     axis_number,
     check_shape,
     optional,
-    reals,
 )
+from glampen._drawing import View, image, one_axes, pyplot, short_dates
 from glampen._families.links import Log
 from glampen._results.cross_validation import CrossValidation
 from glampen._results.fit import Fit, grid_of, worked_out
@@ -36,65 +35,23 @@ __all__ = ["animate", "cross_validation", "levels", "path", "profile", "slices",
 _LEAST_SHOWN = 1e-3  # of the noise, in a spectrum
 
 
-def _pyplot() -> ModuleType:
-    return optional("matplotlib.pyplot", "plot")
-
-
-def _one(ax: Axes | None) -> Axes:
-    return _pyplot().subplots(figsize=(7, 4), layout="constrained")[1] if ax is None else ax
-
-
-class _View:
+class _View(View):
     """A fit and its data, cut down to a few axes."""
 
     def __init__(self, fit: Fit, y: ArrayLike | None, index: ByAxis[int] | None, kept: int) -> None:
         grid = self.grid = grid_of(fit)
-        self.names, self.coords = grid.axes()
         d = len(grid.shape)
-        self.fixed = {axis_number(axis, d, grid.names): k for axis, k in (index or {}).items()}
-        self.free = [axis for axis in range(d) if axis not in self.fixed][:kept]
-        if len(self.free) < kept:
-            raise ValueError(f"this plot needs {kept} free axes; for one axis use plot.profile")
-        for axis, n in enumerate(grid.shape):
-            if axis not in self.free and not -n <= self.fixed.setdefault(axis, n // 2) < n:
-                raise ValueError(f"index {self.fixed[axis]} is outside axis {axis}, of length {n}")
-        self.y = y if y is None or grid.labels is None else grid.labels.align("y", y)
+        held = {axis_number(axis, d, grid.names): k for axis, k in (index or {}).items()}
+        super().__init__(*grid.axes(), held, kept)
+        self.y = grid.align("y", y)
         if self.y is not None:
             check_shape("y", np.shape(self.y), grid.shape)
-
-    def cut(self, array: Any) -> Array:
-        """The part of an array of cells that is shown. Only that part is loaded."""
-        if hasattr(array, "dims"):
-            array = array.data
-        elif not hasattr(array, "shape"):
-            array = np.array(array)
-        index = [
-            slice(None) if axis in self.free else self.fixed[axis] if length > 1 else 0
-            for axis, length in enumerate(array.shape)
-        ]
-        array = array[tuple(index)]
-        array = array.compute() if hasattr(array, "compute") else array
-        return np.broadcast_to(reals("y", array), [self.grid.shape[j] for j in self.free])
-
-    @property
-    def title(self) -> str:
-        return ", ".join(
-            f"{self.names[j]} = {_text(self.coords[j][k])}" for j, k in sorted(self.fixed.items())
-        )
 
     def per_exposure(self, values: Array) -> Array:
         if self.grid.exposure is None:
             return values
         exposure = self.cut(self.grid.exposure)
         return values / np.where(exposure > 0, exposure, np.nan)
-
-
-def _text(coordinate: object) -> str:
-    return (
-        f"{coordinate:g}"
-        if isinstance(coordinate, float)
-        else str(coordinate).split("T00:00:00")[0]
-    )
 
 
 def _norm(fit: Fit, fitted: Array) -> Normalize:
@@ -104,27 +61,6 @@ def _norm(fit: Fit, fitted: Array) -> Normalize:
     if isinstance(fit.family.link, Log) and high > 50 * low:
         return colors.LogNorm(max(low, 1e-5 * high), high)
     return colors.Normalize(low, high)
-
-
-def _short_dates(ax: Axes, x: Array) -> None:
-    if x.dtype.kind == "M":
-        dates = optional("matplotlib.dates", "plot")
-        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
-
-
-def _image(
-    ax: Axes, view: _View, values: Array, norm: Normalize, title: str, cmap: str = "viridis"
-) -> QuadMesh:
-    down, across = (view.coords[j] for j in view.free)
-    rows, columns = np.argsort(down), np.argsort(across)
-    colours = _pyplot().get_cmap(cmap).with_extremes(bad="0.75")
-    shown = np.clip(values, norm.vmin, norm.vmax)[rows][:, columns]
-    mesh = ax.pcolormesh(
-        across[columns], down[rows], shown, norm=norm, cmap=colours, rasterized=True
-    )
-    ax.set(title=title, xlabel=view.names[view.free[1]])
-    _short_dates(ax, across)
-    return mesh
 
 
 def _residuals(fit: Fit, y: Any) -> CellResult:
@@ -150,8 +86,8 @@ def slices(
     y : array_like, shape (n1, ..., nd)
         The data, which a fit does not keep. NaN marks the holes.
     index : dict, optional
-        An index along axes to hold fixed, by number or name. The first two that are left are
-        shown, and any others are held at their middle.
+        An index along axes to hold fixed, by number or name. Of those that are left it shows
+        a map, or else the first two that are longer than one. Others are held at their middle.
     axes : three matplotlib Axes, optional
 
     Returns
@@ -160,7 +96,7 @@ def slices(
     """
     view = _View(fit, y, index, 2)
     if axes is None:
-        axes = _pyplot().subplots(1, 3, figsize=(13, 4), sharey=True, layout="constrained")[1]
+        axes = pyplot().subplots(1, 3, figsize=(13, 4), sharey=True, layout="constrained")[1]
     counts, mean = view.cut(view.y), view.cut(fit.predict())
     rates = view.grid.exposure is not None
     raw, fitted = view.per_exposure(counts), view.cut(fit.predict(exposure=1)) if rates else mean
@@ -169,10 +105,10 @@ def slices(
     finite = np.abs(residual[np.isfinite(residual)])
     limit = float(np.quantile(finite, 0.99) if len(finite) else 0) or 1.0
     norm, figure, kind = _norm(fit, fitted), axes[0].figure, " rate" * rates
-    _image(axes[0], view, raw, norm, f"raw{kind}" + " (holes in grey)" * bool(holes.any()))
-    figure.colorbar(_image(axes[1], view, fitted, norm, f"fitted{kind}"), ax=axes[1])
+    image(axes[0], view, raw, norm, f"raw{kind}" + " (holes in grey)" * bool(holes.any()))
+    figure.colorbar(image(axes[1], view, fitted, norm, f"fitted{kind}"), ax=axes[1])
     spread = optional("matplotlib.colors", "plot").Normalize(-limit, limit)
-    figure.colorbar(_image(axes[2], view, residual, spread, "residual", "RdBu_r"), ax=axes[2])
+    figure.colorbar(image(axes[2], view, residual, spread, "residual", "RdBu_r"), ax=axes[2])
     down, across = (view.coords[j] for j in view.free)
     if holes.any() and min(holes.shape) > 1 and "U" not in (down.dtype.kind, across.dtype.kind):
         axes[1].contour(across, down, holes, [0.5], colors="white", linewidths=0.6)
@@ -212,7 +148,7 @@ def profile(
     axis = axis_number(axis, len(shape), names)
     given = {axis_number(j, len(shape), names): k for j, k in (index or {}).items()}
     view = _View(fit, y, {j: given.get(j, n // 2) for j, n in enumerate(shape) if j != axis}, 1)
-    order, ax = np.argsort(view.coords[axis]), _one(ax)
+    order, ax = np.argsort(view.coords[axis]), one_axes(ax)
     x, rates = view.coords[axis][order], grid_of(fit).exposure is not None
     exposure = 1 if rates else None
     if y is not None:
@@ -225,7 +161,7 @@ def profile(
         ax.fill_between(
             x, lower, upper, color=line.get_color(), alpha=0.25, lw=0, label=f"{level:.0%} interval"
         )
-    _short_dates(ax, x)
+    short_dates(ax, x)
     ax.set(xlabel=view.names[axis], ylabel="rate" if rates else "mean", title=view.title)
     ax.legend()
     return ax
@@ -253,7 +189,7 @@ def spectrum(fit: Fit, *, axes: Sequence[Axes] | Array | None = None) -> Array:
     if axes is None:
         size = (1 + 4 * len(spectra), 3.5)
         options = {"figsize": size, "squeeze": False, "layout": "constrained"}
-        axes = _pyplot().subplots(1, len(spectra), **options)[1][0]
+        axes = pyplot().subplots(1, len(spectra), **options)[1][0]
     for ax, name, fields in zip(axes, grid_of(fit).axes().names, spectra):
         _marginal_spectrum(ax, Marginal(**fields))
         ax.set_title(name)
@@ -300,7 +236,7 @@ def path(path: Path, term: str | None = None, *, most: int = 200, ax: Axes | Non
     -------
     Axes
     """
-    order, ax = np.argsort(path.lambdas), _one(ax)
+    order, ax = np.argsort(path.lambdas), one_axes(ax)
     values = np.array([(fit.coef if term is None else fit.coefs[term]).ravel() for fit in path])
     largest = np.argsort(-np.abs(values).max(axis=0))[:most]
     ax.plot(path.lambdas[order], values[order][:, largest], linewidth=0.8)
@@ -324,7 +260,7 @@ def cross_validation(cv: CrossValidation, *, ax: Axes | None = None) -> Axes:
     -------
     Axes
     """
-    order, ax = np.argsort(cv.lambdas), _one(ax)
+    order, ax = np.argsort(cv.lambdas), one_axes(ax)
     lambdas, mean, se = cv.lambdas[order], cv.mean[order], np.nan_to_num(cv.se[order])
     ax.plot(lambdas, mean, marker=".")
     ax.fill_between(lambdas, mean - se, mean + se, alpha=0.25, linewidth=0)
@@ -357,7 +293,7 @@ def levels(fit: Fit, term: str | None = None, *, ax: Axes | None = None) -> Axes
         raise ValueError(
             f"term must be one with levels, and the fit has {list(clusters) or 'none'}"
         )
-    values, ax, start = fit.by_name()[term], _one(ax), 0
+    values, ax, start = fit.by_name()[term], one_axes(ax), 0
     for cluster in clusters[term]:
         height = np.ravel(values[cluster[0]])[0]
         ax.plot(np.arange(len(cluster)) + start, [height] * len(cluster), marker="o")
@@ -403,7 +339,7 @@ def animate(
     fitted = fit.predict()
     panels = {"fitted": fitted} if y is None else {"raw": view.y, "fitted": fitted}
     size = (1 + 4.5 * len(panels), 4)
-    figure, axes = _pyplot().subplots(
+    figure, axes = pyplot().subplots(
         1, len(panels), figsize=size, squeeze=False, layout="constrained"
     )
     frames, ends = np.argsort(view.coords[axis]), []
@@ -415,7 +351,7 @@ def animate(
         view.fixed[axis] = k
         for ax, (title, array) in zip(axes[0], panels.items()):
             ax.clear()
-            mesh = _image(ax, view, view.cut(array), norm, title)
+            mesh = image(ax, view, view.cut(array), norm, title)
         axes[0, 0].set_ylabel(view.names[view.free[0]])
         figure.suptitle(view.title)
         return mesh

@@ -18,7 +18,7 @@ LAYERS = [
     ["_cli"],
     ["__init__"],
     ["plot", "sklearn", "terms", "datasets"],
-    ["_files"],
+    ["_files", "_drawing"],
     ["_smooth"],
     ["_models", "_psplines", "_spectral"],
     ["_results"],
@@ -27,7 +27,7 @@ LAYERS = [
     ["_solvers", "_data", "_tables"],
     ["_linear"],
     ["_designs", "_families", "_penalties"],
-    ["_tensor"],
+    ["_tensor", "_axes"],
     ["_runtime", "_compile", "_storable", "_moved"],
     ["_base", "_version"],
 ]

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import NoReturn
 
 from glampen._families.family import FAMILIES
-from glampen._files.arrays import WRITTEN
 from glampen._files.grid import REPEATS
+from glampen._files.results import WRITTEN
 from glampen._smooth.settings import PENALTIES
 from glampen._version import __version__
 
@@ -25,20 +25,29 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
         "--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,"
     )
     group.add_argument("--encoding", help="such as cp1250")
-    group.add_argument("--date-format", metavar="FORMAT", help="such as %%d/%%m/%%Y")
+    group.add_argument("--date-format", metavar="FORMAT", help="such as %%d/%%m/%%Y, or none")
     group.add_argument("--sheet", help="the sheet of a workbook")
 
 
-def _add_writing(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--out", type=Path, help=f"the fitted values: {', '.join(WRITTEN)}")
-    parser.add_argument("--level", type=float, default=0.95, help="of the intervals (0.95)")
-    parser.add_argument("--no-intervals", action="store_true", help="leave the intervals out")
+def _add_intervals(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--level", type=float, help="of the intervals (0.95)")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
 
 
-def _add_smooth(parser: argparse.ArgumentParser) -> None:
+def _add_results(parser: argparse.ArgumentParser) -> None:
+    endings = ", ".join(own for own in WRITTEN if own.count(".") == 1)
+    parser.add_argument("--out", type=Path, help=f"the fitted values: {endings}")
+    parser.add_argument("--no-intervals", action="store_true", help="leave the intervals out")
+    _add_intervals(parser)
+
+
+def _add_data(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "file", type=Path, help="CSV or other text, .xlsx, .npy, .npz, NetCDF or .zarr"
+        "file",
+        type=Path,
+        nargs="+",
+        help="text, .xlsx, Parquet, .npy, .npz, NetCDF, Zarr, TIFF, an ASCII grid or NIfTI; "
+        "several files, or a pattern, make one series",
     )
     parser.add_argument(
         "--axes",
@@ -46,19 +55,60 @@ def _add_smooth(parser: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help="the columns of coordinates, or names for an array's axes",
     )
-    parser.add_argument("--value", metavar="NAME", help="the column or array to smooth")
+    parser.add_argument("--value", metavar="NAME", help="the column or variable with the data")
     for role in ("weights", "exposure", "offset"):
         parser.add_argument(
-            f"--{role}", metavar="NAME", help="a column or array; beside a matrix or .npy, a file"
+            f"--{role}", metavar="NAME", help="a column or variable, a FILE, or FILE:NAME"
         )
     parser.add_argument("--family", default="gaussian", type=str.lower, choices=list(FAMILIES))
-    _add_writing(parser)
-    parser.add_argument(
-        "--plot", type=Path, help="a picture of the raw, fitted and residual values"
-    )
-    parser.add_argument("--save", type=Path, help="the model, for `glampen predict`")
     parser.add_argument("--quiet", action="store_true", help="no progress bar and no summary")
 
+
+def _add_picture(parser: argparse.ArgumentParser, about: str) -> None:
+    group = parser.add_argument_group("the picture (by default a map, or the first two axes)")
+    group.add_argument("--plot", type=Path, help=f"a picture of {about}")
+    group.add_argument(
+        "--plot-at", nargs="+", action="extend", metavar="AXIS=VALUE", help="the slice to show"
+    )
+    group.add_argument("--plot-axes", nargs="+", metavar="AXIS", help="one or two axes to show")
+
+
+def _add_fill(parser: argparse.ArgumentParser) -> None:
+    _add_data(parser)
+    parser.add_argument(
+        "--out", required=True, help="a file of the input's kind, or a folder for one of each input"
+    )
+    parser.add_argument(
+        "--where",
+        metavar="MASK",
+        help="fill only where this column, variable or FILE is not zero; NAME=1,2 for where it "
+        "has those values; or ever-observed, to leave places that are always empty",
+    )
+    parser.add_argument(
+        "--max-gap",
+        nargs="+",
+        action="extend",
+        metavar="AXIS=LENGTH",
+        help="leave longer holes alone: a number of cells, or a time such as 6h or 3d",
+    )
+    parser.add_argument("--no-flag", action="store_true", help="do not mark the filled cells")
+    parser.add_argument("--intervals", action="store_true", help="add prediction intervals")
+    _add_intervals(parser)
+    _add_picture(parser, "a slice before and after")
+    _add_model(parser, "auto")
+    _add_layout(parser)
+
+
+def _add_smooth(parser: argparse.ArgumentParser) -> None:
+    _add_data(parser)
+    _add_results(parser)
+    parser.add_argument("--save", type=Path, help="the model, for `glampen predict`")
+    _add_picture(parser, "the raw, fitted and residual values")
+    _add_model(parser, "pspline")
+    _add_layout(parser)
+
+
+def _add_model(parser: argparse.ArgumentParser, penalty: str) -> None:
     model = parser.add_argument_group("the model (AXIS=VALUE for one axis, VALUE for all)")
     for name, about in (
         ("period", "make an axis cyclic; in days for dates"),
@@ -72,7 +122,7 @@ def _add_smooth(parser: argparse.ArgumentParser) -> None:
         model.add_argument(
             f"--{name}", nargs="+", action="extend", metavar="AXIS=VALUE", help=about
         )
-    model.add_argument("--penalty", default="pspline", choices=PENALTIES)
+    model.add_argument("--penalty", default=penalty, choices=PENALTIES)
     model.add_argument("--along", nargs="+", metavar="AXIS", help="smooth along these axes only")
     model.add_argument("--bounds", metavar="LOW:HIGH", help="limits on the fit, such as 0:")
     model.add_argument("--robust", action="store_true", help="discount outliers")
@@ -84,6 +134,8 @@ def _add_smooth(parser: argparse.ArgumentParser) -> None:
     model.add_argument("--seed", type=int, default=0)
     model.add_argument("--threads", type=int)
 
+
+def _add_layout(parser: argparse.ArgumentParser) -> None:
     _add_reading(parser)
     group = parser.add_argument_group("the layout")
     group.add_argument(
@@ -104,13 +156,16 @@ def _add_smooth(parser: argparse.ArgumentParser) -> None:
         choices=REPEATS,
         help="what to do where a cell has several rows",
     )
-    group.add_argument("--by-chunk", action="store_true", help="read NetCDF by chunk, with Dask")
+    group.add_argument(
+        "--by-chunk", action="store_true", help="read NetCDF or .npy by chunk, with Dask"
+    )
 
 
 def make_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="glampen", description="Smooth arrays and fill their holes.")
     parser.add_argument("--version", action="version", version=f"glampen {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
+    _add_fill(commands.add_parser("fill", help="fill the holes of a file", allow_abbrev=False))
     _add_smooth(
         commands.add_parser("smooth", help="smooth a table or an array", allow_abbrev=False)
     )
@@ -126,7 +181,7 @@ def make_parser() -> argparse.ArgumentParser:
         help="new coordinates: A,B,C or FROM:TO or FROM:TO:STEP, ends included",
     )
     where.add_argument("--points", type=Path, help="a table with a column for each axis")
-    _add_writing(predict)
+    _add_results(predict)
     _add_reading(predict)
 
     commands.add_parser("info", help="describe a saved model").add_argument("model", type=Path)

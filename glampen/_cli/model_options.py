@@ -2,65 +2,122 @@
 
 from __future__ import annotations
 
+import datetime
+import re
 from argparse import Namespace
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
+from glampen._axes.coordinates import as_numbers, like_axis, origin_of
+from glampen._axes.maps import time_axis
+from glampen._axes.ordered_text import is_clock_time, read_positions
 from glampen._base import Array, T, axis_number, number
-from glampen._files import values
-from glampen._files.sheets import key
+from glampen._data.labels import Labels
+from glampen._files.tabular.axes import read_axis
+from glampen._files.tabular.columns import Column, is_number
+from glampen._files.tabular.dates import NO_DATES
+from glampen._files.tabular.sheets import key
 from glampen._psplines.axes import CELLS
 
 _PASSED_ON = ("family", "penalty", "select", "robust", "quantile", "stiffen", "seed", "threads")
+_MOST_STEPS = 1e7
+# A colon within a time of day separates nothing.
+_STAMP = re.compile(
+    r"-?\d+-\d\d-\d\d[T ]\d\d(:\d\d(?![\d-])){0,2}(\.\d+)?(Z|[+-]\d\d:?\d\d)?|[^:]*"
+)
+_SPAN = re.compile(r"(\d+(?:\.\d+)?) ?(s|min|h|d|w)")
+_SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86_400, "w": 604_800}
 
 
-def _axis(name: str, names: Sequence[str]) -> int:
+def axis_named(name: str, names: Sequence[str]) -> int:
     known = {key(own): own for own in names}
     axis = int(name) if name.isdigit() and name not in names else known.get(key(name), name)
     return axis_number(axis, len(names), names)
 
 
 def by_axis(
-    option: str, texts: Sequence[str] | None, names: Sequence[str], convert: Callable[[str], T]
+    option: str, texts: Sequence[str] | None, names: Sequence[str], convert: Callable[[str, int], T]
 ) -> dict[int, T] | None:
     """A dict by axis number from AXIS=VALUE, or for all axes from VALUE."""
     given: dict[int, T] = {}
     for text in texts or ():
         name, named, value = text.rpartition("=")
         try:
-            axes = [_axis(name, names)] if named else range(len(names))
-            given |= dict.fromkeys(axes, convert(value))
+            axes = [axis_named(name, names)] if named else range(len(names))
+            given |= {axis: convert(value, axis) for axis in axes}
         except ValueError as error:
             raise ValueError(f"in {option} {text}: {error}") from None
     return given or None
 
 
-def _coordinates(texts: Sequence[str]) -> Array:
-    return values.coordinates(values.Column("the list", texts, [1] * len(texts)), ".", None)
+def _parts(text: str) -> list[str]:
+    parts = []
+    while match := _STAMP.match(text):
+        parts.append(match[0])
+        if len(match[0]) == len(text):
+            break
+        text = text[len(match[0]) + 1 :]
+    return parts
 
 
-def positions(text: str) -> Array:
+def _coordinates(texts: Sequence[str], labels: Labels, axis: int) -> Array:
+    """They are read as the axis's own are."""
+    x = labels.coords[axis]
+    kind = "f" if x is None else x.dtype.kind
+    if labels.takes_text(axis) and (kind in "UO" or not all(map(is_number, texts))):
+        return np.array(texts)
+    if (
+        kind == "M"
+        and (dates := read_positions(np.array(texts))) is not None
+        and dates.dtype.kind == "M"
+    ):
+        return dates
+    if kind == "M" and all(re.fullmatch(r"\d{4}", own) for own in texts):
+        return np.array(texts, "datetime64[D]")
+    column = Column("the list", texts, [1] * len(texts))
+    return read_axis(column, date_format=None if kind == "M" else NO_DATES).positions
+
+
+def axis_values(text: str, labels: Labels, axis: int) -> Array:
     """A,B,C or FROM:TO or FROM:TO:STEP. For dates the step is in days."""
-    parts = text.split(":")
-    if "," in text or len(parts) not in (2, 3) or "T" in text:
-        return _coordinates(text.split(","))
-    low, high = _coordinates(parts[:2])
+    parts, x = _parts(text), labels.coords[axis]
+    is_label = x is not None and x.dtype.kind == "U"
+    is_time_of_day = is_clock_time(text) and bool(re.fullmatch(r"0\d:.*|.*:0\d|.*m\.?", text))
+    if "," in text or len(parts) not in (2, 3) or is_label or is_time_of_day:
+        return _coordinates(text.split(","), labels, axis)
+    ends = _coordinates(parts[:2], labels, axis)
+    origin = origin_of(x if x is not None and x.dtype == object else ends)
+    low, high = as_numbers("a range", ends, origin)
     step = number("the step", float(parts[2]) if len(parts) == 3 else 1.0, strict=True)
-    unit = np.timedelta64(round(step * 864e8), "us") if isinstance(low, np.datetime64) else step
-    if isinstance(low, str) or not 0 <= (high - low) / unit < 1e7:
-        raise ValueError(
-            "a range runs upward, between numbers or dates, in under ten million steps"
-        )
-    return low + unit * np.arange(int((high - low) / unit + 1e-9) + 1)
+    if not 0 <= (high - low) / step < _MOST_STEPS:
+        raise ValueError("a range runs upward, in under ten million steps")
+    return like_axis(low + step * np.arange(int((high - low) / step + 1e-6) + 1), origin)
 
 
-def _monotone(text: str) -> object:
-    direction, *ends = text.split(":")
+def _monotone(text: str, labels: Labels, axis: int) -> object:
+    direction, *ends = _parts(text)
     if len(ends) not in (0, 2):
         raise ValueError("write a direction, or DIRECTION:FROM:TO with either end left empty")
-    return (direction, *(_coordinates([end])[0] if end else None for end in ends)) if ends else text
+    limits = (_coordinates([end], labels, axis)[0] if end else None for end in ends)
+    return (direction, *limits) if ends else text
+
+
+def _gap(text: str, _: int) -> int | datetime.timedelta:
+    if text.isdigit():
+        return int(text)
+    if (match := _SPAN.fullmatch(text.lower())) is None:
+        raise ValueError("write a number of cells, or a time such as 90min, 6h, 3d or 2w")
+    return datetime.timedelta(seconds=float(match[1]) * _SECONDS[match[2]])
+
+
+def max_gaps(flags: Namespace, labels: Labels) -> dict[int, int | datetime.timedelta] | None:
+    """A bare limit is for time, if there is such an axis."""
+    time = time_axis(labels.names, labels.coords)
+    prefix = "" if time is None else f"{labels.names[time]}="
+    texts = [text if "=" in text else prefix + text for text in flags.max_gap or ()]
+    return by_axis("--max-gap", texts, labels.names, _gap)
 
 
 def _bounds(text: str) -> tuple[float | None, ...]:
@@ -71,28 +128,26 @@ def _bounds(text: str) -> tuple[float | None, ...]:
     return lower, upper
 
 
-_BY_AXIS: dict[str, Callable[[str], object]] = {
-    "period": float,
-    "domain": lambda text: _coordinates(text.split(":")),
-    "n_basis": lambda text: text if text == CELLS else int(text),
-    "knots": positions,
-    "monotone": _monotone,
-    "order": int,
-    "lam": float,
-}
-
-
-def smooth_options(flags: Namespace, names: Sequence[str]) -> dict[str, Any]:
-    """`names` are those of the axes."""
+def smooth_options(flags: Namespace, labels: Labels) -> dict[str, Any]:
+    readers: dict[str, Callable[[str, int], object]] = {
+        "period": lambda text, _: float(text),
+        "domain": lambda text, axis: _coordinates(_parts(text), labels, axis),
+        "n_basis": lambda text, _: text if text == CELLS else int(text),
+        "knots": lambda text, axis: axis_values(text, labels, axis),
+        "monotone": lambda text, axis: _monotone(text, labels, axis),
+        "order": lambda text, _: int(text),
+        "lam": lambda text, _: float(text),
+    }
+    names = labels.names
     options: dict[str, Any] = {name: getattr(flags, name) for name in _PASSED_ON}
-    for name, convert in _BY_AXIS.items():
+    for name, convert in readers.items():
         options[name] = by_axis(f"--{name.replace('_', '-')}", getattr(flags, name), names, convert)
     if flags.penalty in ("lasso", "scad") and options["lam"]:
         if any("=" in text for text in flags.lam):
             raise ValueError(f"with --penalty {flags.penalty}, --lam is one number")
         options["lam"] = options["lam"][0]
     if flags.along is not None:
-        options["along"] = [_axis(name, names) for name in flags.along]
+        options["along"] = [axis_named(name, names) for name in flags.along]
         if flags.monotone and not any("=" in text for text in flags.monotone):
             options["monotone"] = {axis: options["monotone"][axis] for axis in options["along"]}
     if flags.bounds is not None:

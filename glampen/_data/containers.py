@@ -2,35 +2,30 @@
 
 from __future__ import annotations
 
-import sys
-from typing import Any
+import functools
+from collections.abc import Sequence
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from glampen._base import Array, CellValues, DataArray, is_lazy, reals, warn
 from glampen._data.chunks import lazy_cells
-from glampen._data.labels import Labels, is_data_array
-from glampen._designs.coordinates import as_labels
+from glampen._data.labels import Labelled, Labels, is_data_array, is_pandas, is_row_count, labelled
+from glampen._data.packing import Packing, packing_of
 
 
-def _storable_in(dtype: np.dtype[Any], estimates: Array) -> Array:
-    """Whole numbers for an integer type, within its range."""
-    if dtype.kind not in "biu":
-        return estimates
-    low, high = (0, 1) if dtype.kind == "b" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
-    rounded = np.round(estimates)
-    if outside := np.count_nonzero((rounded < low) | (rounded > high)):
-        warn(f"{outside} filled value(s) lay beyond the range of {dtype}, and were set to its ends")
-    return np.clip(rounded, low, high).astype(dtype)
+def _stored(packing: Packing, dtype: np.dtype[Any], estimates: Array) -> Array:
+    packing.warn_beyond(packing.count_beyond(estimates))
+    return packing.pack(estimates, dtype)
 
 
-def _replaced(values: Array, holes: Array, estimates: Array) -> Array:
+def _replaced(packing: Packing, _: object, values: Array, holes: Array, estimates: Array) -> Array:
     """A copy, in which all other cells keep their bits and their mask."""
     result = values.copy(order="K")
     if isinstance(result, np.ma.MaskedArray):
         result.soften_mask()
-    result[holes] = _storable_in(values.dtype, estimates[holes])
+    result[holes] = _stored(packing, values.dtype, estimates[holes])
     if isinstance(result, np.ma.MaskedArray) and getattr(values, "hardmask", False):
         result.harden_mask()
     return result
@@ -43,23 +38,24 @@ def _missing(values: Array) -> Array:
 class Container:
     """A NumPy, masked or Dask array."""
 
-    labels: Labels | None = None
-
-    def __init__(self, values: ArrayLike) -> None:
+    def __init__(self, values: ArrayLike, labels: Labels | None = None) -> None:
+        self.labels = labels
         self.values: CellValues = values if is_lazy(values) else np.asanyarray(values)
         if self.values.dtype == object:  # as from a list with None in it
             self.values = reals("y", self.values)
+        self._stored = self.values
+        self._packing = Packing(self.values.dtype.newbyteorder("="))
 
     def missing(self) -> CellValues:
         if is_lazy(self.values):
             return self.values.map_blocks(_missing, meta=np.empty((0,) * self.values.ndim, bool))
         return _missing(self.values)
 
-    def align(self, name: str, other: ArrayLike) -> ArrayLike:
+    def align(self, name: str, other: ArrayLike | Labelled) -> ArrayLike:
         """Another array's values, matched to these by their labels if both have some."""
-        if is_data_array(other):
-            return other.data if self.labels is None else self.labels.align(name, other)
-        return other
+        if self.labels is not None:
+            return self.labels.align(name, other)
+        return other if (own := labelled(other)) is None else own.values
 
     def like(self, values: CellValues) -> Any:
         """New values with these labels."""
@@ -67,78 +63,92 @@ class Container:
 
     def replaced(self, holes: CellValues, estimates: CellValues) -> Any:
         """The original, with estimates in the holes."""
-        values = self.values
-        if is_lazy(values):
-            arrays = [values, holes, estimates]
-            meta = values[(slice(0),) * values.ndim].compute()  # tells masked chunks from plain
-            filled = lazy_cells(lambda _, *own: _replaced(*own), values.chunks, meta, arrays)
-            return self.like(filled)
-        return self.like(_replaced(values, np.asarray(holes), np.asarray(estimates)))
+        stored, replace = self._stored, functools.partial(_replaced, self._packing)
+        if is_lazy(stored):
+            meta = stored[(slice(0),) * stored.ndim].compute()  # tells masked chunks from plain
+            return self.like(lazy_cells(replace, stored.chunks, meta, [stored, holes, estimates]))
+        return self.like(replace(None, stored, np.asarray(holes), np.asarray(estimates)))
 
 
 class _DataArrayContainer(Container):
     def __init__(self, array: DataArray) -> None:
-        super().__init__(array.data)
+        super().__init__(array.data, Labels.of(array))
         self._array = array
-        self.labels = Labels.of(array)
+        if (packing := packing_of(array)) is not None:
+            self._packing, self.values = packing, packing.unpack(self._stored)
 
     def like(self, values: CellValues) -> DataArray:
         return self._array.copy(data=values)
+
+    def replaced(self, holes: CellValues, estimates: CellValues) -> DataArray:
+        """Its encoding packs it when it is saved, and would wrap what it cannot hold."""
+        filled, encoding = super().replaced(holes, estimates), self._array.encoding
+        dtype = np.dtype(encoding.get("dtype", filled.dtype))
+        if dtype.kind in "iu" and filled.dtype.kind == "f" and not is_lazy(filled):
+            new = np.asarray(estimates)[np.asarray(holes)]
+            if count := Packing.from_attributes(dtype, encoding).count_beyond(new):
+                warn(f"{count} filled value(s) do not fit y's packing, so its encoding is dropped")
+                filled.encoding = {}
+        return filled
+
+
+def _reindexed(name: str, other: Any, axes: Sequence[Any]) -> Array:
+    """Rows that are only counted go by their order, unless the count gives the labels wanted."""
+    for axis, (ours, theirs) in enumerate(zip(axes, other.axes)):
+        if ours.equals(theirs):
+            continue
+        if theirs.is_unique and ours.isin(theirs).all():
+            other = other.reindex(ours, axis=axis)
+        elif len(ours) != len(theirs) or not (is_row_count(ours) or is_row_count(theirs)):
+            raise ValueError(f"{name} lacks some of the labels that y has, or repeats them")
+    return reals(name, other)
 
 
 class _PandasContainer(Container):
     """A Series or a DataFrame. Its index and its columns are the coordinates."""
 
     def __init__(self, table: Any) -> None:
+        super().__init__(*cast(Labelled, labelled(table)))
         self._table = table
-        self._frame = table if table.ndim == 2 else table.to_frame()
-        columns = [reals(f"column {name!r}", column) for name, column in self._frame.items()]
-        super().__init__(np.array(columns).T.reshape(table.shape))
-        defaults = ("index", "columns")
-        names = [str(axis.name or default) for axis, default in zip(table.axes, defaults)]
-        self.labels = Labels(tuple(names), list(map(_coordinates, table.axes)))
 
     def align(self, name: str, other: Any) -> ArrayLike:
-        if not _is_pandas(other):
+        if not is_pandas(other) or other.ndim > self._table.ndim:
             return super().align(name, other)
-        for axis, (ours, theirs) in enumerate(zip(self._table.axes, other.axes)):
-            if not ours.equals(theirs):
-                if not (theirs.is_unique and ours.isin(theirs).all()):
-                    raise ValueError(f"{name} lacks some of the labels that y has, or repeats them")
-                other = other.reindex(ours, axis=axis)
-        values = reals(name, other)
-        return values.reshape(values.shape + (1,) * (self._table.ndim - values.ndim))
+        if not self._is_along_columns(other.index):
+            values = _reindexed(name, other, self._table.axes)
+            return values.reshape(values.shape + (1,) * (self._table.ndim - values.ndim))
+        return _reindexed(name, other, self._table.axes[::-1]).T.reshape(-1, self._table.shape[1])
+
+    def _is_along_columns(self, index: Any) -> bool:
+        if self._table.ndim == 1:
+            return False
+        rows, columns = self._table.axes
+        if index.name is not None and index.name in (rows.name, columns.name):
+            return index.name != rows.name
+        return columns.isin(index).all() and not rows.isin(index).all() and not is_row_count(index)
 
     def replaced(self, holes: CellValues, estimates: CellValues) -> Any:
-        result = self._frame.copy()
+        result = self._table.copy() if self._table.ndim == 2 else self._table.to_frame().copy()
         holes, estimates = (np.asarray(own).reshape(result.shape) for own in (holes, estimates))
         for number in np.flatnonzero(holes.any(axis=0)):
             column, own = result.iloc[:, number].copy(), holes[:, number]
             dtype = getattr(column.dtype, "numpy_dtype", column.dtype)
-            values = _storable_in(dtype, estimates[own, number])
-            column.iloc[own] = values.astype(dtype)
+            dtype = dtype if dtype.kind in "biuf" else np.dtype(float)
+            column.iloc[own] = _stored(Packing(dtype), dtype, estimates[own, number])
             result.isetitem(int(number), column)
         return result if self._table.ndim == 2 else result.iloc[:, 0].rename(self._table.name)
 
 
-def _coordinates(index: Any) -> Array:
-    if index.nlevels > 1:
-        raise ValueError("y has a MultiIndex; unstack it, or convert it with .to_xarray()")
-    if hasattr(index, "to_timestamp"):  # periods
-        index = index.to_timestamp()
-    elif hasattr(index, "mid"):  # intervals
-        index = index.mid
-    if getattr(index, "tz", None) is not None:
-        index = index.tz_convert(None)
-    return as_labels(index.to_numpy())
-
-
-def _is_pandas(value: object) -> bool:
-    pandas = sys.modules.get("pandas")  # whoever holds one has imported it already
-    return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
-
-
-def container_of(y: ArrayLike) -> Container:
+def container_of(y: ArrayLike | Labelled) -> Container:
+    if isinstance(y, Labelled):
+        return Container(*y)
     if is_data_array(y):
         return _DataArrayContainer(y)
-    return _PandasContainer(y) if _is_pandas(y) else Container(y)
+    return _PandasContainer(y) if is_pandas(y) else Container(y)
+
+
+def container_on_a_grid(y: ArrayLike | Labelled) -> Container:
+    """For filling, where the order of the rows would otherwise stand in for their places."""
+    if is_pandas(y) and any(axis.nlevels > 1 for axis in cast(Any, y).axes):
+        raise ValueError("y has a MultiIndex; unstack it, or convert it with .to_xarray()")
+    return container_of(y)

@@ -9,10 +9,10 @@ import numbers
 import numpy as np
 from numpy.typing import ArrayLike
 
+from glampen._axes.coordinates import Period, as_period, as_times, origin_of
 from glampen._base import Array, CellValues, PerAxis, check_shape, integer, is_lazy, per_axis, reals
 from glampen._data.containers import Container
 from glampen._designs.basis import read_axis
-from glampen._designs.coordinates import Period, as_period, as_times
 
 
 def _allowed(container: Container, where: ArrayLike) -> CellValues:
@@ -34,7 +34,8 @@ def _cells_in(gap: int | Period, coords: Array | None) -> int:
     """A limit on a gap, in cells."""
     if isinstance(gap, numbers.Number) and not isinstance(gap, np.timedelta64):
         return integer("max_gap", gap, 0)
-    if coords is None or as_times(coords) is None or as_times(gap) is None:
+    is_timed = coords is not None and (coords.dtype.kind == "m" or origin_of(coords))
+    if coords is None or not is_timed or as_times(gap) is None:
         raise ValueError("max_gap is a number of cells, or along an axis of times a time span")
     steps = np.diff(np.unique(read_axis(coords).x))
     return math.floor(as_period(gap) / np.median(steps) + 1e-6) if len(steps) else 1

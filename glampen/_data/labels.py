@@ -10,8 +10,12 @@ from typing import Any, NamedTuple, TypeGuard
 import numpy as np
 from numpy.typing import ArrayLike
 
-from glampen._base import Array, CellResult, CellValues, DataArray, optional
-from glampen._designs.coordinates import as_labels
+from glampen._axes import calendars
+from glampen._axes.coordinates import as_numbers, as_positions
+from glampen._axes.ordered_text import read_positions
+from glampen._base import Array, CellResult, CellValues, DataArray, optional, reals
+from glampen._data.indexes import Packed, PackedIndex, in_zone_of, pack, unpack
+from glampen._data.packing import RANGE_ATTRIBUTES, packing_of
 from glampen._storable import storable
 
 
@@ -20,7 +24,12 @@ def is_data_array(value: object) -> TypeGuard[DataArray]:
     return "xarray" in sys.modules and isinstance(value, sys.modules["xarray"].DataArray)
 
 
-def _plain(value: object) -> object:
+def is_pandas(value: object) -> bool:
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
+
+
+def _plain(value: object) -> Any:
     """An attribute in a form that a model file can hold."""
     if isinstance(value, dict):
         return {str(key): _plain(own) for key, own in value.items()}
@@ -31,74 +40,201 @@ def _plain(value: object) -> object:
     return value if value is None or isinstance(value, str | int | float) else str(value)
 
 
+def is_row_count(index: Any) -> bool:
+    """Whether a pandas index only numbers the rows, as it does where nobody has set one."""
+    is_default = type(index).__name__ == "RangeIndex" and index.start == 0 and index.step == 1
+    return is_default and index.name is None
+
+
+def _index_positions(index: Any) -> Array | None:
+    """None where the index says nothing of where the rows lie."""
+    is_ordered = index.is_monotonic_increasing or index.is_monotonic_decreasing
+    is_shuffled = index.dtype.kind in "iu" and index.name is None and not is_ordered
+    if index.nlevels > 1 or index.hasnans or is_row_count(index) or is_shuffled:
+        return None
+    positions = as_positions(index)
+    if positions.dtype.kind != "U":
+        return positions
+    try:  # a header that was read from a file is text, also where it holds years
+        numbers = positions.astype(float)
+    except ValueError:
+        return positions
+    return numbers if (np.diff(numbers) > 0).all() or (np.diff(numbers) < 0).all() else positions
+
+
 @storable("labels")
 @dataclass(eq=False)
 class Labels:
-    """The names and coordinates of an array's axes. `extra` holds what else a DataArray carries;
-    without it, results stay plain arrays."""
+    """The names and coordinates of an array's axes."""
 
     names: tuple[str, ...]
-    coords: list[Array | None]
+    coords: list[Array | None]  # numbers, dates, or the text of categories
+    # What else a DataArray carries. Without it, results stay plain arrays.
     extra: dict[str, Any] | None = field(default=None)
+    # By axis, the coordinates as they were given, where that was in another form.
+    originals: dict[int, Packed] = field(default_factory=dict)
+    is_table: bool = False  # from pandas, whose axes need have no names
 
     @classmethod
-    def of(cls, array: DataArray, wrap: bool = True) -> Labels:
+    def of(cls, array: DataArray) -> Labels:
+        for dim in array.dims:
+            if dim in array.indexes and array.indexes[dim].nlevels > 1:
+                raise ValueError(f"the dimension {dim!r} has a MultiIndex; unstack it")
         own = {
-            name: (tuple(coord.dims), np.array(_values(coord)), _plain(coord.attrs))
+            name: (tuple(coord.dims), pack(coord), _plain(coord.attrs))
             for name, coord in array.coords.items()
         }
-        coords = [_positions(array[dim]) if dim in own else None for dim in array.dims]
-        extra = {"name": _plain(array.name), "attrs": _plain(array.attrs), "coords": own}
-        return cls(tuple(array.dims), coords, extra if wrap else None)
+        attrs = {k: value for k, value in array.attrs.items() if k not in RANGE_ATTRIBUTES}
+        extra = {"name": _plain(array.name), "attrs": _plain(attrs), "coords": own}
+        given = [own[dim][1] if dim in own else None for dim in array.dims]
+        coords = [None if x is None else as_positions(unpack(x)) for x in given]
+        return cls(tuple(array.dims), coords, extra, _originals(given, coords))
 
-    def wrap(self, values: CellValues, at: object = None) -> CellResult:
-        if self.extra is None or not (at is None or isinstance(at, list | tuple)):
+    @classmethod
+    def of_table(cls, table: Any) -> Labels:
+        """Of a Series or a DataFrame."""
+        defaults = ("index", "columns")
+        names = [str(axis.name or default) for axis, default in zip(table.axes, defaults)]
+        names = names if len(set(names)) == len(names) else list(defaults)
+        coords = list(map(_index_positions, table.axes))
+        given = [None if x is None else pack(axis) for x, axis in zip(coords, table.axes)]
+        return cls(tuple(names), coords, None, _originals(given, coords), is_table=True)
+
+    def plain(self) -> Labels:
+        """The same axes, with results as plain arrays."""
+        return Labels(self.names, self.coords, None, self.originals, self.is_table)
+
+    def original(self, axis: int) -> Any:
+        """The coordinates as they were given."""
+        return unpack(self.originals[axis]) if axis in self.originals else self.coords[axis]
+
+    def takes_text(self, axis: int) -> bool:
+        """Whether its coordinates are written as labels, or in a calendar of its own."""
+        x = self.coords[axis]
+        is_text = getattr(self.originals.get(axis), "dtype", np.dtype(float)).kind == "U"
+        return x is not None and (x.dtype.kind in "UO" or (is_text and x.dtype.kind != "M"))
+
+    def _new_coordinates(self, axis: int, given: Any) -> Packed:
+        """Text is read as on the axis, and times are shown in its zone."""
+        new, old = pack(given if np.ndim(given) else np.atleast_1d(given)), self.coords[axis]
+        is_text = getattr(self.originals.get(axis), "dtype", np.dtype(float)).kind == "U"
+        if isinstance(new, PackedIndex) or old is None or (is_text and new.dtype.kind == "U"):
+            return new
+        if calendar := calendars.calendar_of(old):
+            if calendars.calendar_of(new):
+                return new
+            return calendars.from_days(as_numbers("at", new, calendar), calendar)
+        if old.dtype.kind != "M":
+            return new
+        if new.dtype.kind == "U":
+            read = read_positions(new)
+            new = read if read is not None and read.dtype.kind == "M" else new.astype("datetime64")
+        return in_zone_of(self.originals.get(axis), new.astype(np.result_type(new, old)))
+
+    def moved(self, at: Sequence[Any]) -> Labels:
+        """On a new grid. None keeps an axis, and the rows of a matrix have no coordinates."""
+        coords, originals = list(self.coords), dict(self.originals)
+        extra = self.extra and self.extra | {"coords": dict(self.extra["coords"])}
+        for axis, (name, x) in enumerate(zip(self.names, at)):
+            if x is None:
+                continue
+            new = self._new_coordinates(axis, x) if np.ndim(x) <= 1 else None
+            coords[axis] = None if new is None else _positions_like(new, self.coords[axis])
+            originals.pop(axis, None)
+            if new is not None and _differs(new, coords[axis]):
+                originals[axis] = new
+            if extra is not None:
+                attrs = extra["coords"].get(name, (None, None, {}))[2]
+                extra["coords"] = {k: v for k, v in extra["coords"].items() if name not in v[0]}
+                if new is not None:
+                    extra["coords"][name] = ((name,), new, attrs)
+        return Labels(self.names, coords, extra, originals, self.is_table)
+
+    def wrap(self, values: CellValues) -> CellResult:
+        if self.extra is None:
             return values
-        moved = {name: x for name, x in zip(self.names, at or ()) if x is not None}
         coords = {
-            k: own for k, own in self.extra["coords"].items() if not moved.keys() & set(own[0])
+            k: (dims, unpack(x), about) for k, (dims, x, about) in self.extra["coords"].items()
         }
-        for name, x in moved.items():
-            if np.ndim(x) <= 1:
-                x = np.atleast_1d(x)
-                old = self.extra["coords"].get(name, (None, x, {}))
-                coords[name] = (
-                    name,
-                    x.astype("M8[us]") if old[1].dtype.kind == "M" != x.dtype.kind else x,
-                    old[2],
-                )
         return optional("xarray", "xarray").DataArray(
             values, coords, self.names, self.extra["name"], dict(self.extra["attrs"])
         )
 
-    def plain(self) -> Labels:
-        """The same axes, with results as plain arrays."""
-        return Labels(self.names, self.coords)
+    def align(self, name: str, values: ArrayLike | Labelled) -> ArrayLike:
+        """Labelled values along our axes, matched by name and by coordinate."""
+        other = labelled(values)
+        if other is None:
+            return values
+        array, axes = other.values, self._axes_of(name, other.labels)
+        for own, (axis, theirs) in enumerate(zip(axes, other.labels.coords)):
+            ours = self.coords[axis]
+            if theirs is None or ours is None or _are_same(ours, theirs):
+                continue
+            if (places := find(ours, theirs)) is None or (places < 0).any():
+                raise ValueError(
+                    f"{name} lacks some of the coordinates that y has along "
+                    f"{self.names[axis]!r}, or repeats them"
+                )
+            array = array[(slice(None),) * own + (places,)]
+        spread = tuple(slice(None) if axis in axes else None for axis in range(len(self.names)))
+        return array.transpose(np.argsort(axes).tolist())[spread]
 
-    def align(self, name: str, values: ArrayLike, check: bool = True) -> ArrayLike:
-        """A DataArray's values along our axes, matched by name and by coordinate."""
-        return self._aligned(name, values, check) if is_data_array(values) else values
-
-    def _aligned(self, name: str, array: DataArray, check: bool) -> CellValues:
-        if unknown := [dim for dim in array.dims if dim not in self.names]:
+    def _axes_of(self, name: str, other: Labels) -> list[int]:
+        unknown = [own for own in other.names if own not in self.names]
+        if not unknown:
+            return [self.names.index(own) for own in other.names]
+        d = len(other.names)
+        may_go_by_order = self.is_table or (other.is_table and d == len(self.names))
+        if not may_go_by_order or d > len(self.names):
             raise ValueError(f"{name} has the dimension {unknown[0]!r}, but y has {self.names}")
-        for dim, own in zip(self.names, self.coords):
-            if not check or own is None or dim not in array.dims or dim not in array.coords:
-                continue
-            theirs = _positions(array[dim])
-            if np.array_equal(theirs, own):
-                continue
-            order = np.argsort(theirs)
-            found = (
-                np.searchsorted(theirs[order], own).clip(max=len(order) - 1)
-                if _alike(theirs, own)
-                else None
-            )
-            if found is None or not np.array_equal(theirs[order[found]], own):
-                raise ValueError(f"{name} lacks some of the coordinates that y has along {dim!r}")
-            array = array.isel({dim: order[found]})
-        absent = [dim for dim in self.names if dim not in array.dims]
-        return array.variable.set_dims(absent + list(array.dims)).transpose(*self.names).data
+        unused = (axis for axis, own in enumerate(self.names) if own not in other.names)
+        return [self.names.index(own) if own in self.names else next(unused) for own in other.names]
+
+
+def _differs(given: Packed, positions: Array | None) -> bool:
+    return isinstance(given, PackedIndex) or positions is None or given.dtype != positions.dtype
+
+
+def _originals(given: Sequence[Packed | None], coords: Sequence[Array | None]) -> dict[int, Packed]:
+    pairs = enumerate(zip(given, coords))
+    return {axis: own for axis, (own, x) in pairs if own is not None and _differs(own, x)}
+
+
+def _positions_like(given: Packed, axis: Array | None) -> Array:
+    """A few labels need not make an ordered axis by themselves."""
+    positions = as_positions(unpack(given))
+    if positions.dtype.kind != "U" or axis is None or axis.dtype.kind == "U":
+        return positions
+    return positions if (read := read_positions(positions)) is None else read
+
+
+def _comparable(ours: Array, theirs: Array) -> tuple[Array, Array] | None:
+    if calendars.calendar_of(ours) != calendars.calendar_of(theirs):
+        return None
+    if calendars.calendar_of(ours):
+        return calendars.to_ticks(ours), calendars.to_ticks(theirs)
+    if theirs.dtype.kind == "U" != ours.dtype.kind:
+        theirs = _positions_like(theirs, ours)
+    kinds = {ours.dtype.kind, theirs.dtype.kind}
+    return (ours, theirs) if len(kinds) == 1 or kinds <= set("iuf") else None
+
+
+def _are_same(ours: Array, theirs: Array) -> bool:
+    pair = _comparable(ours, theirs)
+    return pair is not None and np.array_equal(*pair)
+
+
+def find(ours: Array, theirs: Array) -> Array | None:
+    """Where each of our coordinates lies among theirs, or -1. None if they are of another kind,
+    or repeat."""
+    if (pair := _comparable(ours, theirs)) is None or len(np.unique(pair[1])) < len(theirs):
+        return None
+    ours, theirs = pair
+    if np.float32 in (ours.dtype, theirs.dtype):  # one may be the other, rounded
+        ours, theirs = ours.astype(np.float32), theirs.astype(np.float32)
+    order = np.argsort(theirs)
+    places = order[np.searchsorted(theirs[order], ours).clip(max=len(order) - 1)]
+    return np.where(theirs[places] == ours, places, -1)
 
 
 def renamed(values: CellResult, name: str) -> CellResult:
@@ -115,34 +251,30 @@ def stack(arrays: Sequence[CellResult], name: str, coords: Array) -> CellResult:
     return optional("xarray", "xarray").concat(arrays, name).assign_coords({name: coords})
 
 
-def _alike(a: Array, b: Array) -> bool:
-    return a.dtype.kind == b.dtype.kind or {a.dtype.kind, b.dtype.kind} <= set("iuf")
-
-
-def _values(coord: DataArray) -> Array:
-    values = coord.values
-    return (
-        values if _is_calendar(values) else as_labels(values) if values.dtype == object else values
-    )
-
-
-def _is_calendar(values: Array) -> bool:
-    return values.dtype == object and values.size > 0 and hasattr(values.flat[0], "calendar")
-
-
-def _positions(coord: DataArray) -> Array:
-    """Coordinates as the bases take them. Dates of a model calendar become days."""
-    values = _values(coord)
-    if _is_calendar(values):
-        return np.array([date.toordinal(fractional=True) for date in values])
-    return np.array(values)
-
-
 class Labelled(NamedTuple):
-    """A response with the names and coordinates of its axes."""
+    """An array with the names and coordinates of its axes."""
 
     values: CellValues
     labels: Labels
 
     def __array__(self) -> Array:
         return np.asarray(self.values)
+
+
+def values_of(array: DataArray) -> CellValues:
+    """With NaN in the cells that its attributes mark as missing."""
+    packing = packing_of(array)
+    return array.data if packing is None else packing.unpack(array.data)
+
+
+def labelled(value: Any) -> Labelled | None:
+    """None for a value without labels."""
+    if isinstance(value, Labelled):
+        return value
+    if is_data_array(value):
+        return Labelled(values_of(value), Labels.of(value))
+    if not is_pandas(value):
+        return None
+    columns = (value if value.ndim == 2 else value.to_frame()).items()
+    numbers = [reals(f"column {name!r}", column) for name, column in columns]
+    return Labelled(np.array(numbers).T.reshape(value.shape), Labels.of_table(value))

@@ -13,8 +13,7 @@ from numpy.polynomial import legendre
 from numpy.typing import ArrayLike, DTypeLike
 from scipy import sparse
 
-from glampen._base import Array, Matrix, Sparse, choice, integer, reals
-from glampen._designs.coordinates import (
+from glampen._axes.coordinates import (
     Coordinates,
     Period,
     as_labels,
@@ -24,6 +23,7 @@ from glampen._designs.coordinates import (
     like_axis,
     origin_of,
 )
+from glampen._base import Array, Matrix, Sparse, choice, integer, reals
 from glampen._storable import storable
 from glampen._tensor.kronecker import as_dense
 

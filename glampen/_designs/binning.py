@@ -9,15 +9,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from glampen._base import Array, dimensions, integer, reals, warn
-from glampen._designs.basis import span
-from glampen._designs.coordinates import (
+from glampen._axes.coordinates import (
     Coordinates,
     as_numbers,
     like_axis,
     origin_of,
     point_columns,
 )
+from glampen._base import Array, dimensions, integer, reals, warn
+from glampen._designs.basis import span
 from glampen._runtime import require_memory
 from glampen._storable import picklable
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from glampen._axes.coordinates import Coordinates, Period, as_numbers, as_period
 from glampen._base import Array, Sparse, choice, integer
 from glampen._designs.basis import RULES, Basis, extend, read_axis, span
-from glampen._designs.coordinates import Coordinates, Period, as_numbers, as_period
 from glampen._storable import storable
 
 

@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from glampen._axes.coordinates import Coordinates, point_columns
 from glampen._base import Array, Matrix, check_shape, dimensions, spans
 from glampen._designs.basis import Basis, IndicatorBasis, basis_matrix, is_cyclic
-from glampen._designs.coordinates import Coordinates, point_columns
 from glampen._designs.operator import Block, Operator
 from glampen._designs.term import Term, read_multiplier
 from glampen._tensor.kronecker import Factor, Kronecker, row_products

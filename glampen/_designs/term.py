@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -37,7 +38,7 @@ class Term:
     by : array_like, shape (n_1, ..., n_d), optional
         A known array that multiplies the term cell by cell, which makes it a varying
         coefficient. Without `bases` it is a covariate with one coefficient. Any axis may have
-        length one.
+        length one. A DataArray is matched to `y` by name and coordinate.
     """
 
     bases: list[Basis | None]
@@ -47,6 +48,8 @@ class Term:
         self, bases: Sequence[FactorLike | None] | None = None, by: ArrayLike | None = None
     ) -> None:
         self.by = None if by is None else read_multiplier(by)
+        if hasattr(by, "dims") or hasattr(by, "axes"):  # y's labels are not known yet
+            self._labelled_by: Any = by
         if bases is None and self.by is not None:
             bases = [None] * self.by.ndim
         if not isinstance(bases, Sequence) or not bases:
@@ -58,3 +61,11 @@ class Term:
             None if basis is None else as_basis(f"the factor for axis {axis}", basis)
             for axis, basis in enumerate(bases)
         ]
+
+
+def aligned_term(term: Term, align: Callable[[str, ArrayLike], ArrayLike]) -> Term:
+    """The term with its multiplier along the axes of y; the same term if that has no labels."""
+    if not hasattr(term, "_labelled_by"):
+        return term
+    has_bases = any(basis is not None for basis in term.bases)
+    return Term(term.bases if has_bases else None, align("by", term._labelled_by))

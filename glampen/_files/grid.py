@@ -4,10 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
+from glampen._axes.coordinates import as_positions, pandas_index
 from glampen._base import Array, DataArray, Dataset, choice, dimensions, optional
+from glampen._data.indexes import pack
+from glampen._data.labels import Labels
 from glampen._tables import columns
 
 # A grid is refused if it is this large and this empty: its axes are then scattered points.
@@ -22,9 +26,8 @@ class Grid:
         self, axes: dict[str, Array], option: str, repeats: str, lines: Array | None = None
     ) -> None:
         """`option` is how the caller spells the argument that settles repeated cells."""
-        self.coords, codes = map(
-            list, zip(*(np.unique(x, return_inverse=True) for x in axes.values()))
-        )
+        found = [np.unique(x, return_index=True, return_inverse=True) for x in axes.values()]
+        self.coords, self.first_rows, codes = map(list, zip(*found))
         self.shape = tuple(len(x) for x in self.coords)
         rows, cells = len(codes[0]), math.prod(self.shape)
         if cells > max(FREE_CELLS, CELLS_PER_ROW * rows):
@@ -33,12 +36,12 @@ class Grid:
                 f"cells, and the limit is {CELLS_PER_ROW} cells a row (or {FREE_CELLS:,}). These "
                 "look like scattered points: bin them first, with glampen.bin_points"
             )
-        self._places, self._repeats = np.ravel_multi_index(codes, self.shape), repeats
-        self._counts = np.bincount(self._places, minlength=cells)
+        self.places, self._repeats = np.ravel_multi_index(codes, self.shape), repeats
+        self._counts = np.bincount(self.places, minlength=cells)
         self.has_repeats = self._counts.max() > 1
         if choice(option, repeats, REPEATS) == "error" and self.has_repeats:
             twins = np.flatnonzero(
-                self._places == self._places[(self._counts > 1)[self._places].argmax()]
+                self.places == self.places[(self._counts > 1)[self.places].argmax()]
             )
             cell = ", ".join(f"{name} = {x[twins[0]]}" for name, x in axes.items())
             where = (
@@ -51,16 +54,43 @@ class Grid:
                 f"{where}; add the axis that tells them apart, or set {option} to sum or mean"
             )
 
+    def first_of(self, values: Array) -> Array:
+        """A column on the grid, taking the first of several rows."""
+        out = np.full(len(self._counts), np.nan)
+        out[self.places[::-1]] = values[::-1]
+        return out.reshape(self.shape)
+
+    def labels(self, names: Sequence[str], originals: Sequence[Any]) -> Labels:
+        """`originals` hold, for each row, a coordinate as it was given; None if as it is used."""
+        given = zip(originals, self.first_rows)
+        shown = {j: pack(own[rows]) for j, (own, rows) in enumerate(given) if own is not None}
+        return Labels(tuple(names), list(self.coords), originals=shown)
+
     def spread(self, values: Array, summed: bool = False, weights: Array | None = None) -> Array:
         """A column on the grid, with NaN where there is no row or no value. Repeats are summed or
         averaged as the grid was told, unless `summed`."""
         known = ~np.isnan(values)
-        places, size = self._places[known], len(self._counts)
+        places, size = self.places[known], len(self._counts)
         average = self._repeats == "mean" and not summed
         w = weights[known] if average and weights is not None else np.ones(len(places))
         totals, mass = (np.bincount(places, v, size) for v in (w * values[known], w))
         out = np.divide(totals, mass if average else 1, out=np.full(size, np.nan), where=mass > 0)
         return out.reshape(self.shape)
+
+
+def grid_of_columns(
+    table: columns.Columns, axes: Sequence[str], option: str, repeats: str
+) -> tuple[Grid, Labels]:
+    """For columns that have types of their own."""
+    positions, originals = {}, []
+    for name in axes:
+        labels = columns.labels(table, name)
+        positions[name] = as_positions(table[name])
+        if (index := pandas_index(table[name])) is None and labels.dtype != positions[name].dtype:
+            index = labels
+        originals.append(index)
+    grid = Grid(positions, option, repeats)
+    return grid, grid.labels(axes, originals)
 
 
 def to_grid(
@@ -91,8 +121,8 @@ def to_grid(
     """
     xarray = optional("xarray", "xarray")
     axes = [axes] if isinstance(axes, str) else list(axes)
-    grid = Grid({name: columns.labels(table, name) for name in axes}, "repeats", repeats)
+    grid, labels = grid_of_columns(table, axes, "repeats", repeats)
     names = values if isinstance(values, list | tuple) else [values]
     arrays = {name: (axes, grid.spread(columns.numbers(table, name, True))) for name in names}
-    dataset = xarray.Dataset(arrays, dict(zip(axes, grid.coords)))
+    dataset = xarray.Dataset(arrays, {name: labels.original(j) for j, name in enumerate(axes)})
     return dataset if names is values else dataset[values]

@@ -1,15 +1,14 @@
-"""What a user may say about how to read a file, and what reading gives."""
+"""What a user may say about how to read a file."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import dataclasses
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
-from glampen._base import CellValues
-from glampen._data.labels import Labels
-
-ROLES = ("value", "weights", "offset", "exposure")
+ROLES = ("value", "weights", "offset", "exposure", "where")
+# Flags that only some kinds of file have a use for.
+_SPECIAL = ("sep", "decimal", "encoding", "date_format", "sheet", "layout", "repeats", "by_chunk")
 
 
 @dataclass(frozen=True)
@@ -21,6 +20,7 @@ class ReadOptions:
     weights: str | None = None
     offset: str | None = None
     exposure: str | None = None
+    where: str | None = None
     sep: str | None = None
     decimal: str | None = None
     encoding: str | None = None
@@ -30,18 +30,38 @@ class ReadOptions:
     na: Sequence[str] = ()
     repeats: str = "error"
     by_chunk: bool = False
+    family: str = "gaussian"  # decides how repeated rows add up
+    is_side_file: bool = False  # which need not have all the axes
+    may_lack_value: bool = False  # `value` is only the name that the data have in their file
 
     @property
     def roles(self) -> dict[str, str]:
         """The column, array or file that was named for each role."""
         return {role: name for role in ROLES if (name := getattr(self, role)) is not None}
 
-    @property
-    def side_files(self) -> dict[str, str]:
-        """Beside a file that holds one array, the roles other than the value name files."""
-        return {role: name for role, name in self.roles.items() if role != "value"}
+    def without(self, names: Iterable[str]) -> ReadOptions:
+        return dataclasses.replace(self, **{name: getattr(ReadOptions, name) for name in names})
 
+    def only(self, flags: Collection[str]) -> ReadOptions:
+        """Without the special flags other than these."""
+        return self.without(name for name in _SPECIAL if name not in flags)
 
-class Contents(NamedTuple):
-    arrays: dict[str, CellValues]  # by role
-    labels: Labels
+    def refuse_all_but(self, flags: Collection[str], what: str) -> None:
+        for name in _SPECIAL:
+            if name not in flags and getattr(self, name) != getattr(ReadOptions, name):
+                flag = "--by-chunk or --scheduler" if name == "by_chunk" else f"--{name}"
+                raise ValueError(f"{flag.replace('_', '-')} does not apply to {what}")
+
+    def refuse_names(self, what: str) -> None:
+        """For a file that holds one array. Roles that name files have been taken out before."""
+        for role, name in self.roles.items():
+            if role != "value":
+                raise FileNotFoundError(f"beside {what}, --{role} names a file; there is no {name}")
+            if not self.may_lack_value:
+                raise ValueError(f"--value does not apply to {what}, which holds one array")
+
+    def numeric_codes(self) -> list[float]:
+        try:
+            return [float(code) for code in self.na]
+        except ValueError as error:
+            raise ValueError(f"for a file of numbers, --na must be a number ({error})") from None

@@ -2,17 +2,30 @@
 
 from __future__ import annotations
 
+import errno
+import hashlib
 import os
-from collections.abc import Collection, Iterable, Mapping
+import tempfile
+from collections.abc import Collection, Iterable
 from pathlib import Path
 
 from glampen._base import optional
+from glampen._files.source import ending
 
 # The attribute in which a Zarr store lists the arrays that glampen wrote to it.
 WRITTEN_ARRAYS = "glampen_arrays"
 _STORE_METADATA = {"zarr.json", ".zgroup", ".zattrs", ".zmetadata"}
 # Stores of the first release have no such list, and are known by their results.
 _UNLISTED_RESULTS = ({"fitted", "lower", "upper"}, {"fitted", "lower", "upper", "rate"})
+_MARK = ".glampen"
+# The modules that write each format, with their extras.
+_NEEDS = {
+    ".nc": [("xarray", "xarray")],
+    ".zarr": [("xarray", "xarray"), ("zarr", "dask")],
+    ".parquet": [("pandas", "tables"), ("pyarrow", "tables")],
+    **{own: [("rioxarray", "rasters"), ("tifffile", "rasters")] for own in (".tif", ".tiff")},
+    **{own: [("nibabel", "nifti")] for own in (".nii", ".nii.gz")},
+}
 
 
 def _same(a: Path, b: Path) -> bool:
@@ -24,13 +37,13 @@ def _inside(inner: Path, outer: Path) -> bool:
     return any(_same(parent, outer) for parent in inner.parents)
 
 
-def check_apart(outputs: Mapping[str, Path], inputs: Iterable[Path]) -> None:
+def check_apart(outputs: Iterable[tuple[str, Path]], inputs: Iterable[Path]) -> None:
     """Refuse an output that is, contains or lies inside an input or another output.
 
-    `outputs` maps the flag that named each one to its path.
+    Each of `outputs` comes with the flag that named it.
     """
     taken = [(f"the input {path}", Path(os.path.realpath(path))) for path in inputs]
-    for flag, path in outputs.items():
+    for flag, path in outputs:
         target = Path(os.path.realpath(path))
         for name, other in taken:
             if _same(target, other):
@@ -42,8 +55,21 @@ def check_apart(outputs: Mapping[str, Path], inputs: Iterable[Path]) -> None:
         taken.append((f"the output {flag} {path}", target))
 
 
+def _contents(store: Path, mark: Path) -> str:
+    files = sorted(own for own in store.rglob("*") if own.is_file() and own != mark)
+    listing = [(own.relative_to(store).as_posix(), own.stat().st_size) for own in files]
+    return hashlib.sha256(repr(listing).encode()).hexdigest()
+
+
+def mark_as_own(store: Path, array: Path) -> None:
+    """For a filled copy, whose attributes are the user's. Zarr ignores a file within an array."""
+    (array / _MARK).write_text(_contents(store, array / _MARK))
+
+
 def _is_own_store(folder: Path) -> bool:
     """Whether glampen wrote this Zarr store, and nothing has been added to it since."""
+    if any(mark.read_text() == _contents(folder, mark) for mark in folder.rglob(_MARK)):
+        return True
     try:
         dataset = optional("xarray", "xarray").open_zarr(folder, consolidated=False, chunks=None)
     except (OSError, ValueError, KeyError, TypeError):
@@ -55,19 +81,32 @@ def _is_own_store(folder: Path) -> bool:
     return written is not None and present <= set(written)
 
 
+def _try_writing(path: Path) -> None:
+    """Only an attempt shows all the reasons, such as a disk that is mounted to be read."""
+    target = Path(os.path.realpath(path))
+    try:
+        if target.exists() and not (os.access(target, os.W_OK) and target.stat().st_mode & 0o222):
+            raise PermissionError(errno.EACCES, "it is write-protected")
+        with tempfile.TemporaryFile(dir=target.parent):
+            pass
+    except OSError as error:
+        raise OSError(f"cannot write {path}: {error.strerror}") from None
+    if target.exists() and not (target.is_file() or target.is_dir()):
+        raise ValueError(f"cannot write {path}: it is a device or a pipe")
+
+
 def check_writable(path: Path, endings: Collection[str] = ()) -> None:
-    """Refuse a path with another ending, in no folder, or of a folder that is not ours."""
-    suffix = path.suffix.lower()
+    """Refuse another ending, a path that cannot be written, or a folder that is not ours."""
+    suffix = ending(path)
     if endings and suffix not in endings:
-        raise ValueError(f"cannot write {path}: the name must end in one of {', '.join(endings)}")
+        plain = [own for own in endings if own.count(".") == 1]
+        raise ValueError(f"cannot write {path}: the name must end in one of {', '.join(plain)}")
     if not path.absolute().parent.is_dir():
         raise FileNotFoundError(f"cannot write {path}: the folder {path.parent} does not exist")
-    is_store = suffix == ".zarr" and suffix in endings
-    if is_store or suffix == ".nc":
-        optional("xarray", "xarray")
-    if is_store:
-        optional("zarr", "dask")
-    if path.is_dir() and not (is_store and _is_own_store(path)):
+    _try_writing(path)
+    for module, extra in _NEEDS.get(suffix, ()) if endings else ():
+        optional(module, extra)
+    if path.is_dir() and not (suffix == ".zarr" and suffix in endings and _is_own_store(path)):
         raise ValueError(
             f"cannot write {path}: it is a folder, and glampen replaces only a store that holds "
             "nothing but its own results; choose another name, or remove the folder yourself"

@@ -13,10 +13,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from glampen._base import Array, choice, integer
-from glampen._designs.basis import Basis, basis_matrix, indicator_basis, read_axis
-from glampen._designs.bspline import BSplineBasis, bspline_basis
-from glampen._designs.coordinates import (
+from glampen._axes.coordinates import (
     Coordinates,
     Period,
     as_labels,
@@ -24,6 +21,9 @@ from glampen._designs.coordinates import (
     as_period,
     like_axis,
 )
+from glampen._base import Array, choice, integer
+from glampen._designs.basis import Basis, basis_matrix, indicator_basis, read_axis
+from glampen._designs.bspline import BSplineBasis, bspline_basis
 from glampen._designs.interpolating import InterpolatingBasis
 from glampen._designs.spacing import divided_differences, is_even, spread_points
 from glampen._penalties.maps import Differences, Map, Pairs, SpacedDifferences

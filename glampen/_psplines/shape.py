@@ -12,9 +12,9 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from glampen._axes.coordinates import Coordinates, as_numbers
 from glampen._base import Array, choice
 from glampen._designs.bspline import BSplineBasis
-from glampen._designs.coordinates import Coordinates, as_numbers
 from glampen._families.links import Link, ProbabilityLink
 from glampen._penalties.maps import Differences
 from glampen._penalties.penalty import Bounds, Penalty, Sum

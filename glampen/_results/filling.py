@@ -9,9 +9,10 @@ from numpy.typing import ArrayLike
 
 from glampen._base import CellValues, is_lazy, warn
 from glampen._data.containers import Container
+from glampen._data.labels import Labelled
 
 
-def fill_holes(container: Container, holes: CellValues, means: ArrayLike) -> Any:
+def fill_holes(container: Container, holes: CellValues, means: ArrayLike | Labelled) -> Any:
     """The container's original, with the means in those holes for which there is one."""
     aligned = container.align("the fit", means)
     estimates = aligned if is_lazy(aligned) else np.asarray(aligned)
@@ -19,7 +20,11 @@ def fill_holes(container: Container, holes: CellValues, means: ArrayLike) -> Any
         raise ValueError(
             f"y has shape {container.values.shape}, but the fit has shape {estimates.shape}"
         )
+    return container.replaced(with_estimates(holes, estimates), estimates)
+
+
+def with_estimates(holes: CellValues, estimates: CellValues) -> CellValues:
     known = np.isfinite(estimates)
     if not is_lazy(holes) and not is_lazy(known) and (left := np.count_nonzero(holes & ~known)):
         warn(f"{left} hole(s) have no exposure or offset, or no finite mean, and stay empty")
-    return container.replaced(holes & known, estimates)
+    return holes & known

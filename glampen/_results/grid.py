@@ -13,6 +13,7 @@ from typing import NamedTuple, TypeAlias, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
+from glampen._axes.coordinates import Coordinates
 from glampen._base import (
     Array,
     ByAxis,
@@ -32,7 +33,6 @@ from glampen._data.chunks import lazy_cells
 from glampen._data.labels import Labels, is_data_array
 from glampen._data.observations import Observations
 from glampen._designs.basis import basis_coordinates
-from glampen._designs.coordinates import Coordinates
 from glampen._designs.design import Design, structure_of
 from glampen._designs.operator import Operator
 from glampen._designs.structure import Multipliers, NewGrid, Structure
@@ -120,9 +120,10 @@ class PredictionGrid:
         """A name and coordinates for each axis, made up where it has none."""
         coords = []
         for axis, n in enumerate(self.shape):
-            known = [None if self.labels is None else self.labels.coords[axis]]
             bases = (term.bases[axis] for term in self.design.terms.values())
-            known += [basis_coordinates(basis) for basis in bases if basis is not None]
+            known = [basis_coordinates(basis) for basis in bases if basis is not None]
+            if self.labels is not None:  # the index of a table may be there by accident
+                known.insert(len(known) if self.labels.is_table else 0, self.labels.coords[axis])
             coords.append(next((x for x in known if x is not None), np.arange(n)))
         return NamedAxes(self.names or tuple(f"axis{j}" for j in range(len(coords))), coords)
 
@@ -159,11 +160,26 @@ class PredictionGrid:
             return self._on_grid(function, points if at is None else at, by, orders, shifts)
         if points is not None:
             return self._at_points(function, points, by, orders, shifts)
+        return self._on_grid(function, self._listed(at), by, orders, shifts)
+
+    def _listed(self, at: object) -> object:
+        d = len(self.shape)
         if isinstance(at, Mapping):
-            at = per_axis("at", at, d, self.names)
-        elif d == 1 and at is not None and not (isinstance(at, list | tuple) and len(at) == 1):
-            at = [cast(Coordinates, at)]
-        return self._on_grid(function, at, by, orders, shifts)
+            return per_axis("at", at, d, self.names)
+        is_bare = d == 1 and at is not None and not (isinstance(at, list | tuple) and len(at) == 1)
+        return [at] if is_bare else at
+
+    def labels_at(self, at: object) -> Labels | None:
+        """Those of the results on this grid."""
+        if self.labels is None or at is None:
+            return self.labels
+        if self.structure.takes_rows or not isinstance(at := self._listed(at), list | tuple):
+            return None
+        return self.labels.moved(at)
+
+    def align(self, name: str, values: ArrayLike | None, at: object = None) -> ArrayLike | None:
+        labels = self.labels_at(at)
+        return values if labels is None or values is None else labels.align(name, values)
 
     def _at_points(
         self,
@@ -178,7 +194,7 @@ class PredictionGrid:
         parts = list(self.structure.at_points(len(self.shape), points, by, orders))
         places = spans(rows.cells for rows in parts)
         count = places[-1].stop
-        offset = np.broadcast_to(self._resolve(shifts, (count,), moved=True).total(), count)
+        offset = np.broadcast_to(self._resolve(shifts, (count,), True, None).total(), count)
         return np.concatenate([function(rows, offset[own]) for rows, own in zip(parts, places)])
 
     def _on_grid(
@@ -190,11 +206,14 @@ class PredictionGrid:
         shifts: Shifts | None,
     ) -> CellResult:
         unmoved = at is None or (isinstance(at, list | tuple) and all(x is None for x in at))
+        labels = self.labels_at(at)
         if unmoved and by is None and not any(orders):
             operator = self.operator
         else:
+            if by is not None and labels is not None:
+                by = {name: labels.align("by", own) for name, own in by.items()}
             operator = self.structure.operator(self.shape, at, by, orders)
-        shifts = self._resolve(shifts, operator.shape, moved=not unmoved)
+        shifts = self._resolve(shifts, operator.shape, not unmoved, labels)
         if self.chunks is not None and (unmoved or operator.cells > _MOST_CELLS_IN_MEMORY):
             chunks = self.chunks if unmoved else _like(self.chunks, operator.shape)
             result = lazy_cells(_OnBlock(function, operator), chunks, float, shifts)
@@ -203,9 +222,11 @@ class PredictionGrid:
             require_memory(24.0 * operator.cells, what, "predict part of the grid with `at`")
             with contextlib.nullcontext() if self.threads is None else thread_limit(self.threads):
                 result = function(operator, shifts.total())
-        return result if self.labels is None else self.labels.wrap(result, at)
+        return result if labels is None else labels.wrap(result)
 
-    def _resolve(self, shifts: Shifts | None, shape: tuple[int, ...], moved: bool) -> Shifts:
+    def _resolve(
+        self, shifts: Shifts | None, shape: tuple[int, ...], moved: bool, labels: Labels | None
+    ) -> Shifts:
         """The shifts given, aligned and checked, or on the original grid those of the fit."""
         if shifts is None:
             return Shifts()
@@ -213,8 +234,8 @@ class PredictionGrid:
         for name, values in shifts._asdict().items():
             if values is None and not moved:
                 values = getattr(self, name)
-            elif values is not None and self.labels is not None and len(shape) == len(self.shape):
-                values = self.labels.align(name, values, check=not moved)
+            elif values is not None and labels is not None:
+                values = labels.align(name, values)
             if isinstance(values, str):
                 raise ValueError(f"the {name} was a Dask array and was not saved; pass `{name}`")
             check_shape(name, np.shape(values), shape)

@@ -5,49 +5,29 @@ docs/file-format.md describes it. Every released version must go on opening.
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
 import json
 import math
 import os
-import shutil
-import uuid
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator, Mapping
-from pathlib import Path
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from glampen._axes import calendars
 from glampen._base import Array, Sparse, is_lazy, warn
 from glampen._families.family import Family
 from glampen._families.links import LINKS, Link
-from glampen._results.grid import NOT_SAVED
+from glampen._results.grid import NOT_SAVED, PredictionGrid
+from glampen._results.recovery import WithoutPickles, recover_calendars
+from glampen._results.replacing import replacing
 from glampen._storable import CLASSES, STORABLE, TAGS, restore
 from glampen._version import __version__
 
 VERSION = 1
-
-
-@contextlib.contextmanager
-def replacing(file: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yield a temporary path that takes the place of `file` only if the writing succeeds."""
-    target = Path(os.path.realpath(file))
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"cannot write {file}: the folder {target.parent} does not exist")
-    temporary = target.with_name(f".{uuid.uuid4().hex[:12]}{target.suffix}")
-    try:
-        yield temporary
-        if temporary.is_dir() and target.is_dir():  # a folder cannot be replaced in one step
-            old = target.rename(temporary.with_name(temporary.name + ".old"))
-            temporary.rename(target)
-            temporary = old
-        else:
-            os.replace(temporary, target)
-    finally:
-        shutil.rmtree(temporary) if temporary.is_dir() else temporary.unlink(missing_ok=True)
 
 
 class _Writer:
@@ -70,6 +50,8 @@ class _Writer:
             return {"tuple": self.encode(list(value))}
         if isinstance(value, dict):
             return {"dict": [self.encode(list(pair)) for pair in value.items()]}
+        if isinstance(value, np.ndarray) and value.dtype == object:
+            return self._dates(value)
         if isinstance(value, np.ndarray | np.generic):
             self.arrays[name := f"a{len(self.arrays)}"] = np.asarray(value)
             return {"array": name}
@@ -82,6 +64,13 @@ class _Writer:
         if isinstance(value, Link) and type(value) in LINKS.values():
             return {"link": value.name}
         return self._object(value)
+
+    def _dates(self, values: Array) -> object:
+        """The only objects that an array may hold."""
+        if (calendar := calendars.calendar_of(values)) is None:
+            raise TypeError("an array of objects cannot be saved; pickle the result instead")
+        parts = [calendars.to_ticks(values), calendar, values.flat[0].has_year_zero]
+        return {"calendar": self.encode(parts)}
 
     def _object(self, value: object) -> object:
         # Prediction needs only the link of a user's family.
@@ -116,7 +105,7 @@ def save(result: object, file: str | os.PathLike[str]) -> None:
         os.fsync(stream.fileno())
 
 
-def _decode(value: Any, arrays: Mapping[str, Array], objects: list[object]) -> Any:
+def _decode(value: Any, arrays: WithoutPickles, objects: list[object]) -> Any:
     if isinstance(value, list):
         return [_decode(item, arrays, objects) for item in value]
     if not isinstance(value, dict):
@@ -131,6 +120,7 @@ def _decode(value: Any, arrays: Mapping[str, Array], objects: list[object]) -> A
         "object": objects.__getitem__,
         "link": lambda name: LINKS[name](),
         "csr": _read_csr,
+        "calendar": lambda parts: calendars.from_ticks(*parts),
     }
     return readers[kind](content)
 
@@ -156,12 +146,14 @@ def _read_object(tag: str, stored: dict[str, object]) -> object:
     return instance
 
 
-def _read(arrays: Mapping[str, Array]) -> object:
+def _read(arrays: WithoutPickles) -> object:
     document = json.loads(arrays["glampen"].tobytes())
     objects: list[object] = []
     for entry in document["objects"]:
         stored = {name: _decode(own, arrays, objects) for name, own in entry["fields"].items()}
         objects.append(_read_object(entry["type"], stored))
+        if isinstance(objects[-1], PredictionGrid):
+            recover_calendars(objects[-1])
     return _decode(document["root"], arrays, objects)
 
 
@@ -172,7 +164,7 @@ def read(file: str | os.PathLike[str]) -> object:
             with np.lib.npyio.NpzFile(stream, allow_pickle=False) as arrays:
                 version = int(arrays["format_version"]) if "glampen" in arrays else 0
                 if 1 <= version <= VERSION:
-                    return _read(arrays)
+                    return _read(WithoutPickles(arrays))
         except (
             zipfile.BadZipFile,
             zlib.error,

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
+from glampen._axes.coordinates import Period
 from glampen._base import (
     Array,
     CellResult,
@@ -19,10 +20,9 @@ from glampen._base import (
     integer,
     number,
 )
-from glampen._data.containers import container_of
+from glampen._data.containers import container_on_a_grid
 from glampen._data.gaps import holes_to_fill
-from glampen._data.labels import renamed, stack
-from glampen._designs.coordinates import Period
+from glampen._data.labels import Labelled, is_data_array, renamed, stack
 from glampen._designs.operator import Operator
 from glampen._designs.structure import Multipliers
 from glampen._families.boundary import eta_domain
@@ -268,6 +268,7 @@ class Surface:
             eta = self.predict(
                 at, points=points, scale="link", offset=offset, exposure=exposure, by=by
             )
+            weights = weights if points is not None else self._model.align("weights", weights, at)
             lower, upper = prediction_interval(predictive, level, eta, errors, weights)
             return self._model.like_y(lower), self._model.like_y(upper)
         z = float(special.ndtri((1 + level) / 2)) * self._widening(level)
@@ -365,6 +366,7 @@ class Surface:
         require_memory(16.0 * count * (len(self._theta) + cells), f"{count} draws", "take fewer")
         with thread_limit(self._model.threads):
             draws = live_inference(self, "sample").posterior_draws(count, seed, self.dispersion)
+        weights = weights if points is not None else self._model.align("weights", weights, at)
         results = []
         for k, (coef, intercept) in enumerate(zip(*draws)):
             drawn = shallow_copy(self)
@@ -399,9 +401,12 @@ class Surface:
         -------
         Like `y`, in type, dtype and labels
         """
-        container = container_of(y)
+        container = container_on_a_grid(y)
         holes = holes_to_fill(container, container.missing(), where, max_gap)
-        return cast(Grid, fill_holes(container, holes, self.predict()))
+        means, labels = self.predict(), self._model.labels
+        if labels is not None and not is_data_array(means):
+            return cast(Grid, fill_holes(container, holes, Labelled(means, labels)))
+        return cast(Grid, fill_holes(container, holes, means))
 
     def residuals(
         self, y: ArrayLike, kind: str = "pearson", *, weights: ArrayLike | None = None
@@ -425,7 +430,8 @@ class Surface:
         grid = self._model
         if choice("kind", kind, RESIDUALS) != "response" and weights is None and grid.lacks_weights:
             raise ValueError("a saved or pickled fit does not hold its weights; pass `weights`")
-        weights = grid.weights if weights is None else weights
+        weights = grid.weights if weights is None else grid.align("weights", weights)
+        y = cast(ArrayLike, grid.align("y", y))
         return renamed(cell_residuals(self.family, kind, self.predict(), y, weights), "residual")
 
 

@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from glampen._axes.coordinates import as_labels
 from glampen._base import Array, CellValues, PerAxis, integer, number, per_axis
 from glampen._data.data import Data
 from glampen._data.folds import Folds, held_out_masks
 from glampen._data.observations import Observations
-from glampen._designs.coordinates import as_labels
 from glampen._families.unit_loss import unit_loss
 from glampen._psplines.axes import Axis, AxisOptions, spline_axes
 from glampen._psplines.blocks import cross_validated

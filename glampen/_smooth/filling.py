@@ -10,13 +10,13 @@ from typing import Any, NamedTuple, TypeVar, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
+from glampen._axes.coordinates import Period
 from glampen._base import Array, CellValues, PerAxis, is_lazy, optional, reals
 from glampen._data.cells import RawCells
-from glampen._data.containers import Container, container_of
+from glampen._data.containers import Container, container_on_a_grid
 from glampen._data.gaps import holes_to_fill
 from glampen._data.labels import Labelled
 from glampen._data.observations import Observations
-from glampen._designs.coordinates import Period
 from glampen._families.family import Family
 from glampen._families.unit_loss import unit_loss
 from glampen._results.filling import fill_holes
@@ -71,8 +71,26 @@ def fill(
     >>> gp.fill(y)[40:48].round()
     array([1., 5., 2., 8., 1., 5., 2., 8.])
     """
-    container = container_of(y)
-    arguments = _smooth_arguments(container, penalty, options)
+    container = container_on_a_grid(y)
+    filling = estimate_holes(container, where, max_gap, options | {"penalty": penalty})
+    return cast(Grid, fill_holes(container, filling.holes, filling.means))
+
+
+class Filling(NamedTuple):
+    holes: CellValues  # those that are to be filled
+    means: CellValues
+    limits: tuple[CellValues, ...] = ()  # of the prediction intervals, if they were asked for
+
+
+def estimate_holes(
+    container: Container,
+    where: ArrayLike | None,
+    max_gap: PerAxis[int | Period] | None,
+    options: Mapping[str, Any],
+    level: float | None = None,
+) -> Filling:
+    """`options` are those of `smooth`, and `level` asks for intervals."""
+    arguments = _smooth_arguments(container, options)
     raw = RawCells(container.values, *map(arguments.pop, RawCells._fields[1:]))
     family, threads = arguments.pop("family"), arguments.pop("threads")
     with thread_limit(threads):
@@ -88,21 +106,20 @@ def fill(
             along = tuple(j for j, axis in enumerate(settings.options) if not axis.separate)
             holes = holes & ~missing.all(axis=along, keepdims=True)
         if observations.lazy and settings.is_spectral:
-            means = _lazy_means(observations, settings, holes)
-        elif observations.lazy or holes.any():
-            means = _means(observations, settings, holes)
-        else:
-            _ = observations.data  # bad cells are an error even where there is nothing to fill
-            means = np.zeros(observations.shape)
-        return cast(Grid, fill_holes(container, holes, means))
+            if level is not None:
+                raise ValueError("by chunk, intervals need the penalty 'pspline'")
+            return Filling(holes, _lazy_means(observations, settings, holes))
+        if observations.lazy or holes.any():
+            return _filling(observations, settings, holes, level)
+        _ = observations.data  # bad cells are an error even where there is nothing to fill
+        nothing = np.zeros(observations.shape)
+        return Filling(holes, nothing, () if level is None else (nothing, nothing))
 
 
-def _smooth_arguments(
-    container: Container, penalty: str, options: Mapping[str, Any]
-) -> dict[str, Any]:
+def _smooth_arguments(container: Container, options: Mapping[str, Any]) -> dict[str, Any]:
     """All the options of `smooth`, with its defaults, and arrays aligned with y."""
     try:
-        bound = inspect.signature(smooth).bind(None, penalty=penalty, **options)
+        bound = inspect.signature(smooth).bind(None, **options)
     except TypeError as error:
         raise TypeError(f"fill() {error}") from None
     bound.apply_defaults()
@@ -144,23 +161,37 @@ def _level_scales(observations: Observations, settings: Settings) -> _LevelScale
     return _LevelScales(centre, np.where(varies, deviation, typical))
 
 
-def _means(observations: Observations, settings: Settings, holes: CellValues) -> CellValues:
-    wanted = None if is_lazy(holes) else holes
+def _filling(
+    observations: Observations, settings: Settings, holes: CellValues, level: float | None = None
+) -> Filling:
     scales = _level_scales(observations, settings)
-    if scales is None:
-        return container_of(smooth_observations(observations, settings, wanted).predict()).values
-    standardized = (reals("y", observations.raw.y) - scales.centre) / scales.deviation
-    scaled = Observations(standardized, observations.family, observations.raw.weights)
-    return (
-        scales.centre + scales.deviation * smooth_observations(scaled, settings, wanted).predict()
-    )
+    if scales is not None:
+        standardized = (reals("y", observations.raw.y) - scales.centre) / scales.deviation
+        observations = Observations(standardized, observations.family, observations.raw.weights)
+    fit = smooth_observations(observations, settings, None if is_lazy(holes) else holes)
+    results = [fit.predict()]
+    if level is not None:
+        results += fit.interval(level=level, kind="prediction", weights=_new_weights(observations))
+    if scales is not None:
+        results = [scales.centre + scales.deviation * own for own in results]
+    return Filling(holes, results[0], tuple(results[1:]))
+
+
+def _new_weights(observations: Observations) -> CellValues | None:
+    """A hole's own weight, or if it has none the mean of the others."""
+    weights = observations.raw.weights
+    if weights is None:
+        return None
+    weights = weights if is_lazy(weights) else reals("weights", weights)
+    has_one = weights > 0
+    return np.where(has_one, weights, np.where(has_one, weights, 0).sum() / has_one.sum())
 
 
 def _whole_means(family: Family, settings: Settings, holes: Array, *arrays: Array) -> CellValues:
     with thread_limit(None):
         if not holes.any():
             return np.zeros(holes.shape)
-        return _means(Observations(arrays[0], family, *arrays[1:]), settings, holes)
+        return _filling(Observations(arrays[0], family, *arrays[1:]), settings, holes).means
 
 
 def _lazy_means(observations: Observations, settings: Settings, holes: CellValues) -> CellValues:

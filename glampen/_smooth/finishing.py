@@ -8,10 +8,10 @@ from typing import NoReturn
 
 import numpy as np
 
+from glampen._axes.coordinates import as_positions
 from glampen._base import Array, ConvergenceWarning, warn
 from glampen._data.data import Data
 from glampen._data.observations import Observations
-from glampen._designs.coordinates import as_labels
 from glampen._designs.design import as_design
 from glampen._families.robust import Quantile
 from glampen._fitting.continuation import Fitted, settle_family
@@ -151,7 +151,7 @@ def basis_settings(axes: Sequence[Axis], options: Sequence[AxisOptions]) -> dict
         sizes.append(CELLS if axis.is_cellwise else axis.size if is_counted else None)
     return {
         "n_basis": sizes,
-        "knots": [None if axis.knots is None else as_labels(axis.knots) for axis in axes],
+        "knots": [None if axis.knots is None else as_positions(axis.knots) for axis in axes],
         "degree": [own.degree if a.is_cellwise else a.degree for a, own in zip(axes, options)],
     }
 

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from glampen._axes.coordinates import as_period
 from glampen._base import Array
 from glampen._designs.basis import read_axis
-from glampen._designs.coordinates import as_period
 from glampen._psplines.axes import Axis
 from glampen._psplines.patterns import autocorrelations
 from glampen._psplines.reml import Estimate

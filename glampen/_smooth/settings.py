@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from glampen._axes.coordinates import Coordinates, Period, as_period, as_positions
 from glampen._base import Axes, PerAxis, axis_numbers, choice, integer, number, per_axis
 from glampen._data.folds import Folds
 from glampen._data.observations import Observations
-from glampen._designs.coordinates import Coordinates, Period, as_labels, as_period
 from glampen._families.unit_loss import unit_loss
 from glampen._psplines.axes import AxisOptions
 from glampen._psplines.shape import Limits, Monotone, Shape
@@ -82,9 +82,9 @@ class Settings:
         keywords: dict[str, Any] = {
             "family": given.family,
             "penalty": self.penalty,
-            "coords": [as_labels(own.coords) if self.has_coords else None for own in options],
+            "coords": [own.coords if self.has_coords else None for own in options],
             "period": [None if own.period is None else as_period(own.period) for own in options],
-            "domain": [None if own.domain is None else as_labels(own.domain) for own in options],
+            "domain": [None if own.domain is None else as_positions(own.domain) for own in options],
             "monotone": list(map(_plain_monotone, request.shape.monotone)),
             "bounds": request.shape.bounds,
             "robust": request.robust or None,
@@ -109,7 +109,7 @@ def without_unset(keywords: Mapping[str, object]) -> dict[str, object]:
 def _plain_monotone(given: Monotone | None) -> object:
     if not isinstance(given, tuple | list):
         return given
-    return (given[0], *(None if end is None else as_labels(end) for end in given[1:]))
+    return (given[0], *(None if end is None else as_positions(end) for end in given[1:]))
 
 
 def _vector_per_axis(
@@ -146,8 +146,10 @@ def _read_axes(given: Observations, options: Options) -> list[AxisOptions]:
         raise ValueError("along must name at least one axis")
     axes = []
     for j, (n, x) in enumerate(zip(given.shape, positions)):
-        x = np.arange(n) if x is None else x
-        if (shape := np.asarray(x).shape) != (n,):
+        if np.ma.is_masked(x):
+            raise ValueError(f"the coords of axis {j} have masked entries")
+        x = np.arange(n) if x is None else as_positions(x)
+        if (shape := x.shape) != (n,):
             raise ValueError(f"axis {j} of y has length {n}, but its coords have shape {shape}")
         axes.append(AxisOptions(x, periods[j], domains[j], sizes[j], knots[j], degrees[j], False))
         if j not in smoothed:

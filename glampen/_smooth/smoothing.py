@@ -7,10 +7,10 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
+from glampen._axes.coordinates import Coordinates, Period
 from glampen._base import Array, Axes, PerAxis, number
 from glampen._data.folds import Folds
 from glampen._data.observations import Observations
-from glampen._designs.coordinates import Coordinates, Period
 from glampen._designs.design import as_design
 from glampen._families.family import FamilyLike
 from glampen._fitting.continuation import find_start

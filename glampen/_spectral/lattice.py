@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from glampen._axes.coordinates import Coordinates, Period, as_labels, as_numbers, as_period
 from glampen._base import Array
 from glampen._designs.basis import Basis, indicator_basis, read_axis
-from glampen._designs.coordinates import Coordinates, Period, as_labels, as_numbers, as_period
 from glampen._designs.interpolating import InterpolatingBasis
 from glampen._designs.spacing import is_even, is_graded, spread_points, steps_between
 from glampen._runtime import require_memory

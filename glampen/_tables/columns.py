@@ -7,8 +7,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from glampen._axes.coordinates import Coordinates, as_labels
 from glampen._base import Array, reals
-from glampen._designs.coordinates import Coordinates, as_labels
 
 
 class Columns(Protocol):

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 import numpy as np
 from scipy import sparse
 
+from glampen._axes.coordinates import Coordinates, level_codes
 from glampen._base import Array, Matrix, Sparse, integer, number
 from glampen._designs.bspline import bspline_basis
-from glampen._designs.coordinates import Coordinates, level_codes
 from glampen._designs.structure import Levels
 from glampen._penalties.maps import all_pairs, difference_matrix, edge_matrix
 from glampen._storable import storable

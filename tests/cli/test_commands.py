@@ -23,12 +23,6 @@ NAMES = ["--axes", "âge", "day", "--value", "count", "--exposure", "exposure"]
 CLEAN = TABLE.to_csv(index=False, lineterminator="\n")
 
 
-@pytest.fixture(autouse=True)
-def in_a_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.delenv("GLAMPEN_DEBUG", raising=False)
-
-
 def expected(**options):
     return gp.smooth(GRID["count"], family="poisson", lam=0.01, **options).predict().values
 
@@ -99,11 +93,11 @@ def test_tables_as_people_save_them(form):
         (CLEAN + "Total,2021-03-09,9,9\n", "'Total' is not a number", None),
         (CLEAN + "1,2021-03-09,9,9,9\n", "line 50 has 5 fields", None),
         (CLEAN.replace("count", "n"), "no column 'count'", None),
-        (CLEAN.replace("exposure", "exposure,count"), "fields", None),
+        (CLEAN.replace("exposure", "exposure,more"), "fields", None),
         (CLEAN.replace("\n105,2021-03-09,", "\n105,2021-03-09,-"), "negative", None),
         (CLEAN[: CLEAN.index("\n")], "no rows", None),
         ("", "empty", None),
-        (bytes(range(256)), "in.csv has no column 'âge'", None),
+        (bytes(range(256)), "binary file", None),
     ],
     ids=lambda value: value if isinstance(value, str) and len(value) < 40 else "",
 )

@@ -1,0 +1,1 @@
+"""Coordinates along an axis: numbers, dates in any calendar, and labels."""

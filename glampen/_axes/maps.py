@@ -1,0 +1,31 @@
+"""Which axes of an array make a map, and which is time."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+
+from glampen._base import Array
+
+_NORTHWARD = re.compile(
+    r"(?i)(nav_|grid_|r|x)?lat(itude)?s?(_\w+|\d)?|y[ct]?|north(ing)?|south_north"
+)
+_EASTWARD = re.compile(
+    r"(?i)(nav_|grid_|r|x)?long?(itude)?s?(_\w+|\d)?|x[ct]?|east(ing)?|west_east"
+)
+_TIME = re.compile(r"(?i)(valid_)?times?|t|date|day|month|year|band|page")
+
+
+def _first(pattern: re.Pattern[str], names: Sequence[str]) -> int | None:
+    return next((axis for axis, name in enumerate(names) if pattern.fullmatch(str(name))), None)
+
+
+def map_axes(names: Sequence[str]) -> tuple[int, int] | None:
+    """Those that run north and east."""
+    north, east = _first(_NORTHWARD, names), _first(_EASTWARD, names)
+    return None if north is None or east is None else (north, east)
+
+
+def time_axis(names: Sequence[str], coords: Sequence[Array | None]) -> int | None:
+    dated = (axis for axis, x in enumerate(coords) if x is not None and x.dtype.kind in "MO")
+    return next(dated, _first(_TIME, names))

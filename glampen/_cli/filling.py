@@ -1,0 +1,175 @@
+"""The command fill: the user's file, with its holes filled."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import os
+import time
+from argparse import Namespace
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from glampen._axes.maps import map_axes, time_axis
+from glampen._base import CellValues, warn
+from glampen._cli.common import check_outputs, interval_level, read_options
+from glampen._cli.model_options import max_gaps, smooth_options
+from glampen._cli.pictures import Picture
+from glampen._data.containers import Container
+from glampen._data.labels import Labels
+from glampen._files import kinds, reading
+from glampen._files.chunked import computed, own_threads
+from glampen._files.series import Series
+from glampen._files.source import FLAG, Filled, ending
+from glampen._results.filling import with_estimates
+from glampen._results.replacing import hidden_beside, naming_a_full_disk, remove, replacing
+from glampen._smooth.filling import Filling, estimate_holes
+
+EVER_OBSERVED = "ever-observed"
+_LIMITS = ("lower", "upper")
+_LEAST_STEPS = 3  # at which a place is empty, for that to look like land
+
+
+def _targets(out: str, paths: Sequence[Path]) -> list[Path]:
+    """One file for all, or in a folder one for each."""
+    kind, target = kinds.kind_of(paths[0]), Path(out)
+    is_folder = out.endswith(("/", os.sep)) or (target.is_dir() and ending(target) != ".zarr")
+    if is_folder:
+        if not target.is_dir():
+            raise FileNotFoundError(f"cannot write into {out}: the folder does not exist")
+        return [target / path.name for path in paths]
+    is_same = kinds.kind_by_name(target) is kind or ending(target) == ending(paths[0])
+    is_another_format = kind is kinds.TEXT and ending(target) in (".xls", ".ods", ".json", ".h5")
+    if not is_same or is_another_format:
+        raise ValueError(
+            f"fill writes the kind of file that it reads, so {out} must be {kind.name}, such as "
+            f"{target.stem}{ending(paths[0])}; `glampen smooth` writes other kinds"
+        )
+    return [target]
+
+
+def _over_time(labels: Labels) -> tuple[int, ...]:
+    """The axes that leave a place when they are taken away."""
+    if (axis := time_axis(labels.names, labels.coords)) is not None:
+        return (axis,)
+    spatial = map_axes(labels.names)
+    return () if spatial is None else tuple(set(range(len(labels.names))) - set(spatial))
+
+
+def _allowed(
+    text: str | None, mask: CellValues | None, y: CellValues, labels: Labels
+) -> CellValues | None:
+    """From --where: ever-observed, NAME, or NAME=A,B."""
+    if text == EVER_OBSERVED:
+        if not (axes := _over_time(labels)):
+            raise ValueError(f"--where {text} needs an axis of dates, or one that is called time")
+        return ~np.isnan(y).all(axis=axes, keepdims=True)
+    if text is None or mask is None:
+        return None
+    name, _, listed = text.partition("=")
+    if listed:
+        try:
+            return np.isin(mask, [float(own) for own in listed.split(",")])
+        except ValueError:
+            raise ValueError(f"in --where {text}: list numbers after the = sign") from None
+    values = np.asarray(np.unique(np.where(np.isnan(mask), 0, mask)))
+    if np.count_nonzero(values) > 1:
+        shown = ", ".join(f"{own:g}" for own in values[:6])
+        raise ValueError(f"{name} has the values {shown}; say which to fill, as --where {name}=1")
+    return (mask != 0) & ~np.isnan(mask)
+
+
+def _warn_of_land(y: CellValues, holes: CellValues, labels: Labels) -> None:
+    axes = _over_time(labels)
+    has_map = map_axes(labels.names) is not None
+    if not has_map or np.prod([y.shape[j] for j in axes]) < _LEAST_STEPS:
+        return
+    if count := int((np.isnan(y).all(axis=axes) & holes.any(axis=axes)).sum()):
+        warn(
+            f"{count:,} place(s) are never observed, as land is in a map of the sea, and were "
+            f"filled too; to leave them, pass --where {EVER_OBSERVED} or a mask"
+        )
+
+
+def _filled(filling: Filling, flags: Namespace, near: Path, stack: contextlib.ExitStack) -> Filled:
+    holes = with_estimates(filling.holes, filling.means)
+    estimates, *limits = (
+        stack.enter_context(computed(np.where(holes, own, np.nan), near))
+        for own in (filling.means, *filling.limits)
+    )
+    flag = {} if flags.no_flag else {FLAG: (~np.isnan(estimates)).astype(np.int8)}
+    return Filled(estimates, flag | dict(zip(_LIMITS, limits)))
+
+
+def _write(series: Series, filled: Filled, targets: dict[Path, Path], joined: Path | None) -> None:
+    """All the files take their places together, once each is complete."""
+    with contextlib.ExitStack() as scratch, contextlib.ExitStack() as stack, own_threads():
+        pieces = []
+        for index, part in enumerate(series.parts):
+            own = filled.map(lambda values, index=index: series.part_of(index, values))
+            if joined is None:
+                part.write_filled(targets[part.path], own, stack)
+                continue
+            pieces.append(hidden_beside(joined))
+            scratch.callback(remove, pieces[-1])
+            with naming_a_full_disk(joined):
+                part.write_copy(pieces[-1], own)
+        if joined is not None:
+            axis = series.labels.names[series.axis]
+            series.parts[0].join(pieces, axis, stack.enter_context(replacing(joined)))
+
+
+def run_fill(flags: Namespace) -> None:
+    began = time.perf_counter()
+    paths, options = reading.expand(flags.file), read_options(flags)
+    if options.repeats == "sum":
+        raise ValueError("a sum cannot be shared out among rows again; use --repeats mean")
+    mask_name = None if flags.where in (None, EVER_OBSERVED) else flags.where.partition("=")[0]
+    options = dataclasses.replace(options, where=mask_name)
+    level = interval_level(flags, flags.intervals, "they are written only with --intervals")
+    extras = [*(() if flags.no_flag else [FLAG]), *(_LIMITS if flags.intervals else ())]
+    targets = _targets(flags.out, paths)
+    endings = {ending(own) for own in targets}
+    check_outputs(flags, paths, options, targets, endings)
+
+    series, _, arrays = reading.read(paths, options)
+    joined = targets[0] if len(targets) < len(paths) else None
+    if joined is not None and not series.parts[0].can_join:
+        raise ValueError("several such files cannot be written as one; give --out a folder")
+    by_path = dict(zip(paths, targets))
+    outputs = (
+        [joined]
+        if joined
+        else [p for own in series.parts for p in own.outputs(by_path[own.path], extras)]
+    )
+    check_outputs(flags, paths, options, outputs, endings | {".prj"})
+    y, labels = arrays.pop("value"), series.labels
+    picture = Picture(flags, labels, y.shape)
+    allowed = _allowed(flags.where, arrays.pop("where", None), y, labels)
+    settings = smooth_options(flags, labels) | arrays | {"progress": False if flags.quiet else None}
+    filling = estimate_holes(
+        Container(y, labels), allowed, max_gaps(flags, labels), settings, level
+    )
+    if allowed is None:
+        _warn_of_land(y, filling.holes, labels)
+
+    with contextlib.ExitStack() as stack:
+        filled = _filled(filling, flags, targets[0], stack)
+        _write(series, filled, by_path, joined)
+        picture.draw_filling(y, filled.estimates)
+        if not flags.quiet:
+            _report(y, filled, [*outputs, *filter(None, [flags.plot])], time.perf_counter() - began)
+
+
+def _report(y: CellValues, filled: Filled, written: Sequence[Path], seconds: float) -> None:
+    is_filled = ~np.isnan(filled.estimates)
+    count, left = int(is_filled.sum()), int((np.isnan(y) & ~is_filled).sum())
+    print(f"Filled {count:,} of {y.size:,} cells" + (f"; {left:,} stay empty" if left else ""))
+    if not count + left:
+        print("The file has no holes. If a code such as -999 marks them, pass --na=-999")
+    names = ", ".join(map(str, written[:4])) + (
+        f" and {len(written) - 4} more" if written[4:] else ""
+    )
+    print(f"Took {seconds:.1f} s and wrote {names}")

@@ -1,0 +1,143 @@
+"""The commands smooth, predict and info."""
+
+from __future__ import annotations
+
+import sys
+import time
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+
+from glampen._base import CellResult, is_lazy, warn
+from glampen._cli.common import check_outputs, interval_level, read_options
+from glampen._cli.model_options import axis_values, by_axis, smooth_options
+from glampen._cli.pictures import Picture
+from glampen._data.labels import Labelled, Labels
+from glampen._files import kinds, reading, results
+from glampen._files.results import Axis, Results
+from glampen._files.source import ending
+from glampen._results.fit import Fit, grid_of
+from glampen._results.loading import load
+from glampen._smooth.smoothing import smooth
+
+
+def _labels(fit: Fit) -> Labels:
+    """With a name and coordinates for every axis."""
+    grid = grid_of(fit)
+    names, coords = grid.axes()
+    known = grid.labels.originals if grid.labels is not None else {}
+    originals = {j: own for j, own in known.items() if coords[j] is grid.labels.coords[j]}  # type: ignore[union-attr]
+    return Labels(names, list(coords), originals=originals)
+
+
+def _axes(labels: Labels) -> dict[str, Axis]:
+    axes = enumerate(zip(labels.names, labels.coords))
+    return {name: Axis(np.asarray(x), labels.original(j)) for j, (name, x) in axes}
+
+
+def _level(flags: Namespace) -> float | None:
+    has_room = flags.out is None or ending(flags.out) not in results.ONLY_FITTED
+    reason = "--no-intervals leaves them out" if has_room else f"{flags.out} has no room for them"
+    return interval_level(flags, has_room and not flags.no_intervals, reason)
+
+
+def _results(fit: Fit, flags: Namespace, **where: Any) -> dict[str, CellResult]:
+    found = {"fitted": fit.predict(**where)}
+    if flags.out is not None and ending(flags.out) in results.ONLY_FITTED:
+        return found
+    if (level := _level(flags)) is not None and fit.has_standard_errors:
+        found["lower"], found["upper"] = fit.interval(level=level, **where)
+    elif flags.level is not None:
+        warn("this model has no intervals, so --level has no effect")
+    if grid_of(fit).exposure is not None and not where:
+        found["rate"] = fit.predict(exposure=1)
+    if "discounted" in fit.details and not where:
+        found["discounted"] = fit.details["discounted"] * 1.0
+    return found
+
+
+def describe(fit: Fit) -> str:
+    lines = [repr(fit)]
+    for name, axis in _axes(_labels(fit)).items():
+        ends = np.argsort(axis.positions)[[0, -1]]
+        shown = results.axis_texts(Axis(axis.positions[ends], axis.given[ends]))
+        extent = " to ".join(own.lstrip("'") for own in shown)
+        is_categorical = axis.positions.dtype.kind == "U"
+        lines.append(
+            f"  {name:<12} {f'{len(axis.positions)} categories' if is_categorical else extent}"
+        )
+    return "\n".join(lines)
+
+
+def run_smooth(flags: Namespace) -> None:
+    began = time.perf_counter()
+    paths, options = reading.expand(flags.file), read_options(flags)
+    _level(flags)
+    check_outputs(flags, paths, options, [flags.out] if flags.out else [], results.WRITTEN)
+    series, _, arrays = reading.read(paths, options)
+    y, labels = arrays.pop("value"), series.labels
+    is_large = is_lazy(y) and y.size > results.MOST_HELD
+    if is_large and flags.out and ending(flags.out) not in results.BY_CHUNK:
+        raise ValueError("the result is too large to be held in memory; write .zarr or .nc")
+    picture = Picture(flags, labels, y.shape)
+    settings: dict[str, Any] = smooth_options(flags, labels) | arrays
+    fit = smooth(Labelled(y, labels), **settings, progress=False if flags.quiet else None)
+
+    if flags.save is not None:
+        fit.save(flags.save)
+    if flags.out is not None:
+        Results(_results(fit, flags), _axes(_labels(fit))).write(flags.out, series)
+        exposure = arrays.get("exposure", np.zeros(0))
+        if not is_lazy(exposure) and (count := np.isnan(exposure).sum()):
+            warn(f"{count} cell(s) have no exposure, so they have a rate but no fitted value")
+    picture.draw_fit(fit, y)
+    if not flags.quiet:
+        written = ", ".join(str(path) for path in (flags.out, flags.plot, flags.save) if path)
+        done = written or "nothing: see --out, --plot and --save"
+        print(f"{describe(fit)}\nTook {time.perf_counter() - began:.1f} s and wrote {done}")
+
+
+def run_info(flags: Namespace) -> None:
+    model = load(flags.model)
+    print(describe(model) if isinstance(model, Fit) else model)
+
+
+def _load_fit(flags: Namespace) -> Fit:
+    fit = load(flags.model)
+    fit = getattr(fit, "best", fit)
+    if not isinstance(fit, Fit):
+        raise ValueError(f"{flags.model} holds a {type(fit).__name__}, and predict needs one fit")
+    if (flags.points or flags.at) and grid_of(fit).structure.takes_rows:
+        raise ValueError("a model of a Table predicts new rows in Python: fit.predict(data)")
+    return fit
+
+
+def run_predict(flags: Namespace) -> None:
+    options = read_options(flags)
+    if flags.points is None:
+        options.refuse_all_but((), "predict without --points")
+    _level(flags)
+    inputs = [own for own in (flags.model, flags.points) if own is not None]
+    check_outputs(flags, inputs, options, [flags.out] if flags.out else [], results.WRITTEN)
+    fit = _load_fit(flags)
+    labels, where = _labels(fit), dict[str, Any]()
+    if flags.points is not None:
+        columns = kinds.read_points(flags.points, labels, options)
+        where["points"] = np.array([np.array(list(own), object) for own in columns]).T
+        labels = labels.moved(columns)
+    elif flags.at:
+        at = by_axis(
+            "--at", flags.at, labels.names, lambda text, axis: axis_values(text, labels, axis)
+        )
+        where["at"] = [(at or {}).get(axis) for axis in range(len(labels.names))]
+        labels = labels.moved(where["at"])
+    if where and (grid_of(fit).exposure is not None or grid_of(fit).offset is not None):
+        warn("at new coordinates the fitted values are rates: for exposure 1 and offset 0")
+    arrays = _results(fit, flags, **where)
+    found = Results(arrays, _axes(labels), scattered=flags.points is not None)
+    if flags.out is None:
+        found.write_rows(sys.stdout)
+    else:
+        found.write(flags.out)
+        print(f"Wrote {arrays['fitted'].size:,} fitted values to {flags.out}")

@@ -1,0 +1,73 @@
+"""NIfTI images, through nibabel."""
+
+from __future__ import annotations
+
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from glampen._base import Array, CellValues, optional
+from glampen._data.labels import Labels
+from glampen._data.packing import Packing
+from glampen._files import source
+from glampen._files.arrays.geotiff import TOO_LARGE
+from glampen._files.options import ReadOptions
+from glampen._files.source import Filled, Source
+
+_AXES = ("i", "j", "k", "time", "u", "v", "w")  # voxel indices, which need not be x, y and z
+
+
+def _nibabel() -> Any:
+    return optional("nibabel", "nifti")
+
+
+class Image(Source):
+    def __init__(self, path: Path, options: ReadOptions) -> None:
+        options.refuse_names("a NIfTI image")
+        unreadable = (
+            _nibabel().filebasedimages.ImageFileError,
+            _nibabel().spatialimages.HeaderDataError,
+        )
+        try:
+            self._image = image = _nibabel().load(path, mmap=False)
+            source.require_room(path, image.shape, TOO_LARGE)
+            self._stored = image.dataobj.get_unscaled()
+        except PermissionError:
+            raise
+        except (OSError, EOFError, zlib.error, *unreadable) as error:
+            raise source.cut_short(path, error) from None
+        source.check_numbers(str(path), self._stored.dtype)
+        attrs = {"scale_factor": image.dataobj.slope, "add_offset": image.dataobj.inter}
+        packing = Packing.from_attributes(self._stored.dtype, attrs)
+        self._packing = packing.with_codes(options.numeric_codes())
+        self.series_axis = 3 if len(image.shape) > 3 else None
+        names = source.axis_names(options.axes, _AXES[: len(image.shape)])
+        labels = Labels(names, [None] * len(names))
+        super().__init__(path, {"value": self._packing.unpack(self._stored)}, labels)
+
+    def _save(self, path: Path, stored: Array, slope: float, inter: float) -> None:
+        image = type(self._image)(stored, None, self._image.header)
+        image.set_data_dtype(stored.dtype)
+        image.header.set_slope_inter(slope, inter)  # or else nibabel would choose another scale
+        if stored.dtype != self._stored.dtype:
+            image.header["cal_min"] = image.header["cal_max"] = 0
+        image.to_filename(path)
+
+    def write_copy(self, path: Path, filled: Filled) -> None:
+        stored = self._stored.copy("K")
+        source.put_estimates(stored, self._packing, filled.estimates)
+        self._save(path, stored, self._packing.scale, self._packing.offset)
+
+    def write_like(self, path: Path, values: CellValues) -> None:
+        is_flag = values.dtype.kind != "f"
+        dtype = np.uint8 if is_flag else np.result_type(self._stored.dtype, np.float32)
+        self._save(path, np.asarray(values).astype(dtype), 1.0, 0.0)
+
+
+def write_image(path: Path, values: Array) -> None:
+    """From another format, which says nothing of where the voxels lie."""
+    is_long = max(values.shape) > np.iinfo(np.int16).max
+    kind = _nibabel().Nifti2Image if is_long else _nibabel().Nifti1Image
+    kind(values, None).to_filename(path)

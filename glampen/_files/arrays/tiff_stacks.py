@@ -1,0 +1,135 @@
+"""TIFF files of several pages, as microscopes write them, through tifffile."""
+
+from __future__ import annotations
+
+import logging
+import shutil
+import struct
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from glampen._base import Array, CellValues, optional
+from glampen._data.labels import Labels
+from glampen._data.packing import Packing
+from glampen._files import source
+from glampen._files.arrays.geotiff import TOO_LARGE, GeoTIFF
+from glampen._files.options import ReadOptions
+from glampen._files.source import Filled, Source
+
+_AXES = {"T": "time", "Z": "z", "C": "channel", "S": "sample", "Y": "y", "X": "x"}
+_NO_DATA_TAG = 42113
+_PASSED_BY_NAME = (270, 282, 283, 296, 305)  # the tags of description, resolution and software
+_LOSSLESS = ("NONE", "LZW", "ADOBE_DEFLATE", "DEFLATE", "PACKBITS", "ZSTD", "LZMA")
+
+
+def _tifffile() -> Any:
+    return optional("tifffile", "rasters")
+
+
+class _Complaints(logging.Handler):
+    """tifffile only logs that pages are missing, and goes on with the rest."""
+
+    def __init__(self) -> None:
+        super().__init__(logging.ERROR)
+        self.messages: list[str] = []
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.messages.append(record.getMessage())
+
+
+def _count_pages(path: Path) -> int:
+    """Those of full size. A file that lacks part of any page is refused."""
+    complaints, logger = _Complaints(), logging.getLogger("tifffile")
+    logger.addHandler(complaints)
+    try:
+        with _tifffile().TiffFile(path) as file:
+            pages = [page for page in file.pages if not (page.is_reduced or page.is_mask)]
+            ends = [
+                a + b for own in file.pages for a, b in zip(own.dataoffsets, own.databytecounts)
+            ]
+            count = max(len(pages), file.series[0].size // pages[0].size)
+    except (ValueError, IndexError, struct.error) as error:
+        raise source.cut_short(path, error) from None
+    finally:
+        logger.removeHandler(complaints)
+    if complaints.messages or max(ends, default=0) > path.stat().st_size:
+        raise source.cut_short(path, "some of its pages are not all there")
+    return count
+
+
+class _Stack(Source):
+    series_axis = 0
+
+    def __init__(self, path: Path, options: ReadOptions) -> None:
+        options.refuse_names("a TIFF")
+        with _tifffile().TiffFile(path) as file:
+            series, page = file.series, file.pages.first
+            if len({own.shape for own in series}) > 1:
+                raise ValueError(f"the pages of {path} differ in size, and make no one array")
+            whole = (len(series),) * (len(series) > 1) + series[0].shape
+            source.require_room(path, whole, TOO_LARGE)
+            self._stored = np.stack([own.asarray() for own in series]).reshape(whole)
+            letters = "Q" * (len(series) > 1) + series[0].axes
+            self._offset = series[0].dataoffset if len(series) == 1 else None
+            self._byte_order = file.byteorder
+            attrs = {"nodata": page.nodata} if _NO_DATA_TAG in page.tags else {}
+        source.check_numbers(str(path), self._stored.dtype)
+        packing = Packing.from_attributes(self._stored.dtype, attrs)
+        self._packing = packing.with_codes(options.numeric_codes())
+        defaults = [_AXES.get(own, f"page{j or ''}") for j, own in enumerate(letters)]
+        coords = [
+            np.arange(1, n + 1).astype(str) if own in "CS" else None  # channels have no order
+            for own, n in zip(letters, whole)
+        ]
+        names = source.axis_names(options.axes, defaults)
+        super().__init__(path, {"value": self._packing.unpack(self._stored)}, Labels(names, coords))
+
+    def write_copy(self, path: Path, filled: Filled) -> None:
+        stored = self._stored.copy()
+        source.put_estimates(stored, self._packing, filled.estimates)
+        if self._offset is None:
+            self._rewrite(path, stored)
+            return
+        shutil.copyfile(self.path, path)  # the numbers lie in one piece, and nothing else moves
+        with path.open("r+b") as stream:
+            stream.seek(self._offset)
+            stream.write(stored.astype(stored.dtype.newbyteorder(self._byte_order)).tobytes())
+
+    def _rewrite(self, path: Path, stored: Array) -> None:
+        tifffile = _tifffile()
+        written_anew = {*tifffile.TIFF.TAG_FILTERED, *_PASSED_BY_NAME}
+        with (
+            tifffile.TiffFile(self.path) as file,
+            tifffile.TiffWriter(path, bigtiff=file.is_bigtiff, byteorder=file.byteorder) as copy,
+        ):
+            pages = [page.aspage() for series in file.series for page in series.pages]
+            for page, values in zip(pages, stored.reshape(-1, *pages[0].shape)):
+                is_lossless = page.compression.name in _LOSSLESS
+                copy.write(
+                    values,
+                    photometric="rgb" if page.photometric.name == "YCBCR" else page.photometric,
+                    planarconfig=page.planarconfig if page.samplesperpixel > 1 else None,
+                    extrasamples=page.extrasamples or None,
+                    colormap=page.colormap,
+                    compression=page.compression if is_lossless else "zlib",
+                    description=page.description.encode() or None,
+                    software=page.software or False,
+                    resolution=page.resolution,
+                    resolutionunit=page.resolutionunit,
+                    extratags=[tag.astuple() for tag in page.tags if tag.code not in written_anew],
+                    metadata=None,
+                )
+
+    def write_like(self, path: Path, values: CellValues) -> None:
+        write_stack(path, np.asarray(values))
+
+
+def write_stack(path: Path, values: Array) -> None:
+    dtype = np.float32 if values.dtype.kind == "f" else np.uint8
+    _tifffile().imwrite(path, np.atleast_2d(values).astype(dtype), photometric="minisblack")
+
+
+def read_tiff(path: Path, options: ReadOptions) -> Source:
+    return _Stack(path, options) if _count_pages(path) > 1 else GeoTIFF(path, options)

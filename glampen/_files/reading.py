@@ -1,0 +1,112 @@
+"""From the names on the command line to arrays: the data, and the files that go with them."""
+
+from __future__ import annotations
+
+import dataclasses
+import glob
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from glampen._base import CellValues, dimensions
+from glampen._data.labels import Labelled, Labels
+from glampen._files.kinds import Kind, kind_of
+from glampen._files.options import ROLES, ReadOptions
+from glampen._files.series import Series, natural_order
+from glampen._files.source import Source, ending
+
+
+class SideFile(NamedTuple):
+    path: Path
+    name: str | None  # of a column or variable in it
+
+
+def expand(names: Sequence[Path]) -> list[Path]:
+    """Patterns too, which Windows leaves to the program."""
+    paths: list[Path] = []
+    for name in names:
+        is_pattern = glob.has_magic(str(name)) and not name.exists()
+        matches = sorted(glob.glob(str(name)), key=natural_order) if is_pattern else [str(name)]
+        if not matches:
+            raise FileNotFoundError(f"no file matches {name}")
+        paths += map(Path, matches)
+    if len(set(map(os.path.realpath, paths))) < len(paths):
+        raise ValueError("a file is named twice")
+    if len(names) > 1 and list(map(str, names)) == sorted(map(str, names)):  # as a shell sorts
+        paths.sort(key=natural_order)
+    return paths
+
+
+def side_files(options: ReadOptions) -> dict[str, SideFile]:
+    """The roles that name a file, as FILE or FILE:NAME, and no column or variable."""
+    found = {}
+    for role, text in options.roles.items():
+        file, _, name = text.rpartition(":")
+        for own in (SideFile(Path(text), None), SideFile(Path(file), name)):
+            if role != "value" and ending(own.path) and own.path.exists():
+                found[role] = own
+    return found
+
+
+def _named_like(labels: Labels, shape: tuple[int, ...], side: Source) -> Labels:
+    """The side file's axes under the names of ours."""
+    own, own_shape = side.labels, side.arrays["value"].shape
+    if side.has_names and set(own.names) <= set(labels.names):
+        return own
+    if side.has_names and set(own.names) & set(labels.names) and len(own_shape) != len(shape):
+        return own  # the alignment will name the dimension that is not ours
+    count = len(own_shape)
+    if count == len(shape) or own_shape == shape[-count:]:
+        return Labels(labels.names[-count:], own.coords)
+    if own_shape == shape[:count]:
+        return Labels(labels.names[:count], own.coords)
+    raise ValueError(
+        f"{side.path} has {dimensions(own_shape)} cells, and the data {dimensions(shape)}"
+    )
+
+
+def _read_side(file: SideFile, kind: Kind, series: Series, options: ReadOptions) -> CellValues:
+    """It is read like the data, as far as it is of their kind."""
+    names = series.labels.names
+    is_table = "layout" in kind.flags
+    own = dataclasses.replace(
+        options.only(kind.flags).without(ROLES),
+        axes=names if is_table else None,
+        value=file.name or options.value,
+        is_side_file=True,
+        may_lack_value=file.name is None,
+    )
+    side = kind.read(file.path, own)
+    labels = _named_like(series.labels, series.arrays["value"].shape, side)
+    values = Labelled(side.arrays["value"], labels)
+    return series.labels.align(str(file.path), values)  # type: ignore[return-value]
+
+
+class Contents(NamedTuple):
+    series: Series
+    kind: Kind
+    arrays: dict[str, CellValues]  # by role
+
+
+def read(paths: Sequence[Path], options: ReadOptions) -> Contents:
+    kinds = list(map(kind_of, paths))
+    if len(set(kinds)) > 1:
+        raise ValueError(f"the files are of several kinds: {sorted({own.name for own in kinds})}")
+    sides = side_files(options)
+    side_kinds = {role: kind_of(file.path) for role, file in sides.items()}
+    kind = kinds[0]
+    options.refuse_all_but(
+        {flag for own in (kind, *side_kinds.values()) for flag in own.flags}, kind.name
+    )
+    within = options.only(kind.flags).without(sides)
+    series = Series([kind.read(path, within) for path in paths])
+    arrays = dict(series.arrays)
+    for role, file in sides.items():
+        own = dataclasses.replace(options, na=()) if role == "where" else options
+        arrays[role] = _read_side(file, side_kinds[role], series, own)
+    if "weights" in arrays:  # a missing weight is zero
+        arrays["weights"] = np.where(np.isnan(arrays["weights"]), 0.0, arrays["weights"])
+    return Contents(series, kind, arrays)

@@ -1,0 +1,169 @@
+"""Several files as one array."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from glampen._base import Array, CellValues, is_lazy, optional
+from glampen._data.indexes import pack
+from glampen._data.labels import Labels, find
+from glampen._files.arrays.geotiff import dates_in
+from glampen._files.source import Source
+
+_NEW_AXIS = "time"
+
+
+def natural_order(name: object) -> list[object]:
+    """A key by which scan2 comes before scan10."""
+    return [int(own) if k % 2 else own for k, own in enumerate(re.split(r"(\d+)", str(name)))]
+
+
+def _vary(coords: Sequence[Any]) -> bool:
+    return coords[0] is not None and not all(np.array_equal(own, coords[0]) for own in coords)
+
+
+def _units(labels: Labels, name: str) -> object:
+    known = {} if labels.extra is None else labels.extra["coords"]
+    return known[name][2].get("units") if name in known else None
+
+
+class Series:
+    """The files follow each other along one axis. If each is one step, that is a new first axis."""
+
+    def __init__(self, parts: Sequence[Source]) -> None:
+        first = parts[0].labels
+        for part in parts[1:]:
+            has_coords = [own is not None for own in part.labels.coords]
+            if (part.labels.names, has_coords) != (
+                first.names,
+                [x is not None for x in first.coords],
+            ):
+                raise ValueError(f"{part.path} has other axes than {parts[0].path}")
+            for name in (
+                own for own in first.names if _units(part.labels, own) != _units(first, own)
+            ):
+                raise ValueError(f"{part.path} has {name} in other units than {parts[0].path}")
+        self.parts, self.labels, self.axis, self._is_new = list(parts), first, 0, False
+        if len(parts) > 1:
+            self._arrange()
+
+    @property
+    def changed_axes(self) -> set[str]:
+        """Those whose coordinates are not the first file's."""
+        first = dict(zip(self.parts[0].labels.names, self.parts[0].labels.coords))
+        axes = zip(self.labels.names, self.labels.coords)
+        return {name for name, own in axes if name not in first or _vary([own, first[name]])}
+
+    def _arrange(self) -> None:
+        by_axis = list(zip(*(part.labels.coords for part in self.parts)))
+        varying = [axis for axis, coords in enumerate(by_axis) if _vary(coords)]
+        apart = [j for j in varying if _are_apart(by_axis[j])]
+        if varying and not apart:
+            names = [self.labels.names[j] for j in varying]
+            raise ValueError(f"the files overlap along {names}; each must have steps of its own")
+        if apart:
+            self.axis = next((j for j in apart if by_axis[j][0].dtype.kind in "MO"), apart[0])
+            self.parts.sort(key=lambda part: np.sort(part.labels.coords[self.axis])[0])  # type: ignore[arg-type]
+            self.labels = self.parts[0].labels.moved(
+                [self._union(j) if j in varying else None for j in range(len(by_axis))]
+            )
+        elif (axis := self.parts[0].series_axis) is not None and not _is_timed(by_axis[axis][0]):
+            self.axis, count = axis, sum(own.arrays["value"].shape[axis] for own in self.parts)
+            self.labels = self.labels.moved(
+                [np.arange(count) if j == axis else None for j in range(len(by_axis))]
+            )
+        else:
+            self._add_axis(by_axis)
+
+    def _union(self, axis: int) -> Any:
+        positions = np.concatenate([part.labels.coords[axis] for part in self.parts])
+        given = [part.labels.original(axis) for part in self.parts]
+        whole = given[0].append(given[1:]) if hasattr(given[0], "append") else np.concatenate(given)
+        firsts = np.unique(positions, return_index=True)[1]
+        return whole[np.sort(firsts) if axis == self.axis else firsts]
+
+    def _add_axis(self, by_axis: Sequence[Sequence[Any]]) -> None:
+        if any(_is_timed(own[0]) for own in by_axis) or _NEW_AXIS in self.labels.names:
+            raise ValueError("the files cover the same times; each must have steps of its own")
+        known = [part.date for part in self.parts if part.date is not None]
+        dates = np.concatenate(known) if len(known) == len(self.parts) else None
+        dates = dates_in([part.path.name for part in self.parts]) if dates is None else dates
+        if dates is not None:
+            if len(np.unique(dates)) < len(dates):
+                raise ValueError("some of the files are for the same time")
+            self.parts, dates = [self.parts[k] for k in np.argsort(dates)], np.sort(dates)
+        old, extra = self.labels, self.labels.extra
+        if extra is not None:
+            coords = {k: own for k, own in extra["coords"].items() if k != _NEW_AXIS}
+            step: dict[str, object] = (
+                {} if dates is None else {_NEW_AXIS: ((_NEW_AXIS,), pack(dates), {})}
+            )
+            extra = extra | {"coords": coords | step}
+        originals = {axis + 1: own for axis, own in old.originals.items()}
+        self.labels = dataclasses.replace(
+            old, names=(_NEW_AXIS, *old.names), coords=[dates, *old.coords], extra=extra
+        )
+        self.labels.originals, self._is_new = originals, True
+
+    def _places(self, part: Source) -> dict[int, Array]:
+        """Of the part's coordinates among those of all, along the axes where they differ."""
+        pairs = enumerate(zip(part.labels.coords, self.labels.coords[self._is_new :]))
+        return {
+            axis: places
+            for axis, (own, whole) in pairs
+            if own is not None and whole is not None and (axis != self.axis or self._is_new)
+            if _vary([own, whole]) and (places := find(own, whole)) is not None
+        }
+
+    def _spread(self, part: Source, role: str) -> CellValues:
+        """On the coordinates of all, with holes at those that it lacks."""
+        values = np.broadcast_to(part.arrays[role], part.arrays["value"].shape)
+        for axis, places in self._places(part).items():
+            source = np.full(len(self.labels.coords[axis]), -1)  # type: ignore[arg-type]
+            source[places] = np.arange(len(places))
+            is_there = (source >= 0).reshape(-1, *[1] * (values.ndim - axis - 1))
+            values = np.where(is_there, np.take(values, source, axis), np.nan)
+        return values[None] if self._is_new else values
+
+    @functools.cached_property
+    def arrays(self) -> dict[str, CellValues]:
+        if len(self.parts) == 1:
+            return self.parts[0].arrays
+        arrays = {}
+        for role in self.parts[0].arrays:
+            pieces = [self._spread(part, role) for part in self.parts]
+            if len({own.shape[: self.axis] + own.shape[self.axis + 1 :] for own in pieces}) > 1:
+                raise ValueError("the files differ in shape, and make no one series")
+            library = optional("dask.array", "dask") if any(map(is_lazy, pieces)) else np
+            arrays[role] = library.concatenate(pieces, self.axis)
+        return arrays
+
+    def part_of(self, index: int, values: CellValues) -> CellValues:
+        """The cells of one file."""
+        if len(self.parts) == 1:
+            return values
+        if self._is_new:
+            return values[index]
+        lengths = [part.arrays["value"].shape[self.axis] for part in self.parts]
+        values = values[
+            (slice(None),) * self.axis + (slice(sum(lengths[:index]), sum(lengths[: index + 1])),)
+        ]
+        for axis, places in self._places(self.parts[index]).items():
+            values = np.take(values, places, axis)
+        return values
+
+
+def _are_apart(coords: Sequence[Array]) -> bool:
+    if len({own.dtype.kind in "iuf" or own.dtype.kind for own in coords}) > 1:
+        raise ValueError("the files have coordinates of different kinds along one axis")
+    return len(np.unique(np.concatenate(coords))) == sum(len(np.unique(own)) for own in coords)
+
+
+def _is_timed(coords: Array | None) -> bool:
+    return coords is not None and coords.dtype.kind in "MO"

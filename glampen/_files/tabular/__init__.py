@@ -1,0 +1,1 @@
+"""Long tables and matrices: in text, in workbooks and in Parquet."""

@@ -1,0 +1,164 @@
+"""A column of text, and the numbers in it. A form with two readings is an error, never a guess."""
+
+from __future__ import annotations
+
+import functools
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from glampen._base import Array
+
+MISSING = {
+    *("", "na", "n/a", "n.a.", "nan", "nat", "null", "none", "nil", "missing"),
+    *("#n/a", "#na", "<na>", "\\n", ".", "..", "...", "-", "--", "\u2013", "\u2014", "?"),
+}
+UNSTORED_FORMULA = "\x1e"  # begins a workbook's formula whose value the file does not hold
+_TRUTHS = {"true": 1.0, "false": 0.0}
+_PLAIN = str.maketrans({"\u2212": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'"})
+_NUMBER = {
+    point: re.compile(
+        rf"[+-]?((\d+|[1-9]\d{{0,2}}([{group} ']\d{{3}})+)([{point}]\d*)?"
+        rf"|[{point}]\d+)([eE][+-]?\d+)?"
+    )
+    for point, group in (".,", ",.")
+}
+_UNGROUPED = {
+    point: re.compile(rf" *[+-]?(\d+[{point}]?\d*|[{point}]\d+)([eE][+-]?\d+)? *", re.ASCII)
+    for point in ".,"
+}
+_BETWEEN, _LEADING_ZERO = "\x1f", "\x1d"
+_DIGITS_ALIKE = str.maketrans("023456789" + _LEADING_ZERO, "1111111110")
+
+
+def tidy(cell: str) -> str:
+    """Without padding, invisible marks, or the guards that keep a spreadsheet from a formula."""
+    cell = cell.strip(" \t\r\n\ufeff\u200b\xa0\x1a\x00")
+    if cell.startswith('="') and cell.endswith('"'):
+        return cell[2:-1]
+    cell = cell if cell.isascii() else unicodedata.normalize("NFC", cell)
+    return cell[1:] if cell.startswith("'") and not cell[1:].endswith("'") else cell
+
+
+class Distinct(NamedTuple):
+    cells: list[str]  # tidy
+    codes: Array  # the place of each row among them
+
+
+class Column:
+    def __init__(self, name: str, cells: Sequence[str], lines: Sequence[int] | Array) -> None:
+        self.name = name
+        self.cells = cells
+        self.lines = lines
+
+    @functools.cached_property
+    def shapes(self) -> list[str]:
+        """Each cell with its digits made alike, but for a leading zero. A million numbers have few
+        shapes, and the shape decides how a number is read."""
+        text = _BETWEEN + _BETWEEN.join(self.cells)
+        for before in (_BETWEEN, "-", "+", " ", "\u2212"):
+            text = text.replace(before + "0", before + _LEADING_ZERO)
+        shapes = text.translate(_DIGITS_ALIKE).split(_BETWEEN)[1:]
+        return shapes if len(shapes) == len(self.cells) else list(self.cells)
+
+    @functools.cached_property
+    def specimens(self) -> dict[str, str]:
+        """The first cell of each shape."""
+        return dict(reversed(dict(zip(self.shapes[::-1], self.cells[::-1])).items()))
+
+    @functools.cached_property
+    def distinct(self) -> Distinct:
+        cells = self.cells
+        if any(tidy(own) != own for own in self.specimens.values()):
+            tidied = {own: tidy(own) for own in set(cells)}
+            cells = [tidied[own] for own in cells]
+        place = {cell: k for k, cell in enumerate(dict.fromkeys(cells))}
+        return Distinct(list(place), np.fromiter(map(place.__getitem__, cells), np.intp))
+
+    def fault(self, cell: str, problem: str) -> ValueError:
+        row = next(k for k, own in enumerate(self.cells) if tidy(own) == cell)
+        if cell.startswith(UNSTORED_FORMULA):
+            cell = cell[1:]
+            problem = "is a formula whose value is not stored; open the workbook and save it"
+        return ValueError(f"line {self.lines[row]}, {self.name}: {cell!r} {problem}")
+
+
+def number_in(cell: str, point: str) -> float | None:
+    text = cell.translate(_PLAIN).removesuffix("+")  # an open class, such as the age 110+
+    if not _NUMBER[point].fullmatch(text):
+        return None
+    return float(re.sub("[, ']" if point == "." else "[. ']", "", text).replace(",", "."))
+
+
+def is_number(cell: str) -> bool:
+    return any(number_in(cell, point) is not None for point in ".,")
+
+
+def decimal_mark(columns: Iterable[Column], separator: str, given: str | None) -> str:
+    """The decimal mark that the cells agree on."""
+    if given is not None:
+        return given
+    proof: dict[str, str] = {}
+    doubt: ValueError | None = None
+    for column in columns:
+        specimens = list(map(tidy, column.specimens.values()))
+        has_whole = any(cell.isdigit() for cell in specimens)
+        may_group_by_points = separator == ";" or (separator == "\t" and has_whole)
+        for cell in (cell for cell in specimens if "." in cell or "," in cell):
+            readings = [point for point in ".," if number_in(cell, point) is not None]
+            if len(readings) == 1:
+                proof.setdefault(readings[0], cell)
+                if len(proof) > 1:
+                    other = proof["," if readings[0] == "." else "."]
+                    problem = f"has another decimal mark than {other!r}; make them alike"
+                    raise column.fault(cell, problem)
+            elif readings and doubt is None and ("," in cell or may_group_by_points):
+                problem = "may have a decimal mark or group thousands"
+                doubt = column.fault(cell, f"{problem}; set --decimal . or --decimal ,")
+    if doubt is not None and not proof:
+        raise doubt
+    return next(iter(proof), ".")
+
+
+class Numbers(NamedTuple):
+    values: Array  # NaN where there is none
+    others: dict[str, Array]  # the tidy cells that are no numbers, and the rows of each
+
+
+def read_numbers(column: Column, point: str) -> Numbers:
+    simple = {shape for shape in column.specimens if _UNGROUPED[point].fullmatch(shape)}
+    is_simple = np.fromiter(map(simple.__contains__, column.shapes), bool, len(column.cells))
+    cells, values = np.array(column.cells, object), np.full(len(is_simple), np.nan)
+    texts = cells[is_simple].tolist()
+    values[is_simple] = texts if point == "." else [own.replace(",", ".") for own in texts]
+    rows: dict[str, list[int]] = {}
+    for row in np.flatnonzero(~is_simple).tolist():
+        rows.setdefault(column.cells[row], []).append(row)
+    others: dict[str, Array] = {}
+    for cell, own in zip(map(tidy, rows), rows.values()):
+        if (number := number_in(cell, point)) is None:
+            others[cell] = np.append(others.get(cell, np.zeros(0, int)), own)
+        else:
+            values[own] = number
+    return Numbers(values, others)
+
+
+def is_missing(cell: str, spellings: Sequence[str]) -> bool:
+    return cell.lower() in MISSING or cell in spellings
+
+
+def read_values(column: Column, point: str, missing: Sequence[str] = ()) -> Array:
+    """With NaN where a value is missing. `missing` are further spellings of that."""
+    values, others = read_numbers(column, point)
+    for cell, rows in others.items():
+        if is_missing(cell, missing):
+            continue
+        if cell.lower() not in _TRUTHS:
+            raise column.fault(cell, "is not a number; if it marks a hole, pass it to --na")
+        values[rows] = _TRUTHS[cell.lower()]
+    codes = [number_in(code, point if "," in code else ".") for code in missing]
+    values[np.isin(values, [code for code in codes if code is not None])] = np.nan
+    return values

@@ -1,0 +1,146 @@
+"""Where a matrix begins, and whether it has labels. Its holes are data, and must move nothing."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from glampen._base import Array, warn
+from glampen._files.options import ReadOptions
+from glampen._files.tabular.columns import is_missing, is_number, number_in
+from glampen._files.tabular.sheets import Row, Sheet
+
+# A first row or column is like the data if it lies no further from the second than this many
+# times the usual step between neighbours.
+_LIKE_DATA = 4
+_LEAST_TELLING = 4  # values in a row; fewer may be in order by chance
+
+
+class Layout(NamedTuple):
+    first_line: int  # of the values
+    first_field: int  # of the labels if there are any, or else of the values
+    width: int
+    header: Row | None  # None for a matrix without labels
+
+
+def _number(cell: str) -> float:
+    readings = (number_in(cell, point) for point in ".,")
+    return next((own for own in readings if own is not None), np.nan)
+
+
+def _is_data(cells: Sequence[str], na: Sequence[str]) -> bool:
+    return all(is_number(cell) or is_missing(cell, na) for cell in cells)
+
+
+def _numbers(rows: Sequence[Row], start: int, stop: int) -> Array:
+    padded = [(row.cells + [""] * stop)[start:stop] for row in rows]
+    return np.array([list(map(_number, cells)) for cells in padded]).reshape(len(rows), -1)
+
+
+def _is_like_data(numbers: Array) -> bool:
+    """Whether the first row of these could be one of the others."""
+    first, steps = np.abs(np.diff(numbers[:2], axis=0)), np.abs(np.diff(numbers[1:], axis=0))
+    if np.isnan(first).all() or np.isnan(steps).all():
+        return not np.isnan(numbers[0]).all()
+    return bool(np.nanmedian(first) <= _LIKE_DATA * np.nanmean(steps))
+
+
+def _is_ordered(values: Array) -> bool:
+    steps = np.diff(values)
+    return len(values) > 1 and bool((steps > 0).all() or (steps < 0).all())
+
+
+def _is_a_count(values: Array) -> bool:
+    return values[0] in (0, 1) and bool((np.diff(values) == 1).all())
+
+
+def _top(sheet: Sheet, na: Sequence[str]) -> int:
+    """The first row under any title."""
+    usual = sheet.usual_width
+    for k, row in enumerate(sheet.head):
+        has_all_fields = len(row.cells) >= usual or not sheet.separator
+        is_full = row.width >= usual > 1 and sum(map(bool, row.cells)) > 1
+        if is_full or (has_all_fields and _is_data(row.cells, na)):
+            return k
+    return 0
+
+
+def _short_header(sheet: Sheet, top: int, na: Sequence[str]) -> Row | None:
+    """R leaves out the header's field over the labels of the rows."""
+    if top == 0 or not sheet.separator:
+        return None
+    above, first = sheet.head[top - 1], sheet.head[top]
+    is_one_short = above.width == len(above.cells) == len(first.cells) - 1 > 1
+    numbers = _numbers(sheet.head[top:], 1, len(first.cells))
+    is_data = _is_data(first.cells[1:], na) and _is_like_data(numbers) and first.cells[0]
+    return Row(above.line, ["", *above.cells]) if is_one_short and is_data else None
+
+
+def _has_labels(rows: Sequence[Row], start: int, na: Sequence[str]) -> bool | None:
+    """None if that is not clear."""
+    stop = max(row.width for row in rows[:-1] or rows)
+    rows = [row for row in rows if len(row.cells) > start]
+    corner, *across = (rows[0].cells + [""] * stop)[start:stop]
+    down = [row.cells[start] for row in rows[1:] if row.width > start + 1]
+    if not across or not down:
+        return False if _is_data(rows[0].cells, na) else None
+    if not _is_data([corner, *across], na):
+        is_long = len(set(down)) < len(down) or not _is_data(rows[1].cells[start + 1 :], na)
+        are_names = any(cell[:1].isalpha() for cell in across)
+        could_be_long = are_names and corner and _is_data(down, na)
+        return None if is_long or could_be_long else True
+    if not _is_data(down, na):
+        return True if is_missing(corner, na) else None
+    numbers = _numbers([rows[0], *(row for row in rows[1:] if row.width > start + 1)], start, stop)
+    edges = (numbers[:, 1:], numbers[1:].T)  # the first row of each is an edge
+    ordered = [_is_ordered(own[0]) for own in edges]
+    unlike = [not _is_like_data(own) for own in edges]
+    if corner:
+        whole, steps = np.array_equal(numbers[0], numbers[0].round()), np.diff(numbers[0])
+        is_even = whole and len(steps) > 1 and steps[0] != 0 and (steps == steps[0]).all()
+        stand_out = zip(ordered, unlike, (own.shape[1] >= _LEAST_TELLING for own in edges))
+        return None if is_even or any(map(all, stand_out)) else False
+    are_counts = all(_is_a_count(own[0]) for own in edges)
+    is_complete = not any(np.isnan(own[0]).any() for own in edges)
+    if is_complete and (are_counts or all(unlike) or (all(ordered) and any(unlike))):
+        return True
+    return None if any(unlike) or (all(ordered) and is_complete) else False
+
+
+def _first_line_of_matrix(sheet: Sheet, top: int) -> int:
+    """Empty rows at the start are holes, unless they set a title off."""
+    if top == 0:
+        return 1
+    return sheet.head[top - 1].line + 1 if sheet.usual_width == 1 else sheet.head[top].line
+
+
+def _matrix(sheet: Sheet, top: int, is_asked_for: bool) -> Layout:
+    rows = sheet.head[top:]
+    width = max(row.width for row in rows)
+    length = len(rows[0].cells) if sheet.separator else max(row.width for row in sheet.rows())
+    if length == width + 1 and sheet.separator and not is_asked_for:
+        warn("every row ends in a separator; if a column of holes follows it, set --layout matrix")
+        length = width
+    return Layout(_first_line_of_matrix(sheet, top), 0, length, None)
+
+
+def find_layout(sheet: Sheet, options: ReadOptions) -> Layout:
+    top = _top(sheet, options.na)
+    rows = sheet.head[top:]
+    if options.layout == "matrix":
+        return _matrix(sheet, top, True)
+    if (header := _short_header(sheet, top, options.na)) is not None:
+        return Layout(header.line + 1, 0, len(header.cells), header)
+    start = min(next(k for k, cell in enumerate(row.cells) if cell) for row in rows)
+    has_labels = options.layout == "wide" or _has_labels(rows, start, options.na)
+    if has_labels is None:
+        raise ValueError(
+            f"the layout is not clear from line {rows[0].line}, {rows[0].cells[:6]}; for a long "
+            "table name its columns with --axes and --value, or else set --layout wide (labels "
+            "in the first row and column) or --layout matrix (no labels)"
+        )
+    if not has_labels:
+        return _matrix(sheet, top, False)
+    return Layout(rows[0].line + 1, start, rows[0].width, rows[0])

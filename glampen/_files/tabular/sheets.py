@@ -1,0 +1,196 @@
+"""Rows of text, wherever they come from, and where among them the table is."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import re
+import unicodedata
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from glampen._base import Array
+from glampen._files.tabular.columns import Column, is_number, tidy
+
+_HEAD = 300  # rows by which the layout is judged
+_PREAMBLE = 100  # of those, where the header is sought
+_NOTE_WORDS = re.compile(r"^[#*]|: |\.$|^(?i:notes?|sources?)\b")
+
+
+class Row(NamedTuple):
+    line: int  # its last, if a quoted cell spans several
+    cells: list[str]
+
+    @property
+    def width(self) -> int:
+        """Without the empty cells at its end."""
+        return next((k for k in range(len(self.cells), 0, -1) if self.cells[k - 1]), 0)
+
+    def tidy(self) -> Row:
+        return Row(self.line, list(map(tidy, self.cells)))
+
+
+class Body(NamedTuple):
+    columns: list[Sequence[str]]
+    lines: Array
+    lengths: Array  # how many fields each row has in the file
+    headers: dict[int, int]  # the same for the header and its repeats, by line
+
+    def column(self, name: str, field: int) -> Column:
+        return Column(name, self.columns[field], self.lines)
+
+
+class NewRow(NamedTuple):
+    after: int  # a row of the body, or -1
+    copied: dict[int, int]  # by field, the row whose cell it takes
+    values: dict[int, float]  # by field
+    extras: list[float]
+
+
+class Edit(NamedTuple):
+    """Changes to a body: new values in some of its cells, further columns, and further rows."""
+
+    rows: Array
+    fields: Array
+    values: Array
+    columns: dict[str, Array]
+    new_rows: Sequence[NewRow] = ()
+
+
+class Sheet:
+    """One way to read a file."""
+
+    separator = ""  # none in a workbook, whose rows end with their last value
+    guessed_encoding = ""
+    name = ""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    def rows(self) -> Iterator[Row]:
+        """All of them, as they are."""
+        raise NotImplementedError
+
+    def rectangle(self, first_line: int, length: int) -> list[Sequence[str]] | None:
+        """The columns from this line on, if each line is a row of that length, and if there is a
+        quick way to get them."""
+        return None
+
+    def write(self, path: Path, body: Body, edit: Edit, point: str) -> None:
+        """A copy of the file with these changes."""
+        raise NotImplementedError
+
+    @functools.cached_property
+    def head(self) -> list[Row]:
+        """The first rows that are not empty."""
+        return list(
+            itertools.islice((own for row in self.rows() if (own := row.tidy()).width), _HEAD)
+        )
+
+    @functools.cached_property
+    def usual_width(self) -> int:
+        return int(np.percentile([row.width for row in self.head], 60, method="higher"))
+
+
+def key(name: str) -> str:
+    """A name as it is compared: letter case, spaces and underscores do not count."""
+    return re.sub(r"[\s_\-\"]+", "", unicodedata.normalize("NFKC", name).casefold()).lstrip("#")
+
+
+def find_header(sheet: Sheet, names: Sequence[str]) -> Row | None:
+    """The first row that holds all the names."""
+    wanted = set(map(key, names))
+    return next((row for row in sheet.head[:_PREAMBLE] if wanted <= set(map(key, row.cells))), None)
+
+
+def _is_comment(row: Row) -> bool:
+    return row.width == 1 and row.cells[0].startswith("#") and row.cells[0].lower() != "#n/a"
+
+
+def _is_note(row: Row, earlier: Sequence[Row], sheet: Sheet) -> bool:
+    """Under a table. A label with nothing but holes beside it is none."""
+    text = row.cells[0]
+    if row.width != 1 or " " not in text or is_number(text) or len(earlier) < 2:
+        return _is_comment(row)
+    last = earlier[-1].tidy()
+    is_apart = row.line > last.line + 1 or (bool(sheet.separator) and len(row.cells) == 1)
+    is_unlike = last.cells[0][:1].isdigit() and not text[0].isdigit()
+    return is_apart or is_unlike or bool(_NOTE_WORDS.search(text))
+
+
+def _is_empty(row: Row) -> bool:
+    return not any(map(tidy, row.cells))
+
+
+def _without_notes(rows: list[Row], sheet: Sheet) -> list[Row]:
+    """Nor the empty rows that set them off."""
+    filled = [k for k in range(max(len(rows) - _PREAMBLE, 0), len(rows)) if not _is_empty(rows[k])]
+    table = [k for k in filled if rows[k].tidy().width > 1 or sheet.usual_width == 1]
+    for k in (k for k in filled if k > max(table, default=-1) or sheet.usual_width == 1):
+        earlier = [rows[j] for j in filled if j < k]
+        if earlier and _is_note(rows[k].tidy(), earlier, sheet):
+            return [row for row in rows if row.line <= earlier[-1].line]
+    return rows
+
+
+def _is_plain(columns: list[Sequence[str]], header: Row | None) -> bool:
+    """Whether no row can be a comment, a note, a repeat of the header, or empty."""
+    last = Row(0, [own[-1] for own in columns]).tidy()
+    if last.width <= 1 or any("#" in own for own in set(columns[0])):
+        return False
+    if header is None:
+        return True
+    field = next(k for k, own in enumerate(header.cells) if own)
+    if header.cells[field] in map(tidy, set(columns[field])):
+        return False
+    return "" not in map(tidy, set(columns[0]))
+
+
+def _rows_of_data(sheet: Sheet, first_line: int, header: Row | None) -> tuple[list[Row], list[Row]]:
+    """And the repeats of the header. Without a header, an empty row is a row of holes."""
+    rows = _without_notes([row for row in sheet.rows() if row.line >= first_line], sheet)
+    while rows and not rows[-1].cells:
+        rows.pop()
+    data, repeats = [], []
+    for row in rows:
+        first = tidy(row.cells[0]) if row.cells else ""
+        if first.startswith("#") and _is_comment(row.tidy()):
+            continue
+        if not first and _is_empty(row):
+            is_a_line_only = sheet.separator and len(row.cells) <= 1 < sheet.usual_width
+            if header is not None or is_a_line_only:
+                continue
+        is_repeat = header is not None and first == header.cells[0] and not is_number(first)
+        if is_repeat and header is not None and row.tidy().cells == header.cells:
+            repeats.append(row)
+        else:
+            data.append(row)
+    return data, repeats
+
+
+def read_body(sheet: Sheet, first_line: int, width: int, header: Row | None) -> Body:
+    """The rows from that line on. Comments, notes and repeats of the header are left out."""
+    length = width if header is None else len(header.cells)
+    headers = {} if header is None else {header.line: length}
+    columns = sheet.rectangle(first_line, length)
+    if columns is not None and _is_plain(columns, header):
+        count = len(columns[0])
+        return Body(columns, np.arange(count) + first_line, np.full(count, length), headers)
+    rows, repeats = _rows_of_data(sheet, first_line, header)
+    if not rows:
+        raise ValueError("the table has a header but no rows")
+    for line, cells in (row for row in rows if len(row.cells) != length):
+        is_short = len(cells) < width and sheet.separator and width > 1
+        if is_short or any(map(tidy, cells[length:])):
+            cause = "is the file cut short? Mend" if is_short and line == rows[-1].line else "mend"
+            raise ValueError(
+                f"line {line} has {len(cells)} fields, but the table has {width}; {cause} the "
+                "line, or set --sep if the separator was mistaken"
+            )
+    columns = list(itertools.zip_longest(*(row.cells for row in rows), fillvalue=""))
+    columns += [[""] * len(rows)] * (length - len(columns))
+    lines, lengths = np.array([(row.line, len(row.cells)) for row in rows]).T
+    return Body(columns, lines, lengths, headers | {own.line: length for own in repeats})

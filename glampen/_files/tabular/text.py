@@ -1,0 +1,235 @@
+"""Delimited text: reading it in any encoding, and writing it again with some fields changed."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import io
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from glampen._files.options import ReadOptions
+from glampen._files.source import cut_short
+from glampen._files.tabular import compression
+from glampen._files.tabular.sheets import Body, Edit, NewRow, Row, Sheet
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32-le",
+    codecs.BOM_UTF32_BE: "utf-32-be",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
+}
+_CODE_PAGES = (
+    *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254"),
+    *("cp932", "gbk", "cp949", "mac_roman"),
+)
+_BYTE_ORDER_MARK = "\ufeff"
+_QUOTED = r'"(?:[^"]|"")*"'
+_LEAST_FOR_PANDAS = 100_000  # characters; on fewer, importing it takes longer than parsing
+_LINE = re.compile(r"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+")
+
+
+class Text(NamedTuple):
+    content: str
+    encoding: str
+    mark: str  # the byte-order mark, if it has one
+    is_guess: bool = False
+
+
+def wide_encoding(raw: bytes) -> str | None:
+    """UTF-16 or UTF-32, by its mark or by its zeros."""
+    if marked := next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None):
+        return marked
+    even, odd = (raw[start:2000:2].count(0) for start in (0, 1))
+    if max(even, odd) > len(raw[:2000]) / 4 > 4 * min(even, odd):
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+def _decoded(raw: bytes, encoding: str, is_guess: bool = False) -> Text:
+    content = raw.decode(encoding)
+    mark = _BYTE_ORDER_MARK if content.startswith(_BYTE_ORDER_MARK) else ""
+    return Text(content.removeprefix(mark), encoding, mark, is_guess)
+
+
+def _texts(path: Path, given: str | None) -> Iterator[Text]:
+    """The possible ones, likeliest first."""
+    raw = compression.read_bytes(path)
+    encoding = given or wide_encoding(raw)
+    try:
+        text = _decoded(raw, encoding or "utf-8")
+    except (UnicodeError, LookupError) as error:
+        ends_early = "truncated" in str(error) or "unexpected end" in str(error)
+        if ends_early and (encoding or not raw[: getattr(error, "start", 0)].isascii()):
+            raise cut_short(path, error) from None
+        if encoding is not None:
+            message = f"the file cannot be read as {encoding} ({error}); set --encoding"
+            raise ValueError(message) from None
+    else:
+        yield text
+        return
+    for page in _CODE_PAGES:
+        try:
+            yield _decoded(raw, page, is_guess=True)
+        except UnicodeError:
+            continue
+
+
+def text_sheets(path: Path, options: ReadOptions) -> Iterator[Sheet]:
+    """The ways to read a file, by encoding and separator."""
+    given = {"tab": "\t", "\\t": "\t", "space": " "}.get(options.sep or "", options.sep)
+    if given is not None and len(given) != 1:
+        raise ValueError(f"--sep must be one character, tab or space; got {given!r}")
+    for text in _texts(path, options.encoding):
+        for separator in given or [own for own in "\t;|," if own in text.content] + [" "]:
+            yield TextSheet(path, text, separator)
+
+
+def _split_ending(line: str) -> tuple[str, str]:
+    content = line.rstrip("\r\n")
+    return content, line[len(content) :]
+
+
+class TextSheet(Sheet):
+    def __init__(self, path: Path, text: Text, separator: str) -> None:
+        super().__init__(path)
+        self.text = text
+        self.separator = separator
+        self.guessed_encoding = text.encoding if text.is_guess else ""
+
+    def _lines(self) -> Iterator[str]:
+        return (match[0] for match in _LINE.finditer(self.text.content))
+
+    def rows(self) -> Iterator[Row]:
+        lines = self._lines()
+        if self.separator == " ":
+            lines = (line.strip(" \t\r\n").replace("\t", " ") for line in lines)
+        reader = csv.reader(lines, delimiter=self.separator, skipinitialspace=True)
+        try:
+            for cells in reader:
+                yield Row(reader.line_num, cells)
+        except csv.Error as error:
+            raise ValueError(f"line {reader.line_num} cannot be read: {error}") from None
+
+    def rectangle(self, first_line: int, length: int) -> list[Sequence[str]] | None:
+        content = self.text.content
+        if len(content) < _LEAST_FOR_PANDAS or self.separator == " " or "\0" in content:
+            return None
+        start = sum(len(line) for _, line in zip(range(first_line - 1), self._lines()))
+        content = content[start:].rstrip("\r\n")
+        try:
+            import pandas as pd
+
+            table = pd.read_csv(
+                io.BytesIO(content.encode()),
+                sep=self.separator,
+                header=None,
+                dtype=object,
+                na_filter=False,
+                skip_blank_lines=False,
+                skipinitialspace=True,
+            )
+        except (ImportError, ValueError):  # the slow way finds the line, and says what is wrong
+            return None
+        columns: list[Sequence[str]] = [table[name].tolist() for name in table.columns]
+        # pandas pads short rows without a word, but they leave separators missing.
+        separators = content.count(self.separator)
+        if '"' in content:
+            cells = "".join(map("".join, columns))
+            separators -= cells.count(self.separator)
+            if "\n" in cells or "\r" in cells:
+                return None
+        is_whole = len(columns) == length and separators == len(table) * (length - 1)
+        return columns if is_whole else None
+
+    def _records(self) -> list[str]:
+        """By line, counted from 1. A row of several lines stands at its last."""
+        records, first = ["", *self._lines()], 1
+        for line, _ in self.rows() if '"' in self.text.content else ():
+            records[first : line + 1] = [""] * (line - first) + ["".join(records[first : line + 1])]
+            first = line + 1
+        return records
+
+    def _field_spans(self, record: str) -> list[tuple[int, int]]:
+        if self.separator == " ":
+            return [match.span() for match in re.finditer(rf"{_QUOTED}|[^ \t]+", record)]
+        separator = re.escape(self.separator)
+        pattern = rf"{separator}(?: *{_QUOTED})?[^{separator}]*"
+        return [
+            (own.start(), own.end() - 1) for own in re.finditer(pattern, self.separator + record)
+        ]
+
+    def _number(self, value: float, point: str) -> str:
+        if np.isnan(value):
+            return "NA" if self.separator == " " else ""
+        text = repr(float(value)).removesuffix(".0").replace(".", point)
+        return f'"{text}"' if self.separator in text else text
+
+    def _with_values(self, record: str, values: dict[int, float], point: str) -> str:
+        content, end = _split_ending(record)
+        places = self._field_spans(content) or [(0, 0)]
+        for field in sorted(values, reverse=True):
+            start, stop = places[field]
+            content = content[:start] + self._number(values[field], point) + content[stop:]
+        return content + end
+
+    def _appended(self, record: str, padding: int, cells: Sequence[str]) -> str:
+        content, end = _split_ending(record)
+        return self.separator.join([content, *[""] * padding, *cells]) + end
+
+    def _new_record(self, row: NewRow, originals: Sequence[str], length: int, point: str) -> str:
+        cells = [self._number(row.values.get(field, np.nan), point) for field in range(length)]
+        for field, source in row.copied.items():
+            content = _split_ending(originals[source])[0]
+            cells[field] = content[slice(*self._field_spans(content)[field])]
+        return self.separator.join(cells + [self._number(own, point) for own in row.extras])
+
+    def write(self, path: Path, body: Body, edit: Edit, point: str) -> None:
+        records, lines = self._records(), body.lines.tolist()
+        originals = [records[line] for line in lines]
+        changes: dict[int, dict[int, float]] = {}
+        for row, field, value in zip(*(own.tolist() for own in edit[:3])):
+            changes.setdefault(lines[row], {})[field] = value
+        for line, values in changes.items():
+            records[line] = self._with_values(records[line], values, point)
+        longest = max(int(body.lengths.max()), *body.headers.values(), 0)
+        if edit.columns:
+            self._add_columns(records, body, edit, longest, point)
+        newline = next(filter(None, (_split_ending(own)[1] for own in records)), "\n")
+        for new in edit.new_rows:
+            line = lines[new.after] if new.after >= 0 else min(body.headers)
+            content, end = _split_ending(records[line])
+            records[line] = (
+                content + newline + self._new_record(new, originals, longest, point) + end
+            )
+        self.save(path, records)
+
+    def _add_columns(
+        self, records: list[str], body: Body, edit: Edit, longest: int, point: str
+    ) -> None:
+        needs_quotes = re.compile(f'[{re.escape(self.separator)}"\n]').search
+        names = ['"' + n.replace('"', '""') + '"' if needs_quotes(n) else n for n in edit.columns]
+        for line, length in body.headers.items():
+            records[line] = self._appended(records[line], longest - length, names)
+        texts = []
+        for values in edit.columns.values():
+            distinct, which = np.unique(values, return_inverse=True)
+            texts.append(np.array([self._number(own, point) for own in distinct], object)[which])
+        for line, length, *cells in zip(body.lines.tolist(), body.lengths.tolist(), *texts):
+            records[line] = self._appended(records[line], longest - length, cells)
+
+    def save(self, path: Path, records: Sequence[str]) -> None:
+        """In the encoding of the original."""
+        with compression.text_writer(path, self.text.encoding, self.path) as stream:
+            stream.write(self.text.mark + "".join(records))
+
+    def around(self, body: Body) -> tuple[str, str, str]:
+        """The text before the body, the body, and the text after it."""
+        records, start, stop = self._records(), min(body.headers) + 1, body.lines[-1] + 1
+        middle = "".join(records[start:stop])
+        newline = "" if middle.endswith(("\r", "\n")) else _split_ending(records[start - 1])[1]
+        return "".join(records[:start]), middle + newline, "".join(records[stop:])
