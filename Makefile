@@ -1,13 +1,28 @@
 # Each target makes the virtual environment that it needs.
 PYTHON ?= python3
 
-.PHONY: demo test lint benchmark
+# The kernels, which lean on numba's internals, and a test of each extra.
+QUICK_TESTS = tests/tensor tests/solvers/test_large.py tests/solvers/test_variation.py \
+	tests/smooth/test_fill.py tests/files tests/data/test_coordinates.py tests/cli/test_fill_arrays.py \
+	tests/cli/test_fill_tables.py tests/test_plot_and_sklearn.py
+
+.PHONY: demo test test-oldest lint docs pictures benchmark
 
 demo: .venv-demo/ready
 	.venv-demo/bin/python -m glampen demo
 
 test: .venv/ready
 	.venv/bin/python -m pytest -q -n 2
+
+test-oldest: .venv-oldest/ready
+	.venv-oldest/bin/python -m pytest -q -n 2 $(QUICK_TESTS)
+
+docs: .venv/ready
+	.venv/bin/python -m sphinx -q -E --fail-on-warning docs build/docs
+	@echo "Open build/docs/index.html"
+
+pictures: .venv/ready
+	GLAMPEN_PICTURES=$(CURDIR)/docs/images .venv/bin/python -m pytest -q tests/test_docs.py -k test_page
 
 lint: .venv/ready
 	.venv/bin/ruff check .
@@ -25,4 +40,10 @@ benchmark: .venv/ready
 .venv/ready: pyproject.toml
 	$(PYTHON) -m venv .venv
 	.venv/bin/python -m pip install -q -e '.[dev]'
+	touch $@
+
+.venv-oldest/ready: pyproject.toml
+	$(PYTHON) -m venv .venv-oldest
+	$(PYTHON) .ci/oldest.py > .venv-oldest/constraints.txt
+	.venv-oldest/bin/python -m pip install -q -c .venv-oldest/constraints.txt -e '.[test]'
 	touch $@

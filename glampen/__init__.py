@@ -6,7 +6,7 @@ import typing as _typing
 from glampen import datasets, terms
 from glampen._base import ConvergenceWarning, GlampenWarning
 from glampen._designs.basis import Basis, fourier_basis, indicator_basis, polynomial_basis
-from glampen._designs.binning import bin_points
+from glampen._designs.binning import Binned, bin_points
 from glampen._designs.bspline import bspline_basis
 from glampen._designs.design import Design
 from glampen._designs.term import Term
@@ -23,6 +23,7 @@ from glampen._families.family import (
 from glampen._families.links import Link
 from glampen._files.grid import to_grid
 from glampen._files.labelled import accepts_labels as _accepts_labels
+from glampen._inference.bootstrap import Bootstrap
 from glampen._models import fitting as _entries
 from glampen._models import mode as _mode
 from glampen._models import reduced_rank as _reduced_rank
@@ -68,7 +69,8 @@ fit_mode = _accepts_labels(_mode.fit_mode)
 segment = _accepts_labels(_segmentation.segment)
 
 __all__ = [
-    "GDPG", "L0", "MCP", "PIRLS", "SCAD", "Basis", "Binomial", "Bounds", "ConvergenceWarning",
+    "GDPG", "L0", "MCP", "PIRLS", "SCAD", "Basis", "Binned", "Binomial", "Bootstrap",
+    "Bounds", "ConvergenceWarning",
     "CrossValidation", "Design", "Differences", "ElasticNet", "Family", "Fit", "Gamma", "Gaussian",
     "GlampenWarning", "Graph", "GroupLasso", "InverseGaussian", "Lasso", "Link", "Lq",
     "NegativeBinomial", "Pairs", "Path", "Penalty", "Poisson", "Ridge", "Segmentation",

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any, SupportsIndex, TypeVar
 
+T = TypeVar("T")
 Class = TypeVar("Class", bound=type)
 
 TAGS: dict[type, str] = {}
@@ -63,3 +65,10 @@ def storable(tag: str) -> Callable[[Class], Class]:
     """
     STORABLE.add(tag)
     return picklable(tag)
+
+
+def copy_of(instance: T, memo: dict[int, object] | None) -> T:
+    """For `copy`, which would otherwise leave out what a pickle does. With a memo it is deep."""
+    twin = type(instance).__new__(type(instance))
+    vars(twin).update(vars(instance) if memo is None else copy.deepcopy(vars(instance), memo))
+    return twin

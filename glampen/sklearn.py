@@ -67,6 +67,15 @@ class SmoothRegressor(RegressorMixin, BaseEstimator):
     features_ : ndarray of int
         The columns that are the axes of `model_`.
     n_features_in_ : int
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from glampen.sklearn import SmoothRegressor
+    >>> x = np.random.default_rng(0).random((500, 2))
+    >>> y = np.sin(6 * x[:, 0]) * x[:, 1]
+    >>> SmoothRegressor().fit(x, y).score(x, y) > 0.95
+    True
     """
 
     def __init__(

@@ -2,24 +2,27 @@
 
 A page's blocks run in order in one scope and one folder: `python` blocks as code, `pycon` blocks as
 doctests, and the lines of `sh` blocks that begin with `glampen`.
+With GLAMPEN_PICTURES set, the pictures that they draw go to that folder.
 """
 
 import doctest
 import inspect
+import os
 import pathlib
 import re
 import shlex
+import shutil
 
 import matplotlib.pyplot as plt
 import pytest
-from oracles import data_file
+from oracles import data_file, problem
 
 import glampen as gp
 from glampen._cli.commands import main
 
 TOP = pathlib.Path(__file__).parents[1]
 PAGES = [TOP / "README.md", *sorted((TOP / "docs").glob("*.md"))]
-DATA = re.compile(r"(?:pickups|neuron)\.npz|(?:sweden\w+|beta_blocker|births|munich\w+)\.csv")
+DATA = re.compile(r"(?:pickups|neuron)\.npz|(?:beta_blocker|births|munich\w+)\.csv")
 
 
 def run_doctest(text, scope):
@@ -33,7 +36,7 @@ def run_doctest(text, scope):
 def test_page(page, tmp_path, monkeypatch):
     text, scope = page.read_text("utf-8"), {"__name__": "example"}
     for link in re.findall(r"\]\((?!http)([^)#]+)", text):
-        assert (page.parent / link).exists(), link
+        assert link.startswith("images/") or (page.parent / link).exists(), link
     monkeypatch.chdir(tmp_path)
     plt.switch_backend("Agg")
     for kind, code in re.findall(r"(?ms)^```(python|pycon|sh)\n(.*?)^```", text):
@@ -48,11 +51,56 @@ def test_page(page, tmp_path, monkeypatch):
         for command in commands:
             assert main(shlex.split(command, comments=True)) == 0
     plt.close("all")
+    for name in re.findall(r"\]\(images/(.*?)\)", text):
+        assert (tmp_path / name).exists(), f"no example draws {name}"
+        if folder := os.environ.get("GLAMPEN_PICTURES"):
+            shutil.copyfile(tmp_path / name, pathlib.Path(folder, name))
 
 
 @pytest.mark.parametrize("name", [name for name in gp.__all__ if name != "__version__"])
-def test_public_names_are_documented(name):
+def test_public_names_are_documented(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     text = inspect.getdoc(getattr(gp, name))
     assert text
     run_doctest(text, {})
-    assert any(re.search(rf"\b{name}\b", page.read_text("utf-8")) for page in PAGES)
+    reference = "".join(page.read_text("utf-8") for page in TOP.glob("docs/reference/*.rst"))
+    assert re.search(rf"(?m):: (glampen\.)?{name}$", reference)
+
+
+def test_the_regressors_example():
+    run_doctest(inspect.getdoc(gp.sklearn.SmoothRegressor), {})
+
+
+def test_the_table_of_methods_is_true(tmp_path):
+    bases, y = problem(2)
+    gp.smooth(y).save(tmp_path / "m.npz")
+    fits = [
+        *(gp.smooth(y, penalty=own) for own in ("pspline", "spectral", "lasso")),
+        *(gp.fit(bases, y, penalty=own, lam=0.01) for own in ("ridge", "lasso")),
+        gp.fit_median(bases, y, penalty="ridge", lam=0.01),
+        gp.fit_reduced_rank(bases, y, lam=0.001),
+        gp.load(tmp_path / "m.npz"),
+    ]
+    calls = [
+        lambda fit: fit.derivative({0: 1}),
+        lambda fit: fit.interval(),
+        lambda fit: fit.sample(2),
+        lambda fit: fit.refit(),
+        lambda fit: fit.bootstrap(4),
+        lambda fit: fit.settings,
+    ]
+
+    def works(call, fit):
+        try:
+            call(fit)
+        except (ValueError, AttributeError):
+            return "no"
+        return "yes"
+
+    for fit in fits:
+        assert fit.residuals(y).shape == fit.fill(y).shape == y.shape
+        assert fit.criterion("gcv") > 0 < len(fit.summary())
+    rows = re.findall(r"(?m)^\|.*?\| ((?:(?:yes|no) \| ?)+)$", (TOP / "docs/fits.md").read_text())
+    assert [re.findall("yes|no", row) for row in rows] == [
+        [works(call, fit) for call in calls] for fit in fits
+    ]

@@ -70,6 +70,13 @@ def bin_points(
     -------
     Binned
         The named tuple ``(y, weights, coords, edges)``.
+
+    Examples
+    --------
+    >>> import numpy as np, glampen as gp
+    >>> counts = gp.bin_points(np.random.default_rng(0).random((500, 2)), bins=10)
+    >>> counts.y.shape, int(counts.y.sum())
+    ((10, 10), 500)
     """
     columns = point_columns(points)
     origins = [origin_of(column) for column in columns]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
@@ -183,7 +184,7 @@ class Tweedie(Family):
     ----------
     link : str or Link
     power : float
-        Strictly between 1 (Poisson) and 2 (Gamma).
+        Strictly between 1 (Poisson) and 2 (Gamma). It may stand first: ``Tweedie(1.3)``.
     """
 
     link: Any = "log"
@@ -191,6 +192,10 @@ class Tweedie(Family):
     _domain = "negative values, which the Tweedie family does not allow; mark them NaN"
 
     def __post_init__(self) -> None:
+        if isinstance(self.link, numbers.Real):
+            if self.power != Tweedie.power and self.power != self.link:
+                raise TypeError("Tweedie got two powers; name the link, as in link='log'")
+            self.link, self.power = Tweedie.link, float(self.link)
         super().__post_init__()
         self.power = number("power", self.power, 1, 2, strict=True)
 
@@ -215,12 +220,14 @@ class NegativeBinomial(_Counts):
     link : str or Link
     dispersion : float, optional
         By default it is estimated by maximum likelihood at each lambda, between 1e-6 and 1e4,
-        and found as ``fit.family.dispersion``.
+        and found as ``fit.family.dispersion``. It may stand first: ``NegativeBinomial(0.5)``.
     """
 
     dispersion: float | None = None
 
     def __post_init__(self) -> None:
+        if isinstance(self.link, numbers.Real) and self.dispersion is None:
+            self.link, self.dispersion = NegativeBinomial.link, float(self.link)
         super().__post_init__()
         if self.dispersion is not None:
             self.dispersion = number("dispersion", self.dispersion, strict=True)

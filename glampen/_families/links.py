@@ -32,6 +32,17 @@ class Link:
         """The derivative of `mu`."""
         raise NotImplementedError
 
+    def __eq__(self, other: object) -> bool:
+        is_built_in = type(self) in LINKS.values()  # which have no parameters
+        return self is other or (is_built_in and type(other) is type(self))
+
+    def __hash__(self) -> int:
+        return hash(type(self))
+
+    def __repr__(self) -> str:
+        """A built-in link shows as its name, which is how a family takes it."""
+        return repr(self.name) if type(self) in LINKS.values() else f"{type(self).__name__}()"
+
 
 @picklable("identity_link")
 class Identity(Link):

@@ -118,6 +118,14 @@ def to_grid(
     Returns
     -------
     DataArray, or a Dataset for a list of columns, shape (n1, ..., nd)
+
+    Examples
+    --------
+    >>> import glampen as gp
+    >>> table = {"age": [60, 60, 61], "year": [2000, 2001, 2000], "deaths": [5, 7, 6]}
+    >>> gp.to_grid(table, ["age", "year"], "deaths").values
+    array([[ 5.,  7.],
+           [ 6., nan]])
     """
     xarray = optional("xarray", "xarray")
     axes = [axes] if isinstance(axes, str) else list(axes)

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from glampen._data.labels import Labels
+from glampen._files import compression
 from glampen._files.arrays.ascii_grids import AsciiGrid
 from glampen._files.arrays.netcdf import read_netcdf
 from glampen._files.arrays.nifti import Image
@@ -17,7 +18,6 @@ from glampen._files.arrays.stores import read_store
 from glampen._files.arrays.tiff_stacks import read_tiff
 from glampen._files.options import ReadOptions
 from glampen._files.source import Source, cut_short, ending
-from glampen._files.tabular import compression
 from glampen._files.tabular.parquet import parquet_columns, read_parquet
 from glampen._files.tabular.reading import read_coordinates, read_text, read_workbook
 from glampen._files.tabular.text import wide_encoding

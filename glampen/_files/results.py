@@ -13,13 +13,12 @@ from glampen._axes import calendars
 from glampen._axes.maps import map_axes
 from glampen._base import Array, CellResult, Dataset, is_lazy, optional
 from glampen._data.labels import is_data_array
-from glampen._files import kinds
+from glampen._files import compression, kinds
 from glampen._files.arrays import geotiff, nifti, numpy_files, stores, tiff_stacks
 from glampen._files.arrays.datasets import REFERENCES, referenced
 from glampen._files.chunked import deferred_interrupts, own_threads
 from glampen._files.series import Series
 from glampen._files.source import ending
-from glampen._files.tabular import compression
 from glampen._files.targets import WRITTEN_ARRAYS, check_writable
 from glampen._results.replacing import replacing
 

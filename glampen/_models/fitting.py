@@ -124,6 +124,26 @@ def fit_path(
     -----
     ConvergenceWarning
         Once, naming the lambdas that did not converge. They are still returned.
+
+    References
+    ----------
+    Lund, Vincent and Hansen (2017). Penalized estimation in large-scale generalized linear array
+    models.
+
+    Oelker and Tutz (2014). A general family of penalties for combining differing types of penalties
+    in generalized structured models.
+
+    Frommlet and Nuel (2016). An adaptive ridge procedure for L0 regularization.
+
+    Examples
+    --------
+    >>> import numpy as np, glampen as gp
+    >>> y = gp.datasets.space_time_field((20, 24, 30)).y
+    >>> bases = [gp.bspline_basis(n, 8) for n in y.shape]
+    >>> path = gp.fit_path(bases, y, penalty="lasso", n_lambdas=20)
+    >>> path.coef.shape, bool(path[0].coef.any())
+    ((20, 8, 8, 8), False)
+    >>> fit = path.select("bic")
     """
     given = read_lambdas(lambdas, n_lambdas, lambda_min_ratio)
     count = n_lambdas if given is None else len(given)
@@ -173,6 +193,25 @@ def fit(
     Returns
     -------
     Fit
+
+    References
+    ----------
+    Lund, Vincent and Hansen (2017). Penalized estimation in large-scale generalized linear array
+    models.
+
+    Oelker and Tutz (2014). A general family of penalties for combining differing types of penalties
+    in generalized structured models.
+
+    Frommlet and Nuel (2016). An adaptive ridge procedure for L0 regularization.
+
+    Examples
+    --------
+    >>> import numpy as np, glampen as gp
+    >>> y = gp.datasets.space_time_field((20, 24, 30)).y
+    >>> bases = [gp.bspline_basis(n, 8) for n in y.shape]
+    >>> fit = gp.fit(bases, y, penalty="lasso", lam=1e-3)
+    >>> fit.converged, fit.coef.shape, fit.predict().shape
+    (True, (8, 8, 8), (20, 24, 30))
     """
     lambdas = np.array([0.0 if lam is None else number("lam", lam)])
     with thread_limit(threads), progress_bar(1, "glampen", progress) as tick:

@@ -265,6 +265,19 @@ def fit_median(
     Returns
     -------
     Fit
+
+    References
+    ----------
+    Oelker (2014). Penalized regression for discrete structures. Dissertation, chapter 6.
+
+    Examples
+    --------
+    >>> import numpy as np, glampen as gp
+    >>> rng = np.random.default_rng(0)
+    >>> x = rng.uniform(0, 2, (5000, 1))
+    >>> y = 2 * x[:, 0] + rng.lognormal(size=5000)  # errors with mode 0.37, median 1 and mean 1.65
+    >>> round(gp.fit_median([x], y).intercept, 1)
+    1.0
     """
     observations = Observations(y, "gaussian", weights, offset)
     return _fit(False, design, observations, penalty, lam, intercept, tol, threads)
@@ -296,6 +309,19 @@ def fit_mode(
     Returns
     -------
     Fit
+
+    References
+    ----------
+    Oelker (2014). Penalized regression for discrete structures. Dissertation, chapter 6.
+
+    Examples
+    --------
+    >>> import numpy as np, glampen as gp
+    >>> rng = np.random.default_rng(0)
+    >>> x = rng.uniform(0, 2, (5000, 1))
+    >>> y = 2 * x[:, 0] + rng.lognormal(size=5000)  # errors with mode 0.37, median 1 and mean 1.65
+    >>> gp.fit_mode([x], y).intercept < 0.6
+    True
     """
     observations = Observations(y, "gaussian", weights, offset)
     return _fit(True, design, observations, penalty, lam, intercept, tol, threads)

@@ -152,6 +152,20 @@ def fit_reduced_rank(
     Fit
         ``details["surface"]`` and ``details["profile"]`` hold the factors' coefficients, with
         length one along the other's axes, so that their product is `coef`.
+
+    References
+    ----------
+    Lund, Vincent and Hansen (2017). Penalized estimation in large-scale generalized linear array
+    models.
+
+    Examples
+    --------
+    >>> import numpy as np, glampen as gp
+    >>> y = gp.datasets.space_time_field((20, 24, 30)).y
+    >>> bases = [gp.bspline_basis(n, 8) for n in y.shape]
+    >>> fit = gp.fit_reduced_rank(bases, y, profile_axes=2, lam=1e-4)
+    >>> np.allclose(fit.details["surface"] * fit.details["profile"], fit.coef)
+    True
     """
     lam, limit = number("lam", lam), integer("max_iter", max_iter, 1)
     for _, summand in summands(penalty):

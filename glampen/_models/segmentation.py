@@ -81,6 +81,17 @@ def segment(
     Returns
     -------
     Segmentation
+
+    References
+    ----------
+    Frommlet and Nuel (2016). An adaptive ridge procedure for L0 regularization.
+
+    Examples
+    --------
+    >>> import numpy as np, glampen as gp
+    >>> y = np.repeat([0.0, 3, 1], 100) + 0.3 * np.random.default_rng(0).standard_normal(300)
+    >>> gp.segment(y).breakpoints.tolist()
+    [100, 200]
     """
     kind = _KINDS[choice("family", family, _KINDS)]
     given = Observations(y, family, weights, exposure=exposure)

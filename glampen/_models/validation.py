@@ -160,6 +160,20 @@ def cross_validate(
     Returns
     -------
     CrossValidation
+
+    References
+    ----------
+    Lund, Vincent and Hansen (2017). Penalized estimation in large-scale generalized linear array
+    models.
+
+    Examples
+    --------
+    >>> import numpy as np, glampen as gp
+    >>> y = gp.datasets.space_time_field((20, 24, 30)).y
+    >>> bases = [gp.bspline_basis(n, 8) for n in y.shape]
+    >>> cv = gp.cross_validate(bases, y, axis=2, n_lambdas=20)  # holds out whole time series
+    >>> cv.scores.shape, cv.one_se.lam >= cv.best.lam
+    ((5, 20), True)
     """
     choice("score", score, ("deviance", "squared_error"))
     values = read_lambdas(lambdas, n_lambdas, lambda_min_ratio)

@@ -18,6 +18,8 @@ from glampen._storable import picklable
 
 ScaledShape: TypeAlias = tuple[float, shapes.Shape]
 
+_ROUNDING = 1e-12  # of the coefficients, by which a difference may pass its bound
+
 
 class Penalty:
     """A penalty J. Penalties add, and scale by non-negative numbers.
@@ -35,8 +37,14 @@ class Penalty:
     __array_ufunc__ = None  # so that a NumPy number times a penalty reaches __rmul__
 
     def value(self, coef: Array) -> float:
-        """J at coefficients shaped ``(p1, ..., pd)``."""
-        raise NotImplementedError(f"{type(self).__name__} does not define value(coef)")
+        """J at coefficients shaped ``(p1, ..., pd)``; for SCAD and MCP, at ``lam = 1``.
+
+        Differences do not wrap here, since only a basis says whether an axis is cyclic.
+        """
+        coef = reals("coef", coef)
+        target = Target(slice(0, coef.size), coef.shape, (False,) * coef.ndim, (), _no_pilot)
+        parts = (part for scale, own in self._summands() for part in own._bind(target, scale))
+        return sum((_value_of(part, coef) for part in parts), 0.0)
 
     def prox(self, coef: Array, step: Any) -> Array:
         """The z, shaped like `coef`, that minimizes ``sum((z - coef)**2 / (2 * step)) + J(z)``."""
@@ -74,6 +82,27 @@ class Penalty:
             if (v := getattr(self, f.name)) is not None and v is not False
         ]
         return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def _no_pilot() -> Array:
+    raise ValueError("adaptive=True needs data; pass the first estimate as adaptive=coef")
+
+
+def _value_of(part: Part, coef: Array) -> float:
+    if isinstance(part, Custom):
+        if type(part.penalty).value is Penalty.value:
+            raise NotImplementedError(f"{type(part.penalty).__name__} does not define value(coef)")
+        return part.scale * float(part.penalty.value(coef))
+    rows = part.map.apply(coef.ravel())
+    if isinstance(part, Box):
+        slack = 0.0 if part.map.identity else _ROUNDING * np.abs(coef).max()
+        return (
+            0.0 if ((part.lower - slack <= rows) & (rows <= part.upper + slack)).all() else np.inf
+        )
+    norms, is_held = part.norms(rows), np.isinf(part.factors)
+    if norms[is_held].any():
+        return np.inf
+    return float(part.shape.value(norms[~is_held], part.factors[~is_held]).sum())
 
 
 @picklable("penalty_sum")

@@ -14,7 +14,7 @@ from glampen._results import storage
 from glampen._results.fit import Fit, detached
 from glampen._results.grid import At
 from glampen._results.path import Path, chosen_fit, detached_path
-from glampen._storable import storable
+from glampen._storable import copy_of, storable
 
 
 @storable("cross_validation")
@@ -99,6 +99,12 @@ class CrossValidation:
     def _detached(self) -> CrossValidation:
         detached(self.best, with_covariance=True)  # shares what it works out with the path's own
         return dataclasses.replace(self, path=detached_path(self.path))
+
+    def __copy__(self) -> CrossValidation:
+        return copy_of(self, None)
+
+    def __deepcopy__(self, memo: dict[int, object]) -> CrossValidation:
+        return copy_of(self, memo)
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self._detached())

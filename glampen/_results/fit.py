@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import os
 from collections.abc import Hashable, Mapping
@@ -234,6 +235,16 @@ class Fit(Surface):
     def __getstate__(self) -> dict[str, object]:
         self._settle()
         return {key: value for key, value in vars(self).items() if key != "_inference"}
+
+    def __copy__(self) -> Fit:
+        return shallow_copy(self)
+
+    def __deepcopy__(self, memo: dict[int, object]) -> Fit:
+        """Unlike a pickle it keeps the data. They never change, so the two share them."""
+        twin = memo[id(self)] = shallow_copy(self)
+        twin._theta, twin._known = self._theta.copy(), dict(self._known)
+        twin.family, twin.details = copy.deepcopy((self.family, self.details), memo)
+        return twin
 
     def __repr__(self) -> str:
         return printing.overview(self, self._model, self._known)

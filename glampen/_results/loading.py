@@ -22,6 +22,13 @@ def load(file: str | os.PathLike[str]) -> Fit | Path | CrossValidation | Segment
     -------
     Fit, Path, CrossValidation or Segmentation
         Whichever was saved. It predicts exactly as the original did.
+
+    Examples
+    --------
+    >>> import numpy as np, glampen as gp
+    >>> gp.smooth(np.sin(np.arange(50) / 8)).save("model.npz")
+    >>> gp.load("model.npz").predict().shape
+    (50,)
     """
     result = storage.read(file)
     if not isinstance(result, Fit | Path | CrossValidation | Segmentation):

@@ -23,7 +23,7 @@ from glampen._results.fit import (
 )
 from glampen._results.grid import At
 from glampen._runtime import require_memory
-from glampen._storable import storable
+from glampen._storable import copy_of, storable
 
 
 @storable("path")
@@ -156,6 +156,12 @@ class Path:
         file : path
         """
         storage.save(detached_path(self), file)
+
+    def __copy__(self) -> Path:
+        return copy_of(self, None)
+
+    def __deepcopy__(self, memo: dict[int, object]) -> Path:
+        return copy_of(self, memo)
 
     def __getstate__(self) -> dict[str, object]:
         return vars(detached_path(self))

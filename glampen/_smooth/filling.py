@@ -63,6 +63,11 @@ def fill(
     Like `y`, in type, dtype and labels
         Observed cells are unchanged to the bit. In an array of integers the means are rounded.
 
+    References
+    ----------
+    Lund, Vincent and Hansen (2017). Penalized estimation in large-scale generalized linear array
+    models, for fitting an array with missing cells.
+
     Examples
     --------
     >>> import numpy as np, glampen as gp

@@ -120,11 +120,24 @@ def _vector_per_axis(
     return per_axis(name, [value] if is_bare else value, d, names)
 
 
+def _is_one_range(domain: Any) -> bool:
+    if isinstance(domain, Mapping) or not hasattr(domain, "__len__") or len(domain) != 2:
+        return False
+    return all(own is not None and np.ndim(own) == 0 for own in domain)
+
+
+def _domains(options: Options, d: int, names: tuple[str, ...]) -> list[Coordinates | None]:
+    """One (low, high) is for all axes."""
+    domain: Any = options.domain
+    return [domain] * d if _is_one_range(domain) else _vector_per_axis("domain", domain, d, names)
+
+
 def _check_separate(given: Observations, options: Options, axis: int) -> None:
     """One value for all axes means for all that are smoothed, but none may be meant for this."""
     for name in options.given("period", "domain", "n_basis", "knots", "order", "lam"):
         value = getattr(options, name)
         is_by_axis = isinstance(value, Mapping | list | tuple | np.ndarray)
+        is_by_axis &= not (name == "domain" and _is_one_range(value))
         if is_by_axis and per_axis(name, value, len(given.shape), given.names)[axis] is not None:
             raise ValueError(f"axis {axis} is not in `along`, so it takes no `{name}`")
 
@@ -138,7 +151,7 @@ def _read_axes(given: Observations, options: Options) -> list[AxisOptions]:
         integer("degree", k, 0) for k in per_axis("degree", options.degree, d, names, _CUBIC)
     ]
     periods = per_axis("period", options.period, d, names)
-    domains = _vector_per_axis("domain", options.domain, d, names)
+    domains = _domains(options, d, names)
     knots = _vector_per_axis("knots", options.knots, d, names)
     sizes = per_axis("n_basis", options.n_basis, d, names)
     smoothed = range(d) if options.along is None else axis_numbers(options.along, d, names)

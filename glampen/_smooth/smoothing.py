@@ -70,10 +70,11 @@ def smooth(
     Parameters
     ----------
     y : array_like, shape (n1, ..., nd)
-        NaN and masked cells are missing. It may be a DataArray or a Dask array.
+        NaN and masked cells are missing. It may be an xarray, pandas or Dask array.
     coords : list or dict of array_like, shapes (n_j,), optional
-        Numbers or dates, in any order and spacing; by default those of a DataArray, or else
-        0, 1, ... Text makes an axis categorical: its levels are drawn toward each other.
+        Numbers or dates, in any order and spacing; by default those of a DataArray or a pandas
+        index, or else 0, 1, ... Month names, age bands and the like are ordered. Other text makes
+        an axis categorical: its levels are drawn toward each other.
     family, weights, offset, exposure, threads, progress
         As for `fit_path`.
     period : float or time span, per axis, optional
@@ -129,6 +130,20 @@ def smooth(
     -----
     GlampenWarning
         If a limit on size binds, or the residuals keep a plain pattern.
+
+    References
+    ----------
+    Lund, Vincent and Hansen (2017). Penalized estimation in large-scale generalized linear array
+    models.
+
+    Examples
+    --------
+    >>> import numpy as np, glampen as gp
+    >>> x = np.linspace(0, 6, 200)
+    >>> y = np.sin(x) + 0.2 * np.random.default_rng(0).standard_normal(200)
+    >>> fit = gp.smooth(y, coords=x)
+    >>> fit.predict([1.5, 4.5]).round()
+    array([ 1., -1.])
     """
     options = Options(
         coords=coords,

@@ -204,7 +204,7 @@ def test_months_since_stay_as_they_are(run):
     xr.testing.assert_identical(new["T"], old["T"])
 
 
-@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("version", [2] if zarr.__version__ < "3" else [2, 3])
 @pytest.mark.filterwarnings("ignore:Consolidated metadata")
 def test_zarr(version, run, refused):
     data = xr.Dataset(

@@ -165,6 +165,12 @@ def test_a_labelled_matrix_keeps_its_order_and_its_empty_rows(run):
     assert_allclose(pd.read_csv("out.csv", index_col=0), TRUTH[:, ::-1], atol=1e-3)
 
 
+def test_a_wide_table_with_remarks_and_its_dates_last(run):
+    write("1,remark,2,day\n1,,2,2020-01-01\n2,dry,,2020-01-02\n3,dry,4,2020-01-03\n4,,5,2020-01-04")
+    assert "['remark'] hold text" in run("fill in.csv --out out.csv")
+    assert lines()[2] == "2,dry,3,2020-01-02"
+
+
 def test_tables_as_r_writes_them(run):
     write('"2000" "2001" "2002"\n"60" 1 2 3\n"61" 2 NA 4\n"62" 3 4 5\n')
     run("fill in.csv --out out.csv")

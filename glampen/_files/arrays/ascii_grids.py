@@ -10,10 +10,9 @@ import numpy as np
 from glampen._base import Array, CellValues
 from glampen._data.labels import Labels
 from glampen._data.packing import Packing
-from glampen._files import source
+from glampen._files import compression, source
 from glampen._files.options import ReadOptions
 from glampen._files.source import Filled, Source
-from glampen._files.tabular import compression
 from glampen._files.tabular.rows import rounded
 
 _HEADER = re.compile(r"(?i)(\s*(?!nan\b)[a-z_]+[ \t]+\S+)+")

@@ -49,7 +49,7 @@ def _from_distinct(column: Column, point: str, date_format: str | None) -> ReadA
         if np.isnat(dates).any():
             problem = "is not a date like the other coordinates; mend or remove the line"
             raise column.fault(distinct[np.isnat(dates).argmax()], problem)
-        zones = (ZONE.search(own) for own in column.specimens.values())
+        zones = (ZONE.search(own) for own in column.specimens)
         is_utc_day = (dates == dates.astype("datetime64[D]")).all()
         return ReadAxis(dates, np.array(distinct) if any(zones) and not is_utc_day else None)
     numbers, others = read_numbers(Column(column.name, distinct, ()), point)

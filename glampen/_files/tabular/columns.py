@@ -5,8 +5,8 @@ from __future__ import annotations
 import functools
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -44,39 +44,76 @@ def tidy(cell: str) -> str:
 
 
 class Distinct(NamedTuple):
-    cells: list[str]  # tidy
+    cells: list[str]
     codes: Array  # the place of each row among them
+
+
+def _factorized(cells: Sequence[str]) -> Distinct:
+    place = {cell: k for k, cell in enumerate(dict.fromkeys(cells))}
+    return Distinct(list(place), np.fromiter(map(place.__getitem__, cells), np.intp, len(cells)))
+
+
+class Cells(Sequence[str]):
+    """The fields of a column, as they stand in the file."""
+
+    def __init__(self, cells: Sequence[str]) -> None:
+        self._cells = cells
+
+    def __len__(self) -> int:
+        return len(self._cells)
+
+    def __getitem__(self, row: Any) -> Any:
+        return self._cells[row]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._cells)
+
+    def take(self, rows: Array) -> list[str]:
+        return [self._cells[row] for row in rows.tolist()]
+
+    def distinct(self) -> Distinct:
+        return _factorized(self._cells)
+
+    def shapes(self) -> Distinct:
+        """With the digits made alike, but for a leading zero. A million numbers have few shapes,
+        and the shape decides how a number is read."""
+        text = _BETWEEN + _BETWEEN.join(self._cells)
+        for before in (_BETWEEN, "-", "+", " ", "\u2212"):
+            text = text.replace(before + "0", before + _LEADING_ZERO)
+        shapes = text.translate(_DIGITS_ALIKE).split(_BETWEEN)[1:]
+        return _factorized(shapes if len(shapes) == len(self) else self._cells)
+
+    def floats(self, rows: Array, point: str) -> Array:
+        """Of cells that are plain numbers."""
+        texts = self.take(rows)
+        return np.array(texts if point == "." else [own.replace(",", ".") for own in texts], float)
 
 
 class Column:
     def __init__(self, name: str, cells: Sequence[str], lines: Sequence[int] | Array) -> None:
         self.name = name
-        self.cells = cells
+        self.cells = cells if isinstance(cells, Cells) else Cells(cells)
         self.lines = lines
 
     @functools.cached_property
-    def shapes(self) -> list[str]:
-        """Each cell with its digits made alike, but for a leading zero. A million numbers have few
-        shapes, and the shape decides how a number is read."""
-        text = _BETWEEN + _BETWEEN.join(self.cells)
-        for before in (_BETWEEN, "-", "+", " ", "\u2212"):
-            text = text.replace(before + "0", before + _LEADING_ZERO)
-        shapes = text.translate(_DIGITS_ALIKE).split(_BETWEEN)[1:]
-        return shapes if len(shapes) == len(self.cells) else list(self.cells)
+    def shapes(self) -> Distinct:
+        return self.cells.shapes()
 
     @functools.cached_property
-    def specimens(self) -> dict[str, str]:
-        """The first cell of each shape."""
-        return dict(reversed(dict(zip(self.shapes[::-1], self.cells[::-1])).items()))
+    def specimens(self) -> list[str]:
+        """The first cell of each shape. Shapes are numbered as they first appear."""
+        highest = np.maximum.accumulate(self.shapes.codes)
+        firsts = np.searchsorted(highest, np.arange(len(self.shapes.cells)))
+        return list(map(tidy, self.cells.take(firsts)))
 
     @functools.cached_property
     def distinct(self) -> Distinct:
-        cells = self.cells
-        if any(tidy(own) != own for own in self.specimens.values()):
-            tidied = {own: tidy(own) for own in set(cells)}
-            cells = [tidied[own] for own in cells]
-        place = {cell: k for k, cell in enumerate(dict.fromkeys(cells))}
-        return Distinct(list(place), np.fromiter(map(place.__getitem__, cells), np.intp))
+        """Of the tidy cells."""
+        found = self.cells.distinct()
+        if all(tidy(own) == own for own in self.shapes.cells):
+            return found
+        tidied = _factorized(list(map(tidy, found.cells)))
+        return Distinct(tidied.cells, tidied.codes[found.codes])
 
     def fault(self, cell: str, problem: str) -> ValueError:
         row = next(k for k, own in enumerate(self.cells) if tidy(own) == cell)
@@ -104,7 +141,7 @@ def decimal_mark(columns: Iterable[Column], separator: str, given: str | None) -
     proof: dict[str, str] = {}
     doubt: ValueError | None = None
     for column in columns:
-        specimens = list(map(tidy, column.specimens.values()))
+        specimens = column.specimens
         has_whole = any(cell.isdigit() for cell in specimens)
         may_group_by_points = separator == ";" or (separator == "\t" and has_whole)
         for cell in (cell for cell in specimens if "." in cell or "," in cell):
@@ -129,14 +166,13 @@ class Numbers(NamedTuple):
 
 
 def read_numbers(column: Column, point: str) -> Numbers:
-    simple = {shape for shape in column.specimens if _UNGROUPED[point].fullmatch(shape)}
-    is_simple = np.fromiter(map(simple.__contains__, column.shapes), bool, len(column.cells))
-    cells, values = np.array(column.cells, object), np.full(len(is_simple), np.nan)
-    texts = cells[is_simple].tolist()
-    values[is_simple] = texts if point == "." else [own.replace(",", ".") for own in texts]
+    shapes, codes = column.shapes
+    is_plain = np.array([bool(_UNGROUPED[point].fullmatch(own)) for own in shapes])[codes]
+    values, rest = np.full(len(codes), np.nan), np.flatnonzero(~is_plain)
+    values[is_plain] = column.cells.floats(np.flatnonzero(is_plain), point)
     rows: dict[str, list[int]] = {}
-    for row in np.flatnonzero(~is_simple).tolist():
-        rows.setdefault(column.cells[row], []).append(row)
+    for row, cell in zip(rest.tolist(), column.cells.take(rest)):
+        rows.setdefault(cell, []).append(row)
     others: dict[str, Array] = {}
     for cell, own in zip(map(tidy, rows), rows.values()):
         if (number := number_in(cell, point)) is None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from glampen._axes.ordered_text import MONTHS
 from glampen._base import Array, optional, warn
-from glampen._files.tabular.columns import Column, is_number, tidy
+from glampen._files.tabular.columns import Column, is_number
 
 NO_DATES = "none"  # as a date format, leaves numbers that look like dates alone
 NUMERIC_DATE = re.compile(r"(\d{1,4})([./-]) ?(\d{1,2})\2 ?(\d{1,4})(?:,?[ T]+(\d.*))?")
@@ -134,7 +134,7 @@ def by_format(column: Column, form: str) -> Array | None:
 
 def read_dates(column: Column, form: str | None) -> Array | None:
     """The distinct cells as dates, with NaT for what is not one; None if they are not dates."""
-    distinct, specimens = column.distinct.cells, list(map(tidy, column.specimens.values()))
+    distinct, specimens = column.distinct.cells, column.specimens
     if form is not None and (dates := by_format(column, form)) is not None:
         return dates
     if any(map(is_number, specimens)):

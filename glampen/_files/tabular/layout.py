@@ -10,6 +10,7 @@ import numpy as np
 from glampen._base import Array, warn
 from glampen._files.options import ReadOptions
 from glampen._files.tabular.columns import is_missing, is_number, number_in
+from glampen._files.tabular.dates import NUMERIC_DATE
 from glampen._files.tabular.sheets import Row, Sheet
 
 # A first row or column is like the data if it lies no further from the second than this many
@@ -20,9 +21,10 @@ _LEAST_TELLING = 4  # values in a row; fewer may be in order by chance
 
 class Layout(NamedTuple):
     first_line: int  # of the values
-    first_field: int  # of the labels if there are any, or else of the values
     width: int
-    header: Row | None  # None for a matrix without labels
+    header: Row | None = None  # None for a matrix without labels
+    label_field: int = 0
+    text_fields: Sequence[int] = ()  # other columns of text, such as remarks
 
 
 def _number(cell: str) -> float:
@@ -87,10 +89,9 @@ def _has_labels(rows: Sequence[Row], start: int, na: Sequence[str]) -> bool | No
     if not across or not down:
         return False if _is_data(rows[0].cells, na) else None
     if not _is_data([corner, *across], na):
-        is_long = len(set(down)) < len(down) or not _is_data(rows[1].cells[start + 1 :], na)
         are_names = any(cell[:1].isalpha() for cell in across)
         could_be_long = are_names and corner and _is_data(down, na)
-        return None if is_long or could_be_long else True
+        return None if could_be_long or len(set(down)) < len(down) else True
     if not _is_data(down, na):
         return True if is_missing(corner, na) else None
     numbers = _numbers([rows[0], *(row for row in rows[1:] if row.width > start + 1)], start, stop)
@@ -109,6 +110,22 @@ def _has_labels(rows: Sequence[Row], start: int, na: Sequence[str]) -> bool | No
     return None if any(unlike) or (all(ordered) and is_complete) else False
 
 
+def _cells_of(rows: Sequence[Row], field: int) -> list[str]:
+    return [row.cells[field] for row in rows if row.width > max(field, 1)]
+
+
+def _text_fields(rows: Sequence[Row], na: Sequence[str]) -> list[int]:
+    """The columns that are headed by a name, and hold text and not a single number."""
+    named = (k for k, title in enumerate(rows[0].cells) if title[:1].isalpha())
+    columns = {k: _cells_of(rows[1:], k) for k in named}
+    return [k for k, own in columns.items() if not (_is_data(own, na) or any(map(is_number, own)))]
+
+
+def _holds_dates(rows: Sequence[Row], field: int) -> bool:
+    cells = _cells_of(rows, field)
+    return len(set(cells)) == len(cells) and all(NUMERIC_DATE.match(own) for own in cells)
+
+
 def _first_line_of_matrix(sheet: Sheet, top: int) -> int:
     """Empty rows at the start are holes, unless they set a title off."""
     if top == 0:
@@ -123,7 +140,7 @@ def _matrix(sheet: Sheet, top: int, is_asked_for: bool) -> Layout:
     if length == width + 1 and sheet.separator and not is_asked_for:
         warn("every row ends in a separator; if a column of holes follows it, set --layout matrix")
         length = width
-    return Layout(_first_line_of_matrix(sheet, top), 0, length, None)
+    return Layout(_first_line_of_matrix(sheet, top), length)
 
 
 def find_layout(sheet: Sheet, options: ReadOptions) -> Layout:
@@ -132,8 +149,12 @@ def find_layout(sheet: Sheet, options: ReadOptions) -> Layout:
     if options.layout == "matrix":
         return _matrix(sheet, top, True)
     if (header := _short_header(sheet, top, options.na)) is not None:
-        return Layout(header.line + 1, 0, len(header.cells), header)
+        return Layout(header.line + 1, len(header.cells), header)
     start = min(next(k for k, cell in enumerate(row.cells) if cell) for row in rows)
+    texts = _text_fields(rows, options.na)
+    if start not in texts and (dated := [k for k in texts if _holds_dates(rows[1:], k)]):
+        others = [k for k in texts if k != dated[0]]
+        return Layout(rows[0].line + 1, rows[0].width, rows[0], dated[0], others)
     has_labels = options.layout == "wide" or _has_labels(rows, start, options.na)
     if has_labels is None:
         raise ValueError(
@@ -143,4 +164,5 @@ def find_layout(sheet: Sheet, options: ReadOptions) -> Layout:
         )
     if not has_labels:
         return _matrix(sheet, top, False)
-    return Layout(rows[0].line + 1, start, rows[0].width, rows[0])
+    others = [k for k in texts if k != start]
+    return Layout(rows[0].line + 1, rows[0].width, rows[0], start, others)

@@ -139,14 +139,14 @@ def _without_notes(rows: list[Row], sheet: Sheet) -> list[Row]:
 def _is_plain(columns: list[Sequence[str]], header: Row | None) -> bool:
     """Whether no row can be a comment, a note, a repeat of the header, or empty."""
     last = Row(0, [own[-1] for own in columns]).tidy()
-    if last.width <= 1 or any("#" in own for own in set(columns[0])):
+    firsts = Column("", columns[0], ()).cells.distinct().cells
+    if last.width <= 1 or "#" in "".join(firsts):
         return False
     if header is None:
         return True
     field = next(k for k, own in enumerate(header.cells) if own)
-    if header.cells[field] in map(tidy, set(columns[field])):
-        return False
-    return "" not in map(tidy, set(columns[0]))
+    named = firsts if field == 0 else Column("", columns[field], ()).cells.distinct().cells
+    return header.cells[field] not in map(tidy, named) and all(map(tidy, firsts))
 
 
 def _rows_of_data(sheet: Sheet, first_line: int, header: Row | None) -> tuple[list[Row], list[Row]]:

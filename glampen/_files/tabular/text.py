@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import codecs
 import csv
-import io
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -12,9 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from glampen._files import compression
 from glampen._files.options import ReadOptions
 from glampen._files.source import cut_short
-from glampen._files.tabular import compression
+from glampen._files.tabular.arrow import parse_columns
 from glampen._files.tabular.sheets import Body, Edit, NewRow, Row, Sheet
 
 _MARKS = {
@@ -29,7 +29,7 @@ _CODE_PAGES = (
 )
 _BYTE_ORDER_MARK = "\ufeff"
 _QUOTED = r'"(?:[^"]|"")*"'
-_LEAST_FOR_PANDAS = 100_000  # characters; on fewer, importing it takes longer than parsing
+_LEAST_FOR_ARROW = 20_000  # characters; fewer are parsed before it is imported
 _LINE = re.compile(r"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+")
 
 
@@ -117,34 +117,13 @@ class TextSheet(Sheet):
 
     def rectangle(self, first_line: int, length: int) -> list[Sequence[str]] | None:
         content = self.text.content
-        if len(content) < _LEAST_FOR_PANDAS or self.separator == " " or "\0" in content:
+        if len(content) < _LEAST_FOR_ARROW or self.separator == " " or "\0" in content:
             return None
         start = sum(len(line) for _, line in zip(range(first_line - 1), self._lines()))
-        content = content[start:].rstrip("\r\n")
         try:
-            import pandas as pd
-
-            table = pd.read_csv(
-                io.BytesIO(content.encode()),
-                sep=self.separator,
-                header=None,
-                dtype=object,
-                na_filter=False,
-                skip_blank_lines=False,
-                skipinitialspace=True,
-            )
-        except (ImportError, ValueError):  # the slow way finds the line, and says what is wrong
+            return parse_columns(content[start:].rstrip("\r\n"), self.separator, length)
+        except ImportError:
             return None
-        columns: list[Sequence[str]] = [table[name].tolist() for name in table.columns]
-        # pandas pads short rows without a word, but they leave separators missing.
-        separators = content.count(self.separator)
-        if '"' in content:
-            cells = "".join(map("".join, columns))
-            separators -= cells.count(self.separator)
-            if "\n" in cells or "\r" in cells:
-                return None
-        is_whole = len(columns) == length and separators == len(table) * (length - 1)
-        return columns if is_whole else None
 
     def _records(self) -> list[str]:
         """By line, counted from 1. A row of several lines stands at its last."""

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from glampen._base import Array, CellValues
+from glampen._base import Array, CellValues, warn
 from glampen._data.labels import Labels
 from glampen._files.grid import Grid
 from glampen._files.options import ReadOptions
@@ -25,11 +25,16 @@ class Matrix(Source):
     def __init__(self, sheet: Sheet, options: ReadOptions) -> None:
         options.refuse_names("a matrix")
         self.sheet = sheet
-        first_line, start, width, header = find_layout(sheet, options)
+        first_line, width, header, start, texts = find_layout(sheet, options)
         self.body = body = read_body(sheet, first_line, width, header)
-        if any(map(tidy, itertools.chain(*body.columns[:start], *body.columns[width:]))):
-            raise ValueError(f"{sheet.path} has values in a column without a label")
-        self._fields = np.arange(start + (header is not None), width)
+        fields = [k for k in range(width) if header is None or k not in (start, *texts)]
+        if header is not None:
+            fields = [k for k in fields if header.cells[k] or any(map(tidy, body.columns[k]))]
+        if not fields or any(map(tidy, itertools.chain(*body.columns[width:]))):
+            raise ValueError(f"{sheet.path} has no values, or some in a column without a label")
+        if header is not None and texts:
+            warn(f"the columns {[header.cells[k] for k in texts]} hold text, and are not used")
+        self._fields = np.array(fields)
         shape = len(body.lines), len(self._fields)
         flat = list(itertools.chain(*zip(*(body.columns[k] for k in self._fields))))
         cells = Column("a cell", flat, np.repeat(body.lines, shape[1]))
@@ -52,8 +57,8 @@ class Matrix(Source):
             spread = [own.ravel() for own in np.indices(shape)]
             positions = {name: own.positions[k] for name, own, k in zip(names, axes, spread)}
             grid = Grid(positions, "--repeats", options.repeats, np.asarray(cells.lines))
-            texts = [None if own.texts is None else own.texts[k] for own, k in zip(axes, spread)]
-            self._places, labels, y = grid.places, grid.labels(names, texts), grid.spread(y)
+            shown = [None if own.texts is None else own.texts[k] for own, k in zip(axes, spread)]
+            self._places, labels, y = grid.places, grid.labels(names, shown), grid.spread(y)
         labels.is_table = True
         super().__init__(sheet.path, {"value": y}, labels)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import datetime
+import decimal
 import functools
 import io
 import zipfile
@@ -30,14 +31,22 @@ def _load(path: Path, **options: bool) -> Any:
         raise cut_short(path, error) from None
 
 
-def _text(cell: Any, formula: object, point: str) -> str:
+def _text(cell: Any, formula: object) -> str:
     value = cell.value
     if value is None:  # a formula that gives empty text is marked as text
         is_unstored = formula is not None and cell.data_type not in ("s", "str", "inlineStr")
         return f"{UNSTORED_FORMULA}{getattr(formula, 'text', formula)}" if is_unstored else ""
     if isinstance(value, datetime.date | datetime.time):
         return value.isoformat()
-    return str(value).replace(".", point) if isinstance(value, float) else str(value)
+    if not isinstance(value, float):
+        return str(value)
+    # Without a decimal mark, a number reads the same whichever one the cells of text have.
+    sign, digits, exponent = decimal.Decimal(repr(value)).normalize().as_tuple()
+    return (
+        str(int(value))
+        if value.is_integer()
+        else f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
+    )
 
 
 def workbook_sheets(path: Path, options: ReadOptions) -> Iterator[Sheet]:
@@ -46,16 +55,14 @@ def workbook_sheets(path: Path, options: ReadOptions) -> Iterator[Sheet]:
         raise ValueError(f"there is no sheet {options.sheet!r}; there are {values.sheetnames}")
     for page in values.worksheets:
         if options.sheet in (None, page.title):
-            yield Worksheet(path, page, formulas[page.title], options.decimal or ".")
+            yield Worksheet(path, page, formulas[page.title])
 
 
 class Worksheet(Sheet):
-    """Numbers are shown with the decimal mark `point`, as those that were typed as text are."""
-
-    def __init__(self, path: Path, values: Any, formulas: Any, point: str) -> None:
+    def __init__(self, path: Path, values: Any, formulas: Any) -> None:
         super().__init__(path)
         self.name = values.title
-        self._pages, self._point = (values, formulas), point
+        self._pages = values, formulas
 
     @functools.cached_property
     def _rows(self) -> list[Row]:
@@ -64,7 +71,7 @@ class Worksheet(Sheet):
         formulas.reset_dimensions()
         both = zip(values.iter_rows(min_row=1), formulas.iter_rows(min_row=1, values_only=True))
         return [
-            Row(line, [_text(cell, formula, self._point) for cell, formula in zip(*row)])
+            Row(line, [_text(cell, formula) for cell, formula in zip(*row)])
             for line, row in enumerate(both, 1)
         ]
 
