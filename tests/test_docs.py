@@ -25,9 +25,25 @@ PAGES = [TOP / "README.md", *sorted((TOP / "docs").glob("*.md"))]
 DATA = re.compile(r"(?:pickups|neuron)\.npz|(?:beta_blocker|births|munich\w+)\.csv")
 
 
+NUMBER = re.compile(r"\d[\d.]*")
+
+
+class Checker(doctest.OutputChecker):
+    """A fit's printout shows more digits than its tolerance fixes, and they vary by processor."""
+
+    def check_output(self, want, got, flags):
+        if not want.startswith("Fit: "):
+            return super().check_output(want, got, flags)
+        wanted, found = (list(map(float, NUMBER.findall(own))) for own in (want, got))
+        words = [NUMBER.sub("", own) for own in (want, got)]
+        return words[0] == words[1] and found == pytest.approx(wanted, rel=0.2)
+
+
 def run_doctest(text, scope):
     test = doctest.DocTestParser().get_doctest(text, scope, "example", None, 0)
-    runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
+    runner = doctest.DocTestRunner(
+        Checker(), optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+    )
     assert runner.run(test, clear_globs=False).failed == 0
     scope.update(test.globs)
 

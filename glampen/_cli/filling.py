@@ -84,7 +84,10 @@ def _allowed(
 def _warn_of_land(y: CellValues, holes: CellValues, labels: Labels) -> None:
     axes = _over_time(labels)
     has_map = map_axes(labels.names) is not None
-    if not has_map or np.prod([y.shape[j] for j in axes]) < _LEAST_STEPS:
+    are_categories = any(
+        getattr(labels.coords[j], "dtype", np.dtype(int)).kind == "U" for j in axes
+    )
+    if not has_map or are_categories or np.prod([y.shape[j] for j in axes]) < _LEAST_STEPS:
         return
     if count := int((np.isnan(y).all(axis=axes) & holes.any(axis=axes)).sum()):
         warn(
@@ -114,7 +117,7 @@ def _write(series: Series, filled: Filled, targets: dict[Path, Path], joined: Pa
                 continue
             pieces.append(hidden_beside(joined))
             scratch.callback(remove, pieces[-1])
-            with naming_a_full_disk(joined):
+            with naming_a_full_disk(joined, pieces[-1]):
                 part.write_copy(pieces[-1], own)
         if joined is not None:
             axis = series.labels.names[series.axis]

@@ -9,14 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from glampen._base import CellResult, is_lazy, warn
+from glampen._base import CellResult, is_lazy, optional, warn
 from glampen._cli.common import check_outputs, interval_level, read_options
 from glampen._cli.model_options import axis_values, by_axis, smooth_options
 from glampen._cli.pictures import Picture
+from glampen._data.indexes import PackedIndex, pack
 from glampen._data.labels import Labelled, Labels
 from glampen._files import kinds, reading, results
 from glampen._files.results import Axis, Results
 from glampen._files.source import ending
+from glampen._files.tabular.dates import ZONE
 from glampen._results.fit import Fit, grid_of
 from glampen._results.loading import load
 from glampen._smooth.smoothing import smooth
@@ -26,9 +28,26 @@ def _labels(fit: Fit) -> Labels:
     """With a name and coordinates for every axis."""
     grid = grid_of(fit)
     names, coords = grid.axes()
-    known = grid.labels.originals if grid.labels is not None else {}
-    originals = {j: own for j, own in known.items() if coords[j] is grid.labels.coords[j]}  # type: ignore[union-attr]
+    known = grid.labels or Labels(names, list(coords))
+    pairs = known.originals.items()
+    originals = {
+        j: own for j, own in pairs if np.array_equal(coords[j], np.asarray(known.coords[j]))
+    }
     return Labels(names, list(coords), originals=originals)
+
+
+def _moved(labels: Labels, at: list[Any]) -> Labels:
+    """Times that a table gave with an offset from UTC get that offset, or else UTC's mark."""
+    moved = labels.moved(at)
+    for axis, old in labels.originals.items():
+        new = moved.coords[axis]
+        if at[axis] is None or new is None or new.dtype.kind != "M" or isinstance(old, PackedIndex):
+            continue
+        if offsets := {found[2] for own in old.tolist() if (found := ZONE.search(str(own)))}:
+            pandas = optional("pandas", "tables")
+            zone = pandas.Timestamp(str(old[0])).tz if len(offsets) == 1 else "UTC"
+            moved.originals[axis] = pack(pandas.DatetimeIndex(new, tz="UTC").tz_convert(zone))
+    return moved
 
 
 def _axes(labels: Labels) -> dict[str, Axis]:
@@ -125,13 +144,13 @@ def run_predict(flags: Namespace) -> None:
     if flags.points is not None:
         columns = kinds.read_points(flags.points, labels, options)
         where["points"] = np.array([np.array(list(own), object) for own in columns]).T
-        labels = labels.moved(columns)
+        labels = _moved(labels, columns)
     elif flags.at:
         at = by_axis(
             "--at", flags.at, labels.names, lambda text, axis: axis_values(text, labels, axis)
         )
         where["at"] = [(at or {}).get(axis) for axis in range(len(labels.names))]
-        labels = labels.moved(where["at"])
+        labels = _moved(labels, where["at"])
     if where and (grid_of(fit).exposure is not None or grid_of(fit).offset is not None):
         warn("at new coordinates the fitted values are rates: for exposure 1 and offset 0")
     arrays = _results(fit, flags, **where)

@@ -57,6 +57,11 @@ class Container:
             return self.labels.align(name, other)
         return other if (own := labelled(other)) is None else own.values
 
+    def align_mask(self, name: str, mask: Any) -> ArrayLike:
+        aligned = self.align(name, mask)
+        is_boolean = is_pandas(mask) and mask.to_numpy().dtype == bool
+        return np.asarray(aligned, bool) if is_boolean else aligned
+
     def like(self, values: CellValues) -> Any:
         """New values with these labels."""
         return values

@@ -67,7 +67,7 @@ def computed(values: CellValues, near: Path) -> Iterator[CellValues]:
     optional("zarr", "dask")
     store = hidden_beside(near.with_name("scratch.zarr"))
     try:
-        with naming_a_full_disk(near), own_threads():
+        with naming_a_full_disk(near, store), own_threads():
             values.rechunk(tuple(map(max, values.chunks))).to_zarr(str(store))
         yield optional("dask.array", "dask").from_zarr(str(store))
     finally:

@@ -17,6 +17,8 @@ from glampen._tables.table import Table
 
 F = TypeVar("F", bound=Callable[..., object])
 
+_OF_SPLINES = ("lam", "n_basis", "knots", "order", "period", "domain")
+
 
 def _arranged(design: Any, container: Container) -> object:
     """With bases that are given by name in the order of the axes, and multipliers aligned."""
@@ -35,10 +37,12 @@ def _arranged(design: Any, container: Container) -> object:
     }
 
 
-def _without_row_names(labels: Labels) -> Labels:
-    """So many labels in a pandas index name the rows, and are no categories."""
+def _without_row_names(labels: Labels, given: Mapping[str, Any]) -> Labels:
+    """Text in a pandas index makes categories only where the call leaves that open."""
+    sets_splines = any(given.get(name) is not None for name in _OF_SPLINES)
+    most = 0 if sets_splines or len(labels.names) == 1 else MOST_LEVELS
     coords = [
-        None if x is not None and x.dtype.kind == "U" and len(x) > MOST_LEVELS else x
+        None if x is not None and x.dtype.kind == "U" and len(x) > most else x
         for x in labels.coords
     ]
     return dataclasses.replace(labels, coords=coords)
@@ -52,13 +56,13 @@ def _take_labels_off(given: dict[str, Any]) -> None:
     if (labels := container.labels) is None:
         return
     if isinstance(given.get("folds"), Iterable):
-        given["folds"] = [container.align("a mask in folds", mask) for mask in given["folds"]]
+        given["folds"] = [container.align_mask("a mask in folds", mask) for mask in given["folds"]]
     if "design" in given:
         given["design"] = _arranged(given["design"], container)
     if not labels.is_table:
         given["y"] = Labelled(container.values, labels)
     elif not isinstance(given.get("design"), Table):  # whose rows lie on no axis
-        given["y"] = Labelled(container.values, _without_row_names(labels))
+        given["y"] = Labelled(container.values, _without_row_names(labels, given))
 
 
 def accepts_labels(function: F) -> F:

@@ -43,10 +43,12 @@ def expand(names: Sequence[Path]) -> list[Path]:
 def side_files(options: ReadOptions) -> dict[str, SideFile]:
     """The roles that name a file, as FILE or FILE:NAME, and no column or variable."""
     found = {}
+    may_name_columns = bool(options.value or options.axes)
     for role, text in options.roles.items():
         file, _, name = text.rpartition(":")
         for own in (SideFile(Path(text), None), SideFile(Path(file), name)):
-            if role != "value" and ending(own.path) and own.path.exists():
+            is_a_file = own.path.is_file() and not may_name_columns
+            if role != "value" and (is_a_file or (ending(own.path) and own.path.exists())):
                 found[role] = own
     return found
 

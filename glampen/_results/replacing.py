@@ -10,7 +10,7 @@ import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
-_NEARLY_FULL = 1 << 20  # free bytes; libraries report a full disk in words of their own
+_PROBE_BYTES = 1 << 20
 _NO_ROOM = {
     errno.ENOSPC: "the disk is full",
     errno.EDQUOT: "the disk quota is used up",
@@ -38,23 +38,32 @@ def _take_over_permissions(old: Path, new: Path) -> None:
             os.chown(new, old.stat().st_uid, -1)
 
 
-def _lack_of_room(error: Exception, folder: Path) -> str | None:
+def _error_on_growing(file: Path) -> int | None:
+    try:
+        with file.open("ab") as stream:
+            stream.write(bytes(_PROBE_BYTES))
+    except OSError as error:
+        return error.errno
+    return None
+
+
+def _lack_of_room(error: Exception, temporary: Path) -> str | None:
+    """Libraries report it in words of their own, so the disk is asked again."""
     if "cannot write" in str(error):  # it has been said
         return None
-    if isinstance(error, OSError) and error.errno in _NO_ROOM:
-        return _NO_ROOM[error.errno]
     for code, reason in _NO_ROOM.items():
         if os.strerror(code) in str(error):
             return reason
-    return _NO_ROOM[errno.ENOSPC] if shutil.disk_usage(folder).free < _NEARLY_FULL else None
+    may_be_the_disk = temporary.is_file() and not isinstance(error, ValueError | TypeError)
+    return _NO_ROOM.get(_error_on_growing(temporary) or 0) if may_be_the_disk else None
 
 
 @contextlib.contextmanager
-def naming_a_full_disk(file: Path) -> Iterator[None]:
+def naming_a_full_disk(file: Path, temporary: Path) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        if (reason := _lack_of_room(error, file.absolute().parent)) is None:
+        if (reason := _lack_of_room(error, temporary)) is None:
             raise
         raise OSError(errno.ENOSPC, f"cannot write {file}: {reason}") from error
 
@@ -71,7 +80,7 @@ def replacing(file: str | os.PathLike[str]) -> Iterator[Path]:
     try:
         if target.is_file():  # what is private stays so while it is written
             temporary.touch(target.stat().st_mode & 0o777 | 0o600)
-        with naming_a_full_disk(Path(file)):
+        with naming_a_full_disk(Path(file), temporary):
             yield temporary
         _take_over_permissions(target, temporary)
         if temporary.is_dir() and target.is_dir():  # a folder cannot be replaced in one step

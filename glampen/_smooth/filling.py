@@ -133,7 +133,9 @@ def _smooth_arguments(container: Container, options: Mapping[str, Any]) -> dict[
         if arguments[name] is not None:
             arguments[name] = container.align(name, arguments[name])
     if isinstance(arguments["folds"], list | tuple):
-        arguments["folds"] = [container.align("a mask in folds", m) for m in arguments["folds"]]
+        arguments["folds"] = [
+            container.align_mask("a mask in folds", m) for m in arguments["folds"]
+        ]
     return arguments
 
 

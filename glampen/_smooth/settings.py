@@ -249,4 +249,5 @@ def read_settings(given: Observations, options: Options) -> Settings:
         seed=options.seed,
     )
     tol = None if options.tol is None else number("tol", options.tol, 0, 1, strict=True)
-    return Settings(penalty, request, blocks, options.coords is not None, tol, options.progress)
+    has_coords = options.coords is not None or (given.labels is not None and given.labels.is_table)
+    return Settings(penalty, request, blocks, has_coords, tol, options.progress)

@@ -117,7 +117,8 @@ def _period(repeats: float, marginal: Marginal) -> str:
     period = span / repeats
     whole = max(round(period), 1)
     is_whole = abs(span / whole - repeats) <= _REPEATS_SLACK
-    return f"{whole if is_whole else f'{period:.3g}'} {marginal.unit}".rstrip()
+    unit = marginal.unit.removesuffix("s") if is_whole and whole == 1 else marginal.unit
+    return f"{whole if is_whole else f'{period:.3g}'} {unit}".rstrip()
 
 
 def describe_spectrum(spectra: Sequence[Marginal], field: Array, names: Sequence[str]) -> str:

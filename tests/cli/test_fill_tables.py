@@ -11,6 +11,7 @@ import pyarrow.parquet
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+import glampen as gp
 from glampen._cli.commands import main
 
 ROWS, COLUMNS = np.indices((7, 5))
@@ -240,6 +241,17 @@ def test_axes_that_have_an_order(form, run):
         assert [own.split(",")[0].replace("T", " ") for own in lines("fitted.csv")[1:]] == [
             own.replace("T", " ") for own in labels
         ]
+
+
+def test_predictions_stay_in_the_zone_of_the_data(run):
+    y = pd.Series(np.arange(6.0), pd.date_range("2024-06-01", periods=6, freq="h", tz="Asia/Tokyo"))
+    y.rename_axis("t").to_csv("in.csv")
+    run("smooth in.csv --axes t --save table.npz")
+    gp.smooth(y.rename_axis("t"), lam=1).save("series.npz")
+    for model in ("table.npz", "series.npz"):
+        run(f"predict {model} --at t=2024-06-01T02:30+09:00 --out out.csv")
+        new = pd.read_csv("out.csv")
+        assert (new.t[0], round(new.fitted[0], 4)) == ("2024-06-01T02:30:00+09:00", 2.5)
 
 
 @pytest.mark.parametrize(

@@ -45,6 +45,17 @@ def test_a_full_disk_is_called_that_and_spares_the_old_file(refused, monkeypatch
     assert pathlib.Path("out.npy").read_text() == "old"
 
 
+@pytest.mark.parametrize("name", ["out.nc", "out.npy", "out.tif"])
+def test_a_lack_of_room_is_named_whatever_the_library_says(name):
+    np.save("in.npy", np.random.default_rng(0).random((100, 100)))
+    limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))"
+    command = f"smooth in.npy --lam 1 --n-basis 4 --quiet --out {name}".split()
+    code = f"from glampen._cli.commands import main; {limit}; main({command})"
+    said = subprocess.run([sys.executable, "-B", "-c", code], capture_output=True, text=True).stderr
+    assert f"cannot write {name}: the file is larger" in said
+    assert os.listdir() == ["in.npy"]
+
+
 def test_what_is_printed_is_utf8(run):
     rows = (f"{name},{x},{x}" for name in ("Łódź", "Oslo") for x in range(6))
     pathlib.Path("in.csv").write_text("\n".join(["a,x,v", *rows]), "utf-8")

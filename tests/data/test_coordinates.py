@@ -58,9 +58,29 @@ def test_an_index_gives_coordinates(kind):
 
 
 def test_an_index_that_only_names_the_rows_gives_none():
-    for index in (np.random.default_rng(0).permutation(10), [(k % 2, k) for k in range(10)]):
+    for index in (
+        np.random.default_rng(0).permutation(10),
+        [(k % 2, k) for k in range(10)],
+        list("qwertyuiop"),
+    ):
         y = pd.Series(GAPPY, pd.Index(index))
         assert_allclose(gp.smooth(y, **LINE).predict(), TRUTH, atol=1e-6)
+
+
+def test_named_columns_are_categories_unless_the_splines_are_set_by_hand():
+    frame = COUNTS.to_pandas().set_axis(list("qwertyui"), axis=1)
+    fit = gp.smooth(frame)
+    assert_allclose(fit.predict(), gp.smooth(xr.DataArray(frame)).predict())
+    assert_allclose(gp.smooth(frame, **fit.settings).predict(), fit.predict(), rtol=1e-5)
+    assert_allclose(gp.smooth(frame, **LINE).predict(), gp.smooth(frame.values, **LINE).predict())
+
+
+def test_masks_of_folds_are_matched_by_label():
+    y, basis = pd.Series(TRUTH**2, AXES["utc"]), [gp.bspline_basis(10, 4)]
+    masks = [y < 5, y > 50]
+    plain = gp.cross_validate(basis, y.values, folds=[own.values for own in masks], n_lambdas=3)
+    labelled = gp.cross_validate(basis, y, folds=[own[::-1] for own in masks], n_lambdas=3)
+    assert_allclose(labelled.scores, plain.scores)
 
 
 def test_text_and_other_calendars_on_a_calendars_axis():
