@@ -12,13 +12,12 @@ from pathlib import Path
 
 import numpy as np
 
-from glampen._axes.maps import map_axes, time_axis
-from glampen._base import CellValues, warn
+from glampen._base import CellValues
 from glampen._cli.common import check_outputs, interval_level, read_options
+from glampen._cli.masks import allowed_cells, mask_name, warn_of_land
 from glampen._cli.model_options import max_gaps, smooth_options
 from glampen._cli.pictures import Picture
 from glampen._data.containers import Container
-from glampen._data.labels import Labels
 from glampen._files import kinds, reading
 from glampen._files.chunked import computed, own_threads
 from glampen._files.series import Series
@@ -27,9 +26,9 @@ from glampen._results.filling import with_estimates
 from glampen._results.replacing import hidden_beside, naming_a_full_disk, remove, replacing
 from glampen._smooth.filling import Filling, estimate_holes
 
-EVER_OBSERVED = "ever-observed"
 _LIMITS = ("lower", "upper")
-_LEAST_STEPS = 3  # at which a place is empty, for that to look like land
+_MOST_NAMED = 4  # of the files that were written
+_OTHER_FORMATS = (".xls", ".ods", ".json", ".h5")  # which no text file should be called
 
 
 def _targets(out: str, paths: Sequence[Path]) -> list[Path]:
@@ -41,59 +40,13 @@ def _targets(out: str, paths: Sequence[Path]) -> list[Path]:
             raise FileNotFoundError(f"cannot write into {out}: the folder does not exist")
         return [target / path.name for path in paths]
     is_same = kinds.kind_by_name(target) is kind or ending(target) == ending(paths[0])
-    is_another_format = kind is kinds.TEXT and ending(target) in (".xls", ".ods", ".json", ".h5")
-    if not is_same or is_another_format:
+    changes_separator = {ending(own)[:4] for own in (target, paths[0])} == {".csv", ".tsv"}
+    if not is_same or changes_separator or ending(target) in _OTHER_FORMATS:
         raise ValueError(
             f"fill writes the kind of file that it reads, so {out} must be {kind.name}, such as "
             f"{target.stem}{ending(paths[0])}; `glampen smooth` writes other kinds"
         )
     return [target]
-
-
-def _over_time(labels: Labels) -> tuple[int, ...]:
-    """The axes that leave a place when they are taken away."""
-    if (axis := time_axis(labels.names, labels.coords)) is not None:
-        return (axis,)
-    spatial = map_axes(labels.names)
-    return () if spatial is None else tuple(set(range(len(labels.names))) - set(spatial))
-
-
-def _allowed(
-    text: str | None, mask: CellValues | None, y: CellValues, labels: Labels
-) -> CellValues | None:
-    """From --where: ever-observed, NAME, or NAME=A,B."""
-    if text == EVER_OBSERVED:
-        if not (axes := _over_time(labels)):
-            raise ValueError(f"--where {text} needs an axis of dates, or one that is called time")
-        return ~np.isnan(y).all(axis=axes, keepdims=True)
-    if text is None or mask is None:
-        return None
-    name, _, listed = text.partition("=")
-    if listed:
-        try:
-            return np.isin(mask, [float(own) for own in listed.split(",")])
-        except ValueError:
-            raise ValueError(f"in --where {text}: list numbers after the = sign") from None
-    values = np.asarray(np.unique(np.where(np.isnan(mask), 0, mask)))
-    if np.count_nonzero(values) > 1:
-        shown = ", ".join(f"{own:g}" for own in values[:6])
-        raise ValueError(f"{name} has the values {shown}; say which to fill, as --where {name}=1")
-    return (mask != 0) & ~np.isnan(mask)
-
-
-def _warn_of_land(y: CellValues, holes: CellValues, labels: Labels) -> None:
-    axes = _over_time(labels)
-    has_map = map_axes(labels.names) is not None
-    are_categories = any(
-        getattr(labels.coords[j], "dtype", np.dtype(int)).kind == "U" for j in axes
-    )
-    if not has_map or are_categories or np.prod([y.shape[j] for j in axes]) < _LEAST_STEPS:
-        return
-    if count := int((np.isnan(y).all(axis=axes) & holes.any(axis=axes)).sum()):
-        warn(
-            f"{count:,} place(s) are never observed, as land is in a map of the sea, and were "
-            f"filled too; to leave them, pass --where {EVER_OBSERVED} or a mask"
-        )
 
 
 def _filled(filling: Filling, flags: Namespace, near: Path, stack: contextlib.ExitStack) -> Filled:
@@ -129,8 +82,7 @@ def run_fill(flags: Namespace) -> None:
     paths, options = reading.expand(flags.file), read_options(flags)
     if options.repeats == "sum":
         raise ValueError("a sum cannot be shared out among rows again; use --repeats mean")
-    mask_name = None if flags.where in (None, EVER_OBSERVED) else flags.where.partition("=")[0]
-    options = dataclasses.replace(options, where=mask_name)
+    options = dataclasses.replace(options, where=mask_name(flags.where))
     level = interval_level(flags, flags.intervals, "they are written only with --intervals")
     extras = [*(() if flags.no_flag else [FLAG]), *(_LIMITS if flags.intervals else ())]
     targets = _targets(flags.out, paths)
@@ -142,21 +94,19 @@ def run_fill(flags: Namespace) -> None:
     if joined is not None and not series.parts[0].can_join:
         raise ValueError("several such files cannot be written as one; give --out a folder")
     by_path = dict(zip(paths, targets))
-    outputs = (
-        [joined]
-        if joined
-        else [p for own in series.parts for p in own.outputs(by_path[own.path], extras)]
-    )
+    outputs = targets
+    if joined is None:  # only now is it known which files go beside each
+        outputs = [p for own in series.parts for p in own.outputs(by_path[own.path], extras)]
     check_outputs(flags, paths, options, outputs, endings | {".prj"})
     y, labels = arrays.pop("value"), series.labels
     picture = Picture(flags, labels, y.shape)
-    allowed = _allowed(flags.where, arrays.pop("where", None), y, labels)
+    allowed = allowed_cells(flags.where, arrays.pop("where", None), y, labels)
     settings = smooth_options(flags, labels) | arrays | {"progress": False if flags.quiet else None}
     filling = estimate_holes(
         Container(y, labels), allowed, max_gaps(flags, labels), settings, level
     )
     if allowed is None:
-        _warn_of_land(y, filling.holes, labels)
+        warn_of_land(y, filling.holes, labels)
 
     with contextlib.ExitStack() as stack:
         filled = _filled(filling, flags, targets[0], stack)
@@ -172,7 +122,7 @@ def _report(y: CellValues, filled: Filled, written: Sequence[Path], seconds: flo
     print(f"Filled {count:,} of {y.size:,} cells" + (f"; {left:,} stay empty" if left else ""))
     if not count + left:
         print("The file has no holes. If a code such as -999 marks them, pass --na=-999")
-    names = ", ".join(map(str, written[:4])) + (
-        f" and {len(written) - 4} more" if written[4:] else ""
-    )
+    names = ", ".join(map(str, written[:_MOST_NAMED]))
+    if others := len(written[_MOST_NAMED:]):
+        names += f" and {others} more"
     print(f"Took {seconds:.1f} s and wrote {names}")

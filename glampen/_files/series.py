@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 import re
 from collections.abc import Sequence
@@ -10,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from glampen._base import Array, CellValues, is_lazy, optional
+from glampen._base import Array, CellValues, is_lazy, optional, spans
 from glampen._data.indexes import pack
 from glampen._data.labels import Labels, find
 from glampen._files.arrays.geotiff import dates_in
@@ -33,23 +32,27 @@ def _units(labels: Labels, name: str) -> object:
     return known[name][2].get("units") if name in known else None
 
 
+def _check_alike(first: Source, other: Source) -> None:
+    def axes(labels: Labels) -> list[tuple[str, bool]]:
+        return [(name, x is None) for name, x in zip(labels.names, labels.coords)]
+
+    if axes(first.labels) != axes(other.labels):
+        raise ValueError(f"{other.path} has other axes than {first.path}")
+    for name in first.labels.names:
+        if _units(first.labels, name) != _units(other.labels, name):
+            raise ValueError(f"{other.path} has {name} in other units than {first.path}")
+
+
 class Series:
     """The files follow each other along one axis. If each is one step, that is a new first axis."""
 
     def __init__(self, parts: Sequence[Source]) -> None:
-        first = parts[0].labels
         for part in parts[1:]:
-            has_coords = [own is not None for own in part.labels.coords]
-            if (part.labels.names, has_coords) != (
-                first.names,
-                [x is not None for x in first.coords],
-            ):
-                raise ValueError(f"{part.path} has other axes than {parts[0].path}")
-            for name in (
-                own for own in first.names if _units(part.labels, own) != _units(first, own)
-            ):
-                raise ValueError(f"{part.path} has {name} in other units than {parts[0].path}")
-        self.parts, self.labels, self.axis, self._is_new = list(parts), first, 0, False
+            _check_alike(parts[0], part)
+        self.parts = list(parts)
+        self.labels = parts[0].labels
+        self.axis = 0
+        self._is_new = False
         if len(parts) > 1:
             self._arrange()
 
@@ -101,23 +104,22 @@ class Series:
         old, extra = self.labels, self.labels.extra
         if extra is not None:
             coords = {k: own for k, own in extra["coords"].items() if k != _NEW_AXIS}
-            step: dict[str, object] = (
-                {} if dates is None else {_NEW_AXIS: ((_NEW_AXIS,), pack(dates), {})}
-            )
-            extra = extra | {"coords": coords | step}
+            if dates is not None:
+                coords[_NEW_AXIS] = ((_NEW_AXIS,), pack(dates), {})
+            extra = extra | {"coords": coords}
         originals = {axis + 1: own for axis, own in old.originals.items()}
-        self.labels = dataclasses.replace(
-            old, names=(_NEW_AXIS, *old.names), coords=[dates, *old.coords], extra=extra
-        )
-        self.labels.originals, self._is_new = originals, True
+        self.labels = Labels((_NEW_AXIS, *old.names), [dates, *old.coords], extra, originals)
+        self._is_new = True
 
     def _places(self, part: Source) -> dict[int, Array]:
         """Of the part's coordinates among those of all, along the axes where they differ."""
-        pairs = enumerate(zip(part.labels.coords, self.labels.coords[self._is_new :]))
+        if self._is_new:  # all the parts have the same
+            return {}
+        pairs = enumerate(zip(part.labels.coords, self.labels.coords))
         return {
             axis: places
             for axis, (own, whole) in pairs
-            if own is not None and whole is not None and (axis != self.axis or self._is_new)
+            if own is not None and whole is not None and axis != self.axis
             if _vary([own, whole]) and (places := find(own, whole)) is not None
         }
 
@@ -150,10 +152,8 @@ class Series:
             return values
         if self._is_new:
             return values[index]
-        lengths = [part.arrays["value"].shape[self.axis] for part in self.parts]
-        values = values[
-            (slice(None),) * self.axis + (slice(sum(lengths[:index]), sum(lengths[: index + 1])),)
-        ]
+        steps = spans(part.arrays["value"].shape[self.axis] for part in self.parts)[index]
+        values = values[(slice(None),) * self.axis + (steps,)]
         for axis, places in self._places(self.parts[index]).items():
             values = np.take(values, places, axis)
         return values
