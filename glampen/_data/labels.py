@@ -40,6 +40,12 @@ def _plain(value: object) -> Any:
     return value if value is None or isinstance(value, str | int | float) else str(value)
 
 
+def _with_its_type(coord: DataArray) -> Any:
+    """Older versions of xarray show a time zone only in the index."""
+    index = coord.indexes.get(coord.name)
+    return index if getattr(index, "tz", None) is not None else coord
+
+
 def is_row_count(index: Any) -> bool:
     """Whether a pandas index only numbers the rows, as it does where nobody has set one."""
     is_default = type(index).__name__ == "RangeIndex" and index.start == 0 and index.step == 1
@@ -81,7 +87,7 @@ class Labels:
             if dim in array.indexes and array.indexes[dim].nlevels > 1:
                 raise ValueError(f"the dimension {dim!r} has a MultiIndex; unstack it")
         own = {
-            name: (tuple(coord.dims), pack(coord), _plain(coord.attrs))
+            name: (tuple(coord.dims), pack(_with_its_type(coord)), _plain(coord.attrs))
             for name, coord in array.coords.items()
         }
         attrs = {k: value for k, value in array.attrs.items() if k not in RANGE_ATTRIBUTES}

@@ -187,7 +187,7 @@ class Results:
 def _describe(dataset: Dataset, results: list[str]) -> None:
     """No attribute may name a variable that is not there, and coordinates have no holes."""
     for name, variable in dataset.variables.items():
-        attrs = variable.attrs = dict(variable.attrs)
+        attrs = variable.attrs
         attrs.pop("ancillary_variables", None)  # they describe observations
         for kind in REFERENCES:
             if any(own not in dataset.variables for own in referenced(attrs, kind)):
