@@ -45,9 +45,10 @@ def _add_data(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "file",
         type=Path,
-        nargs="+",
-        help="text, .xlsx, Parquet, .npy, .npz, NetCDF, Zarr, TIFF, an ASCII grid or NIfTI; "
-        "several files, or a pattern, make one series",
+        help="text, .xlsx, Parquet, .npy, .npz, NetCDF, Zarr, TIFF, an ASCII grid or NIfTI",
+    )
+    parser.add_argument(
+        "more", type=Path, nargs="*", help="further files of one series; a pattern works too"
     )
     parser.add_argument(
         "--axes",

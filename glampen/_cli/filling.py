@@ -79,7 +79,7 @@ def _write(series: Series, filled: Filled, targets: dict[Path, Path], joined: Pa
 
 def run_fill(flags: Namespace) -> None:
     began = time.perf_counter()
-    paths, options = reading.expand(flags.file), read_options(flags)
+    paths, options = reading.expand([flags.file, *flags.more]), read_options(flags)
     if options.repeats == "sum":
         raise ValueError("a sum cannot be shared out among rows again; use --repeats mean")
     options = dataclasses.replace(options, where=mask_name(flags.where))

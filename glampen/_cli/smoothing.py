@@ -91,7 +91,7 @@ def describe(fit: Fit) -> str:
 
 def run_smooth(flags: Namespace) -> None:
     began = time.perf_counter()
-    paths, options = reading.expand(flags.file), read_options(flags)
+    paths, options = reading.expand([flags.file, *flags.more]), read_options(flags)
     _level(flags)
     check_outputs(flags, paths, options, [flags.out] if flags.out else [], results.WRITTEN)
     series, _, arrays = reading.read(paths, options)
