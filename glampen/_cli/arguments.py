@@ -6,6 +6,7 @@ import argparse
 from pathlib import Path
 from typing import NoReturn
 
+from glampen._cli.common import LEVEL
 from glampen._families.family import FAMILIES
 from glampen._files.grid import REPEATS
 from glampen._files.results import WRITTEN
@@ -30,7 +31,7 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_intervals(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--level", type=float, help="of the intervals (0.95)")
+    parser.add_argument("--level", type=float, default=LEVEL, help="of the intervals (%(default)s)")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
 
 

@@ -25,9 +25,9 @@ def read_options(flags: Namespace) -> ReadOptions:
 
 
 def interval_level(flags: Namespace, are_wanted: bool, otherwise: str) -> float | None:
-    if not are_wanted and flags.level is not None:
+    if not are_wanted and flags.level != LEVEL:
         raise ValueError(f"--level is that of the intervals, and {otherwise}")
-    level = number("--level", LEVEL if flags.level is None else flags.level, 0, 1, strict=True)
+    level = number("--level", flags.level, 0, 1, strict=True)
     return level if are_wanted else None
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from glampen._base import CellResult, is_lazy, optional, warn
-from glampen._cli.common import check_outputs, interval_level, read_options
+from glampen._cli.common import LEVEL, check_outputs, interval_level, read_options
 from glampen._cli.model_options import axis_values, by_axis, smooth_options
 from glampen._cli.pictures import Picture
 from glampen._data.indexes import PackedIndex, pack
@@ -67,7 +67,7 @@ def _results(fit: Fit, flags: Namespace, **where: Any) -> dict[str, CellResult]:
         return found
     if (level := _level(flags)) is not None and fit.has_standard_errors:
         found["lower"], found["upper"] = fit.interval(level=level, **where)
-    elif flags.level is not None:
+    elif flags.level != LEVEL:
         warn("this model has no intervals, so --level has no effect")
     if grid_of(fit).exposure is not None and not where:
         found["rate"] = fit.predict(exposure=1)
