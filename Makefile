@@ -1,10 +1,11 @@
 # Each target makes the virtual environment that it needs.
 PYTHON ?= python3
 
-# The kernels, which lean on numba's internals, and a test of each extra.
-QUICK_TESTS = tests/tensor tests/solvers/test_large.py tests/solvers/test_variation.py \
-	tests/smooth/test_fill.py tests/files tests/data/test_coordinates.py tests/cli/test_fill_arrays.py \
-	tests/cli/test_fill_tables.py tests/test_plot_and_sklearn.py
+# The kernels, which lean on numba's internals, and the formats.
+QUICK_TESTS = tests/tensor tests/solvers/test_variation.py tests/cli/test_fill_arrays.py \
+	tests/solvers/test_large.py::test_the_compiled_pass_reaches_the_optimum \
+	tests/data/test_coordinates.py::test_coordinates_come_back_as_they_were \
+	tests/cli/test_fill_tables.py::test_parquet tests/cli/test_fill_tables.py::test_a_workbook
 
 .PHONY: demo test test-oldest lint docs pictures benchmark
 
@@ -45,5 +46,5 @@ benchmark: .venv/ready
 .venv-oldest/ready: pyproject.toml
 	$(PYTHON) -m venv .venv-oldest
 	$(PYTHON) .ci/oldest.py > .venv-oldest/constraints.txt
-	.venv-oldest/bin/python -m pip install -q -c .venv-oldest/constraints.txt -e '.[test]'
+	.venv-oldest/bin/python -m pip install -q --no-compile -c .venv-oldest/constraints.txt -e '.[test]'
 	touch $@

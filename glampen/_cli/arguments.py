@@ -49,7 +49,11 @@ def _add_data(parser: argparse.ArgumentParser) -> None:
         help="text, .xlsx, Parquet, .npy, .npz, NetCDF, Zarr, TIFF, an ASCII grid or NIfTI",
     )
     parser.add_argument(
-        "more", type=Path, nargs="*", help="further files of one series; a pattern works too"
+        "more",
+        type=Path,
+        nargs="*",
+        default=[],
+        help="further files of one series; a pattern works too",
     )
     parser.add_argument(
         "--axes",
