@@ -101,12 +101,13 @@ def run_smooth(flags: Namespace) -> None:
         raise ValueError("the result is too large to be held in memory; write .zarr or .nc")
     picture = Picture(flags, labels, y.shape)
     settings: dict[str, Any] = smooth_options(flags, labels) | arrays
-    fit = smooth(Labelled(y, labels), **settings, progress=False if flags.quiet else None)
-
-    if flags.save is not None:
-        fit.save(flags.save)
-    if flags.out is not None:
-        Results(_results(fit, flags), _axes(_labels(fit))).write(flags.out, series)
+    with results.reserved(flags.out) as output:
+        fit = smooth(Labelled(y, labels), **settings, progress=False if flags.quiet else None)
+        if flags.save is not None:
+            fit.save(flags.save)
+        if output is not None:
+            Results(_results(fit, flags), _axes(_labels(fit))).write(output, series)
+    if output is not None:
         exposure = arrays.get("exposure", np.zeros(0))
         if not is_lazy(exposure) and (count := np.isnan(exposure).sum()):
             warn(f"{count} cell(s) have no exposure, so they have a rate but no fitted value")
@@ -155,8 +156,10 @@ def run_predict(flags: Namespace) -> None:
         warn("at new coordinates the fitted values are rates: for exposure 1 and offset 0")
     arrays = _results(fit, flags, **where)
     found = Results(arrays, _axes(labels), scattered=flags.points is not None)
-    if flags.out is None:
-        found.write_rows(sys.stdout)
-    else:
-        found.write(flags.out)
+    with results.reserved(flags.out) as output:
+        if output is None:
+            found.write_rows(sys.stdout)
+        else:
+            found.write(output)
+    if output is not None:
         print(f"Wrote {arrays['fitted'].size:,} fitted values to {flags.out}")

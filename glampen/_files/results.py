@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import csv
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
@@ -34,6 +35,23 @@ _ABOUT = {
     "lower": "lower limit of the fitted",
     "upper": "upper limit of the fitted",
 }
+
+
+class Output(NamedTuple):
+    target: Path
+    temporary: Path
+
+
+@contextlib.contextmanager
+def reserved(target: Path | None) -> Iterator[Output | None]:
+    """The temporary file is made before the work, which may be long, and then takes its place."""
+    if target is None:
+        yield None
+        return
+    with replacing(target) as temporary:
+        if ending(target) != ".zarr":
+            temporary.touch()
+        yield Output(target, temporary)
 
 
 class Axis(NamedTuple):
@@ -157,12 +175,13 @@ class Results:
         else:
             tiff_stacks.write_stack(path, fitted)
 
-    def write(self, target: Path, series: Series | None = None) -> None:
+    def write(self, output: Output, series: Series | None = None) -> None:
         """`series` holds the data, whose metadata go along where they can."""
+        target, path = output
         kind, fitted = ending(target), self._arrays["fitted"]
         if kind not in BY_CHUNK and is_lazy(fitted) and fitted.size > MOST_HELD:
             raise ValueError(f"the result is too large to be held for {target}; write .zarr or .nc")
-        with replacing(target) as path, own_threads():
+        with own_threads():
             if kind == ".nc":
                 with deferred_interrupts():
                     self._dataset(series).to_netcdf(path)

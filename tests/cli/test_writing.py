@@ -1,5 +1,6 @@
 import contextlib
 import errno
+import glob
 import io
 import os
 import pathlib
@@ -68,10 +69,10 @@ def test_what_is_printed_is_utf8(run):
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM])
 def test_an_interrupt_leaves_nothing_behind(how):
     y = xr.DataArray(np.random.default_rng(0).random((60, 60, 60)), name="v")
-    y.chunk(dim_0=6, dim_1=12).to_zarr("in.zarr", consolidated=False)
+    y.chunk(dim_0=4, dim_1=6).to_zarr("in.zarr", consolidated=False)
     command = "-m glampen smooth in.zarr --n-basis 4 --order 2 --lam 1 --quiet --out out.nc"
     with subprocess.Popen([sys.executable, *command.split()], stderr=subprocess.DEVNULL) as child:
-        while child.poll() is None and not list(pathlib.Path().glob(".*.nc")):
+        while child.poll() is None and not any(map(os.path.getsize, glob.glob(".*.nc"))):
             time.sleep(0.005)
         child.send_signal(how)
         try:
