@@ -22,7 +22,7 @@ _OURS = ("glampen", "glampen-avx2", "release")
 _AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma"}
 _DEFAULT_THRESH = 1e-7  # glmnet's
 _TIGHTER = [10.0**-k for k in range(9, 19)]
-_SMALL_PROBLEM_SECONDS = 30  # a lower cap, where glampen needs a few seconds at most
+_PATIENCE = 30  # seconds for a peer on a small problem, or twice glampen's time if that is more
 _REFERENCE_TOL = 1e-8  # the dual bound is of first order in it
 
 
@@ -38,7 +38,7 @@ class Course:
     def __init__(self, case: Case, folder: Path, options: Options) -> None:
         self._case = case
         self._folder = folder
-        self._options = options
+        self._options = self._for_peers = options
         self._objectives: dict[Entrant, np.ndarray] = {}  # every run of one gives the same
         with warnings.catch_warnings():  # the bound holds whether or not this fit converges
             warnings.simplefilter("ignore", gp.GlampenWarning)
@@ -79,7 +79,8 @@ class Course:
         if isinstance(command, str):
             return {"status": command}
         settings = {"release": {"PYTHONPATH": str(self._options.release)}, "glampen-avx2": _AVX2}
-        run = processes.run(command, entrant.threads, self._options, settings.get(entrant.who))
+        options = self._options if entrant.who in _OURS else self._for_peers
+        run = processes.run(command, entrant.threads, options, settings.get(entrant.who))
         printed = run.pop("printed")
         if run["status"] == "ok":
             if entrant not in self._objectives:
@@ -92,9 +93,17 @@ class Course:
                 run["status"] = f"stopped at lambda {len(values)}"
         return run
 
+    @functools.cached_property
+    def _ours(self) -> dict[str, Any]:
+        return self.run(Entrant("glampen"))
+
+    def hurry_the_peers(self) -> None:
+        seconds = min(self._options.seconds, max(_PATIENCE, 2 * self._ours.get("seconds", 0)))
+        self._for_peers = dataclasses.replace(self._options, seconds=round(seconds))
+
     def tightened(self, entrant: Entrant) -> Entrant:
         """glmnet with the loosest `thresh` at which it gets as near to the optimum as glampen."""
-        ours = self.run(Entrant("glampen"))["excess"]
+        ours = self._ours.get("excess", np.inf)
         for thresh in _TIGHTER:
             entrant = entrant._replace(thresh=thresh)
             run = self.run(entrant)
@@ -115,11 +124,11 @@ def _entrants(problem: Problem, options: Options) -> list[Entrant]:
 
 def compare(problem: Problem, options: Options) -> dict[str, Any]:
     case = problem.make()
-    if not problem.is_large:
-        options = dataclasses.replace(options, seconds=min(options.seconds, _SMALL_PROBLEM_SECONDS))
     coefficients = int(np.prod([factor.shape[1] for factor in case.factors]))
     with tempfile.TemporaryDirectory() as folder:
         course = Course(case, Path(folder), options)
+        if not problem.is_large:
+            course.hurry_the_peers()
         entrants = {
             f"{own.who}/{own.threads}": course.tightened(own) if own.who == "glmnet-tight" else own
             for own in _entrants(problem, options)
