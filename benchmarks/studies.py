@@ -138,7 +138,8 @@ def best_subset() -> Any:
             options = {"penalty": "l0", "intercept": False}
             single = gp.fit([x], y, lam=np.log(50) / 100, **options)
             chosen = gp.fit_path([x], y, n_lambdas=40, **options).select("bic", dispersion=1)
-            hits += [fit.criterion("bic", dispersion=1) < best + 1e-6 for fit in (single, chosen)]
+            scores = [fit.deviance + np.log(50) * fit.df for fit in (single, chosen)]
+            hits += np.array(scores) < best + 1e-6
         result[f"{kind} {rho}"] = {"one_lambda": hits[0] / 100, "path": hits[1] / 100}
     return result
 
