@@ -40,6 +40,7 @@ from glampen._results.uncertainty import (
     prediction_interval,
 )
 from glampen._runtime import require_memory, thread_limit
+from glampen._storable import copy_of
 from glampen._tables.columns import Columns
 
 Grid = TypeVar("Grid", bound=ArrayLike)
@@ -437,9 +438,7 @@ class Surface:
 
 def shallow_copy(fit: Same) -> Same:
     """It shares the fit's data, and what either works out serves both."""
-    twin = type(fit).__new__(type(fit))
-    vars(twin).update(vars(fit))
-    return twin
+    return copy_of(fit, None)
 
 
 def live_inference(fit: Surface, feature: str) -> Inference:

@@ -20,6 +20,7 @@ from glampen._data import packing
 from glampen._data.labels import Labelled, Labels
 from glampen._data.packing import Packing
 from glampen._files import source
+from glampen._files.arrays.numpy_files import CHUNK_BYTES
 from glampen._files.options import ReadOptions
 from glampen._files.source import FLAG, Filled, Source
 
@@ -39,7 +40,6 @@ REFERENCES = (
     "formula_terms",
 )
 _OF_STORAGE = (*packing.CODE_ATTRIBUTES, *packing.SCALE_ATTRIBUTES, *packing.RANGE_ATTRIBUTES)
-_CHUNK_BYTES = 32e6
 
 
 def referenced(attrs: Mapping[str, Any], name: str) -> list[str]:
@@ -176,7 +176,7 @@ class DatasetSource(Source):
         except (RuntimeError, OSError) as error:
             raise source.cut_short(self.path, error) from None
         if variable.chunks is not None and self._is_netcdf:
-            stored = stored.rechunk("auto", block_size_limit=_CHUNK_BYTES * stored.itemsize / 8)
+            stored = stored.rechunk("auto", block_size_limit=CHUNK_BYTES * stored.itemsize / 8)
         return self.groups.labelled(path, self.packing(path).unpack(stored))
 
     def as_stored(self, filled: Filled) -> Filled:
