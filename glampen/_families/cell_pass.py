@@ -15,7 +15,7 @@ from glampen._base import Array
 from glampen._compile import COMPILED, inlined, kernel
 from glampen._families.vector_losses import VectorLoss, derivatives
 from glampen._tensor.kronecker import Factor, Kronecker, flat
-from glampen._tensor.simd import aligned, lanes_of, load, load_at, splat, store_at, total
+from glampen._tensor.simd import aligned, lanes_of, load, load_at, prefetch, splat, store_at, total
 from glampen._tensor.slabs import (
     Slabs,
     add,
@@ -28,6 +28,7 @@ from glampen._tensor.slabs import (
 
 _LANES = lanes_of(np.float64)
 _MOST_ROWS = 8  # at a time
+_AHEAD = 512  # cells; the processor does not fetch across the end of a page by itself
 _LEAST_CELLS = 30_000  # on fewer, NumPy is nearly as fast, and has nothing to compile
 
 
@@ -85,14 +86,17 @@ def _derivatives(
     for start in range(0, count, _LANES):
         j = min(start, count - _LANES)  # the last vector overlaps the one before
         at, vector = origin + j, load_at(eta, j)
+        prefetch(y, at + _AHEAD)
         if len(offset):
             vector += load_at(offset, at)
         own, gradient, weight = derivatives(loss, load_at(y, at), vector)
         if len(weights):
+            prefetch(weights, at + _AHEAD)
             w = load_at(weights, at)
             own, gradient, weight = w * own, w * gradient, w * weight
         store_at(scores, j, gradient)
         if len(curvature):
+            prefetch(curvature, at + _AHEAD)
             store_at(curvature, at, scale * weight)
         is_new = load_at(ramp, _LANES + j - start)
         value += is_new * own

@@ -22,6 +22,7 @@ from glampen._base import Array
 BYTES = 64
 _FLAGS = ("contract", "reassoc", "nsz")
 _INDEX = ir.IntType(32)
+_READ_DATA_INTO_L1 = (0, 3, 1)  # the arguments of llvm.prefetch
 _EXPONENT_BIAS, _MANTISSA_BITS = 1023, 52  # of a double
 
 
@@ -128,6 +129,21 @@ def store_at(typer: Any, array: Any, index: Any, vector: Any) -> Any:
     return types.none(array, types.intp, vector), emit
 
 
+@intrinsic
+def prefetch(typer: Any, array: Any, index: Any) -> Any:
+    """Start to bring that entry of a flat array into the cache. It may lie past the end."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = _unaligned_address(context, builder, array, *args)
+        pointer = builder.bitcast(address, cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [pointer.type, _INDEX, _INDEX, _INDEX])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [pointer.type], kind)
+        builder.call(function, [pointer, *map(_INDEX, _READ_DATA_INTO_L1)])
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp), emit
+
+
 def _as_vector(context: Any, builder: Any, value: Any, given: Any, kind: Vector) -> Any:
     """A number goes into every lane."""
     if isinstance(given, Vector):
@@ -201,10 +217,12 @@ def power_of_two(typer: Any, exponents: Any) -> Any:
     """For doubles that are integers within the range of normal numbers."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        narrow, wide = (ir.VectorType(ir.IntType(bits), exponents.lanes) for bits in (32, 64))
-        integers = builder.sext(builder.fptosi(args[0], narrow), wide)
-        biased = builder.add(integers, ir.Constant(wide, [_EXPONENT_BIAS] * exponents.lanes))
-        bits = builder.shl(biased, ir.Constant(wide, [_MANTISSA_BITS] * exponents.lanes))
+        # Added to 2^52, an integer lies in the lowest bits.
+        shifter = float(2**_MANTISSA_BITS + _EXPONENT_BIAS)
+        biased = builder.fadd(args[0], ir.Constant(args[0].type, [shifter] * exponents.lanes))
+        integers = ir.VectorType(ir.IntType(64), exponents.lanes)
+        shift = ir.Constant(integers, [_MANTISSA_BITS] * exponents.lanes)
+        bits = builder.shl(builder.bitcast(biased, integers), shift)
         return builder.bitcast(bits, args[0].type)
 
     return exponents(exponents), emit
