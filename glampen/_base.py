@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import importlib
 import itertools
 import math
@@ -57,14 +58,23 @@ class ConvergenceWarning(GlampenWarning):
     """A fit stopped before it met its tolerance."""
 
 
+class cached_property(functools.cached_property[T]):
+    """Before Python 3.12 the standard one holds one lock for all instances, so threads that work on
+    different fits wait for each other. If two get to the same instance, the first value stays."""
+
+    if not TYPE_CHECKING:
+
+        def __get__(self, instance, owner=None):
+            if instance is None:
+                return self
+            return vars(instance).setdefault(self.attrname, self.func(instance))
+
+
 def warn(message: str, category: type[Warning] = GlampenWarning) -> None:
     """Warn at the first frame outside the package, however deep the call is."""
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in (
-        "glampen",
-        "functools",
-    ):
+    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] == "glampen":
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

@@ -16,7 +16,7 @@ import numpy as np
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that a thread limit finds it)
 from threadpoolctl import ThreadpoolController
 
-from glampen._base import T, integer
+from glampen._base import T, cached_property, integer
 
 Tick: TypeAlias = Callable[[], object]  # counts one step on a progress bar
 
@@ -30,7 +30,7 @@ class _BlasLimit:
         self.before = 1
         self.limiter: Any = None
 
-    @functools.cached_property
+    @cached_property
     def controller(self) -> ThreadpoolController:
         return ThreadpoolController().select(user_api="blas")
 

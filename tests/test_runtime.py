@@ -4,6 +4,7 @@ import multiprocessing
 import signal
 import subprocess
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import joblib
@@ -13,6 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from oracles import problem
 
 import glampen as gp
+from glampen._base import cached_property
 
 
 def fitted(seed):
@@ -113,3 +115,18 @@ def test_the_progress_bar_shows_only_when_wanted(capsys):
     assert not capsys.readouterr().err
     gp.fit_path(*problem(2), n_lambdas=7, progress=True)
     assert "/7" in capsys.readouterr().err
+
+
+def test_threads_do_not_wait_for_each_others_cached_properties():
+    both_inside = threading.Barrier(2, timeout=20)
+
+    class Slow:
+        @cached_property
+        def place(self):
+            return both_inside.wait()
+
+    objects = [Slow(), Slow()]
+    with ThreadPoolExecutor(2) as pool:
+        places = list(pool.map(lambda own: own.place, objects))
+    assert sorted(places) == [0, 1]
+    assert [own.place for own in objects] == places

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable
 from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from glampen._base import Array, CellValues, Chunks, Slices, T
+from glampen._base import Array, CellValues, Chunks, Slices, T, cached_property
 from glampen._data.cells import Cells, Summary, summarize
 from glampen._designs.operator import Operator
 from glampen._families.family import Family
@@ -66,7 +65,7 @@ class MemoryData(Data):
         with np.errstate(all="ignore"):
             return reducer(self.cells, operator)
 
-    @functools.cached_property
+    @cached_property
     def _histogram(self) -> Cells:
         """Counts have few distinct values."""
         values, weights = np.unique(self.cells.y), self.cells.weights

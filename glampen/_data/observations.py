@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import copy
-import functools
 import math
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from glampen._base import Chunks, check_shape, dimensions, is_lazy
+from glampen._base import Chunks, cached_property, check_shape, dimensions, is_lazy
 from glampen._data.cells import RawCells, clean
 from glampen._data.chunks import ChunkedData
 from glampen._data.data import Data, MemoryData
@@ -67,7 +66,7 @@ class Observations:
         twin.data, twin.family = data, data.family
         return twin
 
-    @functools.cached_property
+    @cached_property
     def data(self) -> Data:
         if self.lazy:
             return ChunkedData(self.raw, self.chunks, self.family)

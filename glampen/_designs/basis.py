@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -23,7 +22,7 @@ from glampen._axes.coordinates import (
     like_axis,
     origin_of,
 )
-from glampen._base import Array, Matrix, Sparse, choice, integer, reals
+from glampen._base import Array, Matrix, Sparse, cached_property, choice, integer, reals
 from glampen._storable import storable
 from glampen._tensor.kronecker import as_dense
 
@@ -68,7 +67,7 @@ class Basis:
     def _evaluate(self, x: Array, derivative: int) -> Matrix:
         raise NotImplementedError
 
-    @functools.cached_property
+    @cached_property
     def _matrix(self) -> Matrix:
         return self._evaluate(self.x, 0)
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -11,7 +10,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from glampen._base import Array, Sparse, spans
+from glampen._base import Array, Sparse, cached_property, spans
 from glampen._designs.envelope import Envelope, find_envelope
 from glampen._runtime import require_memory
 from glampen._tensor import separable
@@ -81,13 +80,13 @@ class Operator:
         ]
         return Block(Kronecker([Factor(sparse.hstack(parts, format="csr"))]))
 
-    @functools.cached_property
+    @cached_property
     def envelope(self) -> Envelope | None:
         if any(by is not None for _, by in self.blocks):
             return None
         return find_envelope([block.x for block in self.blocks])
 
-    @functools.cached_property
+    @cached_property
     def thinned(self) -> Thinned | None:
         if self.envelope is None or (thinning := find_thinning(self.envelope.x)) is None:
             return None
@@ -123,7 +122,7 @@ class Operator:
 
         return np.concatenate([sums(block).ravel() for block in self.blocks])
 
-    @functools.cached_property
+    @cached_property
     def _envelope_maker(self) -> GramMaker:
         assert self.envelope is not None
         return GramMaker(self.envelope.x)
@@ -172,7 +171,7 @@ class Operator:
 
         return Gram(product, diagonal)
 
-    @functools.cached_property
+    @cached_property
     def norm_bound(self) -> float:
         """A bound on the spectral radius of X' X (Lund's 25)."""
         return sum(
@@ -180,7 +179,7 @@ class Operator:
             for x, by in self.blocks
         )
 
-    @functools.cached_property
+    @cached_property
     def crosses(self) -> list[CrossProduct]:
         return [CrossProduct(self.blocks[r].x, self.blocks[m].x) for r, m in self._pairs]
 
@@ -191,7 +190,7 @@ class Operator:
             cross.entries * (1 + (r != m)) for cross, (r, m) in zip(self.crosses, self._pairs)
         )
 
-    @functools.cached_property
+    @cached_property
     def narrow_order(self) -> BandOrder | None:
         """For one term: an order of the coefficients that gives X' W X a narrow band."""
         if len(self.blocks) > 1:
@@ -226,7 +225,7 @@ class Operator:
             return self.gram_values(separable.expand(groups))
         return np.concatenate([cross.separable_values(groups) for cross in self.crosses])
 
-    @functools.cached_property
+    @cached_property
     def _layout(self) -> Sparse:
         """X' W X with, in each entry, its place among `gram_values`."""
         require_memory(48 * self.gram_entries, "X'WX", "use fewer basis functions")

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import functools
 import re
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from glampen._base import Array, CellValues, is_lazy, optional, spans
+from glampen._base import Array, CellValues, cached_property, is_lazy, optional, spans
 from glampen._data.indexes import pack
 from glampen._data.labels import Labels, find
 from glampen._files.arrays.geotiff import dates_in
@@ -133,7 +132,7 @@ class Series:
             values = np.where(is_there, np.take(values, source, axis), np.nan)
         return values[None] if self._is_new else values
 
-    @functools.cached_property
+    @cached_property
     def arrays(self) -> dict[str, CellValues]:
         if len(self.parts) == 1:
             return self.parts[0].arrays

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glampen._base import Array, Sparse
+from glampen._base import Array, Sparse, cached_property
 from glampen._data.cells import Cells
 from glampen._data.data import Reducer
 from glampen._designs.operator import Operator
@@ -45,15 +45,15 @@ class SummedCurvature:
         self.total = sums.total
         self._values = sums.values
 
-    @functools.cached_property
+    @cached_property
     def matrix(self) -> Sparse:
         return self.operator.gram_matrix(self._values)
 
-    @functools.cached_property
+    @cached_property
     def gram(self) -> Gram:
         return Gram(self.matrix.dot, self.matrix.diagonal())
 
-    @functools.cached_property
+    @cached_property
     def lipschitz_bound(self) -> float:
         return float(abs(self.matrix).sum(axis=1).max())
 

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import functools
-
 import numpy as np
 
-from glampen._base import EPS, Array
+from glampen._base import EPS, Array, cached_property
 from glampen._designs.conditioning import dependence, written_out
 from glampen._designs.operator import Operator
 from glampen._fitting.loss import DataLoss
@@ -28,18 +26,18 @@ class _RootedCurvature(CellCurvature):
         super().__init__(loss.operator, loss.has_intercept, weights)
         self._loss = loss
 
-    @functools.cached_property
+    @cached_property
     def root(self) -> Array:
         weights = self.weights[self._loss.data.observed]
         return np.asarray(np.linalg.qr(np.sqrt(weights)[:, None] * self._loss.columns, mode="r"))
 
-    @functools.cached_property
+    @cached_property
     def null(self) -> Array:
         norms = np.linalg.norm(self.root, axis=0) / self._loss.column_norms
         rows = self._loss.null * np.where(norms > 0, norms, 1.0)
         return rows / np.linalg.norm(rows, axis=1, keepdims=True)
 
-    @functools.cached_property
+    @cached_property
     def gram(self) -> Gram:
         operator, weights = self.operator, self.weights
         diagonal = np.square(self.root[:, int(self.intercept) :]).sum(axis=0)
@@ -47,18 +45,18 @@ class _RootedCurvature(CellCurvature):
 
 
 class CollinearLoss(DataLoss):
-    @functools.cached_property
+    @cached_property
     def columns(self) -> Array:
         """Those of the observed cells, with the intercept's in front."""
         x = written_out(self.operator)[self.data.observed.ravel()]
         return np.pad(x, ((0, 0), (int(self.has_intercept), 0)), constant_values=1)
 
-    @functools.cached_property
+    @cached_property
     def column_norms(self) -> Array:
         norms = np.linalg.norm(self.columns, axis=0)
         return np.where(norms > 0, norms, 1.0)
 
-    @functools.cached_property
+    @cached_property
     def null(self) -> Array:
         return dependence(self.columns).null
 
@@ -72,6 +70,6 @@ class CollinearLoss(DataLoss):
     def cell_curvature(self, weights: Array) -> Curvature:
         return _RootedCurvature(self, weights)
 
-    @functools.cached_property
+    @cached_property
     def _fixed(self) -> Curvature:
         return self._curvature(None, "expected")

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glampen._base import EPS, Array
+from glampen._base import EPS, Array, cached_property
 from glampen._data.cells import FILL, Cells, Summary
 from glampen._data.data import Data, Reducer
 from glampen._designs.operator import Operator
@@ -168,12 +168,14 @@ class DataLoss:
         """The same loss with another start. They share what has been worked out."""
         twin = copy.copy(self)
         twin._base = base
-        vars(twin).pop("start", None)
+        for name in ("start", "start_value"):
+            vars(twin).pop(name, None)
         return twin
 
     def with_family(self, family: Family) -> DataLoss:
-        twin = type(self)(self.data, self.operator, family, self.has_intercept, self._base)
-        twin._cell_pass = self._cell_pass
+        twin = self.with_unit(unit_loss(family))
+        twin.family = family
+        twin.quadratic = twin.unit.is_quadratic
         return twin
 
     @property
@@ -194,11 +196,16 @@ class DataLoss:
     def level(self) -> float:
         return constant_level(self.data.summary, self.family.link)
 
-    @functools.cached_property
+    @cached_property
     def start(self) -> Point:
         return self.first(
             np.full(self.operator.size, self._base), self.level() if self.has_intercept else 0.0
         )
+
+    @cached_property
+    def start_value(self) -> float:
+        """A path keeps a loss for each lambda, so this must not leave `start` and its weights."""
+        return (self if "start" in vars(self) else self.without_weights()).start.value
 
     def first(self, coef: Array, intercept: float) -> Point:
         point = self.evaluate(coef, intercept)
@@ -290,7 +297,7 @@ class DataLoss:
             point = self.evaluate(point.coef, point.intercept)
         if weights == "thinned":
             exact = self.curvature(point)
-            return exact.thinned if isinstance(exact, CellCurvature) else exact
+            return (exact.thinned or exact) if isinstance(exact, CellCurvature) else exact
         if weights == "constant" or (self.quadratic and weights != "tensor"):
             return self._fixed
         if self.quadratic:
@@ -299,14 +306,14 @@ class DataLoss:
             return point.curvature
         return self._curvature(point, weights)
 
-    @functools.cached_property
+    @cached_property
     def _fixed(self) -> Curvature:
         summary = self.data.summary
         if summary.observed == self.operator.cells and not summary.not_unit:
             return self._grouped(lambda: separable.uniform(self.data.shape, self.scale))
         return self._curvature(None, "expected")
 
-    @functools.cached_property
+    @cached_property
     def _fixed_tensor(self) -> Curvature:
         return self._curvature(None, "tensor")
 

@@ -10,7 +10,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from glampen._base import Array, choice, number
+from glampen._base import Array, cached_property, choice, number
 from glampen._data.data import Data
 from glampen._data.observations import Observations
 from glampen._designs.conditioning import collinearity
@@ -218,7 +218,7 @@ class Problem:
         twin._attach(data)
         return twin
 
-    @functools.cached_property
+    @cached_property
     def description(self) -> str:
         if isinstance(self.penalty, Mapping):
             return "; ".join(f"{name}: {as_penalty(own)!r}" for name, own in self.penalty.items())

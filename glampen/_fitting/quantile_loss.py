@@ -57,7 +57,7 @@ class QuantileLoss(DataLoss):
         return _Checks(self, point)
 
     def typical_residual(self, point: Point) -> float:
-        return max(2 * point.value, 1e-9 * self.start.value) or 1.0
+        return max(2 * point.value, 1e-9 * self.start_value) or 1.0
 
     def curvature(self, point: Point, weights: str = "exact") -> Curvature:
         """It has none; this one only sets the scale."""

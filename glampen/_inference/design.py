@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from glampen._base import Array
+from glampen._base import Array, cached_property
 from glampen._data.data import Data
 from glampen._fitting.continuation import Continuation, Fitted, find_start, settle_family
 from glampen._fitting.loss import DataLoss
@@ -51,7 +50,7 @@ class DesignInference(Inference):
     overdispersed: bool = False  # whether counts may vary more than their family says
     seed: int = 0
 
-    @functools.cached_property
+    @cached_property
     def _pieces(self) -> list[Piece]:
         return [part for part in self.problem.parts if isinstance(part, Piece)]
 

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from glampen._base import Array, Sparse
+from glampen._base import Array, Sparse, cached_property
 from glampen._designs.operator import Operator
 from glampen._tensor import separable
 from glampen._tensor.gram import Gram
@@ -23,11 +23,11 @@ class GroupedCurvature:
         self.intercept = intercept
         self._groups = groups
 
-    @functools.cached_property
+    @cached_property
     def groups(self) -> Groups:
         return self._groups()
 
-    @functools.cached_property
+    @cached_property
     def gram(self) -> Gram:
         return self.operator.gram(self.groups)
 
@@ -35,21 +35,21 @@ class GroupedCurvature:
     def reads_cells(self) -> bool:
         return len(self.groups) == 1 < len(self.operator.shape)
 
-    @functools.cached_property
+    @cached_property
     def matrix(self) -> Sparse:
         return self.operator.gram_matrix(self.operator.grouped_values(self.groups))
 
-    @functools.cached_property
+    @cached_property
     def cross(self) -> Array:
         if not self.intercept:
             return np.zeros(self.operator.size)
         return self.operator.weighted_sums(self.groups)
 
-    @functools.cached_property
+    @cached_property
     def total(self) -> float:
         return math.prod(float(weights.sum()) for _, weights in self.groups)
 
-    @functools.cached_property
+    @cached_property
     def lipschitz_bound(self) -> float:
         return self.operator.norm_bound * math.prod(float(w.max()) for _, w in self.groups)
 
@@ -61,13 +61,13 @@ class CellCurvature(GroupedCurvature):
         super().__init__(operator, intercept, functools.partial(separable.separate, weights))
         self.weights = weights
 
-    @functools.cached_property
-    def thinned(self) -> GroupedCurvature:
-        """From fewer cells if that is possible, but with the true diagonal, which decides when a
-        fit has converged."""
+    @cached_property
+    def thinned(self) -> GroupedCurvature | None:
+        """From fewer cells, but with the true diagonal, which decides when a fit has converged.
+        None if it would save nothing."""
         thinned = self.operator.thinned
         if thinned is None or not self.reads_cells:
-            return self
+            return None
         weights = thinned.lumping.forward(self.weights)
         groups: Groups = [(tuple(range(weights.ndim)), weights)]
         curvature = GroupedCurvature(thinned.operator, self.intercept, lambda: groups)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from glampen._base import EPS, Array
+from glampen._base import EPS, Array, cached_property
 from glampen._designs.operator import Operator
 from glampen._linear.bands import Bands
 from glampen._penalties.stack import Form, Stack
@@ -56,7 +56,7 @@ class Eigenbasis:
             parts.append(level * values.reshape(-1, *[1] * (d - piece.map.axis - 1)))
         return parts
 
-    @functools.cached_property
+    @cached_property
     def gram(self) -> Array:
         """The diagonal of U X' X U', scaled to at most one."""
         parts = []

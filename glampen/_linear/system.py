@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.linalg import lapack
 from scipy.sparse import csgraph
 
-from glampen._base import EPS, Array, Sparse
+from glampen._base import EPS, Array, Sparse, cached_property
 from glampen._designs.operator import Lookup, Operator
 from glampen._linear.conjugate import Iterated, conjugate_gradients
 from glampen._linear.curvature import Curvature, Direction
@@ -237,7 +237,7 @@ class System:
         )
         return result._replace(step=norm * result.step / root)
 
-    @functools.cached_property
+    @cached_property
     def border(self) -> Border:
         cross, total = self.curvature.cross, self.curvature.total
         if not self._intercept:
@@ -266,7 +266,7 @@ class System:
         """Whether entries of the inverse are to be had."""
         return self.plan.method != "cg"
 
-    @functools.cached_property
+    @cached_property
     def lookup(self) -> Lookup:
         """Entries of the inverse, inside the band."""
         if self._band is not None:

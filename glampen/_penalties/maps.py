@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
@@ -11,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from glampen._base import Array, AxisKey, Matrix, Sparse, axis_number, integer
+from glampen._base import Array, AxisKey, Matrix, Sparse, axis_number, cached_property, integer
 from glampen._storable import picklable
 from glampen._tensor.kronecker import Factor, flat
 from glampen._tensor.transforms import AxisTransform, Cosines, diagonal_in
@@ -39,11 +38,11 @@ class AxisMap:
         self.shape = (*shape[:axis], length, *shape[axis + 1 :])  # of the result
         self.size = math.prod(self.shape)
 
-    @functools.cached_property
+    @cached_property
     def _factor(self) -> Factor:
         return Factor(self._small)
 
-    @functools.cached_property
+    @cached_property
     def gain(self) -> float:
         """The largest sum of magnitudes in a row."""
         return 1.0 if self._small is None else float(abs(self._small).sum(axis=1).max())
@@ -58,7 +57,7 @@ class AxisMap:
             return rows
         return self._factor.product(flat(rows), self._before, self._after, transposed=True)
 
-    @functools.cached_property
+    @cached_property
     def _normal(self) -> Factor:
         return Factor(self._small.T @ self._small)  # type: ignore[union-attr]
 
@@ -70,7 +69,7 @@ class AxisMap:
     def has_exact_modes(self) -> bool:
         return self._length <= _MOST_EXACT_MODES
 
-    @functools.cached_property
+    @cached_property
     def modes(self) -> Modes:
         """On a long axis, cosines stand in for them: that is right apart from the ends."""
         if not self.has_exact_modes:
@@ -93,14 +92,14 @@ class AxisMap:
         squares = Factor(self._small * self._small)
         return squares.product(flat(weights), self._before, self._after, transposed=True)
 
-    @functools.cached_property
+    @cached_property
     def matrix(self) -> Sparse:
         """A written out. Only a factorization needs it."""
         small = sparse.eye_array(self._length) if self.identity else self._small
         left = sparse.kron(sparse.eye_array(self._before), small, format="csr")
         return sparse.csr_array(sparse.kron(left, sparse.eye_array(self._after), format="csr"))
 
-    @functools.cached_property
+    @cached_property
     def gram(self) -> Sparse:
         return (self.matrix.T @ self.matrix).tocsr()
 

@@ -9,13 +9,12 @@ Mulet 1999). That estimate starts at zero, where the two agree.
 from __future__ import annotations
 
 import dataclasses
-import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from glampen._base import EPS, Array
+from glampen._base import EPS, Array, cached_property
 from glampen._penalties.pieces import Piece
 from glampen._penalties.shapes import Square
 from glampen._penalties.stack import Form, Stack, join
@@ -184,7 +183,7 @@ class Smoothed:
             form.u, form.v = np.where(self._alone, 0.0, self.signs), along
         return Local(gradient, form, rows, norms)
 
-    @functools.cached_property
+    @cached_property
     def _alone(self) -> Array:
         """Whether each row is a group by itself."""
         return self.stack.by_row(self.stack.by_group(np.ones(len(self.signs)))) == 1

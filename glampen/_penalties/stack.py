@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -13,7 +12,7 @@ from scipy.linalg import blas
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
-from glampen._base import Array, Matrix, Sparse, spans
+from glampen._base import Array, Matrix, Sparse, cached_property, spans
 from glampen._penalties.pieces import Piece
 
 
@@ -38,7 +37,7 @@ class Stack:
         if size <= 400 and count * size <= 100_000:
             self.dense = self.matrix.toarray()
 
-    @functools.cached_property
+    @cached_property
     def matrix(self) -> Sparse:
         parts = [
             sparse.csr_array(
@@ -49,7 +48,7 @@ class Stack:
         ]
         return sparse.vstack([sparse.csr_array((0, self.size)), *parts], format="csr")
 
-    @functools.cached_property
+    @cached_property
     def row_squares(self) -> Array:
         """The squared length of each row."""
         return (self.matrix * self.matrix).sum(axis=1)
@@ -119,7 +118,7 @@ class Form:
     u: Array | None = None
     v: Array | None = None
 
-    @functools.cached_property
+    @cached_property
     def levels(self) -> list[float] | None:
         """The weight of each piece, if it is the same in all its rows."""
         own = [self.weights[span] for span in self.stack.rows]
@@ -139,7 +138,7 @@ class Form:
                 out -= a * stack.by_row(stack.by_group(b * rows)) / 2
         return stack.adjoint(out)
 
-    @functools.cached_property
+    @cached_property
     def diagonal(self) -> Array:
         """Of A' diag(weights) A, like the matrices below."""
         if self.stack.dense is not None:

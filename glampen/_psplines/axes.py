@@ -21,7 +21,7 @@ from glampen._axes.coordinates import (
     as_period,
     like_axis,
 )
-from glampen._base import Array, choice, integer
+from glampen._base import Array, cached_property, choice, integer
 from glampen._designs.basis import Basis, basis_matrix, indicator_basis, read_axis
 from glampen._designs.bspline import BSplineBasis, bspline_basis
 from glampen._designs.interpolating import InterpolatingBasis
@@ -113,7 +113,7 @@ class Axis:
     def intervals(self) -> int:
         return self.size - self.degree * (self.period is None)
 
-    @functools.cached_property
+    @cached_property
     def knots(self) -> Coordinates | None:
         """The interior ones, in the units of the coordinates; None if they are equally spaced."""
         if self.support is None:
@@ -140,7 +140,7 @@ class Axis:
         nodes = basis.knots[1 : 1 + self.size]
         return InterpolatingBasis(basis.x, basis.origin, nodes, basis.period, basis.extrapolate)
 
-    @functools.cached_property
+    @cached_property
     def basis(self) -> Basis:
         return self.make_basis()
 
@@ -152,7 +152,7 @@ class Axis:
         knots = self.basis.knots[1:-1] if self.degree else self.basis.knots
         return np.convolve(knots, np.full(count, 1 / count), "valid")[: self.size]
 
-    @functools.cached_property
+    @cached_property
     def map(self) -> Map:
         if self.kind == "categorical":
             return Pairs(self.number)

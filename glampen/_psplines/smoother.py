@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from glampen._base import Array
+from glampen._base import Array, cached_property
 from glampen._data.data import Data
 from glampen._designs.design import structure_of
 from glampen._families.family import Family
@@ -82,7 +81,7 @@ class Smoother:
         parts = bind_penalty(penalty, structure, (), self.constant)
         return Stack([part for part in parts if isinstance(part, Piece)], math.prod(self.shape))
 
-    @functools.cached_property
+    @cached_property
     def eigenbasis(self) -> Eigenbasis:
         return self.plan.eigenbasis or Eigenbasis(self.loss.operator.blocks[0].x, self.stack)
 

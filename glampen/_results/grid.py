@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-import functools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -22,6 +21,7 @@ from glampen._base import (
     Chunks,
     PerAxis,
     Slices,
+    cached_property,
     check_shape,
     integer,
     is_lazy,
@@ -127,11 +127,11 @@ class PredictionGrid:
             coords.append(next((x for x in known if x is not None), np.arange(n)))
         return NamedAxes(self.names or tuple(f"axis{j}" for j in range(len(coords))), coords)
 
-    @functools.cached_property
+    @cached_property
     def structure(self) -> Structure:
         return structure_of(self.design)
 
-    @functools.cached_property
+    @cached_property
     def operator(self) -> Operator:
         return self.structure.operator(self.shape)
 

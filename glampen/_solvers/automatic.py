@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable
 
+from glampen._base import cached_property
 from glampen._penalties.proximal import Proximal
 from glampen._solvers.gdpg import GDPG
 from glampen._solvers.interface import Engine, Guess, Loss, Solution
@@ -23,7 +23,7 @@ class AutomaticEngine(ProximalEngine):
         super().__init__(GDPG(max_inner=_PATIENCE), penalty, tol)
         self._make_second = make_second
 
-    @functools.cached_property
+    @cached_property
     def _second(self) -> QuadraticEngine | PolyhedralEngine:
         engine = self._make_second()
         assert isinstance(engine, QuadraticEngine | PolyhedralEngine)

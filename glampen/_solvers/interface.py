@@ -66,6 +66,10 @@ class Loss(Protocol):
     def start(self) -> Point:
         """A first guess at the constant fit."""
 
+    @property
+    def start_value(self) -> float:
+        """The loss there, which gives the scale of the problem."""
+
     def evaluate(self, coef: Array, intercept: float, near: Point | None = None) -> Point: ...
 
     def curvature(self, point: Point, weights: str = "exact") -> Curvature: ...
@@ -166,7 +170,7 @@ def residual_scale(
     loss: Loss, point: Point, objective: float, diagonal: Array, total: float
 ) -> ResidualScale:
     """`diagonal` is that of X' W X, and `total` the sum of the working weights."""
-    least = max(LEAST_OBJECTIVE * loss.start.value, sys.float_info.min)
+    least = max(LEAST_OBJECTIVE * loss.start_value, sys.float_info.min)
     link_rounding = 0.0 if loss.quadratic else 1.0  # the link rounds even where eta is zero
     eta_squared = 8 * (diagonal @ point.coef**2) + total * (point.intercept**2 + link_rounding)
     return ResidualScale(2 * max(objective, least), (16 * EPS) ** 2 * eta_squared)

@@ -97,7 +97,7 @@ class QuadraticEngine:
 
     def _smoothed(self, loss: Loss, penalty: Approximation, lam: float, point: Point) -> Smoothed:
         diagonal = self.plan(loss).diagonal(loss.curvature(point))
-        size = max(loss.start.value, point.value, 1e-300)
+        size = max(loss.start_value, point.value, 1e-300)
         rotates = self.plan(loss).rotates(len(diagonal))
         return Smoothed(penalty, lam, diagonal, size, point.coef, rotates)
 
@@ -106,7 +106,7 @@ class QuadraticEngine:
     ) -> System | OrthogonalSystem:
         """The system at a solution, whose inverse gives its degrees of freedom and covariance."""
         plan, curvature = plan or self.plan(loss), loss.curvature(point, weights)
-        diagonal, size = plan.diagonal(curvature), max(loss.start.value, 1e-300)
+        diagonal, size = plan.diagonal(curvature), max(loss.start_value, 1e-300)
         smoothed = Smoothed(
             self.penalty, lam, diagonal, size, point.coef, plan.rotates(len(diagonal))
         )
@@ -209,7 +209,7 @@ class _Descent:
         self._penalty = smoothed.penalty
         self._plan = plan
         self._tol = tol
-        self._least_objective = max(LEAST_OBJECTIVE * loss.start.value, 1e-300)
+        self._least_objective = max(LEAST_OBJECTIVE * loss.start_value, 1e-300)
         self._last_width = float(np.clip(_WIDTH_PER_TOL * tol, *_LAST_WIDTH_LIMITS))
         if self._penalty.upward:
             self._last_width = _ADAPTIVE_RIDGE_DELTA

@@ -59,7 +59,7 @@ class _QuadraticModel:
         self.kinks = penalty.kinks(lam)
         self.curvature = loss.curvature(point)
         self.diagonal = plan.diagonal(self.curvature)
-        self.floor = max(LEAST_OBJECTIVE * loss.start.value, np.finfo(float).tiny)
+        self.floor = max(LEAST_OBJECTIVE * loss.start_value, np.finfo(float).tiny)
         self.origin = np.zeros(len(point.coef) + 1)
         self.iterations = 0  # of conjugate gradients
         self._cells = loss.kinks(point)

@@ -6,14 +6,13 @@ for counts, whose dispersion is known, it is extra variance on the scale of the 
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from glampen._base import Array
+from glampen._base import Array, cached_property
 from glampen._data.cells import FILL, Cells, Summary, summarize
 from glampen._families.family import Family, NegativeBinomial, Poisson
 from glampen._families.links import Log, ProbabilityLink
@@ -140,7 +139,7 @@ class WorkingData:
         fixed = self._at_unit_nugget
         return fixed._replace(precision=fixed.precision / nugget)
 
-    @functools.cached_property
+    @cached_property
     def _at_unit_nugget(self) -> Working:
         shape = (len(self.patches), *self.patches[0].selection.columns)
         return self._linearized(np.zeros(shape, self.dtype), 1.0)

@@ -5,14 +5,13 @@ The method is that of Currie, Durban and Eilers (2006), kept to the pairs of col
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
 
-from glampen._base import Array, Matrix
+from glampen._base import Array, Matrix, cached_property
 from glampen._tensor.kronecker import Factor, Kronecker, row_products
 from glampen._tensor.separable import Groups, expand
 
@@ -43,7 +42,7 @@ class CrossProduct:
         self.pairs = list(pairs) or list(map(_overlaps, left.factors, right.factors))
         self.entries = math.prod(len(pairs) for pairs in self.pairs)
 
-    @functools.cached_property
+    @cached_property
     def row_tensors(self) -> Kronecker:
         """Its adjoint takes weights to entries; forward, it takes entries of A to diag(X A Z')."""
         tensors = []

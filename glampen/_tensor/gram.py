@@ -12,7 +12,7 @@ import numpy as np
 from numba.extending import overload
 from numpy.typing import DTypeLike
 
-from glampen._base import Array, Matrix, Sparse
+from glampen._base import Array, Matrix, Sparse, cached_property
 from glampen._compile import COMPILED, kernel
 from glampen._tensor import chains
 from glampen._tensor.chains import DenseChain, SparseChain
@@ -129,7 +129,7 @@ class Gram:
         """When it is first wanted."""
         self._diagonal = lambda: other.diagonal
 
-    @functools.cached_property
+    @cached_property
     def diagonal(self) -> Array:
         return self._diagonal() if callable(self._diagonal) else self._diagonal
 

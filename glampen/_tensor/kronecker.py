@@ -10,7 +10,7 @@ import numpy as np
 import opt_einsum
 from scipy import sparse
 
-from glampen._base import Array, Matrix, Sparse
+from glampen._base import Array, Matrix, Sparse, cached_property
 from glampen._compile import COMPILED
 from glampen._tensor.kernels import (
     LANES,
@@ -55,32 +55,32 @@ class Factor:
         else:
             self.matrix = np.ascontiguousarray(as_dense(matrix), float)
 
-    @functools.cached_property
+    @cached_property
     def csr(self) -> Sparse:
         return sparse.csr_array(self.matrix)
 
-    @functools.cached_property
+    @cached_property
     def dense(self) -> Array:
         return as_dense(self.matrix)
 
-    @functools.cached_property
+    @cached_property
     def is_identity(self) -> bool:
         n, p = self.shape
         return n == p == self.entries and bool((self.matrix.diagonal() == 1).all())
 
-    @functools.cached_property
+    @cached_property
     def _rows(self) -> PaddedRows:
         return pack_rows(self.csr)
 
-    @functools.cached_property
+    @cached_property
     def _columns(self) -> PaddedRows:
         return pack_rows(self.csr.T.tocsr())
 
-    @functools.cached_property
+    @cached_property
     def _strips(self) -> PaddedRows:
         return _overlapping_strips(self.csr)
 
-    @functools.cached_property
+    @cached_property
     def _column_strips(self) -> PaddedRows:
         return _overlapping_strips(self.csr.T.tocsr())
 
@@ -152,7 +152,7 @@ class Kronecker:
         self.columns = tuple(factor.shape[1] for factor in factors)
         self.size = math.prod(self.columns)
 
-    @functools.cached_property
+    @cached_property
     def _order(self) -> tuple[int, ...]:
         """The order of the forward product; the reverse is the cheapest for the transpose."""
         if not any(factor.banded for factor in self.factors):
@@ -187,12 +187,12 @@ class Kronecker:
         """X' u, shaped `columns`: Lund's map G for one term."""
         return self._contract(cells, True)
 
-    @functools.cached_property
+    @cached_property
     def squared(self) -> Kronecker:
         """The product with every entry squared: its adjoint gives the diagonal of X' W X."""
         return Kronecker([Factor(factor.matrix * factor.matrix) for factor in self.factors])
 
-    @functools.cached_property
+    @cached_property
     def norm_squared(self) -> float:
         """The spectral radius of X' X: the product of those of the factors."""
         return math.prod(float(np.linalg.norm(f.dense, 2)) ** 2 for f in self.factors)

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Sequence
 
 import numpy as np
 from scipy import fft
 
-from glampen._base import Array, Sparse
+from glampen._base import Array, Sparse, cached_property
 from glampen._runtime import thread_count
 from glampen._tensor.kronecker import dense_product
 
@@ -29,7 +28,7 @@ class AxisTransform:
         """In radians for each step; zero where the axis has no order."""
         return np.zeros(self.length)
 
-    @functools.cached_property
+    @cached_property
     def _single(self) -> Array:
         return self.matrix.astype(np.float32)
 

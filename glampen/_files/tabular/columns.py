@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
@@ -10,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from glampen._base import Array
+from glampen._base import Array, cached_property
 
 MISSING = {
     *("", "na", "n/a", "n.a.", "nan", "nat", "null", "none", "nil", "missing"),
@@ -95,18 +94,18 @@ class Column:
         self.cells = cells if isinstance(cells, Cells) else Cells(cells)
         self.lines = lines
 
-    @functools.cached_property
+    @cached_property
     def shapes(self) -> Distinct:
         return self.cells.shapes()
 
-    @functools.cached_property
+    @cached_property
     def specimens(self) -> list[str]:
         """The first cell of each shape. Shapes are numbered as they first appear."""
         highest = np.maximum.accumulate(self.shapes.codes)
         firsts = np.searchsorted(highest, np.arange(len(self.shapes.cells)))
         return list(map(tidy, self.cells.take(firsts)))
 
-    @functools.cached_property
+    @cached_property
     def distinct(self) -> Distinct:
         """Of the tidy cells."""
         found = self.cells.distinct()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import itertools
 import re
 import unicodedata
@@ -12,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glampen._base import Array
+from glampen._base import Array, cached_property
 from glampen._files.tabular.columns import Column, is_number, tidy
 
 _HEAD = 300  # rows by which the layout is judged
@@ -83,14 +82,14 @@ class Sheet:
         """A copy of the file with these changes."""
         raise NotImplementedError
 
-    @functools.cached_property
+    @cached_property
     def head(self) -> list[Row]:
         """The first rows that are not empty."""
         return list(
             itertools.islice((own for row in self.rows() if (own := row.tidy()).width), _HEAD)
         )
 
-    @functools.cached_property
+    @cached_property
     def usual_width(self) -> int:
         return int(np.percentile([row.width for row in self.head], 60, method="higher"))
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 import datetime
 import decimal
-import functools
 import io
 import zipfile
 from collections.abc import Iterator
@@ -14,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from glampen._base import optional, warn
+from glampen._base import cached_property, optional, warn
 from glampen._files.options import ReadOptions
 from glampen._files.source import cut_short
 from glampen._files.tabular.columns import UNSTORED_FORMULA
@@ -64,7 +63,7 @@ class Worksheet(Sheet):
         self.name = values.title
         self._pages = values, formulas
 
-    @functools.cached_property
+    @cached_property
     def _rows(self) -> list[Row]:
         values, formulas = self._pages
         values.reset_dimensions()
