@@ -8,12 +8,15 @@ from __future__ import annotations
 
 import contextlib
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import numba
+from numba import types
 from numba.core import caching
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import lower_builtin
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
@@ -87,18 +90,37 @@ def kernel(function: Function, inline: bool = False, allocates: bool = False) ->
     """
     options = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
     options |= {"forceinline": inline, "_nrt": allocates, "no_cfunc_wrapper": True}
-    dispatcher = numba.njit(**options)(function)
-    if COMPILED and _DIGEST is not None:
+    dispatcher = numba.njit(**options, no_cpython_wrapper=inline)(function)
+    if COMPILED and _DIGEST is not None and not inline:
         with contextlib.suppress(RuntimeError, OSError):  # no folder that numba may write to
             dispatcher._cache = _Cache(function)
     return cast(Function, dispatcher)
 
 
 def inlined(function: Function) -> Function:
-    """A kernel that is pasted into the kernels that call it."""
+    """A kernel that is pasted into the kernels that call it. Python cannot call it."""
     return kernel(function, inline=True)
 
 
 def allocating(function: Function) -> Function:
     """A kernel that makes arrays."""
     return kernel(function, allocates=True)
+
+
+def dispatch(function: Callable[..., object], kernels: Mapping[type, Callable[..., Any]]) -> None:
+    """Let kernels call `function`. The class of its first argument picks the kernel.
+
+    numba's `overload` would put a wrapper between them, and optimize the whole kernel again in it.
+    """
+
+    def callee(arguments: Sequence[Any]) -> Any:
+        return types.Dispatcher(kernels[arguments[0].instance_class])
+
+    def typing(template: Any, arguments: Sequence[Any], keywords: Any) -> Any:
+        return callee(arguments).get_call_type(template.context, arguments, keywords)
+
+    def call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return context.get_function(callee(signature.args), signature)(builder, values)
+
+    infer_global(function)(type("Dispatch", (AbstractTemplate,), {"generic": typing}))
+    lower_builtin(function, types.VarArg(types.Any))(call)

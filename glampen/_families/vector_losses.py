@@ -9,10 +9,9 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
-from numba.extending import overload
 from numpy.polynomial import Chebyshev, Polynomial
 
-from glampen._compile import inlined
+from glampen._compile import dispatch, inlined
 from glampen._tensor.simd import Vector, power_of_two, rounded, where_greater
 
 Derivatives: TypeAlias = tuple[Vector, Vector, Vector]  # the loss, its gradient and its curvature
@@ -145,7 +144,4 @@ def derivatives(loss: VectorLoss, y: Vector, eta: Vector) -> Derivatives:
     raise NotImplementedError("vectors exist only in compiled code")
 
 
-@overload(derivatives, jit_options={"forceinline": True})
-def _compiled_derivatives(loss, y, eta):  # type: ignore[no-untyped-def]
-    own = _KERNELS[loss.instance_class]
-    return lambda loss, y, eta: own(loss, y, eta)
+dispatch(derivatives, _KERNELS)

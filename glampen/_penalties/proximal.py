@@ -6,10 +6,9 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from numba.extending import overload
 
 from glampen._base import Array
-from glampen._compile import kernel
+from glampen._compile import dispatch, kernel
 from glampen._penalties.groups import Groups, shrink_groups
 from glampen._penalties.pieces import Box, Custom, Part, Piece
 from glampen._penalties.shapes import Absolute, Square
@@ -95,10 +94,7 @@ def prox(penalty: Prox, v: Array, steps: Array, scale: float, out: Array) -> Non
         penalty(v, steps, scale, out)
 
 
-@overload(prox)
-def _compiled_prox(penalty, v, steps, scale, out):  # type: ignore[no-untyped-def]
-    own = _groupwise_prox if penalty.instance_class is Groupwise else _elementwise_prox
-    return lambda penalty, v, steps, scale, out: own(penalty, v, steps, scale, out)
+dispatch(prox, {Elementwise: _elementwise_prox, Groupwise: _groupwise_prox})
 
 
 def _overlap(a: slice, b: slice) -> bool:

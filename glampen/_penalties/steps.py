@@ -9,10 +9,9 @@ from __future__ import annotations
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from numba.extending import overload
 
 from glampen._base import Array
-from glampen._compile import kernel
+from glampen._compile import dispatch, kernel
 from glampen._penalties.proximal import Elementwise, Prox, prox
 
 
@@ -143,9 +142,6 @@ def _general_step(
     _displace(step.work[slot], step.anchor, out)
 
 
-_general_step_compiled = kernel(_general_step)
-
-
 def take_step(
     step: Step, last: Momentum, omega: float, delta: float, gain: float, slot: int, out: Array
 ) -> None:
@@ -157,14 +153,7 @@ def take_step(
         _general_step(step, last, omega, delta, gain, slot, out)
 
 
-@overload(take_step)
-def _compiled_step(step, last, omega, delta, gain, slot, out):  # type: ignore[no-untyped-def]
-    own = _elementwise_step if step.instance_class is ElementwiseStep else _general_step_compiled
-
-    def call(step, last, omega, delta, gain, slot, out):  # type: ignore[no-untyped-def]
-        own(step, last, omega, delta, gain, slot, out)
-
-    return call
+dispatch(take_step, {ElementwiseStep: _elementwise_step, GeneralStep: kernel(_general_step)})
 
 
 @kernel

@@ -21,7 +21,7 @@ from typing import NamedTuple
 import numpy as np
 
 from glampen._base import Array
-from glampen._compile import inlined, kernel
+from glampen._compile import kernel
 from glampen._penalties.proximal import Elementwise, Prox
 from glampen._penalties.steps import Momentum, Step, coefficients, make_step, take_step
 from glampen._runtime import checkpoint
@@ -110,12 +110,6 @@ class StepCheck(NamedTuple):
     squared_residual: float
 
 
-@inlined
-def _slots(iteration: int) -> tuple[int, int, int]:
-    """Where the previous, the current and the next iterate lie in the ring."""
-    return (iteration + 2) % 3, iteration % 3, (iteration + 1) % 3
-
-
 @kernel
 def _profile_intercept(cross: Array, total: float, d: Array, h: Array) -> None:
     """Take from h = X'WX d what the intercept makes up for."""
@@ -166,7 +160,7 @@ def _iterate(
     iteration, products, t, lipschitz, squared_residual = start
     size = len(scaling.metric)
     while products < goal.products and squared_residual > goal.squared_residual:
-        previous, current, following = _slots(iteration)
+        previous, current, following = (iteration + 2) % 3, iteration % 3, (iteration + 1) % 3
         d, d_old, d_new = ring[current][:size], ring[previous][:size], ring[following][:size]
         h, h_old = ring[3 + current][:size], ring[3 + previous][:size]
         h_new, last = ring[3 + following][:size], Momentum(d, d_old, h, h_old)
@@ -191,7 +185,7 @@ def _iterate(
             continue
         iteration += 1
         t = 1.0 if step.uphill > 0 else t_next
-        squared_residual = step.squared_residual * weight_scale**2
+        squared_residual = step.squared_residual * weight_scale * weight_scale
         if rule.decay < 1:
             lipschitz = max(lipschitz * rule.decay, _LEAST_LIPSCHITZ)
     return iteration, products, t, lipschitz, squared_residual

@@ -9,11 +9,10 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from numba.extending import overload
 from numpy.typing import DTypeLike
 
 from glampen._base import Array, Matrix, Sparse, cached_property
-from glampen._compile import COMPILED, kernel
+from glampen._compile import COMPILED, dispatch, kernel
 from glampen._tensor import chains
 from glampen._tensor.chains import DenseChain, SparseChain
 from glampen._tensor.crossproduct import CrossProduct, weighted_product
@@ -99,10 +98,7 @@ def multiply(operator: Packed | Product, x: Array, out: Array) -> None:
         out[:] = operator(x)
 
 
-@overload(multiply)
-def _compiled_multiply(operator, x, out):  # type: ignore[no-untyped-def]
-    product = _KERNELS[operator.instance_class]
-    return lambda operator, x, out: product(operator, x, out)
+dispatch(multiply, _KERNELS)
 
 
 def precision_of(operator: Packed | Product) -> DTypeLike:
