@@ -67,7 +67,7 @@ class CollinearLoss(DataLoss):
         eta_rounding = EPS * float(sizes @ self.column_norms) / np.sqrt(len(self.columns))
         return point._replace(rounding=point.rounding + eta_rounding * np.sqrt(point.value))
 
-    def cell_curvature(self, weights: Array) -> Curvature:
+    def cell_curvature(self, weights: Array, may_separate: bool = True) -> Curvature:
         return _RootedCurvature(self, weights)
 
     @cached_property

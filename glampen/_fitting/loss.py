@@ -283,12 +283,12 @@ class DataLoss:
         )
         if own := self.compiled_sums(compiled, coef, intercept, self.scale, weights):
             shortfall = self.scale * self.unit.compiled_shortfall(_SumsAt(self, coef, intercept))
-            kept = None if weights is None else self.cell_curvature(weights)
+            kept = None if weights is None else self._working_curvature(weights)
             return Evaluation(own.value + shortfall, own.gradient, own.score, kept, shortfall)
         sums = self.data.reduce(self._evaluator(coef, intercept), self.operator)
         curvature = None
         if sums.working_weights is not None:
-            curvature = self.cell_curvature(sums.working_weights)
+            curvature = self._working_curvature(sums.working_weights)
         return Evaluation(sums.value, sums.gradient, sums.intercept_gradient, curvature)
 
     def curvature(self, point: Point, weights: str = "exact") -> Curvature:
@@ -335,8 +335,14 @@ class DataLoss:
             return self._grouped(lambda: separable.from_marginals(separable.marginals(cells)))
         return self.cell_curvature(cells)
 
-    def cell_curvature(self, weights: Array) -> Curvature:
-        return CellCurvature(self.operator, self.has_intercept, weights)
+    def cell_curvature(self, weights: Array, may_separate: bool = True) -> Curvature:
+        return CellCurvature(self.operator, self.has_intercept, weights, may_separate)
+
+    def _working_curvature(self, weights: Array) -> Curvature:
+        """Under one term that varies along all axes, working weights are separable only at the
+        start, and one step does not pay for compiling another product."""
+        first, *others = self.operator.blocks
+        return self.cell_curvature(weights, bool(others) or min(first.x.columns) == 1)
 
     def total(self, function: CellFunction, point: Point) -> Array:
         """The weighted sum of a function of y and eta."""

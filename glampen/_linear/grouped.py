@@ -57,8 +57,11 @@ class GroupedCurvature:
 class CellCurvature(GroupedCurvature):
     """The same, from a weight for each cell."""
 
-    def __init__(self, operator: Operator, intercept: bool, weights: Array) -> None:
-        super().__init__(operator, intercept, functools.partial(separable.separate, weights))
+    def __init__(
+        self, operator: Operator, intercept: bool, weights: Array, may_separate: bool = True
+    ) -> None:
+        group = separable.separate if may_separate else separable.together
+        super().__init__(operator, intercept, functools.partial(group, weights))
         self.weights = weights
 
     @cached_property
@@ -68,8 +71,7 @@ class CellCurvature(GroupedCurvature):
         thinned = self.operator.thinned
         if thinned is None or not self.reads_cells:
             return None
-        weights = thinned.lumping.forward(self.weights)
-        groups: Groups = [(tuple(range(weights.ndim)), weights)]
+        groups = separable.together(thinned.lumping.forward(self.weights))
         curvature = GroupedCurvature(thinned.operator, self.intercept, lambda: groups)
         curvature.gram.take_diagonal_from(self.gram)
         return curvature

@@ -21,6 +21,11 @@ def uniform(shape: Sequence[int], value: float = 1.0) -> Groups:
     return [((j,), np.full(n, value if j == 0 else 1.0)) for j, n in enumerate(shape)]
 
 
+def together(weights: Array) -> Groups:
+    """All axes in one group."""
+    return [(tuple(range(weights.ndim)), weights)]
+
+
 def expand(groups: Groups) -> Array:
     """The weights of every cell."""
     product = functools.reduce(np.multiply.outer, [values for _, values in groups])
@@ -66,7 +71,7 @@ def separate(weights: Array) -> Groups:
                     first, (rest, values) = halves
                     others = [(tuple(rest[j] for j in axes), v) for axes, v in separate(values)]
                     return sorted([first, *others], key=lambda group: group[0])
-    return [(tuple(range(d)), weights)]
+    return together(weights)
 
 
 def marginals(cells: Array) -> list[Array]:
