@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import compileall
 import functools
 import sys
 import tempfile
@@ -41,6 +42,8 @@ def _twice(program: str, folder: object, options: Options) -> dict[str, Any]:
 
 def compare(options: Options) -> dict[str, Any]:
     folders = {"glampen": processes.HERE.parent, "release": options.release}
+    for folder in filter(None, folders.values()):  # as pip does when it installs
+        compileall.compile_dir(folder / "glampen", quiet=1)
     starts = {
         f"{fit}, {who}": functools.partial(_twice, program, folder, options)
         for fit, program in _FITS.items()

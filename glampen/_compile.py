@@ -29,6 +29,7 @@ KERNEL_PACKAGES = ("_tensor", "_designs", "_families", "_penalties", "_solvers")
 
 # Reordering sums lets loops vectorize. NaN and infinity keep their meaning.
 _FAST_MATH = {"reassoc", "contract", "nsz"}
+_OPTIONS = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def _sources_digest() -> str | None:
@@ -82,29 +83,33 @@ class _Cache(caching.FunctionCache):
                     file.unlink()
 
 
-def kernel(function: Function, inline: bool = False, allocates: bool = False) -> Function:
+def kernel(function: Function, allocates: bool = False) -> Function:
     """Compile `function` on first use, without the GIL, cached on disk where possible.
 
     Unless it allocates, it counts no references to its arrays. That would take an atomic operation
     for each array of each named tuple in each call, and much of the time to compile.
     """
-    options = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
-    options |= {"forceinline": inline, "_nrt": allocates, "no_cfunc_wrapper": True}
-    dispatcher = numba.njit(**options, no_cpython_wrapper=inline)(function)
-    if COMPILED and _DIGEST is not None and not inline:
+    dispatcher = numba.njit(**_OPTIONS, _nrt=allocates)(function)
+    if COMPILED and _DIGEST is not None:
         with contextlib.suppress(RuntimeError, OSError):  # no folder that numba may write to
             dispatcher._cache = _Cache(function)
     return cast(Function, dispatcher)
 
 
-def inlined(function: Function) -> Function:
-    """A kernel that is pasted into the kernels that call it. Python cannot call it."""
-    return kernel(function, inline=True)
-
-
 def allocating(function: Function) -> Function:
     """A kernel that makes arrays."""
     return kernel(function, allocates=True)
+
+
+def inlined(function: Function) -> Function:
+    """A small helper, whose compiled code is pasted into the kernels that call it."""
+    options = {"_nrt": False, "no_cpython_wrapper": True, "forceinline": True}
+    return cast(Function, numba.njit(**_OPTIONS, **options)(function))
+
+
+def stage(function: Function) -> Function:
+    """A part of a kernel that calls it once. It is pasted in first, and so compiled only there."""
+    return cast(Function, numba.njit(**_OPTIONS, inline="always")(function))
 
 
 def dispatch(function: Callable[..., object], kernels: Mapping[type, Callable[..., Any]]) -> None:

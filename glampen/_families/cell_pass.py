@@ -12,7 +12,7 @@ import numpy as np
 from numba import uint64
 
 from glampen._base import Array
-from glampen._compile import COMPILED, inlined, kernel
+from glampen._compile import COMPILED, kernel, stage
 from glampen._families.vector_losses import VectorLoss, derivatives
 from glampen._tensor.kronecker import Factor, Kronecker, flat
 from glampen._tensor.simd import aligned, lanes_of, load, load_at, prefetch, splat, store_at, total
@@ -54,7 +54,7 @@ class PassSums(NamedTuple):
     score: float  # the sum of the cells' gradients
 
 
-@inlined
+@stage
 def _predict(
     layout: _Layout, first: int, last: int, intercept: float, slab: Array, eta: Array
 ) -> None:
@@ -69,7 +69,7 @@ def _predict(
             store_at(eta, (row - first) * layout.length + strips[uint64(j)], vector)
 
 
-@inlined
+@stage
 def _derivatives(
     loss: VectorLoss,
     cells: CellArrays,
@@ -104,7 +104,7 @@ def _derivatives(
     return total(value), total(score)
 
 
-@inlined
+@stage
 def _gather(layout: _Layout, first: int, last: int, scores: Array, sums: Array) -> None:
     """The transpose of `_predict`, added to the sums."""
     middle, strips = layout.slabs.middle, layout.strips

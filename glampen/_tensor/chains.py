@@ -11,7 +11,7 @@ from numpy.typing import DTypeLike
 from scipy import sparse
 
 from glampen._base import Array, Matrix, Sparse
-from glampen._compile import allocating, inlined, kernel
+from glampen._compile import allocating, kernel, stage
 from glampen._tensor.simd import BYTES, aligned, lanes_of, load_at, splat, store_at
 
 # How a sparse matrix is applied: to long rows of the array, to the whole array shifted once for
@@ -86,7 +86,7 @@ def sparse_chain(matrices: Sequence[Matrix], dtype: DTypeLike) -> SparseChain:
     )
 
 
-@inlined
+@stage
 def _by_rows(chain: SparseChain, step: int, x: Array, out: Array) -> None:
     starts, shifts, values = chain.starts, chain.shifts, chain.values
     n, after, first = chain.steps[step, 1], chain.steps[step, 2], chain.bounds[step]
@@ -110,7 +110,7 @@ def _by_rows(chain: SparseChain, step: int, x: Array, out: Array) -> None:
                 store_at(out, at + 3 * lanes, d)
 
 
-@inlined
+@stage
 def _by_diagonals(chain: SparseChain, step: int, x: Array, out: Array) -> None:
     """It reads into the margins of x, and multiplies what it finds there by zero."""
     starts, offsets, values = chain.starts, chain.offsets, chain.values
@@ -133,7 +133,7 @@ def _by_diagonals(chain: SparseChain, step: int, x: Array, out: Array) -> None:
         store_at(out, base + 3 * lanes, d)
 
 
-@inlined
+@stage
 def _by_entries(chain: SparseChain, step: int, x: Array, out: Array) -> None:
     starts, shifts, values = chain.starts, chain.shifts, chain.values
     n, after, first = chain.steps[step, 1], chain.steps[step, 2], chain.bounds[step]

@@ -14,7 +14,7 @@ from numba import uint64
 from numpy.typing import DTypeLike
 
 from glampen._base import Array, Sparse
-from glampen._compile import inlined, kernel
+from glampen._compile import kernel, stage
 from glampen._tensor.kernels import PaddedRows, as_vectors, pack_strips
 from glampen._tensor.kronecker import Factor, flat
 from glampen._tensor.simd import (
@@ -48,7 +48,7 @@ class Fused(NamedTuple):
     result: Array  # (p1, p2) fibres, each with room for a vector at its last entry
 
 
-@inlined
+@stage
 def _slab_product(gram: Fused, start: int, slab: Array, sums: Array) -> None:
     """Add X2' W X2 times the slab to its sums."""
     middle, runs, weights = gram.slabs.middle, gram.slabs.runs, gram.weights
@@ -80,7 +80,7 @@ def _slab_product(gram: Fused, start: int, slab: Array, sums: Array) -> None:
         add(sums, s, s3)
 
 
-@inlined
+@stage
 def _sliding_product(gram: Fused, start: int, i: int, x: Array, sums: Array) -> None:
     """Building slab i, `_slab_product` and adding it back in one loop, for rows of four columns.
 
@@ -119,7 +119,7 @@ def _sliding_product(gram: Fused, start: int, i: int, x: Array, sums: Array) -> 
         s0, s1, s2 = s1, s2, s3
 
 
-@inlined
+@stage
 def _expand(gram: Fused, strip: int, x: Array, fibres: Array, sums: Array) -> None:
     """The strip of X3 times each fibre of x; its sums start at zero."""
     starts, values = gram.inner.starts, gram.inner.values
@@ -139,7 +139,7 @@ def _expand(gram: Fused, strip: int, x: Array, fibres: Array, sums: Array) -> No
             store(fibres, f, vector + c * x[uint64(at + r)] + d * x[uint64(at + s)])
 
 
-@inlined
+@stage
 def _contract(gram: Fused, strip: int, sums: Array) -> None:
     """The transpose, added to the result."""
     starts, columns, values = gram.windows

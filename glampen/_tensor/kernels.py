@@ -13,7 +13,7 @@ from numba import uint64
 from numpy.typing import DTypeLike
 
 from glampen._base import Array, Sparse
-from glampen._compile import inlined, kernel
+from glampen._compile import kernel, stage
 from glampen._tensor.simd import aligned, lanes_of, load, splat, store_at
 
 LANES = lanes_of(np.float64)
@@ -64,7 +64,7 @@ def pack_strips(matrix: Sparse, dtype: DTypeLike) -> PaddedRows:
     return PaddedRows(starts.astype(np.uint64), columns, values)
 
 
-@inlined
+@stage
 def _mix(rows: PaddedRows, row: int, x: Array, base: int, out: Array, at: int, width: int) -> None:
     """out[at:][:width] = the sum over k of matrix[row, k] * x[base + k * width:][:width]."""
     starts, columns, values = rows

@@ -16,7 +16,7 @@ from numpy.typing import DTypeLike
 from scipy import sparse
 
 from glampen._base import Array
-from glampen._compile import inlined
+from glampen._compile import inlined, stage
 from glampen._tensor.kernels import PaddedRows, pack_rows
 from glampen._tensor.kronecker import Factor
 from glampen._tensor.simd import Vector, load, splat, store
@@ -66,7 +66,7 @@ def add(array: Array, at: int, vector: Vector) -> None:
     store(array, at, load(array, at) + vector)
 
 
-@inlined
+@stage
 def build_slab(outer: PaddedRows, i: int, x: Array, slab: Array, sums: Array, size: int) -> None:
     """slab = row i of the outer matrix times x, and its sums start at zero."""
     begin, zero = np.int64(outer.starts[i]), splat(x, 0)
@@ -80,7 +80,7 @@ def build_slab(outer: PaddedRows, i: int, x: Array, slab: Array, sums: Array, si
             store(sums, j, zero)
 
 
-@inlined
+@stage
 def add_slab(outer: PaddedRows, i: int, sums: Array, out: Array, size: int) -> None:
     """The transpose: add the slab's sums to the slabs of `out` in row i."""
     for k in range(np.int64(outer.starts[i]), np.int64(outer.starts[i + 1]), 4):
