@@ -26,6 +26,11 @@ def map_axes(names: Sequence[str]) -> tuple[int, int] | None:
     return None if north is None or east is None else (north, east)
 
 
+def are_times(coords: Array | None) -> bool:
+    """NumPy's dates, or those of another calendar."""
+    return coords is not None and coords.dtype.kind in "MO"
+
+
 def time_axis(names: Sequence[str], coords: Sequence[Array | None]) -> int | None:
-    dated = (axis for axis, x in enumerate(coords) if x is not None and x.dtype.kind in "MO")
+    dated = (axis for axis, x in enumerate(coords) if are_times(x))
     return next(dated, _first(_TIME, names))

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from glampen._axes.maps import are_times
 from glampen._base import Array, CellValues, cached_property, is_lazy, optional, spans
 from glampen._data.indexes import pack
 from glampen._data.labels import Labels, find
@@ -70,12 +71,12 @@ class Series:
             names = [self.labels.names[j] for j in varying]
             raise ValueError(f"the files overlap along {names}; each must have steps of its own")
         if apart:
-            self.axis = next((j for j in apart if by_axis[j][0].dtype.kind in "MO"), apart[0])
+            self.axis = next((j for j in apart if are_times(by_axis[j][0])), apart[0])
             self.parts.sort(key=lambda part: np.sort(part.labels.coords[self.axis])[0])  # type: ignore[arg-type]
             self.labels = self.parts[0].labels.moved(
                 [self._union(j) if j in varying else None for j in range(len(by_axis))]
             )
-        elif (axis := self.parts[0].series_axis) is not None and not _is_timed(by_axis[axis][0]):
+        elif (axis := self.parts[0].series_axis) is not None and not are_times(by_axis[axis][0]):
             self.axis, count = axis, sum(own.arrays["value"].shape[axis] for own in self.parts)
             self.labels = self.labels.moved(
                 [np.arange(count) if j == axis else None for j in range(len(by_axis))]
@@ -91,7 +92,7 @@ class Series:
         return whole[np.sort(firsts) if axis == self.axis else firsts]
 
     def _add_axis(self, by_axis: Sequence[Sequence[Any]]) -> None:
-        if any(_is_timed(own[0]) for own in by_axis) or _NEW_AXIS in self.labels.names:
+        if any(are_times(own[0]) for own in by_axis) or _NEW_AXIS in self.labels.names:
             raise ValueError("the files cover the same times; each must have steps of its own")
         known = [part.date for part in self.parts if part.date is not None]
         dates = np.concatenate(known) if len(known) == len(self.parts) else None
@@ -162,7 +163,3 @@ def _are_apart(coords: Sequence[Array]) -> bool:
     if len({own.dtype.kind in "iuf" or own.dtype.kind for own in coords}) > 1:
         raise ValueError("the files have coordinates of different kinds along one axis")
     return len(np.unique(np.concatenate(coords))) == sum(len(np.unique(own)) for own in coords)
-
-
-def _is_timed(coords: Array | None) -> bool:
-    return coords is not None and coords.dtype.kind in "MO"

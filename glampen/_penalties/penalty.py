@@ -18,8 +18,6 @@ from glampen._storable import picklable
 
 ScaledShape: TypeAlias = tuple[float, shapes.Shape]
 
-_ROUNDING = 1e-12  # of the coefficients, by which a difference may pass its bound
-
 
 class Penalty:
     """A penalty J. Penalties add, and scale by non-negative numbers.
@@ -93,16 +91,7 @@ def _value_of(part: Part, coef: Array) -> float:
         if type(part.penalty).value is Penalty.value:
             raise NotImplementedError(f"{type(part.penalty).__name__} does not define value(coef)")
         return part.scale * float(part.penalty.value(coef))
-    rows = part.map.apply(coef.ravel())
-    if isinstance(part, Box):
-        slack = 0.0 if part.map.identity else _ROUNDING * np.abs(coef).max()
-        return (
-            0.0 if ((part.lower - slack <= rows) & (rows <= part.upper + slack)).all() else np.inf
-        )
-    norms, is_held = part.norms(rows), np.isinf(part.factors)
-    if norms[is_held].any():
-        return np.inf
-    return float(part.shape.value(norms[~is_held], part.factors[~is_held]).sum())
+    return part.value(coef.ravel())
 
 
 @picklable("penalty_sum")
@@ -125,13 +114,6 @@ def _spread(name: str, values: Array, shape: tuple[int, ...]) -> Array:
     if values.ndim in (0, len(shape)) and all(m in (1, n) for m, n in zip(values.shape, shape)):
         return np.broadcast_to(values, shape).ravel()
     raise ValueError(f"{name} has shape {values.shape}, but it must have shape {shape}")
-
-
-def adapt(piece: Piece, pilot: Array) -> Array:
-    """The piece's factors, divided by the magnitudes of a first estimate."""
-    sizes = piece.norms(piece.map.apply(pilot))
-    limit = np.where(piece.factors > 0, np.inf, 0.0)
-    return np.divide(piece.factors, sizes, out=limit, where=sizes > 0)
 
 
 _SHARED = """
@@ -193,7 +175,7 @@ class _Norm(Penalty):
                 pilot = target.pilot()[target.span]
             else:
                 pilot = _spread("adaptive", reals("adaptive", self.adaptive), target.shape)
-            factors = adapt(Piece(shapes.Absolute(), on, target.span, factors, labels), pilot)
+            factors = Piece(shapes.Absolute(), on, target.span, factors, labels).adapted(pilot)
         if len(factors) == on.size and labels is not None:
             factors, labels = factors[labels], None
         for share, shape in self._shapes():

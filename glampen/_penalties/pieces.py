@@ -13,6 +13,7 @@ from glampen._penalties.maps import AxisMap
 from glampen._penalties.shapes import Shape, Square
 
 _ON_LIMIT = 1e-10
+_ROUNDING = 1e-12  # of the coefficients, by which a difference may pass its bound
 
 
 class Target(NamedTuple):
@@ -51,6 +52,19 @@ class Piece:
             norms[norms <= 1e-13 * self.map.gain * np.abs(own).max()] = 0
         return norms
 
+    def value(self, coef: Array) -> float:
+        """At lambda one; infinite if a group that is held at zero is not."""
+        norms, is_held = self.norms(self.map.apply(coef[self.span])), np.isinf(self.factors)
+        if norms[is_held].any():
+            return np.inf
+        return float(self.shape.value(norms[~is_held], self.factors[~is_held]).sum())
+
+    def adapted(self, pilot: Array) -> Array:
+        """The factors, divided by the magnitudes of a first estimate of its own coefficients."""
+        sizes = self.norms(self.map.apply(pilot))
+        limit = np.where(self.factors > 0, np.inf, 0.0)
+        return np.divide(self.factors, sizes, out=limit, where=sizes > 0)
+
 
 class Box(NamedTuple):
     """Limits on the rows of a map."""
@@ -66,6 +80,14 @@ class Box(NamedTuple):
         rows = self.map.apply(own)
         slack = 0.0 if self.map.identity else _ON_LIMIT * self.map.gain * np.abs(own).max()
         return (rows <= self.lower + slack) | (rows >= self.upper - slack)
+
+    def value(self, coef: Array) -> float:
+        """Zero within the limits, and infinite beyond."""
+        own = coef[self.span]
+        rows = self.map.apply(own)
+        slack = 0.0 if self.map.identity else _ROUNDING * np.abs(own).max()
+        is_inside = (self.lower - slack <= rows) & (rows <= self.upper + slack)
+        return 0.0 if is_inside.all() else np.inf
 
     def as_piece(self, factors: Array) -> Piece:
         """A ridge on its rows."""

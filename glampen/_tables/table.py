@@ -17,7 +17,7 @@ from glampen._designs.operator import Operator
 from glampen._designs.structure import Levels, Multipliers, Structure
 from glampen._designs.term import Term
 from glampen._penalties.maps import AxisMap
-from glampen._penalties.penalty import TermPenalty, adapt
+from glampen._penalties.penalty import TermPenalty
 from glampen._penalties.pieces import Piece, Target
 from glampen._penalties.shapes import Square
 from glampen._storable import storable
@@ -217,7 +217,7 @@ class TableStructure(Structure):
             pilot = self._of_term("adaptive", name, adaptive, is_shared)
             if len(pilot) != math.prod(target.shape):
                 raise ValueError(f"adaptive must have an entry for each coefficient of {name!r}")
-        factors = adapt(piece, pilot)
+        factors = piece.adapted(pilot)
         finite = np.isfinite(factors) & (factors > 0)
         if self._table.rescale_adaptive and finite.any():
             return factors / np.mean(factors[finite] / piece.factors[finite])
