@@ -34,11 +34,11 @@ _FREEING_STEPS = 3
 _NEAR = 150  # times `tol`; a residual after which new weights are rarely wanted
 _LAST_CORRECTION = 10  # times `tol`; a residual that the last step's weights can remove
 
-# Where the penalty is over this share of the objective, the loss may be flat along directions in
-# which only the penalty has a gradient. What is left to gain there is of first order.
-_LARGE_PENALTY = 0.1
+# Along a direction in which the loss is flat and only the penalty has a gradient, what is left to
+# gain is of first order. Each of two signs of one lets the test tighten, though never out of reach.
+_LARGE_PENALTY, _TIGHTEST_IF_LARGE = 0.1, 1e-8  # shares of the objective and the residual's scale
+_SLOW_INNER_LOOP, _TIGHTEST_IF_SLOW = 400, 1e-3  # products, and a share of that scale
 _FIRST_ORDER_ALLOWANCE = 3  # times `tol`, as a share of the objective
-_MOST_TIGHTENING = 1e-8  # of the residual's scale, so that the test stays within reach
 
 # The inner loop reduces the residual by a forcing factor: no more is worth having while the model
 # is far from the loss. It aims a little under `tol`, so that the outer test then passes.
@@ -120,6 +120,7 @@ class _State:
     weights: str  # the kind of working weights in use
     outer: int = 0
     inner: int = 0
+    longest_inner: int = 0
     last_length: float | None = None  # of the last step that was taken
     least_residual: float = math.inf
 
@@ -182,7 +183,7 @@ def gdpg(
         convex = penalty(state.point.coef) if callable(penalty) else penalty
 
         # Step 6, taken first: the last step's geometry will do for the test.
-        optimality = _optimality(loss, state, convex)
+        optimality = _optimality(loss, state, convex, not callable(penalty))
         if state.has_converged(optimality.residual, tol):
             return state.solution(optimality, CONVERGED)
         if state.outer >= most_steps or state.inner >= settings.max_inner:
@@ -200,6 +201,7 @@ def gdpg(
         target = _inner_loop(loss, state, convex, precision, goal)
         state.outer += 1
         state.inner += target.products
+        state.longest_inner = max(state.longest_inner, target.products)
         state.lipschitz = target.lipschitz
         state.least_residual = min(state.least_residual, optimality.residual)
 
@@ -221,15 +223,18 @@ def _line_search(
     return armijo(loss, state.point, target, intercept_step, penalty.value)
 
 
-def _optimality(loss: Loss, state: _State, penalty: ConvexPenalty) -> _Optimality:
+def _optimality(loss: Loss, state: _State, penalty: ConvexPenalty, is_convex: bool) -> _Optimality:
     penalty_value = penalty.value(state.point.coef)
     objective = state.point.value + penalty_value
     scale = state.geometry.residual_scale(loss, state.point, objective)
     squared, first_order = state.geometry.residuals(state.point, penalty.prox)
-    if penalty_value > _LARGE_PENALTY * objective > 0 and first_order > 0:
+    is_large = penalty_value > _LARGE_PENALTY * objective
+    is_slow = is_convex and penalty_value > 0 and state.longest_inner > _SLOW_INNER_LOOP
+    if (is_large or is_slow) and objective > 0 and first_order > 0:
         # On this scale the residual is the first-order term over its allowance.
         tighter = squared * (_FIRST_ORDER_ALLOWANCE * objective / first_order) ** 2
-        scale = scale._replace(size=min(scale.size, max(tighter, _MOST_TIGHTENING * scale.size)))
+        tightest = scale.size * (_TIGHTEST_IF_LARGE if is_large else _TIGHTEST_IF_SLOW)
+        scale = scale._replace(size=min(scale.size, max(tighter, tightest)))
     return _Optimality(objective, scale.relative(squared), scale)
 
 

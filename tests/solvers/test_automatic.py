@@ -1,6 +1,7 @@
 """The hand-over from GD-PG to PIRLS under solver="auto"."""
 
 import cvxpy as cp
+import numpy as np
 import pytest
 from oracles import convex_optimum, kron, problem
 
@@ -50,3 +51,16 @@ def test_gdpg_goes_on_where_the_system_cannot_be_factored(impatient, monkeypatch
 def test_a_solver_that_was_asked_for_does_not_hand_over():
     with pytest.warns(gp.ConvergenceWarning, match="iteration limit"):
         assert gp.fit(*problem(2), lam=LAM, solver=gp.GDPG(max_inner=3)).solver == "gdpg"
+
+
+@pytest.mark.parametrize(("seed", "solver"), [(1, "auto"), (3, "gdpg"), (11, "auto")])
+def test_few_counts_under_a_small_lambda_reach_the_optimum(seed, solver):
+    """The loss is nearly flat, though the penalty is small. cvxpy stops too early here."""
+    rng, shape = np.random.default_rng(seed), (20, 20, 12)
+    bases = [gp.bspline_basis(n, p) for n, p in zip(shape, (6, 6, 4))]
+    y = rng.poisson(0.1, shape).astype(float)
+    y[rng.random(shape) >= 0.15] = np.nan
+    fit = gp.fit(bases, y, family="poisson", lam=1e-7, solver=solver)
+    newton = gp.fit(bases, y, family="poisson", lam=1e-7, solver="pirls", tol=1e-7)
+    assert fit.converged
+    assert fit.objective == pytest.approx(newton.objective, rel=2e-5)
