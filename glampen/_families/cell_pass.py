@@ -52,6 +52,7 @@ class PassSums(NamedTuple):
     value: float
     gradient: Array
     score: float  # the sum of the cells' gradients
+    cancelled: float = 0.0  # a term of `value` that may be far larger than it
 
 
 @stage
@@ -86,7 +87,6 @@ def _derivatives(
     for start in range(0, count, _LANES):
         j = min(start, count - _LANES)  # the last vector overlaps the one before
         at, vector = origin + j, load_at(eta, j)
-        prefetch(y, at + _AHEAD)
         if len(offset):
             vector += load_at(offset, at)
         own, gradient, weight = derivatives(loss, load_at(y, at), vector)

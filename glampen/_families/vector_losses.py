@@ -71,13 +71,15 @@ def _logistic(x: Vector) -> tuple[Vector, Vector, Vector]:
 
 
 class PoissonCells(NamedTuple):
+    """Without the term -y eta, whose sum is linear in the coefficients. So y is never read."""
+
     unused: float = 0.0
 
 
 @inlined
 def _poisson(_: PoissonCells, y: Vector, eta: Vector) -> Derivatives:
     mu = _exp(eta)
-    return mu - y * eta, mu - y, mu
+    return mu, mu, mu
 
 
 class BinomialCells(NamedTuple):

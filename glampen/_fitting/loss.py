@@ -14,17 +14,17 @@ from glampen._base import EPS, Array, cached_property
 from glampen._data.cells import FILL, Cells, Summary
 from glampen._data.data import Data, Reducer
 from glampen._designs.operator import Operator
-from glampen._families.cell_pass import CellArrays, CellPass, PassSums
+from glampen._families.cell_pass import CellPass, PassSums
 from glampen._families.family import Family, describe
 from glampen._families.links import Link, Log
 from glampen._families.unit_loss import CellFunction, UnitLoss, unit_loss
 from glampen._families.vector_losses import VectorLoss
+from glampen._fitting.compiled_pass import CompiledPass
 from glampen._linear.curvature import Curvature
 from glampen._linear.grouped import CellCurvature, GroupedCurvature
 from glampen._runtime import require_memory
 from glampen._solvers.interface import CellKinks, Point
 from glampen._tensor import separable
-from glampen._tensor.kronecker import flat
 from glampen._tensor.separable import Groups
 
 # Of the loss. Where updates along a parabola have lost more to rounding, the cells are read again.
@@ -106,9 +106,11 @@ def constant_level(summary: Summary, link: Link) -> float:
     return level - summary.offset * scale
 
 
-def _cell_pass(operator: Operator) -> CellPass | None:
-    envelope = operator.envelope
-    return CellPass(envelope.x) if envelope is not None and CellPass.suits(envelope.x) else None
+def _compiled_pass(data: Data, operator: Operator) -> CompiledPass | None:
+    envelope = operator.envelope if data.chunks is None else None
+    if envelope is None or not CellPass.suits(envelope.x):
+        return None
+    return CompiledPass(data.in_memory("the compiled pass"), envelope)
 
 
 class _SumsAt:
@@ -151,7 +153,7 @@ class DataLoss:
         self.scale = 1 / data.summary.weight
         self._constant = data.summary.constant * self.scale
         self._keeps_weights = True
-        self._cell_pass = functools.cache(functools.partial(_cell_pass, operator))
+        self._compiled_pass = functools.cache(functools.partial(_compiled_pass, data, operator))
 
     def with_unit(self, unit: UnitLoss) -> DataLoss:
         """The same data and design under another loss of each cell."""
@@ -253,8 +255,7 @@ class DataLoss:
 
     @property
     def _is_compiled(self) -> bool:
-        is_possible = self.unit.compiled is not None and self.data.chunks is None
-        return is_possible and self._cell_pass() is not None
+        return self.unit.compiled is not None and self._compiled_pass() is not None
 
     def compiled_sums(
         self,
@@ -265,16 +266,9 @@ class DataLoss:
         curvature: Array | None,
     ) -> PassSums | None:
         """None if the compiled pass does not apply, or its result is not finite."""
-        if loss is None or not self._is_compiled or (run := self._cell_pass()) is None:
+        if loss is None or (compiled := self._compiled_pass()) is None:
             return None
-        cells, envelope = self.data.in_memory("the compiled pass"), self.operator.envelope
-        assert envelope is not None
-        arrays = (cells.y, cells.weights, cells.offset, curvature)
-        flats = CellArrays(*(np.zeros(0) if own is None else flat(own) for own in arrays))
-        with np.errstate(all="ignore"):
-            sums = run(loss, flats, envelope.embed(coef), intercept, scale)
-            is_finite = math.isfinite(sums.value + sums.gradient.sum())
-        return sums._replace(gradient=envelope.pull_back(sums.gradient)) if is_finite else None
+        return compiled.sums(loss, coef, intercept, scale, curvature)
 
     def _pass(self, coef: Array, intercept: float) -> Evaluation:
         compiled = self.unit.compiled
@@ -284,7 +278,8 @@ class DataLoss:
         if own := self.compiled_sums(compiled, coef, intercept, self.scale, weights):
             shortfall = self.scale * self.unit.compiled_shortfall(_SumsAt(self, coef, intercept))
             kept = None if weights is None else self._working_curvature(weights)
-            return Evaluation(own.value + shortfall, own.gradient, own.score, kept, shortfall)
+            cancelled = abs(shortfall) + abs(own.cancelled)
+            return Evaluation(own.value + shortfall, own.gradient, own.score, kept, cancelled)
         sums = self.data.reduce(self._evaluator(coef, intercept), self.operator)
         curvature = None
         if sums.working_weights is not None:

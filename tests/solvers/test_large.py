@@ -127,3 +127,18 @@ def test_l0_on_many_coefficients_finds_the_support_and_does_not_shrink_it():
     assert_array_equal(fit.coef != 0, truth != 0)
     x = np.kron(*factors)[:, truth.ravel() != 0]
     assert_allclose(fit.coef[truth != 0], np.linalg.lstsq(x, y.ravel())[0], atol=1e-3)
+
+
+@pytest.mark.parametrize("level", [1e3, 1e9])
+def test_large_counts_lose_no_more_than_rounding_in_the_compiled_pass(level):
+    rng = np.random.default_rng(2)
+    exposure = level * rng.uniform(0.5, 2, SHAPE) * (rng.random(SHAPE) > 0.1)
+    truth = 0.3 * rng.standard_normal((5, 9, 11))
+    y = rng.poisson(exposure * np.exp(times(BASES, truth))).astype(float)
+    fit = gp.fit(BASES, y, family="poisson", exposure=exposure, lam=1e-6, intercept=False)
+    seen = exposure > 0
+    mean = (exposure * np.exp(times(BASES, fit.coef)))[seen]
+    loss = np.mean(y[seen] * np.log1p((y[seen] - mean) / mean) - (y[seen] - mean))
+    assert fit.converged
+    assert loss == pytest.approx(0.5, rel=0.03)  # half a chi-square on one degree of freedom
+    assert fit.objective == pytest.approx(loss + 1e-6 * np.abs(fit.coef).sum(), abs=1e-13 * level)
