@@ -59,6 +59,7 @@ from glampen._version import __version__
 
 _forward_old_names()
 
+fill.__module__ = load.__module__ = "glampen"  # so that pickles name no module that could move
 smooth = _accepts_labels(_smoothing.smooth)
 fit = _accepts_labels(_entries.fit)
 fit_path = _accepts_labels(_entries.fit_path)

@@ -14,8 +14,9 @@ import sys
 from unittest import mock
 
 import numpy as np
+import pandas as pd
 import xarray as xr
-from scipy import sparse
+from scipy import sparse, special
 
 import glampen as gp
 import glampen.__main__
@@ -30,6 +31,24 @@ DATES = np.datetime64("2020-01-01") + np.arange(9)
 ROWS = {"g": list("abc") * 12, "k": np.arange(36) % 4, "x": np.linspace(0, 1, 36) ** 2}
 NEW_ROWS = {"g": ["c", "a"], "k": [1, 3], "x": [0.4, 1.2]}
 POINTS = np.column_stack([np.linspace(0, 1, 108), np.cos(np.arange(108))])
+
+
+def noise(shape):
+    """Standard normal numbers from a hash of each cell's index."""
+    bits = np.arange(1, np.prod(shape) + 1, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    for shift in (30, 27):
+        bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(0xBF58476D1CE4E5B9)
+    return special.ndtri(((bits >> np.uint64(12)) + 0.5) / 2**52).reshape(shape)
+
+
+NOISE_SD = 0.1
+HOUR, PLACE = np.ix_(np.arange(72), np.arange(16))
+FIELD = 3 + np.sin(2 * np.pi * HOUR / 12) * np.cos(PLACE / 5) + NOISE_SD * noise((72, 16))
+FIELD[20:26, 4:9] = FIELD[50, :] = FIELD[::7, 12] = np.nan
+# For this kink, "auto" of 7ff2cc2 took the mean of the spectrum and P-splines.
+KINK = np.abs(HOUR - 30) ** 0.5 / 7 + (PLACE / 8) ** 2 * HOUR / 50 + 0 * FIELD
+KINK += 0.05 * (noise((72, 16)).cumsum(0) / 7 + noise((16, 72)).T)
+HOURS = pd.date_range("2020-03-28", periods=72, freq="h", tz="Europe/Oslo")
 
 
 def splines():
@@ -80,6 +99,12 @@ def results():
         "mode": gp.fit_mode(others, Y),
         "own_family": gp.fit(splines(), Y, family=OwnFamily(), lam=1e-3),
         "segments": gp.segment(xr.DataArray(Y.ravel(), dims="t")),
+        "spectral": gp.smooth(pd.DataFrame(FIELD, HOURS), penalty="spectral"),
+        "spectral_counts": gp.smooth(
+            np.round(FIELD**3), family="poisson", penalty="spectral", period={0: 72}
+        ),
+        "blended": gp.smooth(KINK, penalty="auto"),
+        "quantile": gp.smooth(Y, quantile=0.8),
     }
 
 
@@ -100,6 +125,35 @@ def other_objects():
         "binned": gp.bin_points(POINTS, Y.ravel(), bins=3),
         "field": gp.datasets.space_time_field((3, 3, 3), missing=0),
         "simulation": gp.datasets.simulate_glam((4, 3)),
+        **{f"function_{name}": getattr(gp, name) for name in ("fill", "load", "smooth")},
+    }
+
+
+def programs():
+    """What some programs that fill print. A later release may fill better, but much alike."""
+    labelled = xr.DataArray(FIELD, {"hour": HOURS.tz_convert(None)}, ("hour", "place"))
+    frame = pd.DataFrame(FIELD[:, 4:9], HOURS, list("edcba"))
+    auto = gp.smooth(labelled, penalty="auto")
+    lower, upper = auto.interval(kind="prediction")
+    counts = np.round(400 * FIELD)
+    return {
+        "array": gp.fill(FIELD, seed=1, threads=1, progress=False),
+        "series": gp.fill(frame.a),
+        "frame": gp.fill(frame),
+        "limited": gp.fill(labelled, where=labelled.place < 10, max_gap={"hour": 3}),
+        "lazy": gp.fill(labelled.chunk(hour=30)),
+        "counts": gp.fill(counts, family="poisson", exposure=400) / 400,
+        "weights": gp.fill(FIELD, weights=1.0 * (HOUR != 3), coords=[HOUR[:, 0] / 2, None]),
+        "spectral": gp.fill(FIELD, penalty="spectral", robust=True, period={0: 72}),
+        "psplines": gp.fill(FIELD, lam=1e-4, order=2, n_basis=[40, 8]),
+        "along": gp.fill(FIELD.T[9:], along=1),
+        "bounded": gp.fill(FIELD, bounds=(0, None)),
+        "lasso": gp.fill(FIELD[:, ::2].T[:, 45:55], penalty="lasso", lam=1e-5),
+        "auto": auto.fill(labelled),
+        "between": auto.predict({"place": [2.5, 7.5]}),
+        "draws": auto.sample(20).mean("draw"),
+        "width": upper - lower,
+        "details": sorted(auto.details),
     }
 
 
@@ -111,6 +165,8 @@ def _fit_answers(fit):
     if "curve" in fit.coefs:
         found["new rows"] = fit.predict(NEW_ROWS)
         found["clusters"] = repr(fit.clusters())
+    if "found" in fit.details:
+        found |= {"details": repr(fit.details), "prediction": fit.interval(kind="prediction")}
     if isinstance(found["mean"], xr.DataArray):
         later = fit.predict({"day": DATES + 1})
         found |= {"later": later, "labels": repr((later.name, later.dims, later.attrs))}
@@ -119,6 +175,8 @@ def _fit_answers(fit):
 
 def answers(thing):
     """What a program would get from an object, through the public calls."""
+    if inspect.isfunction(thing):
+        return {"is public": thing is getattr(gp, thing.__name__)}
     if isinstance(thing, gp.Fit):
         return _fit_answers(thing)
     if isinstance(thing, gp.Path):
@@ -212,6 +270,8 @@ def main(folder):
         for key, value in answers(thing).items()
     }
     np.savez_compressed(folder / "answers.npz", **expected)
+    printed = {name: np.asarray(value) for name, value in programs().items()}
+    np.savez_compressed(folder / "programs.npz", **printed)
     _write_json(folder / "calls.json", calls())
     _write_json(folder / "flags.json", flags())
 

@@ -48,12 +48,13 @@ def test_a_released_file_opens_whole_and_can_be_saved_again(path, tmp_path):
     assert_answers_as_released(gp.load(tmp_path / "again.npz"), path)
 
 
-def test_the_first_release_left_a_file_for_each_of_its_tags():
+@pytest.mark.parametrize(("release", "count"), [("eb3122c", 32), ("7ff2cc2", 35)])
+def test_a_release_left_a_file_for_each_of_its_tags(release, count):
     tags = set()
-    for path in pathlib.Path(__file__).parent.glob("eb3122c/files/*"):
+    for path in pathlib.Path(__file__).parent.glob(f"{release}/files/*"):
         with np.load(path) as arrays:
             tags |= {entry["type"] for entry in json.loads(arrays["glampen"].tobytes())["objects"]}
-    assert len(tags) == 32
+    assert len(tags) == count
 
 
 @pytest.mark.parametrize("path", PICKLES, ids=short)
@@ -64,6 +65,18 @@ def test_a_released_pickle_loads_and_its_successor_names_no_private_module(path)
     assert_answers_as_released(pickle.loads(again), path)
     words = [word for _, word, _ in pickletools.genops(again) if isinstance(word, str)]
     assert not [word for word in words if word.startswith("glampen._")]
+
+
+def test_released_programs_that_fill_give_much_the_same():
+    now = record.programs()
+    for path in pathlib.Path(__file__).parent.glob("*/programs.npz"):
+        with np.load(path) as released:
+            assert set(released["details"]) <= set(now["details"])
+            for name in released.keys() - {"details"}:
+                then, found = released[name], np.asarray(now[name])
+                assert_array_equal(np.isnan(found), np.isnan(then), name)
+                changes = (found - then)[np.abs(found - then) > 0]
+                assert np.square(changes).sum() <= len(changes) * record.NOISE_SD**2, name
 
 
 @pytest.mark.parametrize("name", ["smooth", "design_table"])
