@@ -3,7 +3,7 @@ conditions are checked with NumPy alone."""
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal, assert_array_less
 from oracles import draw
 from scipy import special
 
@@ -11,6 +11,8 @@ import glampen as gp
 
 SHAPE = (21, 47, 61)
 BASES = [np.asarray(gp.bspline_basis(n, p)) for n, p in zip(SHAPE, (5, 9, 11))]
+SQUARES = [basis.T**2 for basis in BASES]
+TOL = 1e-7
 SIZE = 3.0  # of the negative binomial
 
 
@@ -45,10 +47,27 @@ def gradient(family, y, eta, weights=1.0, size=SIZE):
     return times([basis.T for basis in BASES], u), u.sum()
 
 
-def assert_lasso_optimum(coef, slope, lam):
+def curvatures(family, y, eta, weights=1.0, size=SIZE):
+    """Each cell's share of the loss's second derivative in eta, by central differences."""
+    weights = np.where(np.isnan(y), 0, weights)
+    above, below = (scores(family, np.nan_to_num(y), eta + h, size) for h in (1e-5, -1e-5))
+    return weights * (above - below) / (2e-5 * weights.sum())
+
+
+def slack(fit, diagonal):
+    """What `TOL` allows a coefficient's slope to miss by, given the diagonal of X'WX.
+
+    The solver stops once sum(miss**2 / diagonal) <= TOL**2 * 2 * objective. The intercept's miss
+    may add as much again, and the solver's diagonal may be that of approximate weights.
+    """
+    return 3 * TOL * np.sqrt(2 * fit.objective * diagonal)
+
+
+def assert_lasso_optimum(coef, slope, lam, allowed):
     assert 0 < np.count_nonzero(coef) < coef.size
-    assert_allclose(slope[coef != 0], -lam * np.sign(coef[coef != 0]), atol=1e-3 * lam)
-    assert np.abs(slope).max() < 1.001 * lam
+    miss = np.where(coef != 0, np.abs(slope + lam * np.sign(coef)), np.abs(slope) - lam)
+    assert allowed.max() < 0.02 * lam
+    assert_array_less(miss, allowed)
 
 
 @pytest.mark.parametrize(
@@ -62,12 +81,13 @@ def test_the_compiled_pass_reaches_the_optimum(family, plain):
     if not plain:
         y[rng.random(SHAPE) < 0.2] = np.nan
     lam = 2e-5
-    fit = gp.fit(BASES, y, family=family, lam=lam, tol=1e-7, **extras)
+    fit = gp.fit(BASES, y, family=family, lam=lam, tol=TOL, **extras)
     eta = times(BASES, fit.coef) + fit.intercept + offset
     size = 1 / fit.family.dispersion if family == "negative_binomial" else None
     slope, level = gradient(family, y, eta, weights, size or SIZE)
-    assert_lasso_optimum(fit.coef, slope, lam)
-    assert abs(level) < 1e-6
+    working = curvatures(family, y, eta, weights, size or SIZE)
+    assert_lasso_optimum(fit.coef, slope, lam, slack(fit, times(SQUARES, working)))
+    assert abs(level) < slack(fit, working.sum())
     seen = ~np.isnan(y)
     deviances = fit.family.deviance(y[seen], fit.family.link.mu(eta[seen]))
     loss = np.average(deviances, weights=np.broadcast_to(weights, SHAPE)[seen]) / 2
@@ -88,23 +108,26 @@ def test_thinned_and_exact_weights_give_one_path():
 def test_marginal_terms_are_optimal_through_the_envelope():
     y, lam = field("poisson"), 2e-5
     design = gp.Design({"first": [BASES[0], None, None], "all": BASES})
-    fit = gp.fit(design, y, family="poisson", lam=lam, tol=1e-7)
-    slope, _ = gradient("poisson", y, np.log(fit.predict()))
-    assert_lasso_optimum(fit.coefs["all"], slope, lam)
-    assert_lasso_optimum(fit.coef, np.append(slope.sum((1, 2)), slope), lam)
+    fit = gp.fit(design, y, family="poisson", lam=lam, tol=TOL)
+    eta = np.log(fit.predict())
+    slope, working = gradient("poisson", y, eta)[0], curvatures("poisson", y, eta)
+    diagonal = np.append(SQUARES[0] @ working.sum((1, 2)), times(SQUARES, working))
+    assert_lasso_optimum(fit.coef, np.append(slope.sum((1, 2)), slope), lam, slack(fit, diagonal))
 
 
 def test_groups_along_an_axis_are_optimal():
     y, lam = field("poisson"), 6e-4
-    fit = gp.fit(BASES, y, family="poisson", penalty=gp.GroupLasso(axis=2), lam=lam, tol=1e-7)
+    fit = gp.fit(BASES, y, family="poisson", penalty=gp.GroupLasso(axis=2), lam=lam, tol=TOL)
     slope, _ = gradient("poisson", y, np.log(fit.predict()))
     coef, slope = fit.coef.reshape(-1, 11).T, slope.reshape(-1, 11).T
     norms, limit = np.linalg.norm(coef, axis=1), lam * np.sqrt(coef.shape[1])
     active = norms > 0
     assert 0 < active.sum() < active.size
     directions = coef[active] / norms[active, None]
-    assert_allclose(slope[active], -limit * directions, atol=1e-3 * lam)
-    assert np.linalg.norm(slope, axis=1).max() < 1.001 * limit
+    diagonal = times(SQUARES, curvatures("poisson", y, np.log(fit.predict())))
+    allowed = slack(fit, diagonal.max())
+    assert_allclose(slope[active], -limit * directions, atol=allowed)
+    assert np.linalg.norm(slope, axis=1).max() < limit + allowed
 
 
 @pytest.mark.parametrize("threads", [3, 4, 8])
