@@ -30,6 +30,10 @@ from glampen._version import __version__
 VERSION = 1
 
 
+class _UnknownTag(Exception):
+    """A file holds a class or a form of value that a later version has added."""
+
+
 class _Writer:
     def __init__(self) -> None:
         self.arrays: dict[str, Array] = {}
@@ -122,6 +126,10 @@ def _decode(value: Any, arrays: WithoutPickles, objects: list[object]) -> Any:
         "csr": _read_csr,
         "calendar": lambda parts: calendars.from_ticks(*parts),
     }
+    if kind not in readers:
+        raise _UnknownTag(kind)
+    if kind == "link" and content not in LINKS:
+        raise _UnknownTag(content)
     return readers[kind](content)
 
 
@@ -133,7 +141,7 @@ def _read_csr(parts: list[Array]) -> Sparse:
 
 def _read_object(tag: str, stored: dict[str, object]) -> object:
     if tag not in STORABLE:
-        raise ValueError(f"it holds an unknown {tag!r}")
+        raise _UnknownTag(tag)
     cls: Any = CLASSES[tag]
     state = {}
     for field in dataclasses.fields(cls):
@@ -165,6 +173,11 @@ def read(file: str | os.PathLike[str]) -> object:
                 version = int(arrays["format_version"]) if "glampen" in arrays else 0
                 if 1 <= version <= VERSION:
                     return _read(WithoutPickles(arrays))
+        except _UnknownTag as tag:
+            raise ValueError(
+                f"{file} was written by a newer glampen: it holds a {str(tag)!r}, which this one "
+                f"({__version__}) does not know, so please upgrade"
+            ) from None
         except (
             zipfile.BadZipFile,
             zlib.error,

@@ -99,6 +99,17 @@ def test_damaged_foreign_and_newer_files(tmp_path):
         gp.load(file)
 
 
+@pytest.mark.parametrize("known", ['"bspline"', '"tuple"', '"identity"'])
+def test_an_unknown_tag_is_from_a_newer_version(known, tmp_path):
+    file = tmp_path / "model.npz"
+    gp.smooth(Y).save(file)
+    arrays = dict(np.load(file))
+    document = arrays["glampen"].tobytes().replace(known.encode(), b'"wavelet"')
+    np.savez(file, **{**arrays, "glampen": np.frombuffer(document, np.uint8)})
+    with pytest.raises(ValueError, match="written by a newer glampen: it holds a 'wavelet'"):
+        gp.load(file)
+
+
 def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     file, fit = tmp_path / "model.npz", gp.fit(BASES, Y, lam=0.1)
     file.write_text("old")
