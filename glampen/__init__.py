@@ -4,6 +4,8 @@ import importlib as _importlib
 import typing as _typing
 
 from glampen import datasets, terms
+from glampen._api.labelled import accepts_labels as _accepts_labels
+from glampen._api.loading import load
 from glampen._base import ConvergenceWarning, GlampenWarning
 from glampen._designs.basis import Basis, fourier_basis, indicator_basis, polynomial_basis
 from glampen._designs.binning import Binned, bin_points
@@ -22,7 +24,6 @@ from glampen._families.family import (
 )
 from glampen._families.links import Link
 from glampen._files.grid import to_grid
-from glampen._files.labelled import accepts_labels as _accepts_labels
 from glampen._inference.bootstrap import Bootstrap
 from glampen._models import fitting as _entries
 from glampen._models import mode as _mode
@@ -46,7 +47,6 @@ from glampen._penalties.penalty import (
 )
 from glampen._results.cross_validation import CrossValidation
 from glampen._results.fit import Fit
-from glampen._results.loading import load
 from glampen._results.path import Path
 from glampen._results.segmentation import Segmentation
 from glampen._smooth import smoothing as _smoothing

@@ -9,12 +9,13 @@ from types import ModuleType
 _NEW_HOMES = {
     "_io": "_files",
     "_io.cli": "_cli.commands",
-    "_io.labelled": "_data.labels",
+    "_io.labelled": "_containers.labels",
     "_models.bootstrap": "_inference.bootstrap",
     "_models.covariance": "_inference.covariance",
     "_models.model": "_results.grid",
     "_models.path": "_results.path",
     "_models.results": "_results.fit",
+    "_results.loading": "_api.loading",
     "_models.table": "_tables.table",
     "_models.table_terms": "_tables.terms",
 }

@@ -17,12 +17,12 @@ from glampen._cli.common import check_outputs, interval_level, read_options
 from glampen._cli.masks import allowed_cells, mask_name, warn_of_land
 from glampen._cli.model_options import max_gaps, smooth_options
 from glampen._cli.pictures import Picture
-from glampen._data.containers import Container
+from glampen._containers.containers import Container
+from glampen._containers.filling import with_estimates
 from glampen._files import kinds, reading
 from glampen._files.chunked import computed, own_threads
 from glampen._files.series import Series
 from glampen._files.source import FLAG, Filled, ending
-from glampen._results.filling import with_estimates
 from glampen._results.replacing import hidden_beside, naming_a_full_disk, remove, replacing
 from glampen._smooth.filling import Filling, estimate_holes
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from glampen._axes.maps import map_axes, time_axis
 from glampen._base import CellValues, warn
-from glampen._data.labels import Labels
+from glampen._containers.labels import Labels
 
 EVER_OBSERVED = "ever-observed"
 _LEAST_STEPS = 3  # at which a place is empty, for that to look like land

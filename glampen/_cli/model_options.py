@@ -14,7 +14,7 @@ from glampen._axes.coordinates import as_numbers, like_axis, origin_of
 from glampen._axes.maps import time_axis
 from glampen._axes.ordered_text import is_clock_time, read_positions
 from glampen._base import Array, T, axis_number, number
-from glampen._data.labels import Labels
+from glampen._containers.labels import Labels
 from glampen._files.tabular.axes import read_axis
 from glampen._files.tabular.columns import Column, is_number
 from glampen._files.tabular.dates import NO_DATES

@@ -11,7 +11,7 @@ from glampen import _drawing, plot
 from glampen._axes.coordinates import as_numbers, level_codes, origin_of
 from glampen._base import CellValues, optional
 from glampen._cli.model_options import axis_named, axis_values, by_axis
-from glampen._data.labels import Labels
+from glampen._containers.labels import Labels
 from glampen._results.fit import Fit
 from glampen._results.replacing import replacing
 

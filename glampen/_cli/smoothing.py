@@ -9,18 +9,18 @@ from typing import Any
 
 import numpy as np
 
+from glampen._api.loading import load
 from glampen._base import CellResult, is_lazy, optional, warn
 from glampen._cli.common import LEVEL, check_outputs, interval_level, read_options
 from glampen._cli.model_options import axis_values, by_axis, smooth_options
 from glampen._cli.pictures import Picture
-from glampen._data.indexes import PackedIndex, pack
-from glampen._data.labels import Labelled, Labels
+from glampen._containers.indexes import PackedIndex, pack
+from glampen._containers.labels import Labelled, Labels
 from glampen._files import kinds, reading, results
 from glampen._files.results import Axis, Results
 from glampen._files.source import ending
 from glampen._files.tabular.dates import ZONE
 from glampen._results.fit import Fit, grid_of
-from glampen._results.loading import load
 from glampen._smooth.smoothing import smooth
 
 

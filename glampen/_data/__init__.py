@@ -1,1 +1,1 @@
-"""The cells: checked, labelled, held in memory or in chunks, and dealt into folds."""
+"""The cells: checked, held in memory or in chunks, hidden for trials, and scored."""

@@ -5,13 +5,14 @@ from __future__ import annotations
 import copy
 import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, Generic, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, DTypeLike
+from numpy.typing import DTypeLike
 
 from glampen._base import Array, CellValues, Chunks, DaskArray, Slices, T, optional
+from glampen._containers.lazy import lazy_cells, like_chunks
 from glampen._data.cells import Cleaned, Faults, RawCells, Summary, clean, summarize
 from glampen._data.data import Data, Reducer
 from glampen._designs.operator import Operator
@@ -63,43 +64,6 @@ def _run(job: _Job[T], family: Family, origin: tuple[int, ...], *arrays: Array) 
 
 def _observed(*arrays: Array, family: Family) -> Array:
     return _read(family, (0,) * arrays[0].ndim, *arrays).cells.observed
-
-
-def _block(*arrays: Array, function: Callable[..., Array], block_info: Any) -> Array:
-    slices = tuple(slice(*ends) for ends in block_info[None]["array-location"])
-    values, shape = function(slices, *arrays), block_info[None]["chunk-shape"]
-    return values if np.shape(values) == shape else np.broadcast_to(values, shape)
-
-
-def like_chunks(values: Any, chunks: Chunks) -> DaskArray | None:
-    """A scalar or an array, spread over the cells as a Dask array with these chunks."""
-    if values is None:
-        return None
-    da = optional("dask.array", "dask")
-    shape = tuple(map(sum, chunks))
-    if np.ndim(values) == 0:
-        return da.full(shape, values, chunks=chunks)
-    own = tuple(c if n > 1 else (1,) for c, n in zip(chunks, np.shape(values)))
-    if not isinstance(values, da.Array):
-        values = da.from_array(np.asanyarray(values), chunks=own, asarray=False)
-    return da.broadcast_to(values.rechunk(own), shape, chunks)
-
-
-def lazy_cells(
-    function: Callable[..., Array],
-    chunks: Chunks,
-    dtype: DTypeLike | Array,
-    arrays: Sequence[ArrayLike | None] = (),
-) -> DaskArray:
-    """The Dask array whose blocks are `function(slices, *blocks of arrays)`. An empty array
-    may stand for the dtype, if the blocks are not plain ones."""
-    return optional("dask.array", "dask").map_blocks(
-        functools.partial(_block, function=function),
-        *(like_chunks(array, chunks) for array in arrays),
-        chunks=chunks,
-        meta=dtype if isinstance(dtype, np.ndarray) else np.empty((0,) * len(chunks), dtype),
-        name=None,
-    )
 
 
 class ChunkedData(Data):

@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from glampen._base import Chunks, cached_property, check_shape, dimensions, is_lazy
+from glampen._containers.labels import Labelled
 from glampen._data.cells import RawCells, clean
 from glampen._data.chunks import ChunkedData
 from glampen._data.data import Data, MemoryData
-from glampen._data.labels import Labelled
 from glampen._families.family import FamilyLike, as_family, describe
 from glampen._families.links import Log
 from glampen._runtime import require_memory

@@ -73,8 +73,3 @@ def trial_holes(data: Data, ordered: Sequence[int], wanted: CellValues | None = 
         return TrialHoles(hidden, [])
     single = fold_labels(data, [1] * len(data.shape), _SINGLE_CELL_FOLDS, 0) == 0
     return TrialHoles(observed & single, [], are_like_the_holes=False)
-
-
-def is_clear_gain(total: float, squares: float, count: int, least: float) -> bool:
-    """Whether gains with this sum and sum of squares exceed `least`, and their standard error."""
-    return bool(total > max(math.sqrt(max(squares - total**2 / count, 0)), least))

@@ -1,1 +1,1 @@
-"""File formats, and pandas and xarray in and out."""
+"""File formats."""

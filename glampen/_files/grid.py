@@ -10,8 +10,8 @@ import numpy as np
 
 from glampen._axes.coordinates import as_positions, pandas_index
 from glampen._base import Array, DataArray, Dataset, choice, dimensions, optional
-from glampen._data.indexes import pack
-from glampen._data.labels import Labels
+from glampen._containers.indexes import pack
+from glampen._containers.labels import Labels
 from glampen._tables import columns
 
 # A grid is refused if it is this large and this empty: its axes are then scattered points.

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from glampen._data.labels import Labels
+from glampen._containers.labels import Labels
 from glampen._files import compression
 from glampen._files.arrays.ascii_grids import AsciiGrid
 from glampen._files.arrays.netcdf import read_netcdf

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from glampen._base import CellValues, dimensions
-from glampen._data.labels import Labelled, Labels
+from glampen._containers.labels import Labelled, Labels
 from glampen._files.kinds import Kind, kind_of
 from glampen._files.options import ROLES, ReadOptions
 from glampen._files.series import Series, natural_order

@@ -13,7 +13,7 @@ import numpy as np
 from glampen._axes import calendars
 from glampen._axes.maps import map_axes
 from glampen._base import Array, CellResult, Dataset, is_lazy, optional
-from glampen._data.labels import is_data_array
+from glampen._containers.labels import is_data_array
 from glampen._files import compression, kinds
 from glampen._files.arrays import geotiff, nifti, numpy_files, stores, tiff_stacks
 from glampen._files.arrays.datasets import REFERENCES, referenced

@@ -10,8 +10,8 @@ import numpy as np
 
 from glampen._axes.maps import are_times
 from glampen._base import Array, CellValues, cached_property, is_lazy, optional, spans
-from glampen._data.indexes import pack
-from glampen._data.labels import Labels, find
+from glampen._containers.indexes import pack
+from glampen._containers.labels import Labels, find
 from glampen._files.arrays.geotiff import dates_in
 from glampen._files.source import Source
 

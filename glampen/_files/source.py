@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from glampen._base import Array, CellValues, Dataset, Slices, dimensions, is_lazy, spans
-from glampen._data.labels import Labels
-from glampen._data.packing import Packing
+from glampen._containers.labels import Labels
+from glampen._containers.packing import Packing
 from glampen._results.replacing import replacing
 from glampen._runtime import require_memory
 

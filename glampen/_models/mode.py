@@ -12,10 +12,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from glampen._base import Array, choice, number
+from glampen._data.cells import Cells
 from glampen._data.data import Data, MemoryData
 from glampen._data.folds import held_out_masks
 from glampen._data.observations import Observations
+from glampen._data.scoring import Scorer
 from glampen._designs.design import DesignLike
+from glampen._designs.operator import Operator
 from glampen._families.family import Family
 from glampen._families.robust import Median, Mode, Quantile
 from glampen._fitting.collinear_loss import CollinearLoss
@@ -158,8 +161,14 @@ def _cross_validated(problem: Problem, mode: bool) -> float:
 
     def held_out_loss(fold: Problem, held: Data, lam: float) -> float:
         point = _solve(fold, lam, False).solution.point
-        loss = make_loss(held, problem.operator, plain.family, problem.intercept)
-        return float(loss.total(functools.partial(_capped_residuals, cap=cap), point))
+
+        def total(cells: Cells, rows: Operator) -> Array:
+            scorer = Scorer(cells, plain.unit)
+            eta = predictor(cells, rows, plain.family, point.coef, point.intercept, mask=False)
+            capped = functools.partial(_capped_residuals, cap=cap)
+            return scorer.losses(capped, scorer.pick(eta)).sum()
+
+        return float(held.reduce(total, problem.operator))
 
     cap = _FAR * _typical_residual(plain, plain.start)
     lambdas, scores = top * _LAMBDA_FACTORS, []

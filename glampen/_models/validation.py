@@ -14,6 +14,7 @@ from glampen._data.cells import Cells
 from glampen._data.data import Data
 from glampen._data.folds import Folds, held_out_masks
 from glampen._data.observations import Observations
+from glampen._data.scoring import Scorer
 from glampen._designs.design import DesignLike
 from glampen._designs.operator import Operator
 from glampen._families.family import FamilyLike
@@ -45,24 +46,21 @@ class _Fold(NamedTuple):
 
 def _score_fits(cells: Cells, rows: Operator, fits: Sequence[_Predictor], score: str) -> Array:
     """The weighted sum of each fit's scores. Only the cells that are held out are judged."""
-    place = np.flatnonzero(cells.observed)
-    y = cells.y.ravel()[place]
-    weights = np.ones(len(y)) if cells.weights is None else cells.weights.ravel()[place]
-    first = fits[0].unit
-    constant = first.constant(y)
-    saturated = first.saturated(y)
+    scorer = Scorer(cells, fits[0].unit)
+    link = fits[0].unit.link
+
+    def squared_error(y: Array, eta: Array) -> Array:
+        return (y - link.mu(eta)) ** 2
+
     totals = []
     for unit, coef, intercept in fits:
         checkpoint()
-        eta = predictor(cells, rows, unit.family, coef, intercept, mask=False).ravel()[place]
+        eta = scorer.pick(predictor(cells, rows, unit.family, coef, intercept, mask=False))
         if score == "squared_error":
-            scores = (y - unit.link.mu(eta)) ** 2
+            totals.append(scorer.losses(squared_error, eta).sum())
         else:
-            scores = 2 * (unit.derivatives(y, eta).loss + constant)
-            if unit.family is not first.family:  # keeps fits comparable whose parameters differ
-                scores += unit.saturated(y) - saturated
-        totals.append(scores @ weights)
-    return np.nan_to_num(totals, nan=np.inf, posinf=np.inf)
+            totals.append(scorer.deviances(eta, unit).sum())
+    return np.array(totals)
 
 
 def _fold(

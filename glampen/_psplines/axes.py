@@ -21,6 +21,7 @@ from glampen._axes.coordinates import (
     as_period,
     like_axis,
 )
+from glampen._axes.steps import usual_step
 from glampen._base import Array, cached_property, choice, integer
 from glampen._designs.basis import Basis, basis_matrix, indicator_basis, read_axis
 from glampen._designs.bspline import BSplineBasis, bspline_basis
@@ -262,7 +263,7 @@ def _finest_intervals(covered: Array, observed: Array, even: bool) -> int:
     if not even or len(covered) < 3:
         return len(covered) - 1
     gaps = np.diff(observed if len(observed) > 1 else covered)
-    step = max(np.median(gaps), gaps.mean() / 2)
+    step = max(usual_step(gaps), gaps.mean() / 2)
     return max(math.floor(np.ptp(covered) / step + _ROUNDING_UP), len(covered) - 1)
 
 

@@ -11,7 +11,8 @@ import numpy as np
 
 from glampen._base import Array
 from glampen._data.cells import Cells
-from glampen._data.trial_holes import LEAST_CELLS, TrialHoles, is_clear_gain
+from glampen._data.scoring import Scorer, is_clear_gain
+from glampen._data.trial_holes import LEAST_CELLS, TrialHoles
 from glampen._designs.operator import Operator
 from glampen._fitting.loss import DataLoss, predictor
 from glampen._psplines.patterns import persistence
@@ -57,15 +58,9 @@ class HoleTrial:
         unit, coefs = self._loss.unit, (new.coef, old.coef)
 
         def sums(cells: Cells, rows: Operator) -> Array:
-            seen = cells.observed
-            y = cells.y[seen]
-            weights = 1.0 if cells.weights is None else cells.weights[seen]
-
-            def losses(coef: Array) -> Array:
-                eta = predictor(cells, rows, unit.family, coef, 0.0, mask=False)[seen]
-                return np.fmin(weights * (unit.derivatives(y, eta).loss + unit.constant(y)), 1e100)
-
-            after, before = map(losses, coefs)
+            scorer = Scorer(cells, unit)
+            etas = (predictor(cells, rows, unit.family, coef, 0.0, mask=False) for coef in coefs)
+            after, before = (scorer.deviances(scorer.pick(eta)) for eta in etas)
             gains = before - after
             return np.array([gains.sum(), gains @ gains, before.sum()])
 

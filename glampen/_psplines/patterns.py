@@ -8,11 +8,11 @@ import numpy as np
 
 from glampen._base import Array
 from glampen._data.cells import Cells
+from glampen._data.outliers import robust_weights
 from glampen._designs.operator import Operator
 from glampen._fitting.loss import DataLoss, predictor
 from glampen._solvers.interface import Point
 
-_MOST_DEVIATIONS = 2  # residuals are cut off here, so that one epidemic does not make a pattern
 _STANDARD_ERRORS = 3  # below this many, a correlation counts as none
 
 
@@ -24,10 +24,9 @@ def autocorrelations(loss: DataLoss, point: Point, lags: int) -> Array:
         mu = family.link.mu(predictor(cells, rows, family, coef, 0.0))
         weights = 1.0 if cells.weights is None else cells.weights
         residuals = (cells.y - mu) * np.sqrt(weights / np.maximum(family.variance(mu), 1e-300))
-        limit = _MOST_DEVIATIONS * np.sqrt(
-            np.vdot(residuals, residuals) / max(cells.observed.sum(), 1)
-        )
-        np.clip(residuals, -limit, limit, out=residuals)
+        deviation = np.sqrt(np.vdot(residuals, residuals) / max(cells.observed.sum(), 1))
+        # One epidemic must not make a pattern.
+        residuals *= robust_weights(np.abs(residuals), deviation or 1.0)
         result = np.zeros((3, residuals.ndim, lags))
         result[2] = np.vdot(residuals, residuals)
         for axis, length in enumerate(residuals.shape):

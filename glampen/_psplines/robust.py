@@ -9,17 +9,13 @@ import numpy as np
 
 from glampen._base import Array
 from glampen._data.data import Data
+from glampen._data.outliers import local_scale, overall_scale, robust_weights
 from glampen._fitting.loss import predictor
 from glampen._psplines.reml import Estimate
 from glampen._psplines.smoother import Smoother, Stepped
 from glampen._psplines.traces import Traces
 from glampen._psplines.tuning import Search
 
-# In robust deviations, a cell keeps its whole weight up to the first and has none from the second.
-# Unlike the bisquare, that costs clean data nothing.
-_WHOLE_UNTIL, _NONE_FROM = 3.5, 7.0
-_MEDIAN_TO_DEVIATION, _MEAN_TO_DEVIATION = 1.4826, 1.2533  # of absolute normal residuals
-_NEIGHBOURS = 24  # about so many cells give the local scale
 # A fit bends to an outlier of high leverage and hides it, so the first look is at a stiffer one.
 _FIRST_LEVERAGE, _RELAXATION, _MOST_RELAXATIONS = 0.1, 10, 10
 _MOST_LEVERAGE = 0.99
@@ -83,38 +79,20 @@ class _Reweighting:
         return sizes * (1 + self.weights * self._leverage / (1 - self._leverage))
 
     def _overall_scale(self, sizes: Array) -> float:
-        cells, family = self._cells, self._smoother.loss.family
-        seen = sizes[cells.observed]
-        if family.fixed_dispersion:
-            return max(_MEDIAN_TO_DEVIATION * float(np.median(seen)), 1.0)
-        least = (
-            _ROUNDING * float(np.abs(cells.y).max()) if self._smoother.loss.quadratic else _ROUNDING
-        )
-        return max(_MEDIAN_TO_DEVIATION * float(np.median(seen)), least, 1e-300)
-
-    def _local_scale(self, sizes: Array) -> Array:
-        """From the neighbours that count. It keeps a rough region from passing for outliers."""
-        from scipy import ndimage  # slow to import
-
-        smooth = [axis.is_spline and axis.size > 1 for axis in self._smoother.axes]
-        width = int((_NEIGHBOURS + 1) ** (1 / max(sum(smooth), 1)) + 0.5) | 1
-        box = [max(width, 3) if own else 1 for own in smooth]
-
-        def neighbours(values: Array) -> Array:
-            return np.prod(box) * ndimage.uniform_filter(values, box, mode="constant") - values
-
-        return (
-            _MEAN_TO_DEVIATION
-            * neighbours(self.weights * sizes)
-            / np.maximum(neighbours(self.weights), 1)
-        )
+        cells, loss = self._cells, self._smoother.loss
+        least = _ROUNDING * float(np.abs(cells.y).max()) if loss.quadratic else _ROUNDING
+        if loss.family.fixed_dispersion:
+            least = 1.0
+        return max(overall_scale(sizes[cells.observed]), least, 1e-300)
 
     def reweight(self, locally: bool) -> float:
         """Returns the greatest change of a weight."""
         sizes = self._left_out_residuals()
-        scale = np.maximum(self._overall_scale(sizes), self._local_scale(sizes) if locally else 0)
-        excess = np.clip((sizes / scale - _WHOLE_UNTIL) / (_NONE_FROM - _WHOLE_UNTIL), 0, 1)
-        old, self.weights = self.weights, self._cells.observed * (1 - excess**2) ** 2
+        scale: Array | float = self._overall_scale(sizes)
+        if locally:
+            has_order = [axis.is_spline and axis.size > 1 for axis in self._smoother.axes]
+            scale = np.maximum(scale, local_scale(sizes, self.weights, has_order))
+        old, self.weights = self.weights, self._cells.observed * robust_weights(sizes, scale)
         return float(np.abs(self.weights - old).max())
 
 

@@ -29,8 +29,8 @@ from glampen._base import (
     reals,
     spans,
 )
-from glampen._data.chunks import lazy_cells
-from glampen._data.labels import Labels, is_data_array
+from glampen._containers.labels import Labels, is_data_array
+from glampen._containers.lazy import lazy_cells
 from glampen._data.observations import Observations
 from glampen._designs.basis import basis_coordinates
 from glampen._designs.design import Design, structure_of

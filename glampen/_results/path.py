@@ -10,7 +10,7 @@ from typing import Any, overload
 import numpy as np
 
 from glampen._base import Array, CellResult, dimensions, is_lazy
-from glampen._data.labels import stack
+from glampen._containers.labels import stack
 from glampen._families.family import describe
 from glampen._results import storage
 from glampen._results.fit import (

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from glampen._base import Array, CellResult
-from glampen._data.labels import Labels
+from glampen._containers.labels import Labels
 from glampen._results import storage
 from glampen._storable import storable
 

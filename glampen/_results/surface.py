@@ -20,9 +20,10 @@ from glampen._base import (
     integer,
     number,
 )
-from glampen._data.containers import container_on_a_grid
-from glampen._data.gaps import holes_to_fill
-from glampen._data.labels import Labelled, is_data_array, renamed, stack
+from glampen._containers.containers import container_on_a_grid
+from glampen._containers.filling import fill_holes
+from glampen._containers.gaps import holes_to_fill
+from glampen._containers.labels import Labelled, is_data_array, renamed, stack
 from glampen._designs.operator import Operator
 from glampen._designs.structure import Multipliers
 from glampen._families.boundary import eta_domain
@@ -31,7 +32,6 @@ from glampen._families.links import Identity, Log
 from glampen._inference.bootstrap import Bootstrap
 from glampen._inference.interface import Inference
 from glampen._inference.predictive import Predictive
-from glampen._results.filling import fill_holes
 from glampen._results.grid import At, PredictionGrid, RowFunction, Shifts
 from glampen._results.uncertainty import (
     RESIDUALS,

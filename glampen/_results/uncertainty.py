@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from glampen._base import Array, CellResult, CellValues, check_shape, is_lazy, optional, reals
-from glampen._data.chunks import lazy_cells
-from glampen._data.containers import container_of
+from glampen._containers.containers import container_of
+from glampen._containers.lazy import lazy_cells
 from glampen._families.family import Family
 from glampen._inference.predictive import Predictive
 

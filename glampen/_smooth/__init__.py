@@ -1,1 +1,1 @@
-"""`smooth` and its choices."""
+"""The choices of a P-spline smooth."""

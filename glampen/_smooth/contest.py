@@ -10,7 +10,8 @@ import numpy as np
 from glampen._base import Array
 from glampen._data.data import MemoryData
 from glampen._data.observations import Observations
-from glampen._data.trial_holes import LEAST_CELLS, TrialHoles, is_clear_gain
+from glampen._data.scoring import is_clear_gain
+from glampen._data.trial_holes import LEAST_CELLS, TrialHoles
 from glampen._families.family import Family
 from glampen._families.unit_loss import UnitLoss
 from glampen._fitting.loss import predictor

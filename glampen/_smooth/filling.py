@@ -12,14 +12,14 @@ from numpy.typing import ArrayLike
 
 from glampen._axes.coordinates import Period
 from glampen._base import Array, CellValues, PerAxis, is_lazy, optional, reals
+from glampen._containers.containers import Container, container_on_a_grid
+from glampen._containers.filling import fill_holes
+from glampen._containers.gaps import holes_to_fill
+from glampen._containers.labels import Labelled
 from glampen._data.cells import RawCells
-from glampen._data.containers import Container, container_on_a_grid
-from glampen._data.gaps import holes_to_fill
-from glampen._data.labels import Labelled
 from glampen._data.observations import Observations
 from glampen._families.family import Family
 from glampen._families.unit_loss import unit_loss
-from glampen._results.filling import fill_holes
 from glampen._runtime import thread_limit
 from glampen._smooth.settings import Options, Settings, read_settings
 from glampen._smooth.smoothing import smooth, smooth_observations

@@ -12,6 +12,7 @@ from glampen._axes.coordinates import as_positions
 from glampen._base import Array, ConvergenceWarning, warn
 from glampen._data.data import Data
 from glampen._data.observations import Observations
+from glampen._data.outliers import are_outliers
 from glampen._designs.design import as_design
 from glampen._families.robust import Quantile
 from glampen._fitting.continuation import Fitted, settle_family
@@ -33,7 +34,6 @@ from glampen._solvers.interface import Point, Solution
 from glampen._solvers.pirls import PIRLS
 
 _TOL = 1e-6
-_DISCOUNTED_WEIGHT = 0.5
 _LEAST_DISPERSION_DF, _FEW_DISPERSION_DF = 2, 50  # with so few, intervals are Student's
 
 
@@ -137,7 +137,7 @@ def _details(given: Observations, choice: Choice, request: SplineRequest) -> dic
     if shape := _shape_text(request, given.names):
         details["shape"] = shape
     if choice.discounts is not None:
-        is_discounted = (choice.discounts < _DISCOUNTED_WEIGHT) & given.data.observed
+        is_discounted = are_outliers(choice.discounts) & given.data.observed
         details["outliers"] = f"{np.count_nonzero(is_discounted):,} cells were discounted"
         details["discounted"] = is_discounted
     return details

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from glampen._base import Array, ConvergenceWarning, DaskArray, optional, warn
+from glampen._containers.lazy import like_chunks
 from glampen._data.cells import Cells, RawCells, clean
-from glampen._data.chunks import like_chunks
 from glampen._data.observations import Observations
 from glampen._families.family import Family
 from glampen._results.grid import Shifts

@@ -9,16 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from glampen._axes.coordinates import Coordinates, Period, as_labels, as_numbers, as_period
+from glampen._axes.steps import MOST_STEPS_PER_ROW, whole_steps
 from glampen._base import Array
 from glampen._designs.basis import Basis, indicator_basis, read_axis
 from glampen._designs.interpolating import InterpolatingBasis
 from glampen._designs.spacing import is_even, is_graded, spread_points, steps_between
 from glampen._runtime import require_memory
 
-# Gaps count as whole steps within this, which lets months and jittered clocks pass as even.
-_STEP_SLACK = 0.2
-_LEAST_SINGLE_STEPS = 0.25  # of the gaps, for a series to be even with absent rows
-_MOST_NODES_PER_ROW = 8  # a sparser lattice would be nearly all holes
 _NODES_PER_RANDOM_GAP = 2  # so that moving a row to its node is a small part of a gap
 
 
@@ -37,23 +34,12 @@ class _Placement(NamedTuple):
     step: float | None
 
 
-def _whole_steps(gaps: Array) -> Array | None:
-    """Each gap as a number of steps, if the series is even apart from absent rows."""
-    step = np.median(gaps[gaps <= (1 + 2 * _STEP_SLACK) * gaps.min()])
-    counts = np.maximum(np.round(gaps / step), 1)
-    step = gaps.sum() / counts.sum()
-    counts = np.maximum(np.round(gaps / step), 1)
-    is_whole = np.abs(gaps / step - counts) <= _STEP_SLACK * np.sqrt(counts)
-    is_dense = counts.mean() <= _MOST_NODES_PER_ROW and np.mean(counts == 1) >= _LEAST_SINGLE_STEPS
-    return counts.astype(int) if is_whole.all() and is_dense else None
-
-
 def _has_breaks(x: Array) -> bool:
-    return bool(steps_between(x, _MOST_NODES_PER_ROW).max() == _MOST_NODES_PER_ROW)
+    return bool(steps_between(x, MOST_STEPS_PER_ROW).max() == MOST_STEPS_PER_ROW)
 
 
 def _fine_step(gaps: Array) -> float:
-    return float(max(np.median(gaps) / _NODES_PER_RANDOM_GAP, gaps.mean() / _MOST_NODES_PER_ROW))
+    return float(max(np.median(gaps) / _NODES_PER_RANDOM_GAP, gaps.mean() / MOST_STEPS_PER_ROW))
 
 
 def _on_line(x: Array) -> _Placement:
@@ -61,14 +47,14 @@ def _on_line(x: Array) -> _Placement:
     gaps = np.diff(x)
     if len(x) == 1:
         return _Placement(x, np.zeros(1, int), 1.0)
-    if (counts := _whole_steps(gaps)) is not None:
+    if (counts := whole_steps(gaps)) is not None:
         node = np.append(0, np.cumsum(counts))
         return _Placement(np.interp(np.arange(node[-1] + 1), node, x), node, np.ptp(x) / node[-1])
     if is_graded(gaps) and not _has_breaks(x):  # such an axis is fine where the data change fast
         return _Placement(x, np.arange(len(x)), None)
     if not is_even(x):
-        steps = round(steps_between(x, _MOST_NODES_PER_ROW).sum())
-        nodes = spread_points(x, _NODES_PER_RANDOM_GAP * steps + 1, _MOST_NODES_PER_ROW)
+        steps = round(steps_between(x, MOST_STEPS_PER_ROW).sum())
+        nodes = spread_points(x, _NODES_PER_RANDOM_GAP * steps + 1, MOST_STEPS_PER_ROW)
         return _Placement(nodes, np.searchsorted((nodes[1:] + nodes[:-1]) / 2, x), None)
     nodes = np.linspace(x[0], x[-1], round(np.ptp(x) / _fine_step(gaps)) + 1)
     step = nodes[1] - nodes[0]
@@ -77,9 +63,9 @@ def _on_line(x: Array) -> _Placement:
 
 def _on_cycle(x: Array, period: float) -> _Placement:
     gaps = np.diff(x) if len(x) > 1 else np.array([period])
-    counts = _whole_steps(gaps)
+    counts = whole_steps(gaps)
     step = _fine_step(gaps) if counts is None else gaps.sum() / counts.sum()
-    length = min(max(round(period / step), 1), _MOST_NODES_PER_ROW * len(x))
+    length = min(max(round(period / step), 1), MOST_STEPS_PER_ROW * len(x))
     step = period / length
     node = np.round((x - x[0]) / step).astype(int) % length
     return _Placement(x[0] + step * np.arange(length), node, step)

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from glampen._base import Array, CellValues
-from glampen._data.labels import Labels
-from glampen._data.packing import Packing
+from glampen._containers.labels import Labels
+from glampen._containers.packing import Packing
 from glampen._files import compression, source
 from glampen._files.options import ReadOptions
 from glampen._files.source import Filled, Source

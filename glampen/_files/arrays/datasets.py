@@ -16,9 +16,9 @@ from typing import Any
 import numpy as np
 
 from glampen._base import CellValues, DataArray, Dataset, optional
-from glampen._data import packing
-from glampen._data.labels import Labelled, Labels
-from glampen._data.packing import Packing
+from glampen._containers import packing
+from glampen._containers.labels import Labelled, Labels
+from glampen._containers.packing import Packing
 from glampen._files import source
 from glampen._files.arrays.numpy_files import CHUNK_BYTES
 from glampen._files.options import ReadOptions

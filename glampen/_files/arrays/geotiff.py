@@ -13,8 +13,8 @@ import numpy as np
 
 from glampen._axes.coordinates import as_positions
 from glampen._base import Array, CellValues, DataArray, optional, warn
-from glampen._data.labels import Labels
-from glampen._data.packing import Packing
+from glampen._containers.labels import Labels
+from glampen._containers.packing import Packing
 from glampen._files import source
 from glampen._files.options import ReadOptions
 from glampen._files.source import Filled, Source

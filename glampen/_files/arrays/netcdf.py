@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from glampen._base import Dataset, optional, warn
-from glampen._data import packing
+from glampen._containers import packing
 from glampen._files import source
 from glampen._files.arrays.classic import check_length
 from glampen._files.arrays.datasets import AS_STORED, DatasetSource, Groups, referenced

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from glampen._base import Array, CellValues, optional
-from glampen._data.labels import Labels
-from glampen._data.packing import Packing
+from glampen._containers.labels import Labels
+from glampen._containers.packing import Packing
 from glampen._files import source
 from glampen._files.arrays.geotiff import TOO_LARGE
 from glampen._files.options import ReadOptions

@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from glampen._base import CellValues, Dataset, optional
-from glampen._data.labels import Labels
-from glampen._data.packing import Packing
+from glampen._containers.labels import Labels
+from glampen._containers.packing import Packing
 from glampen._files import source
 from glampen._files.arrays.datasets import AS_STORED, DatasetSource, Groups
 from glampen._files.arrays.numpy_files import default_names

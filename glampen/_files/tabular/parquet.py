@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from glampen._base import Array, CellValues, optional, reals
-from glampen._data.labels import Labels, is_row_count
-from glampen._data.packing import Packing
+from glampen._containers.labels import Labels, is_row_count
+from glampen._containers.packing import Packing
 from glampen._files.grid import grid_of_columns
 from glampen._files.options import ReadOptions
 from glampen._files.source import Filled, Source, axis_names, cut_short, free_name, pick_value

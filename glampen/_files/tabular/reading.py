@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from glampen._base import Array
-from glampen._data.labels import Labels
+from glampen._containers.labels import Labels
 from glampen._files.options import ReadOptions
 from glampen._files.source import Source
 from glampen._files.tabular.axes import read_axis

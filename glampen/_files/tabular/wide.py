@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from glampen._base import Array, CellValues, warn
-from glampen._data.labels import Labels
+from glampen._containers.labels import Labels
 from glampen._files.grid import Grid
 from glampen._files.options import ReadOptions
 from glampen._files.source import Filled, Source, axis_names

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from glampen._base import CellValues, is_lazy, warn
-from glampen._data.containers import Container
-from glampen._data.labels import Labelled
+from glampen._containers.containers import Container
+from glampen._containers.labels import Labelled
 
 
 def fill_holes(container: Container, holes: CellValues, means: ArrayLike | Labelled) -> Any:

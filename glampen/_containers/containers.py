@@ -10,9 +10,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from glampen._base import Array, CellValues, DataArray, is_lazy, reals, warn
-from glampen._data.chunks import lazy_cells
-from glampen._data.labels import Labelled, Labels, is_data_array, is_pandas, is_row_count, labelled
-from glampen._data.packing import Packing, packing_of
+from glampen._containers.labels import (
+    Labelled,
+    Labels,
+    is_data_array,
+    is_pandas,
+    is_row_count,
+    labelled,
+)
+from glampen._containers.lazy import lazy_cells
+from glampen._containers.packing import Packing, packing_of
 
 
 def _stored(packing: Packing, dtype: np.dtype[Any], estimates: Array) -> Array:

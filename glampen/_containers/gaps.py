@@ -10,8 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from glampen._axes.coordinates import Period, as_period, as_times, origin_of
+from glampen._axes.steps import usual_step
 from glampen._base import Array, CellValues, PerAxis, check_shape, integer, is_lazy, per_axis, reals
-from glampen._data.containers import Container
+from glampen._containers.containers import Container
 from glampen._designs.basis import read_axis
 
 
@@ -37,8 +38,8 @@ def _cells_in(gap: int | Period, coords: Array | None) -> int:
     is_timed = coords is not None and (coords.dtype.kind == "m" or origin_of(coords))
     if coords is None or not is_timed or as_times(gap) is None:
         raise ValueError("max_gap is a number of cells, or along an axis of times a time span")
-    steps = np.diff(np.unique(read_axis(coords).x))
-    return math.floor(as_period(gap) / np.median(steps) + 1e-6) if len(steps) else 1
+    gaps = np.diff(np.unique(read_axis(coords).x))
+    return math.floor(as_period(gap) / usual_step(gaps) + 1e-6) if len(gaps) else 1
 
 
 def _in_longer_run(missing: Array, axis: int, most: int) -> Array:

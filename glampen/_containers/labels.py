@@ -14,8 +14,8 @@ from glampen._axes import calendars
 from glampen._axes.coordinates import as_numbers, as_positions
 from glampen._axes.ordered_text import read_positions
 from glampen._base import Array, CellResult, CellValues, DataArray, optional, reals
-from glampen._data.indexes import Packed, PackedIndex, in_zone_of, pack, unpack
-from glampen._data.packing import RANGE_ATTRIBUTES, packing_of
+from glampen._containers.indexes import Packed, PackedIndex, in_zone_of, pack, unpack
+from glampen._containers.packing import RANGE_ATTRIBUTES, packing_of
 from glampen._storable import storable
 
 

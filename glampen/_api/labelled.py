@@ -8,8 +8,8 @@ import inspect
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar, cast
 
-from glampen._data.containers import Container, container_of
-from glampen._data.labels import Labelled, Labels, is_data_array, is_pandas
+from glampen._containers.containers import Container, container_of
+from glampen._containers.labels import Labelled, Labels, is_data_array, is_pandas
 from glampen._designs.design import Design
 from glampen._designs.term import Term, aligned_term
 from glampen._psplines.axes import MOST_LEVELS

@@ -1,0 +1,1 @@
+"""The public calls that smooth and fill, and the reading of their arguments."""

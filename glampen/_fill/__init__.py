@@ -1,0 +1,1 @@
+"""Filling: variables, a trial of candidates on hidden cells, and their blend."""
