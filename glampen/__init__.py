@@ -4,6 +4,9 @@ import importlib as _importlib
 import typing as _typing
 
 from glampen import datasets, terms
+from glampen._api import smoothing as _smoothing
+from glampen._api.filler import Filler
+from glampen._api.filling import fill
 from glampen._api.labelled import accepts_labels as _accepts_labels
 from glampen._api.loading import load
 from glampen._base import ConvergenceWarning, GlampenWarning
@@ -49,8 +52,6 @@ from glampen._results.cross_validation import CrossValidation
 from glampen._results.fit import Fit
 from glampen._results.path import Path
 from glampen._results.segmentation import Segmentation
-from glampen._smooth import smoothing as _smoothing
-from glampen._smooth.filling import fill
 from glampen._solvers.gdpg import GDPG
 from glampen._solvers.pirls import PIRLS
 from glampen._storable import blank as _blank  # noqa: F401  (pickles call it here)
@@ -72,8 +73,8 @@ segment = _accepts_labels(_segmentation.segment)
 __all__ = [
     "GDPG", "L0", "MCP", "PIRLS", "SCAD", "Basis", "Binned", "Binomial", "Bootstrap",
     "Bounds", "ConvergenceWarning",
-    "CrossValidation", "Design", "Differences", "ElasticNet", "Family", "Fit", "Gamma", "Gaussian",
-    "GlampenWarning", "Graph", "GroupLasso", "InverseGaussian", "Lasso", "Link", "Lq",
+    "CrossValidation", "Design", "Differences", "ElasticNet", "Family", "Filler", "Fit", "Gamma",
+    "Gaussian", "GlampenWarning", "Graph", "GroupLasso", "InverseGaussian", "Lasso", "Link", "Lq",
     "NegativeBinomial", "Pairs", "Path", "Penalty", "Poisson", "Ridge", "Segmentation",
     "SparseGroupLasso", "Table", "Term", "Tweedie", "__version__", "bin_points", "bspline_basis",
     "cross_validate", "datasets", "fill", "fit", "fit_median", "fit_mode", "fit_path",

@@ -11,7 +11,7 @@ import numpy as np
 
 from glampen._axes import calendars
 from glampen._axes.maps import map_axes
-from glampen._base import Array, optional, reals
+from glampen._base import Array, CellValues, optional, reals
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.colors import Normalize
 
 _MOST_NAMED_TICKS = 30
+_MOST_MARKED_POINTS = 400  # of a series; more get smaller marks
 
 
 def pyplot() -> ModuleType:
@@ -127,19 +128,45 @@ def image(
     return mesh
 
 
-def before_and_after(view: View, y: Array, estimates: Array) -> Axes:
-    """A slice with its holes, and with them filled."""
+def filled_series(
+    ax: Axes, x: Array, y: Array, estimates: Array, band: tuple[Array, Array, str] | None = None
+) -> None:
+    """Observed values and the estimates in their holes. `band` is two limits and their name."""
+    order = np.argsort(x)
+    x, y, estimates = x[order], y[order], estimates[order]
+    size = 3 if len(x) < _MOST_MARKED_POINTS else 1
+    ax.plot(x, np.where(np.isnan(estimates), y, estimates), color="C1", linewidth=1)
+    ax.plot(x, y, ".-", color="0.3", linewidth=1, markersize=size, label="observed")
+    ax.plot(x, estimates, ".", color="C1", markersize=size + 1, label="filled")
+    if band is not None:
+        lower, upper, name = band
+        ax.fill_between(x, lower[order], upper[order], color="C1", alpha=0.3, lw=0, label=name)
+    short_dates(ax, x)
+
+
+def telling_index(
+    observed: CellValues, holes: CellValues, shown: Sequence[int], held: Mapping[int, int]
+) -> dict[int, int]:
+    """An index for each axis that is not shown: as `held`, or of a slice with many of both."""
+    counts = [cells.sum(axis=tuple(shown), keepdims=True) for cells in (observed, holes)]
+    seen, missed = map(np.asarray, counts)
+    merit = np.minimum(seen, missed) + seen / (seen.max() + 1)
+    for axis, k in held.items():
+        merit = merit.take([k], axis)
+    best = np.argwhere(merit == merit.max())
+    index = enumerate(best[len(best) // 2].tolist())
+    return {j: held.get(j, k) for j, k in index if j not in shown}
+
+
+def before_and_after(view: View, y: Array, estimates: Array) -> Array:
+    """A slice with its holes, and with them filled. Returns its one or two Axes."""
     whole = np.where(np.isnan(estimates), y, estimates)
     if len(view.free) == 1:
-        ax, x = one_axes(None), view.coords[view.free[0]]
-        order = np.argsort(x)
-        ax.plot(x[order], whole[order], color="C1", linewidth=1)
-        ax.plot(x[order], y[order], ".-", color="0.3", linewidth=1, markersize=3, label="observed")
-        ax.plot(x[order], estimates[order], ".", color="C1", markersize=4, label="filled")
+        ax = one_axes(None)
+        filled_series(ax, view.coords[view.free[0]], y, estimates)
         ax.set(xlabel=view.names[view.free[0]], title=view.title)
         ax.legend()
-        short_dates(ax, x)
-        return ax
+        return np.array([ax])
     figure, axes = pyplot().subplots(1, 2, figsize=(10, 4), sharey=True, layout="constrained")
     known = whole[np.isfinite(whole)]
     ends = np.quantile(known, [0.002, 0.998]) if len(known) else (0, 1)
@@ -148,4 +175,4 @@ def before_and_after(view: View, y: Array, estimates: Array) -> Axes:
     figure.colorbar(image(axes[1], view, whole, norm, "filled"), ax=axes[1])
     axes[0].set_ylabel(view.names[view.free[0]])
     figure.suptitle(view.title)
-    return axes[0]
+    return axes

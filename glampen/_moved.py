@@ -15,9 +15,10 @@ _NEW_HOMES = {
     "_models.model": "_results.grid",
     "_models.path": "_results.path",
     "_models.results": "_results.fit",
-    "_results.loading": "_api.loading",
     "_models.table": "_tables.table",
     "_models.table_terms": "_tables.terms",
+    "_results.loading": "_api.loading",
+    "_smooth.filling": "_api.filling",
 }
 _NEW_NAMES = {"Model": "PredictionGrid"}
 

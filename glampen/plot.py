@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from glampen._api.filler import Filler, state_of
 from glampen._base import (
     Array,
     AxisKey,
@@ -16,10 +17,24 @@ from glampen._base import (
     CellResult,
     axis_number,
     check_shape,
+    is_lazy,
     optional,
+    reals,
 )
-from glampen._drawing import View, image, one_axes, pyplot, short_dates
+from glampen._containers.containers import container_on_a_grid
+from glampen._drawing import (
+    View,
+    before_and_after,
+    filled_series,
+    image,
+    one_axes,
+    pyplot,
+    short_dates,
+    telling_axes,
+    telling_index,
+)
 from glampen._families.links import Log
+from glampen._fill.layout import axis_order
 from glampen._results.cross_validation import CrossValidation
 from glampen._results.fit import Fit, grid_of, worked_out
 from glampen._results.path import Path
@@ -30,8 +45,18 @@ if TYPE_CHECKING:
     from matplotlib.collections import QuadMesh
     from matplotlib.colors import Normalize
 
-__all__ = ["animate", "cross_validation", "levels", "path", "profile", "slices", "spectrum"]
+__all__ = [
+    "animate",
+    "cross_validation",
+    "filled",
+    "levels",
+    "path",
+    "profile",
+    "slices",
+    "spectrum",
+]
 
+_MOST_PANELS = 8  # of variables
 _LEAST_SHOWN = 1e-3  # of the noise, in a spectrum
 
 
@@ -84,7 +109,7 @@ def slices(
     ----------
     fit : Fit
     y : array_like, shape (n1, ..., nd)
-        The data, which a fit does not keep. NaN marks the holes.
+        The data. NaN marks the holes.
     index : dict, optional
         An index along axes to hold fixed, by number or name. Of those that are left it shows
         a map, or else the first two that are longer than one. Others are held at their middle.
@@ -116,6 +141,84 @@ def slices(
     if view.title:
         figure.suptitle(view.title)
     return np.asarray(axes)
+
+
+def _cell_values(y: ArrayLike) -> Array:
+    values = container_on_a_grid(y).values
+    return reals("y", values.compute() if is_lazy(values) else values)
+
+
+def _series_panels(
+    views: Sequence[View], titles: Sequence[str], arrays: Sequence[Array], level: float
+) -> Array:
+    """One above the other. `arrays` are y, the estimates, and their two limits."""
+    size = (9, 1.2 + 2.2 * len(views) ** 0.85)
+    options = {"figsize": size, "sharex": True, "squeeze": False, "layout": "constrained"}
+    axes = pyplot().subplots(len(views), 1, **options)[1][:, 0]
+    for ax, view, title in zip(axes, views, titles):
+        y, estimates, lower, upper = map(view.cut, arrays)
+        filled_series(
+            ax, view.coords[view.free[0]], y, estimates, (lower, upper, f"{level:.0%} interval")
+        )
+        ax.set_ylabel(title)
+    axes[-1].set_xlabel(views[0].names[views[0].free[0]])
+    axes[0].figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
+    return axes
+
+
+def filled(
+    y: ArrayLike,
+    filler: Filler,
+    index: ByAxis[int] | None = None,
+    *,
+    level: float = 0.95,
+    **options: Any,
+) -> Array:
+    """Data before and after filling.
+
+    A series is drawn with a band for its prediction intervals, and a table with one such panel for
+    each variable, up to the eight with the most holes. Of any other array it shows one slice twice.
+
+    Parameters
+    ----------
+    y : array_like, shape (n1, ..., nd)
+    filler : Filler
+    index : dict, optional
+        An index along axes to hold fixed, by number or name. By default it takes a slice that has
+        both data and holes. With one axis left, that is drawn as a series.
+    level : float
+    **options
+        Those of `Filler.fill`.
+
+    Returns
+    -------
+    ndarray of Axes
+    """
+    values, after = _cell_values(y), _cell_values(filler.fill(y, **options))
+    estimates = np.where(np.isnan(values) | (values != after), after, np.nan)
+    labels, shape, state = container_on_a_grid(y).labels, values.shape, state_of(filler)
+    names = labels.names if labels else tuple(f"axis {j}" for j in range(len(shape)))
+    given = labels.coords if labels else [None] * len(shape)
+    coords = [np.arange(n) if x is None else x for x, n in zip(given, shape)]
+    held = {axis_number(axis, len(shape), names): k for axis, k in (index or {}).items()}
+    order = axis_order([axis.name for axis in state.axes], names, len(shape))
+    variables = set() if state.variable_axis is None else {order[state.variable_axis]} - {*held}
+    if not (shown := telling_axes(names, shape, {*held, *variables}) or list(variables)):
+        raise ValueError("index must leave an axis to show")
+    fixed = telling_index(~np.isnan(values), ~np.isnan(estimates), shown, held)
+    if len(shown) == 2:
+        view = View(names, coords, fixed, 2)
+        return before_and_after(view, view.cut(values), view.cut(estimates))
+
+    views = [View(names, coords, fixed, 1)]
+    titles = [views[0].title]
+    for axis in variables - {*shown}:
+        holes = np.moveaxis(~np.isnan(estimates), axis, 0).reshape(shape[axis], -1).sum(axis=1)
+        chosen = np.sort(np.argsort(-holes, kind="stable")[:_MOST_PANELS]).tolist()
+        views = [View(names, coords, fixed | {axis: k}, 1) for k in chosen]
+        titles = [str(coords[axis][k]) for k in chosen]
+    limits = map(_cell_values, filler.interval(y, level=level, **options))
+    return _series_panels(views, titles, [values, estimates, *limits], level)
 
 
 def profile(

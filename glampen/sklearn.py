@@ -1,25 +1,34 @@
-"""A scikit-learn regressor for scattered points."""
+"""For scikit-learn: a regressor for scattered points, and an imputer for rows in order."""
 
 from __future__ import annotations
 
 import numbers
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from glampen._api.filler import Filler
+from glampen._api.smoothing import smooth
+from glampen._axes.coordinates import Period, as_times
 from glampen._base import Array, PerAxis, integer, optional, per_axis, warn
+from glampen._containers.labels import Labelled, Labels, is_pandas
 from glampen._designs.binning import bin_points
 from glampen._designs.spacing import is_even, spread_points
 from glampen._families.family import FamilyLike
-from glampen._smooth.smoothing import smooth
 
 optional("sklearn", "sklearn")
 
-from sklearn.base import BaseEstimator, RegressorMixin  # noqa: E402
-from sklearn.utils.validation import _check_sample_weight, check_is_fitted, validate_data  # noqa: E402
+from sklearn.base import BaseEstimator, RegressorMixin, TransformerMixin  # noqa: E402
+from sklearn.impute import MissingIndicator  # noqa: E402
+from sklearn.utils.validation import (  # noqa: E402
+    _check_feature_names_in,
+    _check_sample_weight,
+    check_is_fitted,
+    validate_data,
+)
 
-__all__ = ["SmoothRegressor"]
+__all__ = ["GapFiller", "SmoothRegressor"]
 
 
 def _explained(x: Array, y: Array, weights: Array) -> float:
@@ -170,3 +179,129 @@ class SmoothRegressor(RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         points = validate_data(self, X, dtype=float, reset=False)
         return self.model_.predict(points=points[:, self.features_])
+
+
+class GapFiller(TransformerMixin, BaseEstimator):
+    """An imputer for a table whose rows are in order, such as the readings of some sensors.
+
+    `fit` learns a `glampen.Filler`, with a variable for each column. `transform` fills a table from
+    that table's own observed cells: the rows before and after a hole, and the other columns. So its
+    rows are not independent, and a hole's value depends on later rows too.
+
+    Parameters
+    ----------
+    add_indicator : bool
+        Append a column of 0 and 1 for each feature that had holes in `fit`, as
+        `sklearn.impute.MissingIndicator` does.
+    max_gap : int or time span, optional
+        Leave longer runs of missing rows as NaN.
+    seed : int
+
+    Attributes
+    ----------
+    filler_ : Filler
+    indicator_ : MissingIndicator or None
+    n_features_in_ : int
+    feature_names_in_ : ndarray of str
+
+    Notes
+    -----
+    The dates in a DataFrame's index place its rows. Otherwise they are one step apart. A column
+    that has no value in `fit` stays NaN, with a warning.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from glampen.sklearn import GapFiller
+    >>> time = np.arange(300)
+    >>> x = np.column_stack([np.sin(time / 9), 1000 + 50 * np.cos(time / 20)])
+    >>> x[250, 1] = np.nan
+    >>> GapFiller().fit(x[:200]).transform(x[200:])[50].round()
+    array([   0., 1050.])
+    """
+
+    def __init__(
+        self, *, add_indicator: bool = False, max_gap: int | Period | None = None, seed: int = 0
+    ) -> None:
+        self.add_indicator = add_indicator
+        self.max_gap = max_gap
+        self.seed = seed
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+    def _table(self, X: Any, reset: bool) -> Labelled:
+        values = validate_data(
+            self, X, dtype=[np.float64, np.float32], ensure_all_finite="allow-nan", reset=reset
+        )
+        dates = as_times(X.index) if is_pandas(X) else None
+        names = _check_feature_names_in(self, None).astype(str)
+        return Labelled(values, Labels(("rows", "columns"), [dates, names]))
+
+    def fit(self, X: ArrayLike, y: object = None) -> GapFiller:
+        """Learn how to fill such tables.
+
+        Parameters
+        ----------
+        X : array_like, shape (m, d)
+        y : ignored
+
+        Returns
+        -------
+        self
+        """
+        table = self._table(X, reset=True)
+        self.filler_ = Filler.learn(
+            cast(ArrayLike, table),
+            variables="columns",
+            max_gap={"rows": self.max_gap},  # type: ignore[arg-type]
+            seed=self.seed,
+            progress=False,
+        )
+        self._means = np.ma.masked_invalid(table.values).mean(axis=0).filled(np.nan)
+        self.indicator_ = None
+        if self.add_indicator:
+            indicator = MissingIndicator(error_on_new=False).set_output(transform="default")
+            self.indicator_ = indicator.fit(table.values)
+        return self
+
+    def transform(self, X: ArrayLike) -> Array:
+        """The table with its holes filled. One without any value gets the means of `fit`.
+
+        Parameters
+        ----------
+        X : array_like, shape (m, d)
+
+        Returns
+        -------
+        ndarray, shape (m, d), and wider by the indicators if there are some
+        """
+        check_is_fitted(self)
+        table = self._table(X, reset=False)
+        if np.isnan(table.values).all():
+            filled = np.broadcast_to(self._means, table.values.shape).astype(table.values.dtype)
+        else:
+            filled = cast(Array, self.filler_.fill(cast(ArrayLike, table)))
+        if self.indicator_ is None:
+            return filled
+        return np.hstack([filled, self.indicator_.transform(table.values)])
+
+    def get_feature_names_out(self, input_features: ArrayLike | None = None) -> Array:
+        """The names of the columns that `transform` returns.
+
+        Parameters
+        ----------
+        input_features : array_like of str, shape (d,), optional
+
+        Returns
+        -------
+        ndarray of str
+        """
+        check_is_fitted(self)
+        names = _check_feature_names_in(self, input_features)
+        if self.indicator_ is None:
+            return names
+        return np.concatenate([names, self.indicator_.get_feature_names_out(names)])

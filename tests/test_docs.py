@@ -83,8 +83,9 @@ def test_public_names_are_documented(name, tmp_path, monkeypatch):
     assert re.search(rf"(?m):: (glampen\.)?{name}$", reference)
 
 
-def test_the_regressors_example():
-    run_doctest(inspect.getdoc(gp.sklearn.SmoothRegressor), {})
+@pytest.mark.parametrize("name", gp.sklearn.__all__)
+def test_the_estimators_examples(name):
+    run_doctest(inspect.getdoc(getattr(gp.sklearn, name)), {})
 
 
 def test_the_table_of_methods_is_true(tmp_path):

@@ -3,13 +3,15 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from oracles import problem
+from records import DEVIATIONS, NAMES, hourly, station
+from sklearn.linear_model import Ridge
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import glampen as gp
-from glampen.sklearn import SmoothRegressor
+from glampen.sklearn import GapFiller, SmoothRegressor
 
 
 @pytest.fixture(autouse=True)
@@ -61,3 +63,25 @@ def test_in_a_pipeline_and_a_grid_search():
     search.fit(x, truth + 0.3 * rng.standard_normal(1500))
     assert search.best_params_ == {"smoothregressor__bins": 30}
     assert np.std(search.predict(x) - truth) < 0.1
+
+
+@parametrize_with_checks([GapFiller(), GapFiller(add_indicator=True)])
+def test_the_gap_fillers_estimator_checks(estimator, check):
+    check(estimator)
+
+
+def test_the_gap_filler_in_a_pipeline_keeps_names_and_uses_dates():
+    truth, holes = station(900)
+    holes[:, 3] = False
+    x = hourly(np.where(holes, np.nan, truth))
+    target = truth[:, 0] / DEVIATIONS[0]
+    pipeline = make_pipeline(GapFiller(add_indicator=True), StandardScaler(), Ridge())
+    pipeline.set_output(transform="pandas").fit(x[:400], target[:400])
+    assert pipeline.score(x[400:], target[400:]) > 0.98
+    filled = pipeline[0].transform(x[400:])
+    assert list(filled) == [*NAMES, *(f"missingindicator_{name}" for name in NAMES[:3])]
+    assert_allclose(filled.iloc[:, 4:], holes[400:, :3])
+    assert_allclose(filled[NAMES], gp.Filler.learn(x[:400]).fill(x[400:]))
+    shuffled = x[400:].sample(frac=1, random_state=0)
+    assert_allclose(pipeline[0].transform(shuffled).sort_index(), filled)
+    assert_allclose(pipeline[0].transform(x[:1] * np.nan)[NAMES].iloc[0], x[:400].mean())

@@ -8,6 +8,8 @@ import inspect
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar, cast
 
+import numpy as np
+
 from glampen._containers.containers import Container, container_of
 from glampen._containers.labels import Labelled, Labels, is_data_array, is_pandas
 from glampen._designs.design import Design
@@ -37,20 +39,22 @@ def _arranged(design: Any, container: Container) -> object:
     }
 
 
-def _without_row_names(labels: Labels, given: Mapping[str, Any]) -> Labels:
-    """Text in a pandas index makes categories only where the call leaves that open."""
+def _without_row_names(labels: Labels, given: Mapping[str, Any], has_variables: bool) -> Labels:
+    """Text in a pandas index makes categories only where the call leaves that open. For a call that
+    knows variables, a frame's last axis of text always stays, since it may list them."""
     sets_splines = any(given.get(name) is not None for name in _OF_SPLINES)
     most = 0 if sets_splines or len(labels.names) == 1 else MOST_LEVELS
-    coords = [
-        None if x is not None and x.dtype.kind == "U" and len(x) > most else x
-        for x in labels.coords
-    ]
+    coords = list(labels.coords)
+    of_text = [j for j, x in enumerate(coords) if x is not None and x.dtype.kind == "U"]
+    for axis in of_text[:-1] if has_variables and len(coords) == 2 else of_text:
+        if np.size(coords[axis]) > most:  # type: ignore[arg-type]
+            coords[axis] = None
     return dataclasses.replace(labels, coords=coords)
 
 
-def _take_labels_off(given: dict[str, Any]) -> None:
-    has_labels = is_data_array(given["y"]) or is_pandas(given["y"])
-    container = container_of(given["y"] if has_labels else 0.0)
+def take_labels_off(container: Container, given: dict[str, Any], has_variables: bool) -> None:
+    """In a call's arguments, align the other arrays with y, which the container holds. A labelled
+    y becomes `Labelled`."""
     for name in given.keys() & {"weights", "offset", "exposure"}:
         given[name] = container.align(name, given[name])
     if (labels := container.labels) is None:
@@ -59,10 +63,10 @@ def _take_labels_off(given: dict[str, Any]) -> None:
         given["folds"] = [container.align_mask("a mask in folds", mask) for mask in given["folds"]]
     if "design" in given:
         given["design"] = _arranged(given["design"], container)
-    if not labels.is_table:
+    if not labels.is_table or isinstance(given["y"], Labelled):
         given["y"] = Labelled(container.values, labels)
     elif not isinstance(given.get("design"), Table):  # whose rows lie on no axis
-        given["y"] = Labelled(container.values, _without_row_names(labels, given))
+        given["y"] = Labelled(container.values, _without_row_names(labels, given, has_variables))
 
 
 def accepts_labels(function: F) -> F:
@@ -72,7 +76,10 @@ def accepts_labels(function: F) -> F:
     @functools.wraps(function)
     def wrapper(*args: object, **kwargs: object) -> object:
         bound = signature.bind(*args, **kwargs)
-        _take_labels_off(bound.arguments)
+        y, penalty = bound.arguments["y"], bound.arguments.get("penalty")
+        container = container_of(y if is_data_array(y) or is_pandas(y) else 0.0)
+        has_variables = isinstance(penalty, str) and penalty in ("auto", "spectral")
+        take_labels_off(container, bound.arguments, has_variables)
         return function(*bound.args, **bound.kwargs)
 
     wrapper.__module__ = "glampen"  # where pickle must look for it

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 
+from glampen._api.filler import Filler
 from glampen._results import storage
 from glampen._results.cross_validation import CrossValidation
 from glampen._results.fit import Fit
@@ -11,7 +12,7 @@ from glampen._results.path import Path
 from glampen._results.segmentation import Segmentation
 
 
-def load(file: str | os.PathLike[str]) -> Fit | Path | CrossValidation | Segmentation:
+def load(file: str | os.PathLike[str]) -> Fit | Path | CrossValidation | Segmentation | Filler:
     """Read a model written by `save`. No code in the file is ever run.
 
     Parameters
@@ -20,7 +21,7 @@ def load(file: str | os.PathLike[str]) -> Fit | Path | CrossValidation | Segment
 
     Returns
     -------
-    Fit, Path, CrossValidation or Segmentation
+    Fit, Path, CrossValidation, Segmentation or Filler
         Whichever was saved. It predicts exactly as the original did.
 
     Examples
@@ -31,6 +32,6 @@ def load(file: str | os.PathLike[str]) -> Fit | Path | CrossValidation | Segment
     (50,)
     """
     result = storage.read(file)
-    if not isinstance(result, Fit | Path | CrossValidation | Segmentation):
+    if not isinstance(result, Fit | Path | CrossValidation | Segmentation | Filler):
         raise ValueError(f"{file} is damaged: it holds a {type(result).__name__}, not a result")
     return result

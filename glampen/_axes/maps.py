@@ -13,7 +13,8 @@ _NORTHWARD = re.compile(
 _EASTWARD = re.compile(
     r"(?i)(nav_|grid_|r|x)?long?(itude)?s?(_\w+|\d)?|x[ct]?|east(ing)?|west_east"
 )
-_TIME = re.compile(r"(?i)(valid_)?times?|t|date|day|month|year|band|page")
+_TIME = re.compile(r"(?i)(valid_)?times?|t|date|day|month|year")
+_TIME_OR_LAYER = re.compile(_TIME.pattern + "|band|page")
 
 
 def _first(pattern: re.Pattern[str], names: Sequence[str]) -> int | None:
@@ -31,6 +32,11 @@ def are_times(coords: Array | None) -> bool:
     return coords is not None and coords.dtype.kind in "MO"
 
 
+def is_time(name: str, coords: Array) -> bool:
+    """Whether its coordinates or its name leave no doubt."""
+    return coords.dtype.kind in "MmO" or _TIME.fullmatch(name) is not None
+
+
 def time_axis(names: Sequence[str], coords: Sequence[Array | None]) -> int | None:
     dated = (axis for axis, x in enumerate(coords) if are_times(x))
-    return next(dated, _first(_TIME, names))
+    return next(dated, _first(_TIME_OR_LAYER, names))

@@ -99,6 +99,10 @@ def _add_fill(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--no-flag", action="store_true", help="do not mark the filled cells")
     parser.add_argument("--intervals", action="store_true", help="add prediction intervals")
+    parser.add_argument("--save", type=Path, help="what was learned, for --filler")
+    parser.add_argument(
+        "--filler", type=Path, help="fill with this saved filler, and learn nothing"
+    )
     _add_intervals(parser)
     _add_picture(parser, "a slice before and after")
     _add_model(parser, "auto")
@@ -130,6 +134,11 @@ def _add_model(parser: argparse.ArgumentParser, penalty: str) -> None:
         )
     model.add_argument("--penalty", default=penalty, choices=PENALTIES)
     model.add_argument("--along", nargs="+", metavar="AXIS", help="smooth along these axes only")
+    model.add_argument(
+        "--variables",
+        metavar="AXIS",
+        help="the axis that lists variables in their own units, or none",
+    )
     model.add_argument("--bounds", metavar="LOW:HIGH", help="limits on the fit, such as 0:")
     model.add_argument("--robust", action="store_true", help="discount outliers")
     model.add_argument("--quantile", type=float, help="fit this quantile in place of the mean")
@@ -139,6 +148,14 @@ def _add_model(parser: argparse.ArgumentParser, penalty: str) -> None:
     model.add_argument("--select", choices=["reml", "cv"], help="how lambda is chosen")
     model.add_argument("--seed", type=int, default=0)
     model.add_argument("--threads", type=int)
+
+
+def model_defaults() -> dict[str, object]:
+    """Of the flags of fill that describe what is to be learned."""
+    parser = argparse.ArgumentParser()
+    _add_model(parser, "auto")
+    defaults = vars(parser.parse_args([])) | {"family": "gaussian"}
+    return {name: default for name, default in defaults.items() if name != "threads"}
 
 
 def _add_layout(parser: argparse.ArgumentParser) -> None:

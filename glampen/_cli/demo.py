@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
+from glampen._api.filler import Filler
+from glampen._api.smoothing import smooth
 from glampen._base import dimensions, optional
-from glampen._smooth.filling import fill
-from glampen._smooth.smoothing import smooth
 from glampen.datasets import space_time_field
 
 
@@ -18,14 +18,16 @@ def demo(picture: Path) -> None:
     holes = np.isnan(field.y)
     print(f"A field of {dimensions(field.y.shape)} cells, {holes.mean():.0%} in holes, noise 0.5")
     began = time.perf_counter()
-    filled = fill(field.y)
-    print(f"gp.fill(y) took {time.perf_counter() - began:.1f} s (the first run also compiles)")
+    filler = Filler.learn(field.y)
+    filled = filler.fill(field.y)
+    seconds = time.perf_counter() - began
+    print(f"Learning and filling, as gp.fill(y) does, took {seconds:.1f} s (a first run compiles)")
     error = np.sqrt(np.mean((filled - field.truth)[holes] ** 2))
     print(f"Error against the truth (RMS): {error:.3f} inside the holes; the other cells are kept")
-    fit = smooth(field.y, penalty="auto")
-    fitted = fit.predict()
+    print(filler.summary())
+    fitted = smooth(field.y, penalty="auto").predict()
     error = np.sqrt(np.mean((fitted - field.truth)[~holes] ** 2))
-    print(f'gp.smooth(y, penalty="auto") also removes the noise, to {error:.3f} elsewhere\n{fit}')
+    print(f'gp.smooth(y, penalty="auto") also removes the noise, to {error:.3f} elsewhere')
     try:
         figures = optional("matplotlib.figure", "plot")
     except ImportError as error:

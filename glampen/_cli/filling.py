@@ -12,19 +12,27 @@ from pathlib import Path
 
 import numpy as np
 
+from glampen._api.applying import Filling, wanted_holes
+from glampen._api.filler import Filler, apply_filler, learn_filler, state_of
+from glampen._api.filling import learn_and_estimate
+from glampen._api.learning import Request
+from glampen._api.loading import load
 from glampen._base import CellValues
+from glampen._cli.arguments import model_defaults
 from glampen._cli.common import check_outputs, interval_level, read_options
 from glampen._cli.masks import allowed_cells, mask_name, warn_of_land
 from glampen._cli.model_options import max_gaps, smooth_options
 from glampen._cli.pictures import Picture
 from glampen._containers.containers import Container
 from glampen._containers.filling import with_estimates
+from glampen._containers.labels import Labelled
 from glampen._files import kinds, reading
 from glampen._files.chunked import computed, own_threads
 from glampen._files.series import Series
 from glampen._files.source import FLAG, Filled, ending
+from glampen._fill.estimates import Estimates
 from glampen._results.replacing import hidden_beside, naming_a_full_disk, remove, replacing
-from glampen._smooth.filling import Filling, estimate_holes
+from glampen._runtime import thread_limit
 
 _LIMITS = ("lower", "upper")
 _MOST_NAMED = 4  # of the files that were written
@@ -50,10 +58,9 @@ def _targets(out: str, paths: Sequence[Path]) -> list[Path]:
 
 
 def _filled(filling: Filling, flags: Namespace, near: Path, stack: contextlib.ExitStack) -> Filled:
-    holes = with_estimates(filling.holes, filling.means)
-    estimates, *limits = (
-        stack.enter_context(computed(np.where(holes, own, np.nan), near))
-        for own in (filling.means, *filling.limits)
+    holes = with_estimates(filling.holes, filling.estimates[0])
+    estimates, *limits = stack.enter_context(
+        computed(np.where(holes, filling.estimates, np.nan), near)
     )
     flag = {} if flags.no_flag else {FLAG: (~np.isnan(estimates)).astype(np.int8)}
     return Filled(estimates, flag | dict(zip(_LIMITS, limits)))
@@ -77,6 +84,45 @@ def _write(series: Series, filled: Filled, targets: dict[Path, Path], joined: Pa
             series.parts[0].join(pieces, axis, stack.enter_context(replacing(joined)))
 
 
+def _saved_filler(flags: Namespace) -> Filler | None:
+    if flags.filler is None:
+        return None
+    for name, default in (model_defaults() | {"save": None}).items():
+        if getattr(flags, name) != default:
+            flag = "no-stiffen" if name == "stiffen" else name.replace("_", "-")
+            raise ValueError(f"--filler has learned already, so it takes no --{flag}")
+    if not isinstance(filler := load(flags.filler), Filler):
+        raise ValueError(
+            f"{flags.filler} holds a {type(filler).__name__}, and no filler of `fill --save`"
+        )
+    return filler
+
+
+def _estimate(
+    flags: Namespace,
+    filler: Filler | None,
+    y: Labelled,
+    arrays: dict[str, CellValues],
+    where: CellValues | None,
+    level: float | None,
+) -> tuple[Filling, Filler | None]:
+    """And the filler, if there is one to save. `arrays` are the weights, offset and exposure."""
+    container, max_gap = Container(*y), max_gaps(flags, y.labels)
+    if filler is None:
+        keywords = smooth_options(flags, y.labels) | arrays
+        request = Request.read(
+            "fill", container, y, keywords | {"progress": False if flags.quiet else None}
+        )
+        if flags.save is None:
+            with thread_limit(flags.threads):
+                holes = wanted_holes(container, request.given, where, max_gap)
+                return learn_and_estimate(request, holes, level), None
+        filler = learn_filler(request, container, where, max_gap)
+    keywords = {**arrays, "where": where, "max_gap": max_gap, "threads": flags.threads}
+    filling = apply_filler(filler, container, y, keywords, Estimates(state_of(filler).model, level))
+    return filling, filler if flags.save else None
+
+
 def run_fill(flags: Namespace) -> None:
     began = time.perf_counter()
     paths, options = reading.expand([flags.file, *flags.more]), read_options(flags)
@@ -87,7 +133,9 @@ def run_fill(flags: Namespace) -> None:
     extras = [*(() if flags.no_flag else [FLAG]), *(_LIMITS if flags.intervals else ())]
     targets = _targets(flags.out, paths)
     endings = {ending(own) for own in targets}
-    check_outputs(flags, paths, options, targets, endings)
+    inputs = [*paths, *filter(None, [flags.filler])]
+    check_outputs(flags, inputs, options, targets, endings)
+    filler = _saved_filler(flags)
 
     series, _, arrays = reading.read(paths, options)
     joined = targets[0] if len(targets) < len(paths) else None
@@ -97,23 +145,23 @@ def run_fill(flags: Namespace) -> None:
     outputs = targets
     if joined is None:  # only now is it known which files go beside each
         outputs = [p for own in series.parts for p in own.outputs(by_path[own.path], extras)]
-    check_outputs(flags, paths, options, outputs, endings | {".prj"})
+    check_outputs(flags, inputs, options, outputs, endings | {".prj"})
     y, labels = arrays.pop("value"), series.labels
     picture = Picture(flags, labels, y.shape)
     allowed = allowed_cells(flags.where, arrays.pop("where", None), y, labels)
-    settings = smooth_options(flags, labels) | arrays | {"progress": False if flags.quiet else None}
-    filling = estimate_holes(
-        Container(y, labels), allowed, max_gaps(flags, labels), settings, level
-    )
+    filling, filler = _estimate(flags, filler, Labelled(y, labels), arrays, allowed, level)
     if allowed is None:
         warn_of_land(y, filling.holes, labels)
 
     with contextlib.ExitStack() as stack:
         filled = _filled(filling, flags, targets[0], stack)
         _write(series, filled, by_path, joined)
+        if filler is not None:
+            filler.save(flags.save)
         picture.draw_filling(y, filled.estimates)
         if not flags.quiet:
-            _report(y, filled, [*outputs, *filter(None, [flags.plot])], time.perf_counter() - began)
+            written = [*outputs, *filter(None, [flags.plot, flags.save])]
+            _report(y, filled, written, time.perf_counter() - began)
 
 
 def _report(y: CellValues, filled: Filled, written: Sequence[Path], seconds: float) -> None:

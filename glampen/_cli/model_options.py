@@ -150,6 +150,9 @@ def smooth_options(flags: Namespace, labels: Labels) -> dict[str, Any]:
         options["along"] = [axis_named(name, names) for name in flags.along]
         if flags.monotone and not any("=" in text for text in flags.monotone):
             options["monotone"] = {axis: options["monotone"][axis] for axis in options["along"]}
+    if flags.variables is not None:
+        says_none = flags.variables.lower() == "none" and flags.variables not in names
+        options["variables"] = False if says_none else axis_named(flags.variables, names)
     if flags.bounds is not None:
         options["bounds"] = _bounds(flags.bounds)
     return options

@@ -55,15 +55,7 @@ class Picture:
             raise ValueError("--plot-at must leave an axis to show")
 
     def _index(self, observed: CellValues, holes: CellValues) -> dict[int, int]:
-        """Where the user has not chosen: a slice with many of both."""
-        counts = [own.sum(axis=tuple(self._shown), keepdims=True) for own in (observed, holes)]
-        seen, missed = (np.asarray(own) for own in counts)
-        merit = np.minimum(seen, missed) + seen / (seen.max() + 1)
-        for axis, k in self._held.items():
-            merit = merit.take([k], axis)
-        best = np.argwhere(merit == merit.max())
-        index = enumerate(best[len(best) // 2].tolist())
-        return {j: self._held.get(j, k) for j, k in index if j not in self._shown}
+        return _drawing.telling_index(observed, holes, self._shown, self._held)
 
     def _save(self, axes: Any) -> None:
         pyplot = optional("matplotlib.pyplot", "plot")
@@ -88,4 +80,4 @@ class Picture:
         ]
         index = self._index(~np.isnan(y), ~np.isnan(estimates))
         view = _drawing.View(self._labels.names, coords, index, len(self._shown))
-        self._save(_drawing.before_and_after(view, view.cut(y), view.cut(estimates)))
+        self._save(_drawing.before_and_after(view, view.cut(y), view.cut(estimates))[0])

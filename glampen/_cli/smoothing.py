@@ -9,7 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from glampen._api.filler import Filler
 from glampen._api.loading import load
+from glampen._api.smoothing import smooth
 from glampen._base import CellResult, is_lazy, optional, warn
 from glampen._cli.common import LEVEL, check_outputs, interval_level, read_options
 from glampen._cli.model_options import axis_values, by_axis, smooth_options
@@ -21,7 +23,6 @@ from glampen._files.results import Axis, Results
 from glampen._files.source import ending
 from glampen._files.tabular.dates import ZONE
 from glampen._results.fit import Fit, grid_of
-from glampen._smooth.smoothing import smooth
 
 
 def _labels(fit: Fit) -> Labels:
@@ -120,7 +121,10 @@ def run_smooth(flags: Namespace) -> None:
 
 def run_info(flags: Namespace) -> None:
     model = load(flags.model)
-    print(describe(model) if isinstance(model, Fit) else model)
+    if isinstance(model, Filler):
+        print(model.summary())
+    else:
+        print(describe(model) if isinstance(model, Fit) else model)
 
 
 def _load_fit(flags: Namespace) -> Fit:

@@ -80,6 +80,7 @@ class Labels:
     # By axis, the coordinates as they were given, where that was in another form.
     originals: dict[int, Packed] = field(default_factory=dict)
     is_table: bool = False  # from pandas, whose axes need have no names
+    column_ids: list[str] | None = None  # of a table whose columns have numbers in no order
 
     @classmethod
     def of(cls, array: DataArray) -> Labels:
@@ -104,11 +105,16 @@ class Labels:
         names = names if len(set(names)) == len(names) else list(defaults)
         coords = list(map(_index_positions, table.axes))
         given = [None if x is None else pack(axis) for x, axis in zip(coords, table.axes)]
-        return cls(tuple(names), coords, None, _originals(given, coords), is_table=True)
+        labels = cls(tuple(names), coords, None, _originals(given, coords), is_table=True)
+        if table.ndim == 2 and coords[1] is None and not is_row_count(table.columns):
+            labels.column_ids = list(map(str, table.columns))
+        return labels
 
-    def plain(self) -> Labels:
-        """The same axes, with results as plain arrays."""
-        return Labels(self.names, self.coords, None, self.originals, self.is_table)
+    def level_names(self, axis: int) -> list[str] | None:
+        """What each index along the axis is called, if anything."""
+        if self.coords[axis] is None:
+            return self.column_ids if axis == 1 else None
+        return list(map(str, self.original(axis)))
 
     def original(self, axis: int) -> Any:
         """The coordinates as they were given."""

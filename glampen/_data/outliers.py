@@ -25,12 +25,14 @@ def overall_scale(sizes: Array) -> float:
     return _MEDIAN_TO_DEVIATION * float(np.median(sizes))
 
 
-def local_scale(sizes: Array, weights: Array, has_order: Sequence[bool]) -> Array:
+def local_scale(
+    sizes: Array, weights: Array, has_order: Sequence[bool], neighbours: int = _NEIGHBOURS
+) -> Array:
     """The same from each cell's neighbours along the axes that have an order, as far as their
     `weights` let them count. It keeps a rough region from passing for outliers."""
     from scipy import ndimage  # slow to import
 
-    width = int((_NEIGHBOURS + 1) ** (1 / max(sum(has_order), 1)) + 0.5) | 1
+    width = int((neighbours + 1) ** (1 / max(sum(has_order), 1)) + 0.5) | 1
     box = [max(width, 3) if is_ordered else 1 for is_ordered in has_order]
 
     def of_neighbours(values: Array) -> Array:

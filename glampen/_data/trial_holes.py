@@ -15,7 +15,9 @@ from glampen._data.folds import fold_labels
 LEAST_CELLS = 10  # hidden, and kept; with fewer there is nothing to judge by
 _ENOUGH_HIDDEN, _LEAST_HIDDEN, _MOST_HIDDEN = 0.1, 0.02, 0.5  # shares of the observed cells
 _SINGLE_CELL_FOLDS = 8  # where the holes give no pattern to copy, one of so many is hidden
-_MOST_SHIFTS = 12
+_MOST_SHIFTS, _MOST_COPIES = 12, 100
+_MOST_COPIED = 0.2  # of the observed cells; the rest must still be like the whole
+_GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 _FORECAST_SHARE = 0.5  # of the holes, if they lie beyond the data along one axis
 
 
@@ -51,25 +53,77 @@ def _shifted(holes: CellValues, number: int) -> CellValues:
     return np.roll(holes, shifts, axis=tuple(range(len(shifts))))
 
 
-def trial_holes(data: Data, ordered: Sequence[int], wanted: CellValues | None = None) -> TrialHoles:
-    """The holes shifted, or moved in from an end of an `ordered` axis. Only the `wanted` holes are
-    copied; by default all."""
+def _forecast_trial(
+    observed: CellValues, wanted: CellValues, ordered: Sequence[int]
+) -> TrialHoles | None:
+    for axis in ordered:
+        if (stretch := _beyond_the_data(observed, wanted, axis)) is not None:
+            return TrialHoles(observed & stretch, [axis])
+    return None
+
+
+def single_cells(data: Data) -> TrialHoles:
+    """Scattered cells, for data whose holes give no pattern to copy."""
+    single = fold_labels(data, [1] * len(data.shape), _SINGLE_CELL_FOLDS, 0) == 0
+    return TrialHoles(data.observed & single, [], are_like_the_holes=False)
+
+
+def trial_holes(data: Data, ordered: Sequence[int]) -> TrialHoles:
+    """For a smooth, which may work by chunk: the holes shifted, or moved in from an end of an
+    `ordered` axis. A few holes matter little to it, and single cells then take their place."""
     observed, count = data.observed, data.summary.observed
-    wanted = ~observed if wanted is None else wanted
     hidden, share = observed & False, 0.0
     missing = math.prod(data.shape) - count
-    if missing:
-        for axis in ordered:
-            if (stretch := _beyond_the_data(observed, wanted, axis)) is not None:
-                return TrialHoles(observed & stretch, [axis])
+    if missing and (forecast := _forecast_trial(observed, ~observed, ordered)) is not None:
+        return forecast
     if _MOST_SHIFTS * missing >= _LEAST_HIDDEN * count:
         for number in range(_MOST_SHIFTS):
-            more = hidden | (observed & _shifted(wanted, number))
+            more = hidden | (observed & _shifted(~observed, number))
             if (more_share := int(more.sum()) / count) <= _MOST_HIDDEN:
                 hidden, share = more, more_share
             if share >= _ENOUGH_HIDDEN:
                 break
-    if share >= max(_LEAST_HIDDEN, LEAST_CELLS / count):
+    is_enough = share >= max(_LEAST_HIDDEN, LEAST_CELLS / count)
+    return TrialHoles(hidden, []) if is_enough else single_cells(data)
+
+
+def hole_numbers(hidden: Array, apart: int | None = None) -> Array:
+    """For each cell, the number of the connected hole that it lies in, or zero. Holes do not
+    connect along the axis `apart`."""
+    from scipy import ndimage  # slow to import
+
+    neighbours = ndimage.generate_binary_structure(hidden.ndim, 1)
+    if apart is not None:
+        np.moveaxis(neighbours, apart, 0)[[0, 2]] = False
+    return ndimage.label(hidden, neighbours)[0]
+
+
+def _thinned(hidden: Array, most: int) -> Array:
+    """Whole holes from all over the array, up to so many cells. Only a huge one is cut."""
+    places = np.flatnonzero(hidden)
+    _, first, hole, sizes = np.unique(hole_numbers(hidden).flat[places], True, True, True)
+    # Holes that begin in the same place have the same turn, so variables still fail together.
+    turns = np.argsort(places[first] * _GOLDEN_RATIO % 1)
+    turns = turns[np.argsort(sizes[turns] > most, kind="stable")]
+    totals = np.cumsum(sizes[turns])
+    whole = int(totals.max(where=totals <= most, initial=0))
+    in_turn = places[np.argsort(np.argsort(turns)[hole], kind="stable")]
+    thinned = np.zeros(hidden.shape, bool)
+    thinned.flat[in_turn[: whole if whole >= most / 2 else most]] = True
+    return thinned
+
+
+def holes_like(observed: Array, wanted: Array, ordered: Sequence[int]) -> TrialHoles:
+    """For filling, where only the `wanted` holes matter, however few or many they are: copies of
+    them, or as long a stretch inside the end of an `ordered` axis if most lie beyond it."""
+    hidden, count = np.zeros(observed.shape, bool), np.count_nonzero(observed)
+    if not (count and wanted.any()):
         return TrialHoles(hidden, [])
-    single = fold_labels(data, [1] * len(data.shape), _SINGLE_CELL_FOLDS, 0) == 0
-    return TrialHoles(observed & single, [], are_like_the_holes=False)
+    if (forecast := _forecast_trial(observed, wanted, ordered)) is not None:
+        return forecast
+    for number in range(_MOST_COPIES):
+        hidden |= observed & _shifted(wanted, number)
+        if np.count_nonzero(hidden) >= _ENOUGH_HIDDEN * count:
+            break
+    most = int(_MOST_COPIED * count)
+    return TrialHoles(hidden if np.count_nonzero(hidden) <= most else _thinned(hidden, most), [])

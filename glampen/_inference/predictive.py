@@ -5,6 +5,7 @@ The mixture over eta is replaced by the member of the family that has its mean a
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -42,8 +43,8 @@ class Predictive(NamedTuple):
     """Its methods work cell by cell. `weights` are those of the new observations."""
 
     family: Family
-    dispersion: float
-    overdispersion: float  # a variance on the scale of the link
+    dispersion: Array | float
+    overdispersion: Array | float  # a variance on the scale of the link
 
     def check(self) -> None:
         if not isinstance(self.family, _BUILT_IN):
@@ -99,6 +100,12 @@ class Predictive(NamedTuple):
             of_mean = np.round(of_mean * weights) / weights
         wider = np.where(probability > 0.5, np.maximum(limit, of_mean), np.minimum(limit, of_mean))
         return np.where(variance > _MOST_LOG_VARIANCE, wider, limit)
+
+
+def student_widening(df: float, level: float) -> float:
+    """Student's quantile over the normal one, for a dispersion with so many degrees of freedom."""
+    tail = (1 + level) / 2
+    return 1.0 if math.isinf(df) else float(special.stdtrit(df, tail) / special.ndtri(tail))
 
 
 def _count_quantile(probability: Array | float, mean: Array, variance: Array) -> Array:

@@ -31,6 +31,7 @@ from glampen._penalties.maps import Differences, Map, Pairs, SpacedDifferences
 from glampen._penalties.penalty import Penalty, Ridge, Sum
 from glampen._runtime import require_memory
 
+CUBIC = 3  # the degree of B-splines, unless another is given
 CELLS = "cells"  # as n_basis, a coefficient for each coordinate
 MOST_LEVELS = 200  # of a categorical axis, whose penalty has a row for each pair
 # The basis on which a `lam` is read unless another is named: a function for every two coordinates,

@@ -16,9 +16,11 @@ from glampen._base import (
     CellResult,
     PerAxis,
     T,
+    check_shape,
     choice,
     integer,
     number,
+    reals,
 )
 from glampen._containers.containers import container_on_a_grid
 from glampen._containers.filling import fill_holes
@@ -31,7 +33,7 @@ from glampen._families.family import Family, describe
 from glampen._families.links import Identity, Log
 from glampen._inference.bootstrap import Bootstrap
 from glampen._inference.interface import Inference
-from glampen._inference.predictive import Predictive
+from glampen._inference.predictive import Predictive, student_widening
 from glampen._results.grid import At, PredictionGrid, RowFunction, Shifts
 from glampen._results.uncertainty import (
     RESIDUALS,
@@ -45,6 +47,8 @@ from glampen._tables.columns import Columns
 
 Grid = TypeVar("Grid", bound=ArrayLike)
 Same = TypeVar("Same", bound="Surface")
+
+_ROUNDING = 1e-9  # of a basis function that vanishes at a node
 
 
 class Surface:
@@ -84,11 +88,14 @@ class Surface:
         errors = self._errors() if z else None
         domain = eta_domain(self.family)
         limits = self._known.get("limits")  # of a bounded smooth
+        is_empty = self._known.get("is_empty")  # the coefficients of variables without a value
 
         def predict(rows: Operator, offset: Array | float) -> Array:
             eta = rows.forward(theta)
             if errors is not None:
                 eta += z * errors(rows, 0.0)
+            if isinstance(is_empty, np.ndarray):
+                eta[np.abs(rows.forward(is_empty * 1.0)) > _ROUNDING] = np.nan
             if isinstance(limits, np.ndarray):
                 np.clip(eta, *limits, out=eta)
             eta += intercept + offset
@@ -269,7 +276,7 @@ class Surface:
             eta = self.predict(
                 at, points=points, scale="link", offset=offset, exposure=exposure, by=by
             )
-            weights = weights if points is not None else self._model.align("weights", weights, at)
+            weights = self._own_noise(weights, at, points)
             lower, upper = prediction_interval(predictive, level, eta, errors, weights)
             return self._model.like_y(lower), self._model.like_y(upper)
         z = float(special.ndtri((1 + level) / 2)) * self._widening(level)
@@ -303,9 +310,21 @@ class Surface:
 
     def _widening(self, level: float) -> float:
         """Student's quantile over the normal one, if the dispersion rests on few cells."""
-        if not isinstance(df := self._known.get("dispersion_df"), float):
-            return 1.0
-        return float(special.stdtrit(df, (1 + level) / 2) / special.ndtri((1 + level) / 2))
+        return student_widening(cast(float, self._known.get("dispersion_df") or math.inf), level)
+
+    def _own_noise(
+        self, weights: ArrayLike | None, at: At | None, points: ArrayLike | Columns | None
+    ) -> ArrayLike | None:
+        """The weights of new observations, aligned. Where variables differ in their noise, each
+        cell's weight is divided by its own dispersion over the fit's."""
+        weights = weights if points is not None else self._model.align("weights", weights, at)
+        if not isinstance(ratios := self._known.get("log_dispersion_ratios"), np.ndarray):
+            return weights
+        logs = self._model.evaluate(lambda rows, _: rows.forward(ratios.astype(float)), at, points)
+        if weights is None:
+            return np.exp(-np.asarray(logs))
+        check_shape("weights", np.shape(weights), logs.shape)
+        return reals("weights", weights) * np.exp(-np.asarray(logs))
 
     def _predictive(self) -> Predictive:
         if self._inference is not None:
@@ -367,7 +386,7 @@ class Surface:
         require_memory(16.0 * count * (len(self._theta) + cells), f"{count} draws", "take fewer")
         with thread_limit(self._model.threads):
             draws = live_inference(self, "sample").posterior_draws(count, seed, self.dispersion)
-        weights = weights if points is not None else self._model.align("weights", weights, at)
+        weights = self._own_noise(weights, at, points)
         results = []
         for k, (coef, intercept) in enumerate(zip(*draws)):
             drawn = shallow_copy(self)
@@ -392,6 +411,9 @@ class Surface:
         max_gap: PerAxis[int | Period] | None = None,
     ) -> Grid:
         """`y` with the fitted means in its NaN and masked cells, and nothing else changed.
+
+        The means are those of the data that were fitted. To fill other data from their own
+        observed cells, use a `Filler`.
 
         Parameters
         ----------
@@ -439,6 +461,11 @@ class Surface:
 def shallow_copy(fit: Same) -> Same:
     """It shares the fit's data, and what either works out serves both."""
     return copy_of(fit, None)
+
+
+def predictive_of(fit: Surface) -> Predictive:
+    """The distribution of a new observation around the fit."""
+    return fit._predictive()
 
 
 def live_inference(fit: Surface, feature: str) -> Inference:

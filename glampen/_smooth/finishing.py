@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -123,7 +123,9 @@ def _shape_text(request: SplineRequest, names: tuple[str, ...]) -> str:
     return "; ".join(parts)
 
 
-def _details(given: Observations, choice: Choice, request: SplineRequest) -> dict[str, object]:
+def chosen_details(
+    given: Observations, choice: Choice, request: SplineRequest
+) -> dict[str, object]:
     axes = choice.given_axes
     details: dict[str, object] = {
         "n_basis": tuple(axis.size for axis in axes),
@@ -154,6 +156,25 @@ def basis_settings(axes: Sequence[Axis], options: Sequence[AxisOptions]) -> dict
         "knots": [None if axis.knots is None else as_positions(axis.knots) for axis in axes],
         "degree": [own.degree if a.is_cellwise else a.degree for a, own in zip(axes, options)],
     }
+
+
+def chosen_settings(choice: Choice, request: SplineRequest) -> dict[str, Any]:
+    """The options of `smooth` that make this fit again without a search."""
+    axes = choice.given_axes
+    return basis_settings(axes, request.options) | {
+        "penalty": "pspline",
+        "order": [axis.order if axis.is_spline else None for axis in axes],
+        "lam": [
+            None if a.kind == "separate" else float(lam) for a, lam in zip(axes, choice.lambdas)
+        ],
+    }
+
+
+def dispersion_df(count: int, df: float) -> float | None:
+    """The degrees of freedom behind the dispersion, if they are few enough to widen intervals.
+    A fit that interpolates still learns its scale, from the roughness."""
+    residual_df = float(max(count - df, count / 4, _LEAST_DISPERSION_DF))
+    return residual_df if residual_df < _FEW_DISPERSION_DF else None
 
 
 def _solve(
@@ -191,26 +212,14 @@ def finish_splines(
     solution, inference = _solve(finisher, choice, request)
     solution.outer += effort.steps
     solution.inner += effort.iterations
-    details = _details(given, choice, request)
-    axes = choice.given_axes
-    settings = basis_settings(axes, request.options) | {
-        "penalty": "pspline",
-        "order": [axis.order if axis.is_spline else None for axis in axes],
-        "lam": [
-            None if a.kind == "separate" else float(lam) for a, lam in zip(axes, choice.lambdas)
-        ],
-    }
-    known: dict[str, object] = {"settings": settings}
+    details = chosen_details(given, choice, request)
+    known: dict[str, object] = {"settings": chosen_settings(choice, request)}
     if not isinstance(inference, _StandInInference) and inference.is_by_probes:
         known["df"] = estimate.df
     if "df" in known or (effort.has_probed and not finisher.is_by_hand):
         details["traces"] = "from seeded random probes"
-    count = choice.data.summary.observed
-    # A fit that interpolates still learns its scale, from the roughness.
-    dispersion_df = float(max(count - estimate.df, count / 4, _LEAST_DISPERSION_DF))
-    is_estimated = not (finisher.is_by_hand or given.family.fixed_dispersion)
-    if is_estimated and dispersion_df < _FEW_DISPERSION_DF:
-        known["dispersion_df"] = dispersion_df
+    if not (finisher.is_by_hand or given.family.fixed_dispersion):
+        known["dispersion_df"] = dispersion_df(choice.data.summary.observed, estimate.df)
     if request.shape.bounds is not None:
         known["limits"] = request.shape.link_limits(given.family.link)
     grid = PredictionGrid.of(given, as_design([axis.basis for axis in choice.given_axes]))

@@ -1,68 +1,29 @@
-"""The options of `smooth` that are not data: read, and checked against each other."""
+"""The options of `smooth` that are not data, once they have been read and checked."""
 
 from __future__ import annotations
 
-import math
-import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
-from glampen._axes.coordinates import Coordinates, Period, as_period, as_positions
-from glampen._base import Axes, PerAxis, axis_numbers, choice, integer, number, per_axis
-from glampen._data.folds import Folds
+from glampen._axes.coordinates import as_period, as_positions
 from glampen._data.observations import Observations
-from glampen._families.unit_loss import unit_loss
 from glampen._psplines.axes import AxisOptions
-from glampen._psplines.shape import Limits, Monotone, Shape
+from glampen._psplines.shape import Monotone
 from glampen._smooth.choice import Blocks, SplineRequest
 
 PENALTIES = ("pspline", "spectral", "auto", "lasso", "scad")
-_CUBIC, _FOLDS = 3, 5
-_ONLY_FOR_PSPLINES = ("order", "along", "monotone", "bounds", "quantile")
-_ONLY_FOR_BSPLINES = ("n_basis", "knots", "lam", "select")
-
-
-@dataclass(frozen=True, kw_only=True)
-class Options:
-    """As the user gave them."""
-
-    coords: PerAxis[Coordinates] | None
-    period: PerAxis[Period] | None
-    domain: PerAxis[Coordinates] | None
-    along: Axes | None
-    n_basis: PerAxis[int | str] | None
-    knots: PerAxis[Coordinates] | None
-    degree: PerAxis[int]
-    order: PerAxis[int] | None
-    lam: PerAxis[float] | None
-    penalty: str
-    monotone: PerAxis[Monotone] | None
-    bounds: Limits | None
-    robust: bool
-    quantile: float | None
-    select: str | None
-    stiffen: bool
-    folds: Folds
-    block: PerAxis[int] | None
-    seed: int
-    tol: float | None
-    progress: bool | None
-
-    def given(self, *names: str) -> list[str]:
-        return [name for name in names if getattr(self, name) is not None]
+FOLDS = 5
 
 
 @dataclass(frozen=True)
 class Settings:
     penalty: str
     splines: SplineRequest
-    blocks: Blocks
-    has_coords: bool
     tol: float | None
     progress: bool | None
+    blocks: Blocks = Blocks(FOLDS, None)  # noqa: RUF009
+    has_coords: bool = False
 
     @property
     def options(self) -> list[AxisOptions]:
@@ -85,7 +46,7 @@ class Settings:
             "coords": [own.coords if self.has_coords else None for own in options],
             "period": [None if own.period is None else as_period(own.period) for own in options],
             "domain": [None if own.domain is None else as_positions(own.domain) for own in options],
-            "monotone": list(map(_plain_monotone, request.shape.monotone)),
+            "monotone": list(map(plain_monotone, request.shape.monotone)),
             "bounds": request.shape.bounds,
             "robust": request.robust or None,
             "quantile": request.quantile,
@@ -106,148 +67,7 @@ def without_unset(keywords: Mapping[str, object]) -> dict[str, object]:
     return {name: value for name, value in keywords.items() if is_set(value)}
 
 
-def _plain_monotone(given: Monotone | None) -> object:
+def plain_monotone(given: Monotone | None) -> object:
     if not isinstance(given, tuple | list):
         return given
     return (given[0], *(None if end is None else as_positions(end) for end in given[1:]))
-
-
-def _vector_per_axis(
-    name: str, value: Any, d: int, names: tuple[str, ...]
-) -> list[Coordinates | None]:
-    """With one axis, its vector needs no list around it."""
-    is_bare = d == 1 and np.ndim(value) == 1 and next(iter(value), 0) is not None
-    return per_axis(name, [value] if is_bare else value, d, names)
-
-
-def _is_one_range(domain: Any) -> bool:
-    if isinstance(domain, Mapping) or not hasattr(domain, "__len__") or len(domain) != 2:
-        return False
-    return all(own is not None and np.ndim(own) == 0 for own in domain)
-
-
-def _domains(options: Options, d: int, names: tuple[str, ...]) -> list[Coordinates | None]:
-    """One (low, high) is for all axes."""
-    domain: Any = options.domain
-    return [domain] * d if _is_one_range(domain) else _vector_per_axis("domain", domain, d, names)
-
-
-def _check_separate(given: Observations, options: Options, axis: int) -> None:
-    """One value for all axes means for all that are smoothed, but none may be meant for this."""
-    for name in options.given("period", "domain", "n_basis", "knots", "order", "lam"):
-        value = getattr(options, name)
-        is_by_axis = isinstance(value, Mapping | list | tuple | np.ndarray)
-        is_by_axis &= not (name == "domain" and _is_one_range(value))
-        if is_by_axis and per_axis(name, value, len(given.shape), given.names)[axis] is not None:
-            raise ValueError(f"axis {axis} is not in `along`, so it takes no `{name}`")
-
-
-def _read_axes(given: Observations, options: Options) -> list[AxisOptions]:
-    d, names = len(given.shape), given.names
-    positions = _vector_per_axis("coords", options.coords, d, names)
-    if given.labels is not None:
-        positions = [own if x is None else x for x, own in zip(positions, given.labels.coords)]
-    degrees = [
-        integer("degree", k, 0) for k in per_axis("degree", options.degree, d, names, _CUBIC)
-    ]
-    periods = per_axis("period", options.period, d, names)
-    domains = _domains(options, d, names)
-    knots = _vector_per_axis("knots", options.knots, d, names)
-    sizes = per_axis("n_basis", options.n_basis, d, names)
-    smoothed = range(d) if options.along is None else axis_numbers(options.along, d, names)
-    if not smoothed:
-        raise ValueError("along must name at least one axis")
-    axes = []
-    for j, (n, x) in enumerate(zip(given.shape, positions)):
-        if np.ma.is_masked(x):
-            raise ValueError(f"the coords of axis {j} have masked entries")
-        x = np.arange(n) if x is None else as_positions(x)
-        if (shape := x.shape) != (n,):
-            raise ValueError(f"axis {j} of y has length {n}, but its coords have shape {shape}")
-        axes.append(AxisOptions(x, periods[j], domains[j], sizes[j], knots[j], degrees[j], False))
-        if j not in smoothed:
-            _check_separate(given, options, j)
-            axes[j] = AxisOptions(x, None, None, None, None, _CUBIC, separate=True)
-    return axes
-
-
-def _read_shape(given: Observations, options: Options, axes: list[AxisOptions]) -> Shape:
-    d = len(axes)
-    monotone: Any = options.monotone
-    if isinstance(monotone, str):
-        monotone = [None if axis.separate else monotone for axis in axes]
-    elif d == 1 and isinstance(monotone, tuple) and len(monotone) == 3:
-        monotone = [monotone]
-    bounds = options.bounds
-    if bounds is not None:
-        if not (isinstance(bounds, tuple | list | np.ndarray) and len(bounds) == 2):
-            raise ValueError(
-                f"bounds must be (lower, upper), with None for no limit; got {bounds!r}"
-            )
-        lower, upper = (
-            None if own in (None, unlimited) else number("each of bounds", own, -math.inf)
-            for own, unlimited in zip(bounds, (-math.inf, math.inf))
-        )
-        if lower is not None and upper is not None and lower >= upper:
-            raise ValueError(f"bounds must have its lower limit below its upper one; got {bounds}")
-        bounds = None if lower is None and upper is None else (lower, upper)
-    return Shape(per_axis("monotone", monotone, d, given.names), bounds)
-
-
-def _read_penalty(options: Options, axes: list[AxisOptions]) -> str:
-    penalty = choice("penalty", options.penalty, PENALTIES)
-    asked = options.given(*_ONLY_FOR_BSPLINES, *_ONLY_FOR_PSPLINES)
-    if any(own.degree != _CUBIC for own in axes):
-        asked.append("degree")
-    if asked and penalty == "spectral":
-        raise ValueError(f"`{asked[0]}` needs penalty='pspline', and the spectrum does not take it")
-    if penalty in ("lasso", "scad"):
-        if options.select == "reml":
-            raise ValueError(f"select='reml' needs penalty='pspline'; {penalty} uses 'cv'")
-        if asked := options.given(*_ONLY_FOR_PSPLINES) or (["robust"] if options.robust else []):
-            raise ValueError(f"`{asked[0]}` needs penalty='pspline', and not {penalty!r}")
-    return "pspline" if asked and penalty == "auto" else penalty
-
-
-def _read_quantile(given: Observations, options: Options) -> float | None:
-    if options.quantile is None:
-        return None
-    if not unit_loss(given.family).is_quadratic:
-        raise ValueError("`quantile` assumes no distribution, so it takes no `family`")
-    if options.robust or options.select == "cv":
-        raise ValueError(
-            "`quantile` is robust by itself, and takes neither `robust` nor select='cv'"
-        )
-    return number("quantile", options.quantile, 0, 1, strict=True)
-
-
-def read_settings(given: Observations, options: Options) -> Settings:
-    for name in ("robust", "stiffen"):
-        if not isinstance(getattr(options, name), bool | np.bool_):
-            raise ValueError(f"{name} must be True or False; got {getattr(options, name)!r}")
-    axes = _read_axes(given, options)
-    penalty = _read_penalty(options, axes)
-    is_sparse = penalty in ("lasso", "scad")
-    select = choice("select", options.select or ("cv" if is_sparse else "reml"), ("reml", "cv"))
-    has_usual_folds = isinstance(options.folds, numbers.Integral) and options.folds == _FOLDS
-    if select == "reml" and (options.block is not None or not has_usual_folds):
-        raise ValueError("`folds` and `block` need select='cv'")
-    if penalty == "pspline" and select == "cv":
-        lambdas = per_axis("lam", options.lam, len(axes), given.names)
-        if any(own is not None for own in lambdas):
-            raise ValueError("give either lam or select='cv', which chooses it")
-    blocks = Blocks(options.folds, options.block)
-    request = SplineRequest(
-        axes,
-        order=options.order,
-        lam=options.lam,
-        shape=_read_shape(given, options, axes),
-        robust=bool(options.robust),
-        quantile=_read_quantile(given, options),
-        stiffen=bool(options.stiffen),
-        blocks=blocks if select == "cv" else None,
-        seed=options.seed,
-    )
-    tol = None if options.tol is None else number("tol", options.tol, 0, 1, strict=True)
-    has_coords = options.coords is not None or (given.labels is not None and given.labels.is_table)
-    return Settings(penalty, request, blocks, has_coords, tol, options.progress)

@@ -11,7 +11,7 @@ from scipy import fft
 
 from glampen._base import Array
 from glampen._spectral.lattice import LatticeAxis
-from glampen._spectral.model import SpectralModel
+from glampen._spectral.posterior import Prior
 from glampen._tensor.separable import marginals
 
 _PEAK_HEIGHT = 10  # times the spectrum on either side
@@ -43,11 +43,11 @@ def _unit(axis: LatticeAxis) -> str:
     return "days" if getattr(axis.basis, "origin", None) else ""
 
 
-def marginal_spectra(model: SpectralModel) -> list[Marginal]:
-    prior = model.prior
-    variances = prior.variances * (model.scaling.scale**2 / prior.variances.size)
+def marginal_spectra(prior: Prior, scale: float, axes: Sequence[LatticeAxis]) -> list[Marginal]:
+    """`scale` is that of the field."""
+    variances = prior.variances * (scale**2 / prior.variances.size)
     variances.flat[0] = 0  # the level
-    noise = model.scaling.scale**2 * prior.nugget
+    noise = scale**2 * prior.nugget
     return [
         Marginal(
             transform.frequencies / (2 * math.pi * (axis.step or 1.0)),
@@ -58,7 +58,7 @@ def marginal_spectra(model: SpectralModel) -> list[Marginal]:
             float(axis.step or 1.0),
         )
         for axis, transform, variance in zip(
-            model.tiling.axes, prior.transform.axes, marginals(variances.astype(float))
+            axes, prior.transform.axes, marginals(variances.astype(float))
         )
     ]
 

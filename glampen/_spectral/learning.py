@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -22,7 +22,6 @@ from glampen._spectral.spectrum import Spectrum
 from glampen._spectral.working import WorkingData
 from glampen._tensor.transforms import AxisTransform, Transform
 
-_FIRST_NUGGET = 0.03  # of the field's variance
 # For one frequency, times the field's whole sum of squares. More would change no estimate, and
 # would swamp the other frequencies in single precision.
 _MOST_VARIANCE = 10
@@ -34,7 +33,7 @@ _FIRST_SWEEPS, _SWEEPS = 6, 3  # over the profiles, for each pass over the data
 # It has settled when a step moves the field by less than this many posterior deviations. That
 # changes the error of a prediction by about half the square of it.
 _SETTLED = 0.1
-_LEAST_PROFILE_STEPS = 4
+_LEAST_PROFILE_STEPS, _LEAST_RESUMED_STEPS = 4, 2
 _FULL_STEPS = 12  # later ones are damped, since a peak on its threshold could come and go for ever
 _MOST_STEPS = 40
 # Each solve starts from the last, so it can be rough. If it lags too far, the spectrum runs away.
@@ -49,7 +48,6 @@ _FLATNESS, _LEAST_LENGTH_TO_JUDGE_ORDER = 0.25, 4  # for a map the ratio is belo
 
 
 class Learned(NamedTuple):
-    prior: Prior
     posterior: Posterior
     df: float
     steps: int
@@ -57,9 +55,12 @@ class Learned(NamedTuple):
     settled: bool
 
 
-def _prior(transform: Transform, spectrum: Spectrum) -> Prior:
-    most = _MOST_VARIANCE * math.prod(spectrum.shape) * max(spectrum.first_variance, 1.0)
-    variances = np.minimum(spectrum.variances(), most)
+def prior_of(transform: Transform, spectrum: Spectrum, variances: Array | None = None) -> Prior:
+    """`variances` replace the spectrum's own on another lattice."""
+    variances = spectrum.variances() if variances is None else variances
+    nodes = max(variances.size, math.prod(spectrum.shape))
+    most = _MOST_VARIANCE * nodes * max(spectrum.first_variance, 1.0)
+    variances = np.minimum(variances, most)
     variances.flat[0] = most  # leaves the level to the data
     return Prior(transform, variances, spectrum.nugget)
 
@@ -81,13 +82,18 @@ class Probes:
         return simulation
 
 
+def _fibres(values: Array, axis: int) -> Array:
+    """A row for each level of the axis."""
+    return np.moveaxis(values, axis, 0).reshape(values.shape[axis], -1).astype(float)
+
+
 def _learned_basis(posterior: Posterior, simulation: Simulation, axis: int) -> AxisTransform:
     """The principal components of the levels, in data that a posterior draw has completed."""
     transform = posterior.prior.transform
     length = transform.shape[axis]
 
     def fibres(values: Array) -> Array:
-        return np.moveaxis(values, axis - len(transform.shape), 0).reshape(length, -1).astype(float)
+        return _fibres(values, axis - len(transform.shape))
 
     variances = np.broadcast_to(1 / posterior.kriging.precisions, posterior.duals.shape)
     completed = fibres(posterior.duals * variances + transform.forward(simulation.errors[0]))
@@ -99,6 +105,18 @@ def _learned_basis(posterior: Posterior, simulation: Simulation, axis: int) -> A
     scatter = scaled @ scaled.T + _BASIS_PRIOR_FIBRES * length * expected
     components = np.linalg.eigh(scatter)[1][:, ::-1]
     return AxisTransform(transform.axes[axis].apply(components, 0, inverse=True).T.copy())
+
+
+def _first_basis(posterior: Posterior, axis: int) -> AxisTransform:
+    """The principal components of the correlations between levels, each from the cells that its two
+    levels share. From any other start, a level with few cells would take long to find its like."""
+    seen = _fibres(posterior.working.precision > 0, axis + 1)
+    values = seen * _fibres(posterior.field, axis + 1)
+    squares = values**2 @ seen.T
+    shared = seen @ seen.T
+    correlations = values @ values.T / np.maximum(np.sqrt(squares * squares.T), 1e-300)
+    correlations *= shared / (shared + _BASIS_PRIOR_FIBRES)
+    return AxisTransform(np.linalg.eigh(correlations)[1][:, ::-1].T.copy())
 
 
 def _shows_no_order(posterior: Posterior, axis: int) -> bool:
@@ -116,35 +134,40 @@ def _shows_no_order(posterior: Posterior, axis: int) -> bool:
     return bool(high > max(_FLATNESS * low, prior.nugget))
 
 
-def _learnable(posterior: Posterior, categorical: Sequence[int]) -> list[int]:
-    shape = posterior.prior.variances.shape
+def _with_enough_fibres(shape: Sequence[int]) -> list[int]:
+    """The axes for which a basis can be learned."""
     most = min(math.sqrt(math.prod(shape) / _FIBRES_PER_LEVEL), _MOST_LEARNED_LEVELS)
-    return [
-        axis
-        for axis, length in enumerate(shape)
-        if 1 < length <= most and (axis in categorical or _shows_no_order(posterior, axis))
-    ]
+    return [axis for axis, length in enumerate(shape) if 1 < length <= most]
+
+
+def _change_bases(
+    posterior: Posterior, spectrum: Spectrum, bases: Mapping[int, AxisTransform]
+) -> None:
+    axes = [bases.get(axis, old) for axis, old in enumerate(posterior.prior.transform.axes)]
+    spectrum.exchangeable -= bases.keys()
+    posterior.linearize(prior_of(Transform(axes), spectrum))
 
 
 def learn(
-    data: WorkingData, transform: Transform, categorical: Sequence[int], seed: int, tick: Tick
+    data: WorkingData, transform: Transform, spectrum: Spectrum, seed: int, tick: Tick
 ) -> Learned:
-    frequencies = [
-        np.zeros(own.length) if axis in categorical else own.frequencies
-        for axis, own in enumerate(transform.axes)
-    ]
-    variance = data.scaling.variance
-    spectrum = Spectrum(frequencies, variance, _FIRST_NUGGET * variance, data.dtype)
-    posterior = Posterior(data, _prior(transform, spectrum))
+    """Fit the `spectrum` in place. One that has its profiles already goes on from there."""
+    posterior = Posterior(data, prior_of(transform, spectrum))
     probes = Probes(posterior.field, seed)
     wants_profiles = np.count_nonzero(posterior.working.precision) >= _LEAST_CELLS_FOR_PROFILES
+    short = _with_enough_fibres(spectrum.shape) if wants_profiles else []
+    if categorical := spectrum.exchangeable.intersection(short):
+        _change_bases(posterior, spectrum, {j: _first_basis(posterior, j) for j in categorical})
     unit = data.scaling.unit
     is_plain = unit.is_quadratic or unit.family.fixed_dispersion
     radial_steps = _RADIAL_STEPS if is_plain else _RADIAL_STEPS_WITH_DISPERSION
-    learnable: list[int] = []
+    learnable = [j for j in short if transform.axes[j].is_learned]
     iterations = 0
-    max_iter = _STEP_ITERATIONS
-    for step in range(1, _MOST_STEPS + 1):
+    first_step, max_iter = 1, _STEP_ITERATIONS
+    if spectrum.profiles:
+        first_step = radial_steps + _LEAST_PROFILE_STEPS - _LEAST_RESUMED_STEPS
+        max_iter = _ITERATIONS_TO_CATCH_UP
+    for step in range(first_step, max(_MOST_STEPS, first_step) + 1):
         tick()
         before = posterior.field
         kriged, simulation = _krige_both(posterior, probes, max_iter)
@@ -152,18 +175,14 @@ def learn(
         iterations += kriged.iterations + simulation.kriged.iterations
         squared_change = float(np.mean((posterior.field - before) ** 2))
         settled = squared_change <= _SETTLED**2 * posterior.mean_variance(simulation)
-        if (settled and step >= radial_steps + _LEAST_PROFILE_STEPS) or step == _MOST_STEPS:
+        if (settled and step >= radial_steps + _LEAST_PROFILE_STEPS) or step >= _MOST_STEPS:
             break
 
-        if step == radial_steps + 1 and wants_profiles:
-            learnable = _learnable(posterior, categorical)
+        if step == radial_steps + 1:
+            learnable = [j for j in short if j in categorical or _shows_no_order(posterior, j)]
         if step <= _LAST_BASIS_STEP and learnable:
-            axes = list(transform.axes)
-            for axis in learnable:
-                axes[axis] = _learned_basis(posterior, simulation, axis)
-            transform = Transform(axes)
-            spectrum.exchangeable -= set(learnable)
-            posterior.linearize(_prior(transform, spectrum))
+            bases = {j: _learned_basis(posterior, simulation, j) for j in learnable}
+            _change_bases(posterior, spectrum, bases)
             simulation = _krige_both(posterior, probes, max_iter).simulation
 
         evidence = posterior.evidence(simulation)
@@ -172,9 +191,9 @@ def learn(
             spectrum.add_profiles()
             spectrum.fit(evidence, _FIRST_SWEEPS)
         del evidence
-        posterior.linearize(_prior(transform, spectrum))
+        posterior.linearize(prior_of(posterior.prior.transform, spectrum))
     df = posterior.degrees_of_freedom(simulation)
-    return Learned(posterior.prior, posterior, df, step, iterations, settled)
+    return Learned(posterior, df, step, iterations, settled)
 
 
 class _Pass(NamedTuple):

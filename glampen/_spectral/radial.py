@@ -52,6 +52,15 @@ class Radial:
         self._log_weights = np.zeros(d)
         self._heights += math.log(variance / self.variances(np.float32).mean())
 
+    @property
+    def parameters(self) -> Array:
+        """The heights of the broken line, and then the logarithms of the weights c_j."""
+        return np.concatenate([self._heights, self._log_weights])
+
+    @parameters.setter
+    def parameters(self, values: Array) -> None:
+        self._heights, self._log_weights = np.split(values, [len(self._knots)])
+
     def variances(self, dtype: type) -> Array:
         """At every frequency."""
         low, high = self._knots[[0, -1]]
@@ -110,7 +119,7 @@ class Radial:
             prior = parameters @ self._prior_precision(parameters) @ parameters / 2
             return float(misfit + prior - pull * parameters[-1])
 
-        parameters = np.concatenate([self._heights, self._log_weights, [math.log(nugget)]])
+        parameters = np.append(self.parameters, math.log(nugget))
         here = linearize(parameters)
         for _ in range(15):
             observed = powers / here.variances
@@ -131,7 +140,7 @@ class Radial:
                     break
             if gain < _LEAST_GAIN:
                 break
-        self._heights, self._log_weights = parameters[:knots], parameters[knots:-1]
+        self.parameters = parameters[:-1]
         return math.exp(parameters[-1])
 
     def _lower_limits(self) -> Array:

@@ -12,6 +12,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -19,8 +20,10 @@ from glampen._base import Array
 from glampen._spectral.evidence import LEAST_NUGGET, Evidence
 from glampen._spectral.profiles import denoise, pool_contrasts
 from glampen._spectral.radial import Radial
+from glampen._storable import storable
 
-_TERMS = 6  # three did worse on maps over time, and more gained nothing
+_FIRST_NUGGET = 0.03  # of the field's variance
+_TERMS = 6  # maps over time need more than three
 _FIRST_SIDE_TERMS = 0.3  # their size at the start, beside a flat first term
 _RATIO_LIMITS = (1e-2, 1e4)  # of one update; a peak may rise fast
 _PROFILE_RANGE = 1e-11  # keeps products of profiles within single precision
@@ -48,14 +51,31 @@ def _first_profiles(length: int, axis: int, terms: int) -> Array:
     return profiles
 
 
-class Spectrum:
-    """It begins with the radial part alone. After `add_profiles` that part stays as it is."""
+@storable("spectrum")
+@dataclass(eq=False)
+class SpectrumParameters:
+    """All that determines S and the nugget, in far less room than S takes."""
 
-    def __init__(
-        self, frequencies: Sequence[Array], variance: float, nugget: float, dtype: type
-    ) -> None:
+    nugget: float
+    first_variance: float
+    radial: Array
+    white: float  # what the radial part has ceded to the nugget
+    log_profiles: list[Array]  # in half precision, which holds a variance to 2%
+    exchangeable: list[int]
+    line_places: Array
+    line_variances: Array
+
+
+class Spectrum:
+    """Prior variance by frequency: a radial decay times axis profiles, plus lines.
+
+    It begins with the radial part alone, for a field of this variance. After `add_profiles` that
+    part stays as it is. An axis whose `frequencies` are all zero has no order.
+    """
+
+    def __init__(self, frequencies: Sequence[Array], variance: float, dtype: type) -> None:
         self.shape = tuple(map(len, frequencies))
-        self.nugget = nugget
+        self.nugget = _FIRST_NUGGET * variance
         self.first_variance = variance
         self.exchangeable = {axis for axis, own in enumerate(frequencies) if not own.any()}
         self.profiles: list[Array] = []
@@ -64,15 +84,42 @@ class Spectrum:
         self._line_variances: Array = np.zeros(0, dtype)
         self._radial = Radial(frequencies, variance)
         self._radial_variances = self._radial.variances(dtype)
+        self._white = 0.0
         self._terms = _TERMS if sum(length > 1 for length in self.shape) > 1 else 1
+
+    @classmethod
+    def resumed(
+        cls, frequencies: Sequence[Array], kept: SpectrumParameters, dtype: type
+    ) -> Spectrum:
+        """The spectrum that gave these `parameters`, on the same frequencies."""
+        spectrum = cls(frequencies, kept.first_variance, dtype)
+        spectrum.nugget, spectrum.exchangeable = kept.nugget, set(kept.exchangeable)
+        spectrum.profiles = [np.exp(logs.astype(float)) for logs in kept.log_profiles]
+        spectrum._line_places, spectrum._line_variances = kept.line_places, kept.line_variances
+        spectrum._radial.parameters, spectrum._white = kept.radial, kept.white
+        spectrum._radial_variances = spectrum._radial.variances(dtype) - kept.white
+        return spectrum
+
+    def parameters(self) -> SpectrumParameters:
+        return SpectrumParameters(
+            float(self.nugget),
+            self.first_variance,
+            self._radial.parameters,
+            self._white,
+            [np.log(profile).astype(np.float16) for profile in self.profiles],
+            sorted(self.exchangeable),
+            self._line_places,
+            self._line_variances,
+        )
 
     def _white_to_nugget(self, evidence: Evidence) -> None:
         """A flat part of S and the nugget explain the data nearly alike. It is called noise, so
         that the fit removes it."""
+        self._white = 0.0
         if evidence.typical_unit > 0:
-            white = _WHITE_SHARE * float(self._radial_variances.min())
-            self._radial_variances -= white
-            self.nugget += white / evidence.typical_unit
+            self._white = _WHITE_SHARE * float(self._radial_variances.min())
+            self._radial_variances -= self._white
+            self.nugget += self._white / evidence.typical_unit
 
     def add_profiles(self) -> None:
         self.profiles = [

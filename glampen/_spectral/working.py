@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from glampen._families.family import Family, NegativeBinomial, Poisson
 from glampen._families.links import Log, ProbabilityLink
 from glampen._families.unit_loss import UnitLoss, unit_loss
 from glampen._fitting.loss import constant_level
+from glampen._storable import storable
 from glampen._tensor.kronecker import Kronecker
 
 _START_SHRINKAGE = 0.1  # of y toward its mean, which keeps zeros inside the link's domain
@@ -33,14 +35,6 @@ class Patch(NamedTuple):
     cells: Cells
     selection: Kronecker  # from the tile's nodes to these cells
 
-    @property
-    def n_observed(self) -> int:
-        return int(np.count_nonzero(self.cells.observed))
-
-    def without(self, nodes: Array) -> Patch:
-        """With the cells of the marked nodes missing."""
-        return self._replace(cells=self.cells.scaled(self.selection.forward(nodes) == 0))
-
 
 class Working(NamedTuple):
     """For each node of some tiles, on a leading axis."""
@@ -52,15 +46,21 @@ class Working(NamedTuple):
     within_power: float
 
 
-class Scaling(NamedTuple):
+@storable("field_scaling")
+@dataclass(eq=False)
+class Scaling:
     """How a family's data become a field of about unit variance."""
 
-    unit: UnitLoss
+    family: Family
     level: float
     scale: float
     variance: float  # of the field at the start
     dispersion_per_nugget: float | None  # None for counts
     has_nugget: bool  # binary data cannot show overdispersion
+
+    @property
+    def unit(self) -> UnitLoss:
+        return unit_loss(self.family)
 
     @classmethod
     def of(cls, patches: Sequence[Patch], family: Family) -> Scaling:
@@ -78,11 +78,12 @@ class Scaling(NamedTuple):
         variance = squares / summary.observed
         if family.fixed_dispersion:
             is_binary = not (summary.not_binary or summary.not_unit or isinstance(family.link, Log))
-            return cls(unit, level, 1.0, max(variance, _LEAST_COUNT_VARIANCE), None, not is_binary)
+            variance = max(variance, _LEAST_COUNT_VARIANCE)
+            return cls(family, level, 1.0, variance, None, not is_binary)
         # Constant data get the scale of their rounding error.
         variance = max(variance, (1e-15 * level) ** 2, 1e-200)
         per_nugget = variance * information / summary.observed
-        return cls(unit, level, math.sqrt(variance), 1.0, per_nugget, True)
+        return cls(family, level, math.sqrt(variance), 1.0, per_nugget, True)
 
     def predictor(self, patch: Patch, field: Array) -> Array:
         """eta in the patch's cells."""

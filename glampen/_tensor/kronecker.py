@@ -213,3 +213,10 @@ def row_products(left: Matrix, right: Matrix) -> Sparse:
     columns = left.indices[i].astype(np.int64) * right.shape[1] + right.indices[j]
     shape = (len(a), left.shape[1] * right.shape[1])
     return sparse.csr_array((left.data[i] * right.data[j], columns, starts), shape=shape)
+
+
+def along_axis(matrix: Matrix, array: Array, axis: int) -> Array:
+    """The matrix times each fibre along one axis. For a single product, with nothing to compile."""
+    fibres = np.moveaxis(array, axis, 0)
+    product = matrix @ fibres.reshape(len(fibres), -1)
+    return np.moveaxis(product.reshape(-1, *fibres.shape[1:]), 0, axis)

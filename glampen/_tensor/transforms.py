@@ -28,6 +28,11 @@ class AxisTransform:
         """In radians for each step; zero where the axis has no order."""
         return np.zeros(self.length)
 
+    @property
+    def is_learned(self) -> bool:
+        """Whether it is a given matrix, and no fixed set of waves."""
+        return type(self) is AxisTransform
+
     @cached_property
     def _single(self) -> Array:
         return self.matrix.astype(np.float32)

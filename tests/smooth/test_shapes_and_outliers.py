@@ -144,7 +144,9 @@ def test_along_smooths_each_series_on_its_own():
         alone = gp.smooth(y[k], n_basis=size, order=order, lam=lam)
         assert_allclose(fit.predict({0: [f"well {k}"]})[0], alone.predict(), atol=1e-6)
     y[5] = np.nan
-    assert np.isnan(gp.fill(y, along=1)).any(axis=1).tolist() == [k == 5 for k in range(300)]
+    with pytest.warns(gp.GlampenWarning, match="1 series have no value.*index 5"):
+        filled = gp.fill(y, along=1)
+    assert np.isnan(filled).any(axis=1).tolist() == [k == 5 for k in range(300)]
 
 
 def test_limits_and_along_work_by_chunk():

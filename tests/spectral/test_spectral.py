@@ -9,7 +9,9 @@ from oracles import draw, kron
 from scipy import fft, ndimage, special
 
 import glampen as gp
-from glampen._spectral import learning, tiles
+from glampen._fill import tiles
+from glampen._spectral import learning
+from glampen._spectral.padding import PaddedLattice
 from glampen._tensor.transforms import Cosines, Fourier, Transform
 
 
@@ -51,16 +53,17 @@ def test_the_fit_is_the_dense_posterior_at_the_learned_spectrum(family, weighted
     y = with_hole(draw(family, surface(), rng))
     w = rng.uniform(0.3, 3, y.shape) if weighted else np.ones(y.shape)
     fit = spectral(y, family=family, weights=w, tol=1e-7)
-    model = fit._inference.model
+    model = fit._inference.lattice.model.blend.predictors[0].model
+    prior = model.prior(PaddedLattice(fit._inference.lattice.data.lattice))
     u = kron([fft.dct(np.eye(n), axis=0, norm="ortho") for n in y.shape])
-    penalty = u.T @ (u / (model.scaling.scale**2 * model.prior.variances.reshape(-1, 1)))
+    penalty = u.T @ (u / (model.scaling.scale**2 * prior.variances.reshape(-1, 1)))
 
     eta = fit.predict(scale="link").ravel()
     mu, w, y = fit.predict().ravel(), (w * ~np.isnan(y)).ravel(), np.nan_to_num(y).ravel()
     working_residual = y - mu if family == "gaussian" else y / mu - 1
     precision = w / fit.dispersion
     if family == "poisson":
-        precision = w * mu / (1 + model.prior.nugget * w * mu)
+        precision = w * mu / (1 + prior.nugget * w * mu)
     covariance = np.linalg.inv(np.diag(precision) + penalty)
     newton_step = covariance @ (precision * working_residual - penalty @ fit.coef.ravel())
     assert_allclose(eta, fit.coef.ravel() + fit.intercept)

@@ -1,0 +1,114 @@
+"""The candidate that wins most often: a stationary Gaussian field with a learned spectrum."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from glampen._base import Array
+from glampen._families.family import Family, NegativeBinomial
+from glampen._fill.panel import Panel
+from glampen._fill.protocol import Candidate, Noise, Prediction, Predictor, Report
+from glampen._runtime import Tick
+from glampen._spectral.draws import field_errors, field_variances
+from glampen._spectral.findings import describe_spectrum, marginal_spectra
+from glampen._spectral.model import TOL, Solved, SpectralModel, estimate_spectrum
+from glampen._storable import storable
+
+_LEAST_NB_DISPERSION = 1e-6
+_TRIAL_TOL = 0.02  # posterior deviations
+_FIELD = "the field at the end of learning"
+
+
+@storable("spectrum_predictor")
+@dataclass(eq=False)
+class SpectrumPredictor(Predictor):
+    """Kriging with a known spectrum."""
+
+    model: SpectralModel
+    seed: int
+    df_per_cell: float
+    steps: int
+    iterations: int
+    found: str
+    settled: bool = True
+
+    @property
+    def label(self) -> str:
+        return "the spectrum"
+
+    def findings(self) -> dict[str, object]:
+        return {"penalty": f"spectral, learned in {self.steps} steps", "found": self.found}
+
+    def solve(self, data: Panel) -> Solved:
+        """In a trial it predicts from the very panel that it learned from, and so has a start."""
+        start = data.once((self, _FIELD), lambda: None)
+        model = self.model
+        if start is not None and model.tol >= TOL:
+            model = dataclasses.replace(model, tol=max(model.tol, _TRIAL_TOL))
+        return data.once(self, lambda: model.solve(data.cells, data.lattice, start))
+
+    def _noise(self, family: Family) -> Noise:
+        scaling, nugget = self.model.scaling, self.model.parameters.nugget
+        if scaling.dispersion_per_nugget is not None:
+            return Noise(family, scaling.dispersion_per_nugget * nugget)
+        if isinstance(family, NegativeBinomial) and family.dispersion is None:
+            return Noise(NegativeBinomial(family.link, max(nugget, _LEAST_NB_DISPERSION)), 1.0)
+        return Noise(family, 1.0, nugget if scaling.has_nugget else 0.0)
+
+    def predict(self, data: Panel) -> Prediction:
+        solved = self.solve(data)
+        lattice, posterior, outcome = solved
+        level, scale = self.model.scaling.level, self.model.scaling.scale
+
+        def variance() -> Array:
+            return data.from_nodes(scale * np.sqrt(field_variances(solved, self.seed))) ** 2
+
+        def errors(count: int, seed: int) -> Iterator[Array]:
+            return (data.from_nodes(scale * draw) for draw in field_errors(solved, count, seed))
+
+        report = Report(
+            df=self.df_per_cell * np.count_nonzero(data.observed),
+            roughness=float(np.sum(posterior.prior.variances * posterior.duals**2)),
+            steps=self.steps + outcome.steps,
+            iterations=self.iterations + outcome.iterations,
+            residual=outcome.residual,
+            converged=outcome.converged,
+        )
+        mean = data.from_nodes(level + scale * posterior.field[0][lattice.inside].astype(float))
+        return Prediction(mean, self._noise(data.family), variance, errors, report)
+
+
+@dataclass(frozen=True)
+class Spectrum(Candidate):
+    tol: float
+    seed: int
+    tick: Tick
+
+    def learn(self, data: Panel, start: SpectrumPredictor | None = None) -> SpectrumPredictor:
+        model, learned = estimate_spectrum(
+            data.cells,
+            data.lattice,
+            data.family,
+            self.tol,
+            self.seed,
+            self.tick,
+            None if start is None else start.model,
+        )
+        posterior = learned.posterior
+        spectra = marginal_spectra(posterior.prior, model.scaling.scale, data.lattice)
+        names = data.names or [f"axis{number}" for number in range(len(data.shape))]
+        predictor = SpectrumPredictor(
+            model,
+            self.seed,
+            df_per_cell=min(learned.df / int(np.count_nonzero(data.observed)), 1.0),
+            steps=learned.steps,
+            iterations=learned.iterations,
+            found=describe_spectrum(spectra, posterior.field[0], names),
+            settled=learned.settled,
+        )
+        data.once((predictor, _FIELD), lambda: posterior.field)
+        return predictor

@@ -1,0 +1,191 @@
+"""The data that candidates see: one array on a lattice, perhaps with an axis of variables."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from glampen._base import Array, CellValues, T, cached_property, is_lazy, reals
+from glampen._containers.labels import Labelled, Labels
+from glampen._containers.lazy import like_chunks
+from glampen._data.cells import Cells, RawCells, clean
+from glampen._data.observations import Observations
+from glampen._designs.basis import basis_matrix
+from glampen._families.family import Family
+from glampen._families.unit_loss import unit_loss
+from glampen._psplines.axes import AxisOptions
+from glampen._spectral.lattice import LatticeAxis, lattice_axis
+from glampen._tensor.kronecker import along_axis
+
+
+def take(array: CellValues, axis: int, rows: Array) -> CellValues:
+    """Some rows along one axis; a view, if they are consecutive."""
+    is_run = len(rows) > 0 and (np.diff(rows) == 1).all()
+    return array[(slice(None),) * axis + (slice(rows[0], rows[-1] + 1) if is_run else rows,)]
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """An array with holes, its family, and its axes.
+
+    `weights`, `offset` and `exposure` have as many axes as `y`, and broadcast against it. In memory
+    `y` has been checked, and is NaN wherever a cell is missing, for whatever reason.
+    """
+
+    y: CellValues
+    weights: CellValues | None
+    offset: CellValues | None
+    exposure: CellValues | None
+    family: Family
+    axes: tuple[AxisOptions, ...]
+    lattice: tuple[LatticeAxis, ...]
+    names: tuple[str, ...]  # of the axes; empty if they have none
+    variable_axis: int | None = None
+    wants_nodes: bool = False  # whether predictions are for the lattice's nodes, or for the cells
+
+    @classmethod
+    def of(
+        cls, given: Observations, axes: tuple[AxisOptions, ...], lattice: tuple[LatticeAxis, ...]
+    ) -> Panel:
+        def spread(name: str, values: Any) -> CellValues | None:
+            if values is None:
+                return None
+            if name == "weights" and np.ma.is_masked(values):
+                values = np.ma.filled(values, 0)
+            if is_lazy(values):
+                values = values.map_blocks(lambda block: reals(name, block), meta=np.empty(0))
+            else:
+                values = reals(name, values)
+            return values[(None,) * (len(given.shape) - values.ndim)]
+
+        y, *others = map(spread, RawCells._fields, given.raw)
+        assert y is not None
+        y = like_chunks(y, given.chunks) if given.lazy else np.where(given.data.observed, y, np.nan)
+        weights, offset, exposure = others
+        return cls(y, weights, offset, exposure, given.family, axes, lattice, given.names)
+
+    @property
+    def raw(self) -> RawCells:
+        return RawCells(self.y, self.weights, self.offset, self.exposure)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.y.shape
+
+    @property
+    def is_lazy(self) -> bool:
+        return is_lazy(self.y)
+
+    @property
+    def is_gaussian(self) -> bool:
+        """With the identity link, so that the linear predictor is in the units of y."""
+        return unit_loss(self.family).is_quadratic
+
+    @property
+    def ordered_axes(self) -> list[int]:
+        return [number for number, axis in enumerate(self.lattice) if axis.kind == "ordered"]
+
+    @cached_property
+    def observed(self) -> CellValues:
+        return ~np.isnan(self.y)
+
+    @cached_property
+    def cells(self) -> Cells:
+        return clean(self.raw, self.family, (0,) * len(self.shape)).cells
+
+    @cached_property
+    def observations(self) -> Observations:
+        labels = Labels(self.names, [None] * len(self.shape))
+        y = Labelled(self.y, labels) if self.names else self.y
+        return Observations(y, self.family, self.weights, self.offset, self.exposure)
+
+    def replace(self, **changes: Any) -> Panel:
+        return dataclasses.replace(self, **changes)
+
+    def map(self, function: Callable[[CellValues], CellValues]) -> Panel:
+        """With the function applied to y and to each array that goes with it."""
+        arrays = self.raw._asdict().items()
+        return self.replace(**{k: None if v is None else function(v) for k, v in arrays})
+
+    def checked(self, origin: tuple[int, ...]) -> Panel:
+        """Of a part that was just read, whose first cell has this index in the whole array."""
+        cells, faults = clean(self.raw, self.family, origin)
+        faults.report()
+        return self.without(~cells.observed)
+
+    def without(self, hidden: Array) -> Panel:
+        """With these cells missing too. Nothing is left of their values."""
+        return self.replace(y=np.where(hidden, np.nan, self.y))
+
+    def rows(self, axis: int, rows: Array) -> Panel:
+        """The arrays cut down along one axis. Its coordinates are left to `with_axis`."""
+        length = self.shape[axis]
+        return self.map(lambda a: take(a, axis, rows) if a.shape[axis] == length else a)
+
+    def with_axis(self, axis: int, options: AxisOptions, lattice: LatticeAxis) -> Panel:
+        return self.replace(
+            axes=(*self.axes[:axis], options, *self.axes[axis + 1 :]),
+            lattice=(*self.lattice[:axis], lattice, *self.lattice[axis + 1 :]),
+        )
+
+    def with_variables(self, axis: int) -> Panel:
+        """Each row along this axis becomes a category, and node k is row k."""
+        labels = np.char.zfill(np.arange(self.shape[axis]).astype(str), 9)
+        options = self.axes[axis]._replace(coords=labels)
+        return self.with_axis(axis, options, lattice_axis(labels, None, None)).replace(
+            variable_axis=axis
+        )
+
+    def along(self, axis: int | None, values: Array) -> Array:
+        """A value for each level of one axis, shaped to broadcast against the cells."""
+        return values.reshape([-1 if number == axis else 1 for number in range(len(self.shape))])
+
+    @property
+    def wanted_shape(self) -> tuple[int, ...]:
+        """That of a prediction."""
+        return tuple(axis.length for axis in self.lattice) if self.wants_nodes else self.shape
+
+    def to_cells(self, at_nodes: Array) -> Array:
+        """Values at the nodes, interpolated to the cells."""
+        for number, axis in enumerate(self.lattice):
+            if axis.is_exact:
+                at_nodes = take(at_nodes, number, axis.node)
+            else:
+                at_nodes = along_axis(basis_matrix(axis.basis), at_nodes, number)
+        return at_nodes
+
+    def from_nodes(self, at_nodes: Array) -> Array:
+        """Values at the nodes, where predictions are wanted."""
+        return at_nodes if self.wants_nodes else self.to_cells(at_nodes)
+
+    def node_sums(self, values: Array) -> Array:
+        """For each node, the sum over the cells that lie at it."""
+        for number, axis in enumerate(self.lattice):
+            if not np.array_equal(axis.node, np.arange(axis.length)):
+                selection = sparse.eye_array(axis.length, format="csr")[axis.node]
+                values = along_axis(selection.T, values, number)
+        return values
+
+    @cached_property
+    def node_means(self) -> Array:
+        """For Gaussian data, the weighted mean of y less its offset at each node, or NaN."""
+        y, weights, offset, _ = self.cells
+        weights = np.ones(y.shape) if weights is None else weights
+        totals = self.node_sums(weights)
+        sums = self.node_sums(weights * (y if offset is None else y - offset))
+        return np.divide(sums, totals, out=np.full(totals.shape, np.nan), where=totals > 0)
+
+    @cached_property
+    def _results(self) -> dict[Hashable, Any]:
+        return {}
+
+    def once(self, key: Hashable, compute: Callable[[], T]) -> T:
+        """A result for these data that several candidates need."""
+        if key not in self._results:
+            self._results[key] = compute()
+        return self._results[key]

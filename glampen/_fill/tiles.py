@@ -1,0 +1,216 @@
+"""Large arrays in overlapping tiles: learning from one of them, and predicting each in turn."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import uuid
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from glampen._axes.coordinates import as_labels
+from glampen._base import Array, CellValues, DaskArray, Slices, cached_property, optional
+from glampen._fill.panel import Panel, take
+from glampen._fill.scales import computed
+from glampen._runtime import thread_limit
+from glampen._spectral.lattice import LatticeAxis
+
+MOST_NODES_WHOLE = 4_000_000
+TILE_NODES = 2_000_000
+_OVERLAP = 1 / 12  # of a tile's length, on either side
+_TILES_READ = 6  # to find a well observed one
+
+# From a panel in memory and the tile's number to some arrays of its cells, on a leading axis.
+TileFunction: TypeAlias = Callable[[Panel, int], Array]
+
+
+class Window(NamedTuple):
+    """A tile along one axis."""
+
+    nodes: slice
+    core: slice  # the nodes whose results it supplies
+    rows: Array  # those of the data that lie in it
+    core_rows: Array  # those in the core, counted among its own rows
+
+
+def _tile_shape(axes: Sequence[LatticeAxis]) -> list[int]:
+    """The longest ordered axes, cut to one length. Cycles and categories stay whole."""
+    shape = [axis.length for axis in axes]
+    if math.prod(shape) <= MOST_NODES_WHOLE:
+        return shape
+    longest = max(shape)
+    while math.prod(shape) > TILE_NODES and longest > 1 / _OVERLAP:
+        longest = int(0.98 * longest)
+        shape = [min(n, longest) if axis.kind == "ordered" else n for axis, n in zip(axes, shape)]
+    return shape
+
+
+def _windows(axis: LatticeAxis, length: int) -> list[Window]:
+    stride = length - 2 * round(_OVERLAP * length)
+    count = math.ceil((axis.length - length) / stride) + 1
+    starts = np.round(np.linspace(0, axis.length - length, count)).astype(int)
+    cuts = [0, *((starts[1:] + starts[:-1] + length) // 2).tolist(), axis.length]
+    windows = []
+    for start, low, high in zip(starts.tolist(), cuts, cuts[1:]):
+        rows = np.flatnonzero((axis.node >= start) & (axis.node < start + length))
+        in_core = np.flatnonzero((axis.node[rows] >= low) & (axis.node[rows] < high))
+        windows.append(Window(slice(start, start + length), slice(low, high), rows, in_core))
+    return windows
+
+
+def _take_all(array: CellValues, rows: Sequence[Array]) -> CellValues:
+    """Some rows along each of the last axes."""
+    for axis, some in enumerate(rows, start=array.ndim - len(rows)):
+        array = take(array, axis, some)
+    return array
+
+
+class Tile(NamedTuple):
+    windows: tuple[Window, ...]
+
+    @property
+    def rows(self) -> list[Array]:
+        return [window.rows for window in self.windows]
+
+    @property
+    def has_rows(self) -> bool:
+        return all(len(window.rows) for window in self.windows)
+
+    @property
+    def core(self) -> Slices:
+        """Among the nodes of the whole lattice."""
+        return tuple(window.core for window in self.windows)
+
+    @property
+    def inner_core(self) -> Slices:
+        """Among the tile's own nodes."""
+        return tuple(
+            slice(core.start - nodes.start, core.stop - nodes.start)
+            for nodes, core, _, _ in self.windows
+        )
+
+    def cut(self, data: Panel) -> Panel:
+        """The tile's part of the data. Where it has no rows it gets one, which is all missing."""
+        for number, (window, axis) in enumerate(zip(self.windows, data.lattice)):
+            if window.nodes.stop - window.nodes.start < axis.length:
+                rows = window.rows if len(window.rows) else np.zeros(1, int)
+                coords = as_labels(data.axes[number].coords)[rows]
+                options = data.axes[number]._replace(coords=coords, domain=None)
+                data = data.rows(number, rows).with_axis(
+                    number, options, axis.part(window.nodes, rows)
+                )
+        return data if self.has_rows else data.without(np.array(True))
+
+    def loaded(self, part: Panel, *arrays: Array | None) -> Panel:
+        """A part that was cut from lazy data, with its `arrays` now that they have been read."""
+        in_memory = part.replace(**dict(zip(part.raw._fields, arrays)))
+        return in_memory.checked(tuple(int(rows[0]) for rows in self.rows))
+
+    def read(self, data: Panel) -> Panel:
+        part = self.cut(data)
+        return self.loaded(part, *computed(*part.raw)) if data.is_lazy else part
+
+
+class Tiling:
+    """Windows of one shape that cover a lattice. Up to `MOST_NODES_WHOLE` there is only one."""
+
+    def __init__(self, axes: Sequence[LatticeAxis]) -> None:
+        self.windows = list(map(_windows, axes, _tile_shape(axes)))
+        self.tiles = list(map(Tile, itertools.product(*self.windows)))
+
+
+class Sample:
+    """What candidates learn from: the whole array, or the best observed of a few random tiles.
+
+    It is read when it is first needed. `wanted` marks the holes that are to be filled.
+    """
+
+    def __init__(self, whole: Panel, wanted: CellValues, seed: int) -> None:
+        self._whole = whole
+        self._wanted = wanted
+        self._seed = seed
+        self._tiles = Tiling(whole.lattice).tiles
+        self.is_whole = len(self._tiles) == 1
+
+    @cached_property
+    def _best(self) -> tuple[Tile, Panel]:
+        order = np.random.default_rng(self._seed).permutation(len(self._tiles))
+        tiles = (self._tiles[number] for number in order if self._tiles[number].has_rows)
+        read = ((tile, tile.read(self._whole)) for tile in tiles)
+        observed = (pair for pair in read if pair[1].observed.any())
+        some = itertools.islice(observed, _TILES_READ)
+        best = max(some, key=lambda pair: np.count_nonzero(pair[1].observed), default=None)
+        if best is None:
+            raise ValueError("no cell is observed: each is NaN or has zero weight or exposure")
+        return best
+
+    @property
+    def data(self) -> Panel:
+        return self._best[1]
+
+    @property
+    def wanted(self) -> Array:
+        return computed(_take_all(self._wanted, self._best[0].rows))[0]
+
+    def with_variables(self, axis: int) -> Sample:
+        """With this axis as one of variables. Such an axis is never cut."""
+        sample = Sample(self._whole.with_variables(axis), self._wanted, self._seed)
+        if "_best" in vars(self) and self.data.shape[axis] == self._whole.shape[axis]:
+            sample._best = self._best[0], self.data.with_variables(axis)
+        return sample
+
+
+def _core_results(
+    function: TileFunction, tile: Tile, number: int, part: Panel, *arrays: Array | None
+) -> Array:
+    """One task of Dask's."""
+    with thread_limit(1):  # Dask has threads of its own
+        results = function(tile.loaded(part, *arrays), number)
+    return _take_all(results, [window.core_rows for window in tile.windows])
+
+
+def _lazily(function: TileFunction, count: int, data: Panel, tiling: Tiling) -> DaskArray:
+    dask, da = optional("dask", "dask"), optional("dask.array", "dask")
+
+    def opaque(value: object) -> object:
+        """Dask is neither to search nor to hash it."""
+        return dask.delayed(value, name=f"glampen-{uuid.uuid4().hex}", traverse=False)
+
+    shared = opaque(function)
+    blocks = np.empty(len(tiling.tiles), object)
+    for number, tile in enumerate(tiling.tiles):
+        shape = (count, *(len(window.core_rows) for window in tile.windows))
+        if 0 in shape:
+            blocks[number] = da.empty(shape)
+            continue
+        part = tile.cut(data)
+        without_arrays = part.map(lambda _: np.zeros(0))
+        task = dask.delayed(_core_results)(
+            shared, opaque(tile), number, opaque(without_arrays), *part.raw
+        )
+        blocks[number] = da.from_delayed(task, shape, float)
+    joined = da.block(blocks.reshape(list(map(len, tiling.windows))).tolist())
+    supplied = [
+        np.concatenate([window.rows[window.core_rows] for window in windows])
+        for windows in tiling.windows
+    ]
+    in_order = _take_all(joined, [np.argsort(rows) for rows in supplied])
+    return da.rechunk(in_order, (1, *data.observations.chunks))
+
+
+def by_tile(function: TileFunction, count: int, data: Panel) -> CellValues:
+    """The function's `count` arrays for all the cells, shaped (count, *cells); lazy if they are."""
+    tiling = Tiling(data.lattice)
+    if data.is_lazy:
+        return _lazily(function, count, data, tiling)
+    if len(tiling.tiles) == 1:
+        return function(data, 0)
+    results = np.empty((count, *data.shape))
+    for number, tile in enumerate(tiling.tiles):
+        core = [window.core_rows for window in tile.windows]
+        if all(map(len, core)):
+            places = np.ix_(np.arange(count), *(rows[k] for rows, k in zip(tile.rows, core)))
+            results[places] = _take_all(function(tile.cut(data), number), core)
+    return results
