@@ -21,7 +21,7 @@ from glampen._base import (
     optional,
     reals,
 )
-from glampen._containers.containers import container_on_a_grid
+from glampen._containers.parts import take_apart
 from glampen._drawing import (
     View,
     before_and_after,
@@ -144,7 +144,7 @@ def slices(
 
 
 def _cell_values(y: ArrayLike) -> Array:
-    values = container_on_a_grid(y).values
+    values = take_apart(y).single().values
     return reals("y", values.compute() if is_lazy(values) else values)
 
 
@@ -196,7 +196,7 @@ def filled(
     """
     values, after = _cell_values(y), _cell_values(filler.fill(y, **options))
     estimates = np.where(np.isnan(values) | (values != after), after, np.nan)
-    labels, shape, state = container_on_a_grid(y).labels, values.shape, state_of(filler)
+    labels, shape, state = take_apart(y).single().labels, values.shape, state_of(filler)
     names = labels.names if labels else tuple(f"axis {j}" for j in range(len(shape)))
     given = labels.coords if labels else [None] * len(shape)
     coords = [np.arange(n) if x is None else x for x, n in zip(given, shape)]

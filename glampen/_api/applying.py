@@ -2,23 +2,37 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+import dataclasses
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from glampen._api.learning import SIDE_ARRAYS, FillerState, read_arguments, warn_of_empty_variables
+from glampen._api.learning import read_arguments
 from glampen._api.options import read_coords
-from glampen._axes.coordinates import Period
-from glampen._base import Array, CellValues, PerAxis, is_lazy, warn
+from glampen._api.state import FillerState
+from glampen._api.survey import keys_of, warn_of_codes
+from glampen._api.wishes import SIDE_ARRAYS, Part
+from glampen._base import Array, CellValues, is_lazy, warn
 from glampen._containers.containers import Container
-from glampen._containers.gaps import holes_to_fill
+from glampen._containers.gaps import Extent, NamedCoordinates, holes_to_fill
 from glampen._data.observations import Observations
+from glampen._fill import monotone
+from glampen._fill.cautions import extension, warn_of_long_extensions, warn_of_unseen_phases
 from glampen._fill.estimates import Estimates
+from glampen._fill.kinds.classes import Classes
+from glampen._fill.kinds.codes import likely_codes
 from glampen._fill.layout import axis_order, listed, variable_order
 from glampen._fill.panel import Panel, take
 from glampen._fill.scales import other_axes
+from glampen._fill.variables import Variables, cells_of
+
+
+class Asked(NamedTuple):
+    """Besides the means: the limits of intervals at a `level`, and some `draws`."""
+
+    level: float | None = None
+    draws: int = 0
+    seed: int = 0
 
 
 class Filling(NamedTuple):
@@ -26,6 +40,7 @@ class Filling(NamedTuple):
 
     holes: CellValues  # those that are to be filled
     estimates: CellValues  # on a leading axis: the means, then any limits, then any draws
+    beyond: int = 0  # how many holes lie before the first value of their series or after its last
 
 
 class Arrangement(NamedTuple):
@@ -50,16 +65,13 @@ class Arrangement(NamedTuple):
 
 
 def wanted_holes(
-    container: Container,
-    given: Observations,
-    where: ArrayLike | None,
-    max_gap: PerAxis[int | Period] | None,
+    container: Container, given: Observations, extent: Extent, axes: NamedCoordinates
 ) -> CellValues:
-    """The cells that are missing or have weight zero, as far as `where` and `max_gap` allow."""
+    """The cells that are missing or have weight zero, as far as the `extent` allows."""
     missing, weights = container.missing(), given.raw.weights
     if weights is not None:
         missing = missing | (weights == 0 if is_lazy(weights) else ~(np.ma.filled(weights, 0) > 0))
-    return holes_to_fill(container, missing, where, max_gap)
+    return holes_to_fill(container, missing, extent, axes)
 
 
 def _check_side_arrays(state: FillerState, given: Observations) -> None:
@@ -74,13 +86,15 @@ def _check_side_arrays(state: FillerState, given: Observations) -> None:
 
 
 def _arrangement(
-    state: FillerState, given: Observations, coords: list[Array | None]
+    state: FillerState, container: Container, given: Observations, coords: list[Array | None]
 ) -> Arrangement:
     axes = axis_order([axis.name for axis in state.axes], given.names, len(given.shape))
     if state.variable_axis is None:
         return Arrangement(axes)
     theirs = axes[state.variable_axis]
     names = None if given.labels is None else given.labels.level_names(theirs)
+    if container.listing_axis == theirs and coords[theirs] is not None:
+        names = [str(each.name) for each in container.descriptions()]
     if names is None and (labels := coords[theirs]) is not None:
         names = list(map(str, labels))
     count = state.axes[state.variable_axis].length
@@ -88,34 +102,69 @@ def _arrangement(
     return Arrangement(axes, state.variable_axis, variables)
 
 
-def match(
-    state: FillerState, container: Container, y: Any, keywords: Mapping[str, Any]
-) -> tuple[Observations, Panel, Arrangement]:
-    """New data: as given, and on the filler's axes. `keywords` are their coords and side arrays."""
-    given, options = read_arguments("fill", container, y, {**keywords, "family": state.family})
+def _with_new_codes(state: FillerState, data: Panel) -> FillerState:
+    """New data may have codes for "missing" of their own, and classes that the filler never saw."""
+    members, found, unknown = [], [], []
+    for number, (variable, name) in enumerate(zip(state.variables.members, state.names())):
+        cells = cells_of(data.y, state.variable_axis, number)
+        values = cells[~np.isnan(cells)]
+        found.append(
+            np.union1d(likely_codes(values), np.intersect1d(variable.codes, values)).tolist()
+        )
+        members.append(dataclasses.replace(variable, codes=found[-1]))
+        if (
+            isinstance(variable, Classes)
+            and not np.isin(values, [*variable.values, *found[-1]]).all()
+        ):
+            unknown.append(name)
+    warn_of_codes(found, state.names())
+    if unknown:
+        warn(f"{listed(unknown)} has classes that the filler never saw; no hole gets one of them")
+    return dataclasses.replace(state, variables=Variables(members, state.variable_axis))
+
+
+def apply_state(state: FillerState, part: Part, asked: Asked) -> Filling:
+    """To new data. Their options replace those that the filler remembers."""
+    container, wishes = part.container, part.wishes
+    given, options = read_arguments("fill", container, {**part.keywords, "family": state.family})
     _check_side_arrays(state, given)
     coords = read_coords(given, options.coords)
-    arrangement = _arrangement(state, given, coords)
-    if state.variable_axis is not None:  # their names have been dealt with
-        coords[arrangement.axes[state.variable_axis]] = None
-    matched = [
-        known.matched(coords[theirs], given.shape[theirs], theirs)
-        for known, theirs in zip(state.axes, arrangement.axes)
-    ]
-    axes, lattice = zip(*matched)
-    data = Panel.of(given, axes, lattice).map(arrangement.forward)
-    if not data.is_lazy and not data.observed.any():
-        raise ValueError("no cell is observed: each is NaN or has zero weight or exposure")
+    arrangement = _arrangement(state, container, given, coords)
+    ours = np.argsort(arrangement.axes)
+    where, max_gap, inside = part.extent
+    extent = Extent(
+        where,
+        [state.max_gap[j] for j in ours] if max_gap is None else max_gap,
+        [arrangement.axes[j] for j in state.inside] if inside is None else inside,
+    )
+    holes = wanted_holes(container, given, extent, NamedCoordinates(given.names, list(coords)))
+
+    if (axis := state.variable_axis) is not None:  # their names have been dealt with
+        coords[arrangement.axes[axis]] = None
+    pairs = zip(state.axes, arrangement.axes)
+    axes, lattice = zip(*(known.matched(coords[j], given.shape[j], j) for known, j in pairs))
     names = tuple(given.names[j] for j in arrangement.axes) if given.names else ()
-    return given, data.replace(names=names, variable_axis=state.variable_axis), arrangement
+    data = Panel.of(given, axes, lattice).map(arrangement.forward)
+    data = data.replace(names=names, variable_axis=axis)
+    if not data.is_lazy:
+        if not data.observed.any():
+            raise ValueError("no cell is observed: each is NaN or has zero weight or exposure")
+        state = _with_new_codes(state, data)
+    if wishes.only is not None:
+        keys = keys_of(state.name, state.variable_names, None if axis is None else data.shape[axis])
+        wishes.check_names([key for some in keys for key in some])
+        state = dataclasses.replace(state, is_included=np.array(list(map(wishes.includes, keys))))
+    return estimate_holes(state, data, holes, asked, arrangement)
 
 
-def _without_empty_variables(state: FillerState, data: Panel, holes: CellValues) -> CellValues:
-    if (variables := state.model.variables) is None:
-        return holes
-    others = other_axes(data, state.variable_axis)
-    warn_of_empty_variables(state, True if is_lazy(holes) else np.asarray(holes.any(axis=others)))
-    return holes & ~data.along(state.variable_axis, variables.is_empty)
+def _of_variables_to_fill(state: FillerState, data: Panel, holes: CellValues) -> CellValues:
+    axis = state.variable_axis
+    holes = holes & data.along(axis, state.is_included)
+    among = (
+        state.is_included if is_lazy(holes) else np.asarray(holes.any(axis=other_axes(data, axis)))
+    )
+    state.warn_of_empty_variables(among)
+    return holes & ~data.along(axis, state.is_empty)
 
 
 def _without_empty_series(data: Panel, holes: CellValues) -> CellValues:
@@ -132,13 +181,14 @@ def _without_empty_series(data: Panel, holes: CellValues) -> CellValues:
     return holes & ~is_empty
 
 
-def _warn_of_lost_constants(state: FillerState, data: Panel) -> None:
-    if (variables := state.model.variables) is None or data.is_lazy or data.offset is not None:
+def _warn_of_lost_constants(state: FillerState, channels: Panel) -> None:
+    if state.model.channels is None or channels.offset is not None:
         return
-    scales = variables.scales
-    differs = data.observed & (data.y != data.along(scales.axis, scales.centres))
-    has_changed = (scales.deviations == 0) & differs.any(axis=other_axes(data, scales.axis))
-    if names := [name for name, changed in zip(state.names(), has_changed) if changed]:
+    scales = state.model.channels.scales
+    differs = channels.observed & (channels.y != channels.along(scales.axis, scales.centres))
+    has_changed = (scales.deviations == 0) & differs.any(axis=other_axes(channels, scales.axis))
+    owners = np.unique(state.variables.owners[has_changed])
+    if names := [state.names()[number] for number in owners]:
         warn(
             f"{listed(names)} had a single value when the filler was learned, and is filled with "
             "that; learn again from data in which it varies"
@@ -149,16 +199,25 @@ def estimate_holes(
     state: FillerState,
     data: Panel,
     holes: CellValues,
-    estimates: Estimates,
+    asked: Asked,
     arrangement: Arrangement | None = None,
 ) -> Filling:
     """`data` are on the filler's axes, and `holes` on the user's."""
     arrangement = arrangement or Arrangement(list(range(len(data.shape))))
-    holes = _without_empty_variables(state, data, arrangement.forward(holes))
-    holes = _without_empty_series(data, holes)
-    _warn_of_lost_constants(state, data)
-    if is_lazy(holes) or data.is_lazy or holes.any():
-        values = estimates.of(data)
-    else:
+    holes = _without_empty_series(
+        data, _of_variables_to_fill(state, data, arrangement.forward(holes))
+    )
+    estimates, beyond = Estimates(state.model, *asked), 0
+    is_in_memory = not (is_lazy(holes) or data.is_lazy)
+    if is_in_memory and not holes.any():
         values = np.broadcast_to(0.0, (estimates.count, *data.shape))
-    return Filling(arrangement.back(holes[None])[0], arrangement.back(values))
+    else:
+        channels = state.variables.encode(data)
+        if is_in_memory:
+            _warn_of_lost_constants(state, channels)
+            warn_of_long_extensions(data, holes, state.names())
+            warn_of_unseen_phases(data, holes, state.names())
+            beyond = int(extension(data, holes).counts.sum())
+        values = state.variables.decode(estimates.of(channels), data, estimates)
+        values = monotone.confined(values, data, state.monotone)
+    return Filling(arrangement.back(holes[None])[0], arrangement.back(values), beyond)

@@ -3,30 +3,30 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, TypeVar
+from typing import Any, TypeVar
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from glampen._api.applying import Filling, estimate_holes, match, wanted_holes
-from glampen._api.learning import FillerState, Request
-from glampen._axes.coordinates import Coordinates, Period, as_times
-from glampen._base import AxisKey, PerAxis, integer, number, per_axis
-from glampen._containers.containers import Container, container_on_a_grid
+from glampen._api.applying import Asked, Filling, apply_state, wanted_holes
+from glampen._api.learning import Request
+from glampen._api.state import FillerState
+from glampen._api.wishes import SIDE_ARRAYS, Call, Part, read_call
+from glampen._axes.coordinates import Coordinates, as_times
+from glampen._base import Axes, PerAxis, integer, number
 from glampen._containers.filling import fill_holes, with_estimates
+from glampen._containers.gaps import Gap
+from glampen._containers.parts import Reading
 from glampen._families.family import describe
-from glampen._families.unit_loss import unit_loss
-from glampen._fill.estimates import Estimates
-from glampen._fill.summary import summary_lines
+from glampen._fill.layout import listed
 from glampen._results import storage
 from glampen._runtime import thread_limit
 from glampen._storable import TAGS, storable
 
-Grid = TypeVar("Grid", bound=ArrayLike)
+Grid = TypeVar("Grid")
 
-_OF_NEW_DATA = ("coords", "weights", "offset", "exposure")
+_OF_FILLING = ("where", "max_gap", "inside", "only", "step", "coords", *SIDE_ARRAYS, "threads")
 
 
 @storable("filler")
@@ -34,7 +34,7 @@ _OF_NEW_DATA = ("coords", "weights", "offset", "exposure")
 class Filler:
     """A way to fill holes that was learned from one array, and serves for others like it.
 
-    Make one with `Filler.learn`. It holds parameters and no data: the centre and scale of each
+    Make one with `Filler.learn`. It holds parameters and no data: the kind and scale of each
     variable, what each model has learned, and the models' weights. It fills new data from their own
     observed cells. They must have the same variables and the same step, but along an ordered axis
     they may start anywhere and have any length.
@@ -53,49 +53,41 @@ class Filler:
     True
     """
 
-    _state: FillerState
-    _max_gap: list[Any]  # for each of its axes: None, a number of cells or a time span
+    _states: list[FillerState]  # a Dataset has one for each set of dimensions
+    _axes: list[Any] | None  # these say how to read a table or a Dataset
+    _named: list[Any]
+    _classes: dict[str, list[Any]]
+    _columns: dict[str, str]  # the options that named a column
+    _step: Any
 
     @classmethod
-    def learn(
-        cls,
-        y: ArrayLike,
-        *,
-        where: ArrayLike | None = None,
-        max_gap: PerAxis[int | Period] | None = None,
-        variables: AxisKey | Literal[False] | None = None,
-        penalty: str = "auto",
-        **options: Any,
-    ) -> Filler:
+    def learn(cls, y: Any, **options: Any) -> Filler:
         """Learn how to fill data like these.
 
         Parameters
         ----------
-        y : array, masked array, DataArray, Series or DataFrame, shape (n1, ..., nd)
+        y : array, masked array, DataArray, Dataset or table, shape (n1, ..., nd)
             It need have no holes. If it has some, the models are judged on holes like those. Of a
             Dask array, what is needed is read at once.
-        where, max_gap : optional
-            As for `glampen.fill`. They say which holes matter. The filler remembers `max_gap`, but
-            `where` belongs to these data, so pass it again when you fill.
-        variables, penalty, **options
-            As for `glampen.fill`.
+        **options
+            Those of `glampen.fill`. The filler remembers them, but for arrays that belong to these
+            data, such as `where` and `weights`: pass those again when you fill.
 
         Returns
         -------
         Filler
         """
-        container = container_on_a_grid(y)
-        keywords = options | {"variables": variables, "penalty": penalty}
-        return learn_filler(
-            Request.read("learn", container, y, keywords), container, where, max_gap
-        )
+        return learn_filler(read_call(y, options), options)
 
     def fill(
         self,
         y: Grid,
         *,
         where: ArrayLike | None = None,
-        max_gap: PerAxis[int | Period] | None = None,
+        max_gap: PerAxis[Gap] | None = None,
+        inside: Axes | bool | None = None,
+        only: Sequence[Any] | None = None,
+        step: PerAxis[Gap | float] | None = None,
         coords: PerAxis[Coordinates] | None = None,
         weights: ArrayLike | None = None,
         offset: ArrayLike | None = None,
@@ -106,11 +98,11 @@ class Filler:
 
         Parameters
         ----------
-        y : array, masked array, DataArray, Series or DataFrame, shape (n1, ..., nd)
+        y : array, masked array, DataArray, Dataset or table, shape (n1, ..., nd)
             Axes and variables are matched by name if both have names, and otherwise by position.
             A Dask array gives a lazy result.
-        where, max_gap : optional
-            As for `glampen.fill`.
+        where, max_gap, inside, only, step : optional
+            As for `glampen.fill`. By default they are those that the filler was learned with.
         coords : list or dict of array_like, shapes (n_j,), optional
             By default those of `y`. Rows without coordinates are taken to be one step apart.
         weights, offset, exposure : array_like, optional
@@ -121,21 +113,15 @@ class Filler:
         -------
         Like `y`, in type, dtype and labels
         """
-        keywords: dict[str, Any] = {
-            "coords": coords,
-            "weights": weights,
-            "offset": offset,
-            "exposure": exposure,
-        }
-        keywords |= {"where": where, "max_gap": max_gap, "threads": threads}
-        return self._completed(y, keywords, Estimates(self._state.model))[0]
+        keywords = {name: value for name, value in locals().items() if name in _OF_FILLING}
+        return self._completed(y, keywords, Asked())[0]
 
     def interval(self, y: Grid, *, level: float = 0.95, **options: Any) -> tuple[Grid, Grid]:
         """Prediction intervals for the values that are missing.
 
         Parameters
         ----------
-        y : array, masked array, DataArray, Series or DataFrame, shape (n1, ..., nd)
+        y : array, masked array, DataArray, Dataset or table, shape (n1, ..., nd)
         level : float
             The share of the missing values that should lie between the limits.
         **options
@@ -145,9 +131,11 @@ class Filler:
         -------
         lower, upper : like `y`, in type, dtype and labels
             Each is `y` with that limit in its holes, so the two agree in the observed cells.
+            For an angle they are the ends of an arc, and for a class the least and the greatest
+            of the likely ones.
         """
         level = number("level", level, 0, 1, strict=True)
-        lower, upper = self._completed(y, options, Estimates(self._state.model, level), skip=1)
+        lower, upper = self._completed(y, options, Asked(level), skip=1)
         return lower, upper
 
     def sample(self, y: Grid, count: int, *, seed: int = 0, **options: Any) -> list[Grid]:
@@ -158,7 +146,7 @@ class Filler:
 
         Parameters
         ----------
-        y : array, masked array, DataArray, Series or DataFrame, shape (n1, ..., nd)
+        y : array, masked array, DataArray, Dataset or table, shape (n1, ..., nd)
         count : int
         seed : int
         **options
@@ -169,30 +157,23 @@ class Filler:
         list of `count` arrays like `y`, in type, dtype and labels
         """
         count, seed = integer("count", count, 1), integer("seed", seed, 0)
-        return self._completed(y, options, Estimates(self._state.model, None, count, seed), skip=1)
+        return self._completed(y, options, Asked(None, count, seed), skip=1)
 
     def _completed(
-        self, y: Any, keywords: Mapping[str, Any], estimates: Estimates, skip: int = 0
+        self, y: Any, keywords: Mapping[str, Any], asked: Asked, skip: int = 0
     ) -> list[Any]:
-        container = container_on_a_grid(y)
-        holes, values = apply_filler(self, container, y, keywords, estimates)
-        holes = with_estimates(holes, values[0])
-        return [fill_holes(container, holes, values[k]) for k in range(skip, estimates.count)]
+        call, fillings = apply_filler(self, y, keywords, asked)
+        layers = []
+        for part, (holes, values, _) in zip(call.parts, fillings):
+            holes = with_estimates(holes, values[0])
+            layers.append([fill_holes(part.container, holes, layer) for layer in values[skip:]])
+        return [call.whole.join(list(results)) for results in zip(*layers)]
 
     def summary(self) -> str:
-        """What was learned: the axes and cycles, and for each variable its scale, the models that
-        fill it with their weights, and its error in the trial holes."""
-        state = self._state
-        axes = [axis.describe() for j, axis in enumerate(state.axes) if j != state.variable_axis]
-        if state.variable_axis is not None:
-            axis = state.axes[state.variable_axis]
-            guessed = ", judging by the values" * state.are_variables_guessed
-            axes.append(f"{axis.name}: {axis.length:,} variables{guessed}")
-        is_gaussian = unit_loss(state.family).is_quadratic
-        lines = summary_lines(state.model, state.names() or ["values"], is_gaussian)
-        return "\n".join(
-            [f"Filler: {describe(state.family)}", f"  {'axes':<11}{'; '.join(axes)}", *lines]
-        )
+        """What was learned: the axes and cycles, and for each variable its kind, range and scale,
+        the models that fill it with their weights, and its error in the trial holes."""
+        lines = [line for state in self._states for line in state.summary()]
+        return "\n".join([f"Filler: {describe(self._states[0].family)}", *lines])
 
     def save(self, file: str | os.PathLike[str]) -> None:
         """Write the filler to an .npz file that `glampen.load` reads.
@@ -201,47 +182,75 @@ class Filler:
         ----------
         file : path
         """
-        if type(self._state.family) not in TAGS:
+        if type(self._states[0].family) not in TAGS:
             raise TypeError(
                 "a filler needs the code of your own family, which a file cannot hold; pickle it"
             )
         storage.save(self, file)
 
     def __repr__(self) -> str:
-        count = len(self._state.names()) or 1
-        return f"<Filler of {count} variable{'s' * (count > 1)}: {self._state.model.blend.label}>"
+        count = sum(len(state.names()) for state in self._states)
+        blends = "; ".join(state.model.blend.label for state in self._states)
+        return f"<Filler of {count} variable{'s' * (count > 1)}: {blends}>"
 
 
 def state_of(filler: Filler) -> FillerState:
-    return filler._state
+    """Of a filler that was learned on one array."""
+    if len(filler._states) > 1:
+        raise ValueError("the filler was learned on a Dataset whose variables have different axes")
+    return filler._states[0]
 
 
-def learn_filler(
-    request: Request,
-    container: Container,
-    where: ArrayLike | None,
-    max_gap: PerAxis[int | Period] | None,
-) -> Filler:
-    given = request.given
-    with thread_limit(request.options.threads):
-        state, _ = request.learn(wanted_holes(container, given, where, max_gap))
-    gaps = per_axis("max_gap", max_gap, len(given.shape), given.names)
-    return Filler(
-        state, [gap if gap is None or as_times(gap) is None else as_times(gap) for gap in gaps]
+def _storable_step(step: Any) -> Any:
+    if isinstance(step, Mapping):
+        return {axis: _storable_step(each) for axis, each in step.items()}
+    if isinstance(step, list | tuple):
+        return list(map(_storable_step, step))
+    return step if step is None or as_times(step) is None else as_times(step)
+
+
+def learn_filler(call: Call, keywords: Mapping[str, Any]) -> Filler:
+    states: list[FillerState] = []
+    classes: dict[str, list[Any]] = {}
+    for part in call.parts:
+        request = Request.read("learn", part)
+        with thread_limit(request.options.threads):
+            holes = wanted_holes(
+                part.container, request.given, part.extent, request.named_coordinates
+            )
+            states.append(request.learn(holes)[0])
+        described = part.container.descriptions()
+        classes |= {str(each.name): each.categories for each in described if each.categories}
+    reading = call.reading
+    columns = {
+        name: keywords[name]
+        for name in ("where", *SIDE_ARRAYS)
+        if isinstance(keywords.get(name), str)
+    }
+    axes = None if reading.axes is None else list(reading.axes)
+    return Filler(states, axes, list(reading.named), classes, columns, _storable_step(reading.step))
+
+
+def _state_for(part: Part, states: Sequence[FillerState]) -> FillerState:
+    names = {str(each.name) for each in part.container.descriptions()}
+    for state in states:
+        if len(states) == 1 or names & {*state.names(), state.name}:
+            return state
+    raise ValueError(
+        f"the filler was learned on other variables: it does not know {listed(sorted(names))}"
     )
 
 
 def apply_filler(
-    filler: Filler, container: Container, y: Any, keywords: Mapping[str, Any], estimates: Estimates
-) -> Filling:
+    filler: Filler, y: Any, keywords: Mapping[str, Any], asked: Asked
+) -> tuple[Call, list[Filling]]:
     """`keywords` are those of `Filler.fill`."""
-    if unknown := keywords.keys() - {*_OF_NEW_DATA, "where", "max_gap", "threads"}:
+    if unknown := keywords.keys() - {*_OF_FILLING}:
         raise TypeError(f"a filler takes no option {min(unknown)!r}; see Filler.fill")
+    given = {name: value for name, value in keywords.items() if value is not None}
+    learned = Reading(filler._axes, None, filler._named, (), filler._classes)
+    call = read_call(y, {"step": filler._step, **filler._columns, **given}, learned)
     with thread_limit(keywords.get("threads")):
-        described = {name: keywords.get(name) for name in _OF_NEW_DATA}
-        given, data, arrangement = match(filler._state, container, y, described)
-        max_gap = keywords.get("max_gap")
-        if max_gap is None:
-            max_gap = [filler._max_gap[ours] for ours in np.argsort(arrangement.axes)]
-        holes = wanted_holes(container, given, keywords.get("where"), max_gap)
-        return estimate_holes(filler._state, data, holes, estimates, arrangement)
+        return call, [
+            apply_state(_state_for(part, filler._states), part, asked) for part in call.parts
+        ]

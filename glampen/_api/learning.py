@@ -2,90 +2,97 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from glampen._api.labelled import take_labels_off
 from glampen._api.options import Options, read_coords, read_settings
-from glampen._base import Array, CellValues, axis_number, cached_property, per_axis, warn
+from glampen._api.state import FillerState, shown_names
+from glampen._api.survey import Facts, keys_of, read_variables, warn_of_codes, warn_of_doubts
+from glampen._api.wishes import SIDE_ARRAYS, Part, Wishes
+from glampen._axes.coordinates import as_times
+from glampen._base import Array, CellValues, axis_number, cached_property, is_lazy, per_axis
 from glampen._containers.containers import Container
+from glampen._containers.gaps import Extent, NamedCoordinates, gaps_by_axis, inside_axes
+from glampen._containers.labels import Labelled
+from glampen._containers.tables import TableContainer
 from glampen._data.observations import Observations
-from glampen._families.family import Family
-from glampen._fill.layout import KnownAxis, lattice_of, listed
-from glampen._fill.model import FillModel, learn_model
+from glampen._fill.cautions import extension
+from glampen._fill.kinds.numbers import Continuous
+from glampen._fill.layout import KnownAxis, lattice_of
+from glampen._fill.model import learn_model
 from glampen._fill.panel import Panel
+from glampen._fill.scales import other_axes
 from glampen._fill.tiles import Sample
 from glampen._fill.variable_axis import Hints, find_variable_axis
-from glampen._smooth.settings import Settings
-from glampen._storable import storable
+from glampen._fill.variables import Variables
+from glampen._smooth.settings import Settings, plain_monotone
 
-SIDE_ARRAYS = ("weights", "offset", "exposure")
 _OF_A_CURVE = ("n_basis", "knots", "order", "lam")
 
 
-@storable("filler_state")
-@dataclass(eq=False)
-class FillerState:
-    """A model, and what it takes to apply it to other data."""
-
-    model: FillModel
-    family: Family
-    axes: list[KnownAxis]
-    variable_axis: int | None
-    variable_names: list[str] | None  # None if they are only numbered
-    are_variables_guessed: bool  # from the values, where the container did not say
-    side_arrays: list[str]  # those that it was learned with
-
-    def names(self) -> list[str]:
-        """Of the variables, for a message."""
-        if self.variable_axis is None:
-            return []
-        axis = self.axes[self.variable_axis]
-        return self.variable_names or [f"index {k} of {axis.name}" for k in range(axis.length)]
-
-
-def warn_of_empty_variables(state: FillerState, among: Array | bool = True) -> None:
-    """Name the variables that had no value to learn from, if they are `among` those to fill."""
-    if (variables := state.model.variables) is None:
-        return
-    if names := [name for name, empty in zip(state.names(), variables.is_empty & among) if empty]:
-        they = "it stays" if len(names) == 1 else "they stay"
-        advice = "; if that axis lists no variables, pass variables=False"
-        advice *= state.are_variables_guessed
-        warn(f"no value of {listed(names)} was observed, so {they} empty{advice}")
-
-
 def read_arguments(
-    caller: str, container: Container, y: Any, keywords: Mapping[str, Any]
+    caller: str, container: Container, keywords: Mapping[str, Any]
 ) -> tuple[Observations, Options]:
-    """The one way in for the data and options of a call that fills. The container holds y."""
-    arguments = {**keywords, "y": y if container.labels is not None else container.values}
+    """The data and the options of a call that fills. The container holds y."""
+    arguments = {**keywords, "y": container.values}
+    if container.labels is not None and not isinstance(container, TableContainer):
+        arguments["y"] = Labelled(container.values, container.labels)
     take_labels_off(container, arguments, has_variables=True)
     response = arguments.pop("y")
     options = Options.of(caller, arguments)
     return options.observations(response), options
 
 
+class Survey(NamedTuple):
+    """The data as a filler sees them."""
+
+    data: Panel
+    sample: Sample
+    variables: Variables
+    doubts: list[str]
+    axes: list[KnownAxis]
+    variable_names: list[str] | None
+    shown_names: list[str]
+    is_included: Array
+
+
 @dataclass(eq=False)
 class Request:
-    """Data to learn from, with the options that describe them."""
+    """Data to learn from, with the options that describe them.
+
+    Without `facts` the values are plain numbers, of no kind and no range, as they are to `smooth`.
+    """
 
     given: Observations
     options: Options
     settings: Settings
+    facts: Facts | None = None
+    wishes: Wishes = field(default_factory=Wishes)
+    extent: Extent = field(default_factory=Extent)
 
     @classmethod
-    def read(
-        cls, caller: str, container: Container, y: Any, keywords: Mapping[str, Any]
-    ) -> Request:
-        given, options = read_arguments(caller, container, y, {"penalty": "auto", **keywords})
-        return cls(given, options, read_settings(given, options))
+    def read(cls, caller: str, part: Part) -> Request:
+        given, options = read_arguments(
+            caller, part.container, {"penalty": "auto", **part.keywords}
+        )
+        settings, bounds = read_settings(given, options), part.wishes.bounds
+        if settings.penalty == "pspline" and not isinstance(bounds, Mapping):  # they can obey them
+            settings = read_settings(given, dataclasses.replace(options, bounds=bounds))
+        return cls(given, options, settings, Facts.of(part.container), part.wishes, part.extent)
 
     @cached_property
     def data(self) -> Panel:
         axes = tuple(self.settings.options)
         return Panel.of(self.given, axes, tuple(map(lattice_of, axes, range(len(axes)))))
+
+    @property
+    def named_coordinates(self) -> NamedCoordinates:
+        return NamedCoordinates(self.given.names, self._coords)
 
     def _hints(self) -> Hints:
         given, labels, axes = self.given, self.given.labels, self.settings.options
@@ -109,8 +116,15 @@ class Request:
         return read_coords(self.given, self.options.coords)
 
     def stated_variable_axis(self) -> int | None:
-        """That of the option `variables`."""
+        """That of the option `variables`, or of a container that leaves no choice."""
         stated, axes = self.options.variables, self.settings.options
+        if self.facts is not None and self.facts.must_list_variables:
+            listing = self.facts.listing_axis
+            if stated is not None and (
+                stated is False or axis_number(stated, len(axes), self.given.names) != listing
+            ):
+                raise ValueError("the variables of y are its columns, so `variables` cannot differ")
+            return listing
         if stated is None or stated is False:
             return None
         if stated is True:
@@ -127,8 +141,12 @@ class Request:
     def _variable_axis(self, sample: Sample) -> int | None:
         # The lasso's lambda is in the units of y, so standardizing would change its meaning.
         has_units = self.settings.penalty in ("lasso", "scad") and self.options.lam is not None
-        if self.options.variables is not None or has_units or len(self.given.shape) == 1:
-            return self.stated_variable_axis()
+        if (stated := self.stated_variable_axis()) is not None or self.options.variables is False:
+            return stated
+        if self.facts is not None and self.facts.listing_axis is not None and self.wishes.named:
+            return self.facts.listing_axis
+        if has_units or len(self.given.shape) == 1:
+            return None
         hints, axes = self._hints(), self.settings.options
         if all(j in hints.ruled_out and not axis.is_categorical for j, axis in enumerate(axes)):
             return None  # which spares reading a sample
@@ -138,30 +156,77 @@ class Request:
 
     def _variable_names(self, axis: int) -> list[str] | None:
         labels, coords = self.given.labels, self._coords[axis]
+        if self.facts is not None and axis == self.facts.listing_axis and coords is not None:
+            return [str(each.name) for each in self.facts.descriptions]
         if labels is not None and (coords is None or self.options.coords is None):
             return labels.level_names(axis)
         return None if coords is None else list(map(str, coords))
 
-    def learn(self, wanted: CellValues) -> tuple[FillerState, Panel]:
-        """What a filler remembers, and the data as it sees them. Trial holes look like those that
-        are `wanted`."""
-        data, names = self.data, self.given.names
-        sample = Sample(data, wanted, self.settings.seed)
-        axis = self._variable_axis(sample)
-        is_guessed = axis is not None and not data.axes[axis].is_categorical
-        if axis is not None:
+    def survey(self, wanted: CellValues) -> Survey:
+        """It warns of codes for "missing". `wanted` marks the holes that are to be filled."""
+        data, sample = self.data, Sample(self.data, wanted, self.settings.seed)
+        if (axis := self._variable_axis(sample)) is not None:
             data, sample = data.with_variables(axis), sample.with_variables(axis)
-        known = [
-            KnownAxis.of(names[j] if names else f"axis {j}", *pair, self._coords[j] is not None)
+        axes = [
+            KnownAxis.of(
+                data.names[j] if data.names else f"axis {j}", *pair, self._coords[j] is not None
+            )
             for j, pair in enumerate(zip(data.axes, data.lattice))
         ]
+        names = None if axis is None else self._variable_names(axis)
+        whole = None if self.facts is None else self.facts.name
+        keys = keys_of(whole, names, None if axis is None else data.shape[axis])
+        self.wishes.check_names(list(dict.fromkeys(key for some in keys for key in some)))
+        shown = shown_names(whole, names, axes, axis)
+        if self.facts is None:
+            variables, doubts = Variables([Continuous() for _ in keys], axis), [""] * len(keys)
+        else:
+            variables, doubts = read_variables(
+                sample.data, self.facts, self.wishes, self.settings, keys, shown
+            )
+        warn_of_codes([each.codes for each in variables.members], shown)
+        is_included = np.array(list(map(self.wishes.includes, keys)))
+        return Survey(data, sample, variables, doubts, axes, names, shown, is_included)
+
+    def learn(self, wanted: CellValues, survey: Survey | None = None) -> tuple[FillerState, Panel]:
+        """What a filler remembers, and the data as it sees them. Trial holes look like those that
+        are `wanted`. A caller that brings its `survey` fills these data alone."""
+        is_for_later = survey is None
+        survey = survey or self.survey(wanted)
+        data, variables, settings = survey.data, survey.variables, self.settings
+        wanted = wanted & data.along(variables.axis, survey.is_included)
+        matters, beyond = survey.is_included, np.zeros(len(variables.members), int)
+        if not (is_lazy(wanted) or data.is_lazy):
+            matters = matters & (is_for_later | wanted.any(axis=other_axes(data, variables.axis)))
+            beyond = extension(data, wanted).counts
+        warn_of_doubts(survey.doubts, survey.shown_names, matters)
+
+        channels = variables.encode(data)
+        if variables.adds_an_axis:
+            settings = settings.with_one_more_axis(data.names)
+        wanted = variables.spread(wanted) & ~channels.observed
+        sample = (
+            survey.sample.wanting(wanted)
+            if channels is data
+            else Sample(channels, wanted, settings.seed)
+        )
+        axis, coordinates = variables.axis, self.named_coordinates
+        gaps = gaps_by_axis(self.extent.max_gap, coordinates)
         state = FillerState(
-            learn_model(data, sample, self.settings),
+            learn_model(channels, sample, settings),
+            variables,
             data.family,
-            known,
-            axis,
-            None if axis is None else self._variable_names(axis),
-            is_guessed and self.options.variables is None,
+            survey.axes,
+            None if self.facts is None else self.facts.name,
+            survey.variable_names,
+            axis is not None
+            and not self.data.axes[axis].is_categorical
+            and self.stated_variable_axis() is None,
             self.options.given(*SIDE_ARRAYS),
+            list(map(plain_monotone, self.settings.splines.shape.monotone)),
+            survey.is_included,
+            [gap if gap is None or as_times(gap) is None else as_times(gap) for gap in gaps],
+            inside_axes(self.extent.inside, coordinates),
+            beyond,
         )
         return state, data

@@ -157,20 +157,22 @@ def _read_shape(given: Observations, options: Options, axes: list[AxisOptions]) 
         monotone = [None if axis.separate else monotone for axis in axes]
     elif d == 1 and isinstance(monotone, tuple) and len(monotone) == 3:
         monotone = [monotone]
-    bounds = options.bounds
-    if bounds is not None:
-        if not (isinstance(bounds, tuple | list | np.ndarray) and len(bounds) == 2):
-            raise ValueError(
-                f"bounds must be (lower, upper), with None for no limit; got {bounds!r}"
-            )
-        lower, upper = (
-            None if own in (None, unlimited) else number("each of bounds", own, -math.inf)
-            for own, unlimited in zip(bounds, (-math.inf, math.inf))
-        )
-        if lower is not None and upper is not None and lower >= upper:
-            raise ValueError(f"bounds must have its lower limit below its upper one; got {bounds}")
-        bounds = None if lower is None and upper is None else (lower, upper)
-    return Shape(per_axis("monotone", monotone, d, given.names), bounds)
+    return Shape(per_axis("monotone", monotone, d, given.names), read_bounds(options.bounds))
+
+
+def read_bounds(bounds: Any) -> Limits | None:
+    """None if they set no limit."""
+    if bounds is None:
+        return None
+    if not (isinstance(bounds, tuple | list | np.ndarray) and len(bounds) == 2):
+        raise ValueError(f"bounds must be (lower, upper), with None for no limit; got {bounds!r}")
+    lower, upper = (
+        None if bound in (None, unlimited) else number("each of bounds", bound, -math.inf)
+        for bound, unlimited in zip(bounds, (-math.inf, math.inf))
+    )
+    if lower is not None and upper is not None and lower >= upper:
+        raise ValueError(f"bounds must have its lower limit below its upper one; got {bounds}")
+    return None if lower is None and upper is None else (lower, upper)
 
 
 def _read_penalty(options: Options, axes: list[AxisOptions]) -> str:

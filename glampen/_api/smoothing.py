@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from glampen._api.learning import Request, warn_of_empty_variables
+from glampen._api.learning import Request
 from glampen._api.options import Options, read_settings
 from glampen._axes.coordinates import Coordinates, Period
 from glampen._base import Axes, AxisKey, PerAxis
@@ -168,7 +168,7 @@ def _filler_as_fit(given: Observations, options: Options, settings: Settings) ->
         )
     request = Request(given, options, settings)
     state, data = request.learn(~request.data.observed)
-    warn_of_empty_variables(state)
+    state.warn_of_empty_variables()
     fit = as_fit(given, settings.options, state.model, data, settings.penalty == "auto")
     if settings.splines.robust and "discounted" not in fit.details:  # even if there are none
         return with_details(fit, {"discounted": np.zeros(given.shape, bool)})

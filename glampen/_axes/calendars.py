@@ -74,6 +74,16 @@ def to_days(name: str, values: Array, calendar: str) -> Array:
     return _first_day(calendar) + to_ticks(values) / _TICKS_PER_DAY
 
 
+def months_later(dates: Array, months: Array) -> Array:
+    """Each on the same day of its month, or on the last one if that month is shorter."""
+    later = np.empty(len(dates), object)
+    for k, (date, count) in enumerate(zip(dates, months.tolist())):
+        year, month = divmod(12 * date.year + date.month - 1 + count, 12)
+        first = date.replace(year=year, month=month + 1, day=1)
+        later[k] = first.replace(day=min(date.day, first.daysinmonth))
+    return later
+
+
 def as_years(dates: Array) -> Array:
     """Years with a fraction, for a plot."""
     calendar = dates.flat[0].calendar

@@ -23,10 +23,14 @@ def in_steps_of(gaps: Array, step: float) -> Array | None:
     return counts if is_whole.all() else None
 
 
+def shortest_step(gaps: Array) -> float:
+    """The typical one among the shortest gaps."""
+    return float(np.median(gaps[gaps <= (1 + 2 * STEP_SLACK) * gaps.min()]))
+
+
 def whole_steps(gaps: Array) -> Array | None:
     """Each gap as a number of the axis's steps, if the axis is even apart from absent rows."""
-    shortest = np.median(gaps[gaps <= (1 + 2 * STEP_SLACK) * gaps.min()])
-    counts = in_steps_of(gaps, gaps.sum() / _rounded(gaps, shortest).sum())
+    counts = in_steps_of(gaps, gaps.sum() / _rounded(gaps, shortest_step(gaps)).sum())
     if counts is None or counts.mean() > MOST_STEPS_PER_ROW:
         return None
     return counts if np.mean(counts == 1) >= _LEAST_SINGLE_STEPS else None

@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import NoReturn
 
 from glampen._cli.common import LEVEL
+from glampen._containers.grid import REPEATS
 from glampen._families.family import FAMILIES
-from glampen._files.grid import REPEATS
 from glampen._files.results import WRITTEN
+from glampen._fill.kinds.reading import KINDS
 from glampen._smooth.settings import PENALTIES
 from glampen._version import __version__
 
@@ -97,6 +98,30 @@ def _add_fill(parser: argparse.ArgumentParser) -> None:
         metavar="AXIS=LENGTH",
         help="leave longer holes alone: a number of cells, or a time such as 6h or 3d",
     )
+    parser.add_argument(
+        "--step",
+        nargs="+",
+        action="extend",
+        metavar="AXIS=STEP",
+        help="add the rows that a table lacks at this step: a number, a time such as 1h or 1mo, or auto",
+    )
+    parser.add_argument(
+        "--inside",
+        nargs="?",
+        const="",
+        metavar="AXIS",
+        help="fill only between observed values, by default in time",
+    )
+    parser.add_argument(
+        "--only", nargs="+", action="extend", metavar="NAME", help="the variables to fill"
+    )
+    parser.add_argument(
+        "--kind",
+        nargs="+",
+        action="extend",
+        metavar="NAME=KIND",
+        help=f"for one variable, or KIND for all: {', '.join(KINDS)}",
+    )
     parser.add_argument("--no-flag", action="store_true", help="do not mark the filled cells")
     parser.add_argument("--intervals", action="store_true", help="add prediction intervals")
     parser.add_argument("--save", type=Path, help="what was learned, for --filler")
@@ -139,7 +164,12 @@ def _add_model(parser: argparse.ArgumentParser, penalty: str) -> None:
         metavar="AXIS",
         help="the axis that lists variables in their own units, or none",
     )
-    model.add_argument("--bounds", metavar="LOW:HIGH", help="limits on the fit, such as 0:")
+    model.add_argument(
+        "--bounds",
+        action="append",
+        metavar="LOW:HIGH",
+        help="limits such as 0:; for one variable of fill, NAME=0:100",
+    )
     model.add_argument("--robust", action="store_true", help="discount outliers")
     model.add_argument("--quantile", type=float, help="fit this quantile in place of the mean")
     model.add_argument(
@@ -154,7 +184,7 @@ def model_defaults() -> dict[str, object]:
     """Of the flags of fill that describe what is to be learned."""
     parser = argparse.ArgumentParser()
     _add_model(parser, "auto")
-    defaults = vars(parser.parse_args([])) | {"family": "gaussian"}
+    defaults = vars(parser.parse_args([])) | {"family": "gaussian", "kind": None}
     return {name: default for name, default in defaults.items() if name != "threads"}
 
 

@@ -6,31 +6,39 @@ import contextlib
 import dataclasses
 import os
 import time
+import warnings
 from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from glampen._api.applying import Filling, wanted_holes
-from glampen._api.filler import Filler, apply_filler, learn_filler, state_of
+from glampen._api.applying import Asked, Filling, wanted_holes
+from glampen._api.filler import Filler, apply_filler, learn_filler
 from glampen._api.filling import learn_and_estimate
 from glampen._api.learning import Request
 from glampen._api.loading import load
-from glampen._base import CellValues
+from glampen._api.wishes import read_call
+from glampen._axes.absent import absent_count
+from glampen._base import CellValues, GlampenWarning
 from glampen._cli.arguments import model_defaults
 from glampen._cli.common import check_outputs, interval_level, read_options
 from glampen._cli.masks import allowed_cells, mask_name, warn_of_land
-from glampen._cli.model_options import max_gaps, smooth_options
+from glampen._cli.model_options import (
+    extent_options,
+    max_gaps,
+    smooth_options,
+    steps,
+    variable_options,
+)
 from glampen._cli.pictures import Picture
-from glampen._containers.containers import Container
 from glampen._containers.filling import with_estimates
-from glampen._containers.labels import Labelled
+from glampen._containers.labels import Labelled, Labels
 from glampen._files import kinds, reading
 from glampen._files.chunked import computed, own_threads
+from glampen._files.options import ReadOptions
 from glampen._files.series import Series
 from glampen._files.source import FLAG, Filled, ending
-from glampen._fill.estimates import Estimates
 from glampen._results.replacing import hidden_beside, naming_a_full_disk, remove, replacing
 from glampen._runtime import thread_limit
 
@@ -107,23 +115,56 @@ def _estimate(
     level: float | None,
 ) -> tuple[Filling, Filler | None]:
     """And the filler, if there is one to save. `arrays` are the weights, offset and exposure."""
-    container, max_gap = Container(*y), max_gaps(flags, y.labels)
+    keywords = {
+        **arrays,
+        "where": where,
+        "max_gap": max_gaps(flags, y.labels),
+        **extent_options(flags, y.labels),
+    }
     if filler is None:
-        keywords = smooth_options(flags, y.labels) | arrays
-        request = Request.read(
-            "fill", container, y, keywords | {"progress": False if flags.quiet else None}
-        )
+        learning = keywords | smooth_options(flags, y.labels) | variable_options(flags)
+        learning["progress"] = False if flags.quiet else None
+        call = read_call(y, learning)
         if flags.save is None:
+            (part,) = call.parts
+            request = Request.read("fill", part)
             with thread_limit(flags.threads):
-                holes = wanted_holes(container, request.given, where, max_gap)
+                holes = wanted_holes(
+                    part.container, request.given, part.extent, request.named_coordinates
+                )
                 return learn_and_estimate(request, holes, level), None
-        filler = learn_filler(request, container, where, max_gap)
-    keywords = {**arrays, "where": where, "max_gap": max_gap, "threads": flags.threads}
-    filling = apply_filler(filler, container, y, keywords, Estimates(state_of(filler).model, level))
+        filler = learn_filler(call, learning)
+    _, (filling,) = apply_filler(filler, y, keywords | {"threads": flags.threads}, Asked(level))
     return filling, filler if flags.save else None
 
 
+def _with_absent_rows(
+    flags: Namespace,
+    contents: reading.Contents,
+    options: ReadOptions,
+    near: Path,
+    scratch: contextlib.ExitStack,
+) -> reading.Contents:
+    """What a scratch copy of the file holds, to which --step has added empty rows."""
+    for axis, step in steps(flags, contents.series.labels).items():
+        if len(contents.series.parts) > 1:
+            raise ValueError("--step takes one file")
+        longer = hidden_beside(near)
+        scratch.callback(remove, longer)
+        with naming_a_full_disk(near, longer):
+            contents.series.parts[0].write_with_absent_rows(longer, axis, step)
+        with warnings.catch_warnings():  # the first reading has given them
+            warnings.simplefilter("ignore", GlampenWarning)
+            contents = reading.read([longer], options)
+    return contents
+
+
 def run_fill(flags: Namespace) -> None:
+    with contextlib.ExitStack() as scratch:
+        _fill(flags, scratch)
+
+
+def _fill(flags: Namespace, scratch: contextlib.ExitStack) -> None:
     began = time.perf_counter()
     paths, options = reading.expand([flags.file, *flags.more]), read_options(flags)
     if options.repeats == "sum":
@@ -137,11 +178,13 @@ def run_fill(flags: Namespace) -> None:
     check_outputs(flags, inputs, options, targets, endings)
     filler = _saved_filler(flags)
 
-    series, _, arrays = reading.read(paths, options)
+    series, _, arrays = _with_absent_rows(
+        flags, reading.read(paths, options), options, targets[0], scratch
+    )
     joined = targets[0] if len(targets) < len(paths) else None
     if joined is not None and not series.parts[0].can_join:
         raise ValueError("several such files cannot be written as one; give --out a folder")
-    by_path = dict(zip(paths, targets))
+    by_path = dict(zip([series.parts[0].path] if flags.step else paths, targets))
     outputs = targets
     if joined is None:  # only now is it known which files go beside each
         outputs = [p for own in series.parts for p in own.outputs(by_path[own.path], extras)]
@@ -161,15 +204,31 @@ def run_fill(flags: Namespace) -> None:
         picture.draw_filling(y, filled.estimates)
         if not flags.quiet:
             written = [*outputs, *filter(None, [flags.plot, flags.save])]
-            _report(y, filled, written, time.perf_counter() - began)
+            _report(y, filled, labels, filling.beyond)
+            _report_files(written, time.perf_counter() - began)
 
 
-def _report(y: CellValues, filled: Filled, written: Sequence[Path], seconds: float) -> None:
+def _report(y: CellValues, filled: Filled, labels: Labels, beyond: int) -> None:
     is_filled = ~np.isnan(filled.estimates)
     count, left = int(is_filled.sum()), int((np.isnan(y) & ~is_filled).sum())
     print(f"Filled {count:,} of {y.size:,} cells" + (f"; {left:,} stay empty" if left else ""))
-    if not count + left:
+    if beyond:
+        print(
+            f"{beyond:,} of those lie before the first value or after the last; --inside leaves them"
+        )
+    absent = {
+        name: absent_count(x) for name, x in zip(labels.names, labels.coords) if x is not None
+    }
+    for name, steps_absent in absent.items():
+        if steps_absent:
+            print(
+                f"{steps_absent:,} steps along {name} are absent; --step auto adds their rows to a table"
+            )
+    if not (count + left or any(absent.values())):
         print("The file has no holes. If a code such as -999 marks them, pass --na=-999")
+
+
+def _report_files(written: Sequence[Path], seconds: float) -> None:
     names = ", ".join(map(str, written[:_MOST_NAMED]))
     if others := len(written[_MOST_NAMED:]):
         names += f" and {others} more"

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import datetime
 import re
 from argparse import Namespace
 from collections.abc import Callable, Sequence
@@ -13,6 +12,7 @@ import numpy as np
 from glampen._axes.coordinates import as_numbers, like_axis, origin_of
 from glampen._axes.maps import time_axis
 from glampen._axes.ordered_text import is_clock_time, read_positions
+from glampen._axes.spans import read_span
 from glampen._base import Array, T, axis_number, number
 from glampen._containers.labels import Labels
 from glampen._files.tabular.axes import read_axis
@@ -27,8 +27,6 @@ _MOST_STEPS = 1e7
 _STAMP = re.compile(
     r"-?\d+-\d\d-\d\d[T ]\d\d(:\d\d(?![\d-])){0,2}(\.\d+)?(Z|[+-]\d\d:?\d\d)?|[^:]*"
 )
-_SPAN = re.compile(r"(\d+(?:\.\d+)?) ?(s|min|h|d|w)")
-_SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86_400, "w": 604_800}
 
 
 def axis_named(name: str, names: Sequence[str]) -> int:
@@ -104,20 +102,31 @@ def _monotone(text: str, labels: Labels, axis: int) -> object:
     return (direction, *limits) if ends else text
 
 
-def _gap(text: str, _: int) -> int | datetime.timedelta:
+def _gap(text: str, _: int) -> int | str:
     if text.isdigit():
         return int(text)
-    if (match := _SPAN.fullmatch(text.lower())) is None:
-        raise ValueError("write a number of cells, or a time such as 90min, 6h, 3d or 2w")
-    return datetime.timedelta(seconds=float(match[1]) * _SECONDS[match[2]])
+    read_span("it", text)
+    return text
 
 
-def max_gaps(flags: Namespace, labels: Labels) -> dict[int, int | datetime.timedelta] | None:
+def max_gaps(flags: Namespace, labels: Labels) -> dict[int, int | str] | None:
     """A bare limit is for time, if there is such an axis."""
     time = time_axis(labels.names, labels.coords)
     prefix = "" if time is None else f"{labels.names[time]}="
     texts = [text if "=" in text else prefix + text for text in flags.max_gap or ()]
     return by_axis("--max-gap", texts, labels.names, _gap)
+
+
+def steps(flags: Namespace, labels: Labels) -> dict[int, object]:
+    """A bare step is for time, or else for the first axis."""
+    bare = labels.names[time_axis(labels.names, labels.coords) or 0]
+    texts = [text if "=" in text else f"{bare}={text}" for text in flags.step or ()]
+    return (
+        by_axis(
+            "--step", texts, labels.names, lambda text, _: float(text) if is_number(text) else text
+        )
+        or {}
+    )
 
 
 def _bounds(text: str) -> tuple[float | None, ...]:
@@ -126,6 +135,32 @@ def _bounds(text: str) -> tuple[float | None, ...]:
     except ValueError:
         raise ValueError(f"--bounds is LOW:HIGH, and either may be empty; got {text}") from None
     return lower, upper
+
+
+def _by_variable(flag: str, texts: Sequence[str], convert: Callable[[str], object]) -> object:
+    """A dict by name from NAME=VALUE, or for all variables the last VALUE."""
+    pairs = [text.rpartition("=") for text in texts]
+    if not any(named for _, named, _ in pairs):
+        return convert(texts[-1])
+    if not all(named for _, named, _ in pairs):
+        raise ValueError(f"give {flag} either one value for all variables, or each as NAME=VALUE")
+    return {name: convert(value) for name, _, value in pairs}
+
+
+def variable_options(flags: Namespace) -> dict[str, Any]:
+    return {"kinds": flags.kind and _by_variable("--kind", flags.kind, str)}
+
+
+def extent_options(flags: Namespace, labels: Labels) -> dict[str, Any]:
+    """A bare --inside is for time."""
+    inside = flags.inside
+    if inside is not None:
+        inside = (
+            True
+            if inside in ("", "time") and inside not in labels.names
+            else axis_named(inside, labels.names)
+        )
+    return {"inside": inside, "only": flags.only}
 
 
 def smooth_options(flags: Namespace, labels: Labels) -> dict[str, Any]:
@@ -154,5 +189,5 @@ def smooth_options(flags: Namespace, labels: Labels) -> dict[str, Any]:
         says_none = flags.variables.lower() == "none" and flags.variables not in names
         options["variables"] = False if says_none else axis_named(flags.variables, names)
     if flags.bounds is not None:
-        options["bounds"] = _bounds(flags.bounds)
+        options["bounds"] = _by_variable("--bounds", flags.bounds, _bounds)
     return options

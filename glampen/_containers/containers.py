@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
-from typing import Any, cast
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,7 +23,7 @@ from glampen._containers.lazy import lazy_cells
 from glampen._containers.packing import Packing, packing_of
 
 
-def _stored(packing: Packing, dtype: np.dtype[Any], estimates: Array) -> Array:
+def as_stored(packing: Packing, dtype: np.dtype[Any], estimates: Array) -> Array:
     packing.warn_beyond(packing.count_beyond(estimates))
     return packing.pack(estimates, dtype)
 
@@ -32,7 +33,7 @@ def _replaced(packing: Packing, _: object, values: Array, holes: Array, estimate
     result = values.copy(order="K")
     if isinstance(result, np.ma.MaskedArray):
         result.soften_mask()
-    result[holes] = _stored(packing, values.dtype, estimates[holes])
+    result[holes] = as_stored(packing, values.dtype, estimates[holes])
     if isinstance(result, np.ma.MaskedArray) and getattr(values, "hardmask", False):
         result.harden_mask()
     return result
@@ -42,8 +43,23 @@ def _missing(values: Array) -> Array:
     return np.isnan(reals("y", values))
 
 
+class Description(NamedTuple):
+    """What a container says of one variable, besides its values."""
+
+    name: str | None = None
+    dtype_kind: str = "f"  # NumPy's letter for it
+    attrs: Mapping[str, Any] = MappingProxyType({})  # those of the CF conventions
+    categories: list[Any] | None = None  # if the values are codes, what each stands for
+    limits: tuple[float, float] = (-np.inf, np.inf)
+
+
 class Container:
     """A NumPy, masked or Dask array."""
+
+    listing_axis: int | None = None  # along which it describes each level by itself
+    must_list_variables = False  # whether that axis cannot be anything but one of variables
+    is_one_quantity = False  # whether levels that count as variables all measure the same thing
+    exists: Array | None = None  # the cells that it has a place for; None if all
 
     def __init__(self, values: ArrayLike, labels: Labels | None = None) -> None:
         self.labels = labels
@@ -52,6 +68,13 @@ class Container:
             self.values = reals("y", self.values)
         self._stored = self.values
         self._packing = Packing(self.values.dtype.newbyteorder("="))
+
+    def descriptions(self) -> list[Description]:
+        """One for all the cells, or one for each level of the `listing_axis`."""
+        extra = (self.labels and self.labels.extra) or {}
+        name = extra.get("name") and str(extra["name"])
+        limits = float(self._packing.low), float(self._packing.high)
+        return [Description(name, self._stored.dtype.kind, extra.get("attrs", {}), None, limits)]
 
     def missing(self) -> CellValues:
         if is_lazy(self.values):
@@ -117,7 +140,7 @@ def _reindexed(name: str, other: Any, axes: Sequence[Any]) -> Array:
 
 
 class _PandasContainer(Container):
-    """A Series or a DataFrame. Its index and its columns are the coordinates."""
+    """A Series or a DataFrame of numbers, on the way in. Its index and columns are coordinates."""
 
     def __init__(self, table: Any) -> None:
         super().__init__(*cast(Labelled, labelled(table)))
@@ -139,17 +162,6 @@ class _PandasContainer(Container):
             return index.name != rows.name
         return columns.isin(index).all() and not rows.isin(index).all() and not is_row_count(index)
 
-    def replaced(self, holes: CellValues, estimates: CellValues) -> Any:
-        result = self._table.copy() if self._table.ndim == 2 else self._table.to_frame().copy()
-        holes, estimates = (np.asarray(own).reshape(result.shape) for own in (holes, estimates))
-        for number in np.flatnonzero(holes.any(axis=0)):
-            column, own = result.iloc[:, number].copy(), holes[:, number]
-            dtype = getattr(column.dtype, "numpy_dtype", column.dtype)
-            dtype = dtype if dtype.kind in "biuf" else np.dtype(float)
-            column.iloc[own] = _stored(Packing(dtype), dtype, estimates[own, number])
-            result.isetitem(int(number), column)
-        return result if self._table.ndim == 2 else result.iloc[:, 0].rename(self._table.name)
-
 
 def container_of(y: ArrayLike | Labelled) -> Container:
     if isinstance(y, Labelled):
@@ -157,10 +169,3 @@ def container_of(y: ArrayLike | Labelled) -> Container:
     if is_data_array(y):
         return _DataArrayContainer(y)
     return _PandasContainer(y) if is_pandas(y) else Container(y)
-
-
-def container_on_a_grid(y: ArrayLike | Labelled) -> Container:
-    """For filling, where the order of the rows would otherwise stand in for their places."""
-    if is_pandas(y) and any(axis.nlevels > 1 for axis in cast(Any, y).axes):
-        raise ValueError("y has a MultiIndex; unstack it, or convert it with .to_xarray()")
-    return container_of(y)

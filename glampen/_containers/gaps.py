@@ -1,19 +1,83 @@
-"""Which missing cells are to be filled."""
+"""Which missing cells are to be filled: the options `where`, `max_gap` and `inside`."""
 
 from __future__ import annotations
 
 import functools
-import math
 import numbers
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from glampen._axes.coordinates import Period, as_period, as_times, origin_of
+from glampen._axes.coordinates import Period
+from glampen._axes.maps import is_time
+from glampen._axes.spans import read_span
 from glampen._axes.steps import usual_step
-from glampen._base import Array, CellValues, PerAxis, check_shape, integer, is_lazy, per_axis, reals
+from glampen._base import (
+    Array,
+    Axes,
+    CellValues,
+    PerAxis,
+    axis_numbers,
+    check_shape,
+    integer,
+    is_lazy,
+    per_axis,
+    reals,
+)
 from glampen._containers.containers import Container
+from glampen._containers.lazy import with_whole_axes
 from glampen._designs.basis import read_axis
+
+Gap: TypeAlias = int | str | Period
+
+_ROUNDING = 1e-6  # of a step
+_MONTH_SLACK = 0.1  # of a step; a limit in months holds for long and short ones alike
+
+
+class Extent(NamedTuple):
+    """The options that limit what is filled."""
+
+    where: ArrayLike | None = None
+    max_gap: PerAxis[Gap] | None = None
+    inside: Axes | bool | None = None
+
+
+class NamedCoordinates(NamedTuple):
+    names: tuple[str, ...]
+    coords: Sequence[Array | None]
+
+    @property
+    def ordered(self) -> list[int]:
+        return [j for j, x in enumerate(self.coords) if x is None or x.dtype.kind not in "US"]
+
+    @property
+    def time_axis(self) -> int | None:
+        """The one with dates or with such a name; or else the only one that has an order."""
+        for j in self.ordered:
+            x = np.zeros(0) if self.coords[j] is None else np.asarray(self.coords[j])
+            if is_time(self.names[j] if self.names else "", x):
+                return j
+        return self.ordered[0] if len(self.ordered) == 1 else None
+
+    def with_time(self, axis: Any) -> Any:
+        """ "time" stands for the time axis, whatever that is called."""
+        is_alias = isinstance(axis, str) and axis == "time" and axis not in self.names
+        return self.time_axis if is_alias and self.time_axis is not None else axis
+
+    def places(self, axis: int, length: int) -> Array:
+        """Numbers, or dates in days."""
+        x = self.coords[axis]
+        return (
+            np.arange(length, dtype=float)
+            if x is None or axis not in self.ordered
+            else read_axis(x).x
+        )
+
+    def is_dated(self, axis: int) -> bool:
+        x = self.coords[axis]
+        return x is not None and x.dtype.kind in "MmO"
 
 
 def _allowed(container: Container, where: ArrayLike) -> CellValues:
@@ -31,43 +95,108 @@ def _allowed(container: Container, where: ArrayLike) -> CellValues:
     return allowed
 
 
-def _cells_in(gap: int | Period, coords: Array | None) -> int:
-    """A limit on a gap, in cells."""
-    if isinstance(gap, numbers.Number) and not isinstance(gap, np.timedelta64):
-        return integer("max_gap", gap, 0)
-    is_timed = coords is not None and (coords.dtype.kind == "m" or origin_of(coords))
-    if coords is None or not is_timed or as_times(gap) is None:
-        raise ValueError("max_gap is a number of cells, or along an axis of times a time span")
-    gaps = np.diff(np.unique(read_axis(coords).x))
-    return math.floor(as_period(gap) / usual_step(gaps) + 1e-6) if len(gaps) else 1
-
-
 def _in_longer_run(missing: Array, axis: int, most: int) -> Array:
     from scipy import ndimage  # slow to import
 
-    size = [most + 1 if own == axis else 1 for own in range(missing.ndim)]
+    size = [most + 1 if number == axis else 1 for number in range(missing.ndim)]
     return ndimage.grey_opening(missing.astype(np.uint8), size=size, mode="constant") > 0
 
 
+def _too_many_cells(missing: CellValues, axis: int, most: int) -> CellValues:
+    if most >= missing.shape[axis]:
+        return np.zeros((), bool)
+    too_long = functools.partial(_in_longer_run, axis=axis, most=most)
+    return (
+        missing.map_overlap(too_long, {axis: most}, "none", dtype=bool)
+        if is_lazy(missing)
+        else too_long(missing)
+    )
+
+
+def nearest_observed(missing: Array, axis: int, x: Array) -> tuple[Array, Array]:
+    """For each cell, the places of the observed cells before and after it along the axis, whose
+    rows lie at `x` in any order. Where there is none the place is infinite."""
+    order = np.argsort(x, kind="stable")
+    is_missing = np.moveaxis(missing, axis, -1)[..., order]
+    before = np.maximum.accumulate(np.where(is_missing, -np.inf, x[order]), axis=-1)
+    after = np.minimum.accumulate(np.where(is_missing, np.inf, x[order])[..., ::-1], axis=-1)
+    undo = np.argsort(order)
+    return np.moveaxis(before[..., undo], -1, axis), np.moveaxis(
+        after[..., ::-1][..., undo], -1, axis
+    )
+
+
+def _too_long_a_time(missing: Array, axis: int, x: Array, days: float, slack: float) -> Array:
+    """The time that is missing between two values is their distance, less one step."""
+    gaps = np.diff(np.unique(x))
+    step = usual_step(gaps) if len(gaps) else 0.0
+    before, after = nearest_observed(missing, axis, x)
+    lost = np.minimum(after, x.max() + step) - np.maximum(before, x.min() - step) - step
+    return lost > days + slack * step
+
+
+def _is_outside(missing: Array, axis: int, x: Array) -> Array:
+    before, after = nearest_observed(missing, axis, x)
+    return np.isinf(before) | np.isinf(after)
+
+
+def _is_count(gap: object) -> bool:
+    return isinstance(gap, numbers.Number) and not isinstance(gap, np.timedelta64)
+
+
+def gaps_by_axis(max_gap: PerAxis[Gap] | None, axes: NamedCoordinates) -> list[Any]:
+    """One limit for all is for the axes of times if it is a span, and else for all with an order."""
+    d = len(axes.coords)
+    if isinstance(max_gap, Mapping):
+        max_gap = {axes.with_time(axis): gap for axis, gap in max_gap.items()}
+    gaps = per_axis("max_gap", max_gap, d, axes.names)
+    if max_gap is None or isinstance(max_gap, Mapping) or np.ndim(max_gap) > 0:  # type: ignore[arg-type]
+        return gaps
+    meant = axes.ordered if _is_count(max_gap) else list(filter(axes.is_dated, range(d)))
+    return [gap if j in (meant or range(d)) else None for j, gap in enumerate(gaps)]
+
+
+def inside_axes(inside: Axes | bool | None, axes: NamedCoordinates) -> list[int]:
+    if inside is None or inside is False:
+        return []
+    if inside is True:
+        return axes.ordered if axes.time_axis is None else [axes.time_axis]
+    listed = inside if isinstance(inside, list | tuple) else [inside]
+    numbers = axis_numbers(list(map(axes.with_time, listed)), len(axes.coords), axes.names)
+    if not set(numbers) <= set(axes.ordered):
+        raise ValueError(f"inside needs an axis that has an order; got {inside!r}")
+    return numbers
+
+
 def holes_to_fill(
-    container: Container,
-    missing: CellValues,
-    where: ArrayLike | None,
-    max_gap: PerAxis[int | Period] | None,
+    container: Container, missing: CellValues, extent: Extent, axes: NamedCoordinates | None = None
 ) -> CellValues:
-    """The missing cells inside `where`, but for those in a run that `max_gap` rules out."""
-    holes = missing if where is None else missing & _allowed(container, where)
-    labels = container.labels
-    gaps = per_axis("max_gap", max_gap, missing.ndim, () if labels is None else labels.names)
-    for axis, gap in enumerate(gaps):
-        if gap is None:
-            continue
-        most = _cells_in(gap, None if labels is None else labels.coords[axis])
-        if most >= missing.shape[axis]:
-            continue
-        too_long = functools.partial(_in_longer_run, axis=axis, most=most)
-        if is_lazy(missing):
-            holes = holes & ~missing.map_overlap(too_long, {axis: most}, "none", dtype=bool)
-        else:
-            holes = holes & ~too_long(missing)
+    """The missing cells that the options allow. The `axes` are by default the container's."""
+    if axes is None:
+        labels = container.labels
+        axes = NamedCoordinates(
+            *((labels.names, labels.coords) if labels else ((), [None] * missing.ndim))
+        )
+    holes = missing if container.exists is None else missing & container.exists
+    if extent.where is not None:
+        holes = holes & _allowed(container, extent.where)
+
+    def along(function: Any, axis: int, **options: float) -> CellValues:
+        x = axes.places(axis, missing.shape[axis])
+        return with_whole_axes(
+            functools.partial(function, axis=axis, x=x, **options), [axis], bool, missing
+        )
+
+    for axis, gap in enumerate(gaps_by_axis(extent.max_gap, axes)):
+        if _is_count(gap):
+            holes = holes & ~_too_many_cells(missing, axis, integer("max_gap", gap, 0))
+        elif gap is not None:
+            if not axes.is_dated(axis) or (span := read_span("max_gap", gap)) is None:
+                raise ValueError(
+                    "max_gap is a number of cells, or along an axis of times a time span"
+                )
+            slack = _MONTH_SLACK if span.months else _ROUNDING
+            holes = holes & ~along(_too_long_a_time, axis, days=span.days, slack=slack)
+    for axis in inside_axes(extent.inside, axes):
+        holes = holes & ~along(_is_outside, axis)
     return holes

@@ -52,7 +52,7 @@ def is_row_count(index: Any) -> bool:
     return is_default and index.name is None
 
 
-def _index_positions(index: Any) -> Array | None:
+def index_positions(index: Any) -> Array | None:
     """None where the index says nothing of where the rows lie."""
     is_ordered = index.is_monotonic_increasing or index.is_monotonic_decreasing
     is_shuffled = index.dtype.kind in "iu" and index.name is None and not is_ordered
@@ -103,7 +103,7 @@ class Labels:
         defaults = ("index", "columns")
         names = [str(axis.name or default) for axis, default in zip(table.axes, defaults)]
         names = names if len(set(names)) == len(names) else list(defaults)
-        coords = list(map(_index_positions, table.axes))
+        coords = list(map(index_positions, table.axes))
         given = [None if x is None else pack(axis) for x, axis in zip(coords, table.axes)]
         labels = cls(tuple(names), coords, None, _originals(given, coords), is_table=True)
         if table.ndim == 2 and coords[1] is None and not is_row_count(table.columns):

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from glampen._base import Array, Chunks, DaskArray, optional
+from glampen._base import Array, CellValues, Chunks, DaskArray, is_lazy, optional
 
 
 def _block(*arrays: Array, function: Callable[..., Array], block_info: Any) -> Array:
@@ -47,3 +47,23 @@ def lazy_cells(
         meta=dtype if isinstance(dtype, np.ndarray) else np.empty((0,) * len(chunks), dtype),
         name=None,
     )
+
+
+def with_whole_axes(
+    function: Callable[..., Array],
+    axes: Sequence[int],
+    dtype: DTypeLike,
+    *arrays: CellValues | None,
+) -> CellValues:
+    """``function(*arrays)``, for one that needs all of each fibre along these axes. The result has
+    the shape of the first, against which the others broadcast."""
+    if not any(map(is_lazy, arrays)):
+        return function(*arrays)
+    assert arrays[0] is not None
+    shape, lazy = arrays[0].shape, [array for array in arrays if is_lazy(array)]
+    chunks = next((array.chunks for array in lazy if array.shape == shape), tuple(zip(shape)))
+    da = optional("dask.array", "dask")
+    joined = {axis: -1 if axis in axes else "auto" for axis in range(len(chunks))}
+    whole = da.empty(tuple(map(sum, chunks)), chunks=chunks).rechunk(joined).chunks
+    result = lazy_cells(lambda _, *blocks: function(*blocks), whole, dtype, arrays)
+    return result.rechunk(chunks)

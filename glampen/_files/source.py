@@ -117,6 +117,13 @@ class Source:
         """Other values on the same grid, as a file of the same kind."""
         raise NotImplementedError
 
+    def write_with_absent_rows(self, path: Path, axis: int, step: object) -> None:
+        """The file with an empty row for each coordinate that is absent along the axis."""
+        raise ValueError(
+            f"--step adds rows to a table, and {self.path} holds an array; in Python, open it with "
+            "xarray and call gp.fill(data, step=...)"
+        )
+
     def join(self, parts: Sequence[Path], axis: str, path: Path) -> None:
         """Make one file of several such files, which follow each other along the axis."""
         raise NotImplementedError

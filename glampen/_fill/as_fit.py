@@ -227,7 +227,7 @@ def as_fit(
     """The fit of the `given` data, from which `data` and the model were made."""
     lattice = _OnLattice(model, data, axes)
     _, *used = model.blend.parts()
-    if len(used) == 1 and isinstance(used[0], SplinesPredictor) and model.variables is None:
+    if len(used) == 1 and isinstance(used[0], SplinesPredictor) and model.channels is None:
         fit = _spline_fit(given, lattice, used[0])
     else:
         fit = _lattice_fit(given, lattice)

@@ -33,16 +33,16 @@ def _new_weights(data: Panel) -> CellValues | None:
 class _Block:
     """Some cells, with what turns their linear predictor into observations."""
 
-    def __init__(self, predictive: Predictive, limits: Array, *arrays: Any) -> None:
+    def __init__(self, predictive: Predictive, *arrays: Any) -> None:
         y, weights, offset, exposure, dispersion, overdispersion = arrays
-        self._link, self._limits = predictive.family.link, limits
+        self._link = predictive.family.link
         self._shift = Shifts(offset, exposure).total()
         self._is_hole = True if y is None else np.isnan(y)
         self._weights = np.ones(()) if weights is None else weights
         self._predictive = predictive._replace(dispersion=dispersion, overdispersion=overdispersion)
 
     def _eta(self, rate: Array) -> Array:
-        return np.clip(rate, *self._limits) + self._shift
+        return rate + self._shift
 
     def mean(self, rate: Array) -> Array:
         with np.errstate(over="ignore", divide="ignore"):
@@ -110,7 +110,7 @@ class Estimates:
         seed: int | None = None,
     ) -> CellValues:
         """A method of `_Block` on these arrays of cells, in memory or chunk by chunk."""
-        noise, limits = prediction.noise, self.model.limits
+        noise = prediction.noise
         predictive = Predictive(noise.family, 1.0, 0.0)
         # A lazy y still holds the values of cells whose weight is zero.
         y = None if data.is_lazy else data.y
@@ -118,7 +118,7 @@ class Estimates:
         shared += [widening * noise.dispersion, noise.overdispersion]
 
         def on_block(slices: tuple[slice, ...], *blocks: Any) -> Array:
-            block = _Block(predictive, limits, *blocks[: len(shared)])
+            block = _Block(predictive, *blocks[: len(shared)])
             if seed is None:
                 return method(block, *blocks[len(shared) :])
             origin = (part.start for part in slices)

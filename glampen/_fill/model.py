@@ -11,11 +11,11 @@ from glampen._base import Array, ConvergenceWarning, warn
 from glampen._fill.blend import Blend
 from glampen._fill.candidates import rivals
 from glampen._fill.candidates.splines import GivenSplines, Splines
+from glampen._fill.channels import Channels
 from glampen._fill.panel import Panel
 from glampen._fill.protocol import Candidate, Prediction
 from glampen._fill.tiles import Sample
 from glampen._fill.trial import Entry, Trial, choose_holes
-from glampen._fill.variables import Variables
 from glampen._fill.weights import blend_weights
 from glampen._runtime import progress_bar
 from glampen._smooth.settings import Settings
@@ -37,19 +37,18 @@ class TrialScores:
 class FillModel:
     """All that was learned from one array. It holds no data."""
 
-    variables: Variables | None  # None if the array is one variable
+    channels: Channels | None  # None if the array is one channel
     blend: Blend
     scores: TrialScores | None  # None if there was no trial
-    limits: Array  # on the linear predictor, without its offset
     needs_tiles: bool  # for large arrays; otherwise the one predictor works by chunk
 
     def encode(self, data: Panel) -> Panel:
-        return data if self.variables is None else self.variables.encode(data)
+        return data if self.channels is None else self.channels.encode(data)
 
     def predict(self, data: Panel) -> Prediction:
         """In the data's own units."""
         prediction = self.blend.predict(self.encode(data))
-        return prediction if self.variables is None else self.variables.decode(prediction, data)
+        return prediction if self.channels is None else self.channels.decode(prediction, data)
 
 
 def _alone(candidates: Sequence[Candidate], data: Panel) -> Blend:
@@ -104,17 +103,16 @@ def _by_trial(
 
 def learn_model(data: Panel, sample: Sample, settings: Settings) -> FillModel:
     """Candidates learn from the `sample`, which is all the data unless they are large."""
-    variables = None
+    channels = None
     if data.variable_axis is not None:
-        variables = Variables.learn(data, sample.data, keep_all=not settings.is_spectral)
-    limits = settings.splines.shape.link_limits(data.family.link)
+        channels = Channels.learn(data, sample.data, keep_all=not settings.is_spectral)
     if not settings.is_spectral:
-        encoded = data if variables is None else variables.encode(data)
-        return FillModel(variables, _alone([GivenSplines(settings)], encoded), None, limits, False)
+        encoded = data if channels is None else channels.encode(data)
+        return FillModel(channels, _alone([GivenSplines(settings)], encoded), None, False)
 
     # A panel of its own keeps what learning leaves behind from the fill, which is then the same
     # whether or not the model has been saved in between.
-    encoded = sample.data.replace() if variables is None else variables.encode(sample.data)
+    encoded = sample.data.replace() if channels is None else channels.encode(sample.data)
     with progress_bar(None, "learning", settings.progress) as tick:
         candidates = rivals(encoded, settings, sample.is_whole, tick)
         holes = choose_holes(sample.data, sample.wanted) if len(candidates) > 1 else None
@@ -122,9 +120,9 @@ def learn_model(data: Panel, sample: Sample, settings: Settings) -> FillModel:
             candidates.sort(key=lambda candidate: not isinstance(candidate, Splines))
             blend, scores = _alone(candidates, encoded), None
         else:
-            modelled = np.zeros(1, int) if variables is None else variables.modelled
+            modelled = np.zeros(1, int) if channels is None else channels.modelled
             blend, scores = _by_trial(Trial(sample.data, holes), candidates, encoded, modelled)
     for part in blend.parts():
         if not part.settled:
             warn(f"{part.label} did not settle; the last estimate is used", ConvergenceWarning)
-    return FillModel(variables, blend, scores, limits, True)
+    return FillModel(channels, blend, scores, True)

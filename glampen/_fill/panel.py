@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from glampen._base import Array, CellValues, T, cached_property, is_lazy, reals
+from glampen._containers.gaps import NamedCoordinates
 from glampen._containers.labels import Labelled, Labels
 from glampen._containers.lazy import like_chunks
 from glampen._data.cells import Cells, RawCells, clean
@@ -18,7 +19,7 @@ from glampen._data.observations import Observations
 from glampen._designs.basis import basis_matrix
 from glampen._families.family import Family
 from glampen._families.unit_loss import unit_loss
-from glampen._psplines.axes import AxisOptions
+from glampen._psplines.axes import CUBIC, AxisOptions
 from glampen._spectral.lattice import LatticeAxis, lattice_axis
 from glampen._tensor.kronecker import along_axis
 
@@ -90,6 +91,24 @@ class Panel:
     def ordered_axes(self) -> list[int]:
         return [number for number, axis in enumerate(self.lattice) if axis.kind == "ordered"]
 
+    @property
+    def named_coordinates(self) -> NamedCoordinates:
+        """Those of an axis without order are text."""
+        pairs = zip(self.axes, self.lattice)
+        coords = [
+            np.array([""]) if nodes.kind == "categorical" else np.asarray(axis.coords)
+            for axis, nodes in pairs
+        ]
+        return NamedCoordinates(self.names, coords)
+
+    def axis_name(self, axis: int) -> str:
+        """For a sentence."""
+        return f'"{self.names[axis]}"' if self.names else f"axis {axis}"
+
+    @property
+    def time_axis(self) -> int | None:
+        return self.named_coordinates.time_axis
+
     @cached_property
     def observed(self) -> CellValues:
         return ~np.isnan(self.y)
@@ -140,6 +159,14 @@ class Panel:
         return self.with_axis(axis, options, lattice_axis(labels, None, None)).replace(
             variable_axis=axis
         )
+
+    def with_one_more_axis(self, y: CellValues) -> Panel:
+        """With these values, which have a last axis of variables."""
+        options = AxisOptions(np.zeros(0), None, None, None, None, CUBIC, separate=True)
+        longer = self.map(lambda array: array[..., None]).replace(
+            y=y, axes=(*self.axes, options), names=self.names and (*self.names, "channel")
+        )
+        return longer.with_variables(len(self.shape))
 
     def along(self, axis: int | None, values: Array) -> Array:
         """A value for each level of one axis, shaped to broadcast against the cells."""

@@ -31,14 +31,22 @@ class Scales:
     deviations: Array  # zero for a constant level
 
     def standardize(self, data: Panel) -> Panel:
-        centres = data.along(self.axis, self.centres)
-        offset = 0.0 if data.offset is None else data.offset
-        if data.is_gaussian:
-            deviations = data.along(self.axis, np.where(self.deviations > 0, self.deviations, 1.0))
-            return data.replace(y=(data.y - offset - centres) / deviations, offset=None)
-        if not np.nan_to_num(centres).any():
-            return data
-        return data.replace(offset=offset + np.nan_to_num(centres))
+        return standardized(
+            data, *(data.along(self.axis, a) for a in (self.centres, self.deviations))
+        )
+
+
+def standardized(data: Panel, centres: Array, deviations: Array) -> Panel:
+    """The two arrays broadcast against the cells."""
+    offset = 0.0 if data.offset is None else data.offset
+    if data.is_gaussian:
+        z = (data.y - offset - centres) / np.where(deviations > 0, deviations, 1.0)
+        return data.replace(y=z, offset=None)
+    return (
+        data.replace(offset=offset + np.nan_to_num(centres))
+        if np.nan_to_num(centres).any()
+        else data
+    )
 
 
 def computed(*arrays: CellValues) -> tuple[Array, ...]:

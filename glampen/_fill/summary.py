@@ -6,7 +6,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from glampen._base import Array
+from glampen._fill.kinds.numbers import Continuous
+from glampen._fill.kinds.variable import Variable
 from glampen._fill.model import FillModel
+from glampen._fill.variables import Variables
 
 
 def verdict(model: FillModel) -> str:
@@ -15,7 +19,7 @@ def verdict(model: FillModel) -> str:
     if scores is None:
         return f"{blend.label}, as there are few cells"
     tried = scores.of_candidates[:, scores.cells > 0]
-    if model.variables is None:
+    if model.channels is None:
         what, deviances = "the deviance in trial holes", tried[:, 0]
     else:  # variables have no common unit
         what = "the deviance in trial holes, relative to the first,"
@@ -25,41 +29,61 @@ def verdict(model: FillModel) -> str:
     return f"{blend.label}; {what} is {', '.join(listed)}"
 
 
-def _trial_error(model: FillModel, variable: int, is_gaussian: bool) -> str:
+def _trial_error(model: FillModel, variable: Variable, places: Array, is_gaussian: bool) -> str:
+    """`places` are those of the variable's channels."""
     scores = model.scores
-    if scores is None or not scores.cells[variable]:
+    if scores is None or not scores.cells[places].any():
         return ""
-    deviance = scores.of_blend[variable]
-    error = (
-        f"error {np.sqrt(deviance):.3g} (RMS)" if is_gaussian else f"mean deviance {deviance:.3g}"
-    )
-    return f"{error} in {scores.cells[variable]:,} hidden cells"
+    deviances = scores.of_blend[places]
+    error = variable.error(deviances) if is_gaussian else f"mean deviance {deviances[0]:.3g}"
+    return f"{error} in {scores.cells[places].max():,} hidden cells"
 
 
-def _variable_rows(model: FillModel, variable: int, is_gaussian: bool) -> dict[str, str]:
-    rows, column = {}, 0
-    if (variables := model.variables) is not None:
-        centre, deviation = (
-            variables.scales.centres[variable],
-            variables.scales.deviations[variable],
-        )
-        if variables.is_empty[variable]:
+def _kind(variable: Variable) -> str:
+    reason = variable.reason and f" ({variable.reason})"
+    return ", ".join(filter(None, [variable.kind + reason, variable.range.describe()]))
+
+
+def _variable_rows(
+    model: FillModel, variable: Variable, places: Array, is_gaussian: bool
+) -> dict[str, str]:
+    rows, columns = {"kind": _kind(variable)}, np.zeros(1, int)
+    rows["ignored"] = ", ".join(f"{code:g}" for code in variable.codes)
+    if (channels := model.channels) is not None:
+        if channels.is_empty[places].all():
             return {"filled by": "nothing, as it has no observed value"}
-        if deviation == 0:
-            return {"filled by": f"its one value, {centre:.6g}"}
-        if is_gaussian:
+        columns = np.flatnonzero(np.isin(channels.modelled, places))
+        if not len(columns):
+            return rows | {
+                "filled by": "its one value" if isinstance(variable, Continuous) else "a constant"
+            }
+        if is_gaussian and isinstance(variable, Continuous):
+            centre, deviation = (
+                channels.scales.centres[places[0]],
+                channels.scales.deviations[places[0]],
+            )
             rows["scale"] = f"mean {centre:.6g}, standard deviation {deviation:.3g}"
-        column = int(np.searchsorted(variables.modelled, variable))
-    rows["filled by"] = model.blend.describe(model.blend.weights[:, column])
-    rows["trial"] = _trial_error(model, variable, is_gaussian)
+    rows["filled by"] = model.blend.describe(model.blend.weights[:, columns].mean(axis=1))
+    rows["trial"] = _trial_error(model, variable, places, is_gaussian)
     return rows
 
 
-def summary_lines(model: FillModel, names: Sequence[str], is_gaussian: bool) -> list[str]:
-    """What all variables share, and then a paragraph for each."""
-    found = model.blend.findings().get("found")
-    lines = [f"  {'found':<11}{found}"] if found else []
-    for variable, name in enumerate(names):
-        rows = _variable_rows(model, variable, is_gaussian)
-        lines += [name, *(f"  {key:<11}{text}" for key, text in rows.items() if text)]
+def row(key: str, text: object) -> str:
+    return f"  {key:<11}{text}"
+
+
+def summary_lines(
+    model: FillModel, variables: Variables, names: Sequence[str], beyond: Array, is_gaussian: bool
+) -> list[str]:
+    """What all variables share, and then a paragraph for each. `beyond` counts the holes of each
+    that lie before its first value or after its last."""
+    found, owners = model.blend.findings().get("found"), variables.owners
+    lines = [row("found", found)] if found else []
+    for number, (name, variable) in enumerate(zip(names, variables.members)):
+        rows = _variable_rows(model, variable, np.flatnonzero(owners == number), is_gaussian)
+        if beyond[number] and "kind" in rows:
+            rows["extended"] = (
+                f"{beyond[number]:,} fills lie before its first value or after its last"
+            )
+        lines += [name, *(row(key, text) for key, text in rows.items() if text)]
     return lines

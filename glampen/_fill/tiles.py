@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 import math
 import uuid
@@ -153,6 +154,12 @@ class Sample:
     @property
     def wanted(self) -> Array:
         return computed(_take_all(self._wanted, self._best[0].rows))[0]
+
+    def wanting(self, wanted: CellValues) -> Sample:
+        """The same sample, for other holes."""
+        sample = copy.copy(self)
+        sample._wanted = wanted
+        return sample
 
     def with_variables(self, axis: int) -> Sample:
         """With this axis as one of variables. Such an axis is never cut."""

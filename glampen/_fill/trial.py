@@ -21,9 +21,9 @@ from glampen._data.trial_holes import (
 )
 from glampen._families.family import NegativeBinomial, Poisson
 from glampen._families.unit_loss import unit_loss
+from glampen._fill.channels import Channels
 from glampen._fill.panel import Panel
 from glampen._fill.protocol import Candidate, Predictor, learned
-from glampen._fill.variables import Variables
 from glampen._fill.weights import Evidence
 
 _HOPELESS = 2.0  # if a pilot has this many times the first candidate's loss, for most variables
@@ -63,7 +63,7 @@ class Trial:
         self.holes = holes
         self._data = data
         self._kept = data.without(holes.hidden)
-        self._variables = None if data.variable_axis is None else Variables.learn(self._kept)
+        self._channels = None if data.variable_axis is None else Channels.learn(self._kept)
         self._encoded = self._encode(self._kept)
         family = data.family
         if isinstance(family, NegativeBinomial) and family.dispersion is None:
@@ -71,12 +71,12 @@ class Trial:
         self._scorer = Scorer(data.cells.scaled(holes.hidden), unit_loss(family))
 
     def _encode(self, data: Panel) -> Panel:
-        return data if self._variables is None else self._variables.encode(data)
+        return data if self._channels is None else self._channels.encode(data)
 
     @property
     def modelled(self) -> Array:
         """The variables that the candidates saw."""
-        return np.zeros(1, int) if self._variables is None else self._variables.modelled
+        return np.zeros(1, int) if self._channels is None else self._channels.modelled
 
     @cached_property
     def variable(self) -> Array:
@@ -91,8 +91,8 @@ class Trial:
     def predict(self, predictor: Predictor) -> Array:
         """The linear predictor in the hidden cells."""
         prediction = predictor.predict(self._encoded)
-        if self._variables is not None:
-            prediction = self._variables.decode(prediction, self._kept)
+        if self._channels is not None:
+            prediction = self._channels.decode(prediction, self._kept)
         eta, offset = self._scorer.pick(prediction.mean), self._data.cells.offset
         return eta if offset is None else eta + self._scorer.pick(offset)
 
@@ -136,8 +136,8 @@ class Trial:
         for entry in entries:
             if entry.predictor.discounts_outliers:
                 prediction = entry.predictor.predict(self._encode(self._data))
-                if self._variables is not None:
-                    prediction = self._variables.decode(prediction, self._data)
+                if self._channels is not None:
+                    prediction = self._channels.decode(prediction, self._data)
                 assert prediction.report.discounted is not None
                 judged &= ~self._scorer.pick(prediction.report.discounted)
         return judged

@@ -147,6 +147,15 @@ def _differ_in_roughness(data: Panel, axis: int) -> bool:
     return bool(high > _UNEQUAL_ROUGHNESS * low)
 
 
+def axis_of_groups(data: Panel) -> int | None:
+    """Beside the variables, an axis of stations or the like, each of which has a level of its own."""
+    if (variables := data.variable_axis) is None:
+        return None
+    named = [j for j in _possible_axes(data) if j != variables and data.axes[j].is_categorical]
+    enough = _LEAST_CELLS * data.shape[variables]
+    return next((j for j in reversed(named) if _cells_per_level(data, j) >= enough), None)
+
+
 def doubtful_axis(data: Panel) -> int | None:
     """Of an array without variables, the axis whose levels it is worth trying as such."""
     if data.variable_axis is not None:

@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from glampen._axes.coordinates import Period
 from glampen._base import (
     Array,
     CellResult,
@@ -22,10 +21,10 @@ from glampen._base import (
     number,
     reals,
 )
-from glampen._containers.containers import container_on_a_grid
 from glampen._containers.filling import fill_holes
-from glampen._containers.gaps import holes_to_fill
+from glampen._containers.gaps import Extent, Gap, holes_to_fill
 from glampen._containers.labels import Labelled, is_data_array, renamed, stack
+from glampen._containers.parts import take_apart
 from glampen._designs.operator import Operator
 from glampen._designs.structure import Multipliers
 from glampen._families.boundary import eta_domain
@@ -408,7 +407,7 @@ class Surface:
         y: Grid,
         *,
         where: ArrayLike | None = None,
-        max_gap: PerAxis[int | Period] | None = None,
+        max_gap: PerAxis[Gap] | None = None,
     ) -> Grid:
         """`y` with the fitted means in its NaN and masked cells, and nothing else changed.
 
@@ -424,8 +423,8 @@ class Surface:
         -------
         Like `y`, in type, dtype and labels
         """
-        container = container_on_a_grid(y)
-        holes = holes_to_fill(container, container.missing(), where, max_gap)
+        container = take_apart(y).single()
+        holes = holes_to_fill(container, container.missing(), Extent(where, max_gap))
         means, labels = self.predict(), self._model.labels
         if labels is not None and not is_data_array(means):
             return cast(Grid, fill_holes(container, holes, Labelled(means, labels)))

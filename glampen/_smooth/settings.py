@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from glampen._axes.coordinates import as_period, as_positions
+from glampen._base import per_axis
 from glampen._data.observations import Observations
 from glampen._psplines.axes import AxisOptions
-from glampen._psplines.shape import Monotone
+from glampen._psplines.shape import Monotone, Shape
 from glampen._smooth.choice import Blocks, SplineRequest
 
 PENALTIES = ("pspline", "spectral", "auto", "lasso", "scad")
@@ -36,6 +38,15 @@ class Settings:
     @property
     def is_spectral(self) -> bool:
         return self.penalty in ("spectral", "auto")
+
+    def with_one_more_axis(self, names: tuple[str, ...]) -> Settings:
+        """For the same array with a last axis added, of which the user has said nothing."""
+        request, d = self.splines, len(self.splines.options)
+        longer: dict[str, Any] = {"order": [*per_axis("order", request.order, d, names), None]}
+        if self.penalty not in ("lasso", "scad"):
+            longer["lam"] = [*per_axis("lam", request.lam, d, names), None]
+        longer["shape"] = Shape([*request.shape.monotone, None], None)
+        return dataclasses.replace(self, splines=request._replace(**longer))
 
     def as_keywords(self, given: Observations) -> dict[str, object]:
         """For `smooth`, in a form that a model file can hold. What is unset is left out."""

@@ -43,6 +43,9 @@ _SIMULATED_NODES, _MOST_SIMULATIONS = 40_000, 16  # a small array needs several 
 _THREADED_NODES = 50_000
 # The basis of an axis without order is learned up to this step, if each level has enough fibres.
 _LAST_BASIS_STEP, _FIBRES_PER_LEVEL, _MOST_LEARNED_LEVELS = 15, 3, 1000
+# Of the first component's variance, at the same frequency. Levels that are exactly dependent, such
+# as a total and its parts, would otherwise make the system singular.
+_LEAST_COMPONENT = 1e-4
 _BASIS_PRIOR_FIBRES = 2  # for each level
 _FLATNESS, _LEAST_LENGTH_TO_JUDGE_ORDER = 0.25, 4  # for a map the ratio is below a tenth
 
@@ -61,6 +64,11 @@ def prior_of(transform: Transform, spectrum: Spectrum, variances: Array | None =
     nodes = max(variances.size, math.prod(spectrum.shape))
     most = _MOST_VARIANCE * nodes * max(spectrum.first_variance, 1.0)
     variances = np.minimum(variances, most)
+    for axis, part in enumerate(transform.axes):
+        if part.is_learned:
+            np.maximum(
+                variances, _LEAST_COMPONENT * variances.max(axis, keepdims=True), out=variances
+            )
     variances.flat[0] = most  # leaves the level to the data
     return Prior(transform, variances, spectrum.nugget)
 

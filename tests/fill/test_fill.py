@@ -159,7 +159,7 @@ def test_tiny_constant_complete_and_nearly_empty_arrays(kind, shape, penalty):
         (Y, {"max_gap": -1}, ValueError, "max_gap"),
         (Y, {"max_gap": "5D"}, ValueError, "number of cells"),
         (Y, {"famly": "poisson"}, TypeError, "famly"),
-        (pd.DataFrame({"a": [1, np.nan], "b": ["x", "y"]}), {}, ValueError, "column 'b'"),
+        (pd.DataFrame({"b": ["x", None]}), {}, ValueError, "no column of numbers"),
     ],
 )
 def test_bad_input(y, options, error, message):

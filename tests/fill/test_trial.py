@@ -12,7 +12,7 @@ from scipy import optimize
 import glampen as gp
 from glampen._api.filler import state_of
 from glampen._api.learning import Request
-from glampen._containers.containers import container_of
+from glampen._api.wishes import read_call
 from glampen._data.trial_holes import hole_numbers, holes_like
 from glampen._fill import candidates, model, weights
 from glampen._fill.candidates.lines import Lines
@@ -23,7 +23,7 @@ from glampen._results import storage
 
 
 def panel_and_candidates(y, variable_axis=None, **options):
-    request = Request.read("fill", container_of(y), y, options)
+    request = Request.read("fill", read_call(y, options).parts[0])
     data = request.data if variable_axis is None else request.data.with_variables(variable_axis)
     return data, candidates.rivals(data, request.settings, True, lambda: None)
 

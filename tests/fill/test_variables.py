@@ -145,12 +145,14 @@ def summer_station(slope, seed=3):
     return y, truth
 
 
+@pytest.mark.filterwarnings("ignore:the fills extend")
 @pytest.mark.parametrize("slope", [1, -30])
 def test_a_short_record_takes_its_level_from_its_neighbours(slope):
     y, truth = summer_station(slope)
     assert abs((gp.fill(y).a - truth.a).mean()) < 0.2 * abs(y.a.mean() - truth.a.mean())
 
 
+@pytest.mark.filterwarnings("ignore:the fills extend")
 @pytest.mark.parametrize("seed", range(3))
 def test_a_short_record_does_not_follow_unrelated_neighbours(seed):
     y, truth = summer_station(0, seed)

@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glampen._files.grid import Grid
+from glampen._containers.grid import Grid
 from glampen._files.options import ReadOptions
 from glampen._files.source import FLAG, Filled, Source, free_name
 from glampen._files.tabular import rows
+from glampen._files.tabular.absent import absent_rows
 from glampen._files.tabular.axes import read_axes
 from glampen._files.tabular.columns import Column, decimal_mark, read_values
 from glampen._files.tabular.sheets import (
@@ -99,6 +100,14 @@ class LongTable(Source):
         self._field, self._is_missing = table.fields[roles["value"]], np.isnan(read["value"])
         labels = self._grid.labels(axes, [own.texts for own in found])
         super().__init__(sheet.path, rows.to_arrays(self._grid, read, options), labels)
+
+    def write_with_absent_rows(self, path: Path, axis: int, step: object) -> None:
+        table, grid, names = self.table, self._grid, self.labels.names
+        codes = np.unravel_index(grid.places, grid.shape)
+        positions = {table.fields[name]: x[k] for name, x, k in zip(names, grid.coords, codes)}
+        column, field = table.column(names[axis]), table.fields[names[axis]]
+        edit = absent_rows(column, positions, field, step, self.options.date_format)
+        table.sheet.write(path, table.body, edit, self._point)
 
     def write_copy(self, path: Path, filled: Filled) -> None:
         table, grid, y = self.table, self._grid, np.asarray(self.arrays["value"])

@@ -12,6 +12,7 @@ import numpy as np
 from glampen._base import Array, CellValues, optional, reals
 from glampen._containers.labels import Labels, is_row_count
 from glampen._containers.packing import Packing
+from glampen._containers.parts import Reading, take_apart
 from glampen._files.grid import grid_of_columns
 from glampen._files.options import ReadOptions
 from glampen._files.source import Filled, Source, axis_names, cut_short, free_name, pick_value
@@ -64,6 +65,13 @@ class _File:
 
     def write(self, table: Any, path: Path) -> None:
         self._parquet.write_table(table, path, compression=self._compression)
+
+    def write_with_absent_rows(
+        self, path: Path, axes: Sequence[str], axis: int, step: object
+    ) -> None:
+        table = take_apart(self.table, Reading(axes, {axis: step})).single()
+        nowhere = np.zeros(table.values.shape, bool)
+        self.write(table.replaced(nowhere, table.values), path)
 
     def join(self, parts: Sequence[Path], path: Path) -> None:
         tables = [self._parquet.read_table(own) for own in parts]
@@ -123,6 +131,9 @@ class _Long(Source):
             table = table.append_column(name, file.arrow.array(own, from_pandas=True))
         file.write(table, path)
 
+    def write_with_absent_rows(self, path: Path, axis: int, step: object) -> None:
+        self._file.write_with_absent_rows(path, self._axes, axis, step)
+
     def join(self, parts: Sequence[Path], axis: str, path: Path) -> None:
         self._file.join(parts, path)
 
@@ -151,6 +162,12 @@ class _Wide(Source):
         for name, values in zip(self._names, np.asarray(filled.estimates).T):
             table = self._file.with_values(table, name, values)
         self._file.write(table, path)
+
+    def write_with_absent_rows(self, path: Path, axis: int, step: object) -> None:
+        labels = [name for name in self._file.table.column_names if name not in self._names]
+        if axis != 0 or len(labels) != 1:
+            raise ValueError("--step adds rows, so it needs their labels in one column")
+        self._file.write_with_absent_rows(path, labels, axis, step)
 
     def write_like(self, path: Path, values: CellValues) -> None:
         table = self._file.table

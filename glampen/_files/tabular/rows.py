@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from glampen._base import Array, warn
+from glampen._containers.grid import Grid
 from glampen._families.family import as_family
 from glampen._families.links import Identity, Log
-from glampen._files.grid import Grid
 from glampen._files.options import ReadOptions
 from glampen._files.source import FLAG, Filled
 

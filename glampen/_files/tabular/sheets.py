@@ -5,8 +5,9 @@ from __future__ import annotations
 import itertools
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -47,6 +48,7 @@ class NewRow(NamedTuple):
     copied: dict[int, int]  # by field, the row whose cell it takes
     values: dict[int, float]  # by field
     extras: list[float]
+    dates: Mapping[int, str] = MappingProxyType({})  # by field, as text
 
 
 class Edit(NamedTuple):

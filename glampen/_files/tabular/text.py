@@ -165,6 +165,8 @@ class TextSheet(Sheet):
         for field, source in row.copied.items():
             content = _split_ending(originals[source])[0]
             cells[field] = content[slice(*self._field_spans(content)[field])]
+        for field, text in row.dates.items():
+            cells[field] = f'"{text}"' if self.separator in text else text
         return self.separator.join(cells + [self._number(own, point) for own in row.extras])
 
     def write(self, path: Path, body: Body, edit: Edit, point: str) -> None:

@@ -8,10 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from glampen._base import Array, CellValues, warn
+from glampen._containers.grid import Grid
 from glampen._containers.labels import Labels
-from glampen._files.grid import Grid
 from glampen._files.options import ReadOptions
 from glampen._files.source import Filled, Source, axis_names
+from glampen._files.tabular.absent import absent_rows
 from glampen._files.tabular.axes import read_axes
 from glampen._files.tabular.columns import Column, decimal_mark, read_values, tidy
 from glampen._files.tabular.layout import find_layout
@@ -34,7 +35,8 @@ class Matrix(Source):
             raise ValueError(f"{sheet.path} has no values, or some in a column without a label")
         if header is not None and texts:
             warn(f"the columns {[header.cells[k] for k in texts]} hold text, and are not used")
-        self._fields = np.array(fields)
+        self._fields, self._label_field = np.array(fields), start
+        self._date_format = options.date_format
         shape = len(body.lines), len(self._fields)
         flat = list(itertools.chain(*zip(*(body.columns[k] for k in self._fields))))
         cells = Column("a cell", flat, np.repeat(body.lines, shape[1]))
@@ -78,6 +80,15 @@ class Matrix(Source):
         if on_grid.dtype.kind == "f":
             on_grid = rounded(on_grid, np.asarray(self.arrays["value"]))
         return on_grid.ravel()[self._places]
+
+    def write_with_absent_rows(self, path: Path, axis: int, step: object) -> None:
+        if axis != 0 or (coords := self.labels.coords[0]) is None:
+            raise ValueError("--step adds rows, so it needs their labels in the first column")
+        rows = self._places[:: len(self._fields)] // self.arrays["value"].shape[1]
+        column = self.body.column("the first column", self._label_field)
+        positions = {self._label_field: coords[rows]}
+        edit = absent_rows(column, positions, self._label_field, step, self._date_format)
+        self.sheet.write(path, self.body, edit, self._point)
 
     def write_copy(self, path: Path, filled: Filled) -> None:
         values = self._by_cell(filled.estimates)

@@ -111,5 +111,11 @@ class Worksheet(Sheet):
                 source = page.cell(lines[row], field + 1)
                 value = body.columns[field][row] if source.data_type == "f" else source.value
                 page.cell(line, field + 1, value).number_format = source.number_format
+            for field, text in new.dates.items():
+                source = page.cell(lines[0], field + 1)
+                date = (
+                    text if isinstance(source.value, str) else datetime.datetime.fromisoformat(text)
+                )
+                page.cell(line, field + 1, date).number_format = source.number_format
         self._warn_of_losses(book)
         book.save(path)

@@ -1,38 +1,63 @@
 """Another candidate, with the levels of one axis taken as variables.
 
 Each level gets its own centre and scale, and the axis loses its order, so that the spectrum learns
-a basis for it. That suits bands, stations or hours whose neighbours are not the most alike.
+a basis for it. That suits bands, stations or hours whose neighbours are not the most alike. If the
+data have variables already, each of those is scaled by itself within each level.
 """
 
 from __future__ import annotations
 
 import dataclasses
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from glampen._base import Array
 from glampen._fill.panel import Panel
 from glampen._fill.protocol import Candidate, Prediction, Predictor
-from glampen._fill.scales import Scales, estimate_scales
+from glampen._fill.scales import estimate_scales, standardized
 from glampen._storable import storable
 
 
-def _as_variables(data: Panel, axis: int) -> tuple[Scales, Panel]:
-    def standardized() -> tuple[Scales, Panel]:
-        scales = estimate_scales(data, axis)
-        unordered = dataclasses.replace(data.lattice[axis], kind="categorical")
-        return scales, scales.standardize(data).with_axis(axis, data.axes[axis], unordered)
-
-    return data.once((_as_variables, axis), standardized)
+class _Levels(NamedTuple):
+    data: Panel  # standardized
+    centres: Array  # these broadcast against a prediction
+    deviations: Array
 
 
-def _at(nodes: Array, data: Panel, axis: int, by_row: Array) -> Array:
-    """A value for each row, at any nodes. Rows without one take that of their neighbours."""
-    known = np.flatnonzero(~np.isnan(by_row))
-    places = data.lattice[axis].node[known]
-    order = np.argsort(places)
-    return np.interp(nodes, places[order], by_row[known[order]])
+def _at_nodes(data: Panel, axis: int, by_row: Array, nodes: Array) -> Array:
+    """A value for each row, at any nodes. A level without one takes that of its neighbours, or if
+    the axis has no order the mean."""
+    along, known = data.lattice[axis], np.flatnonzero(~np.isnan(by_row))
+    if not len(known):
+        return np.full(len(nodes), np.nan)
+    known = known[np.argsort(along.node[known])]
+    values = np.interp(nodes, along.node[known], by_row[known])
+    if along.kind == "categorical":
+        values[~np.isin(nodes, along.node[known])] = by_row[known].mean()
+    return values
+
+
+def _levels(data: Panel, axis: int) -> _Levels:
+    across, along = data.variable_axis, data.lattice[axis]
+    variables = [data]
+    if across is not None:
+        variables = [data.rows(across, np.array([k])) for k in range(data.shape[across])]
+    scales = [estimate_scales(variable, axis) for variable in variables]
+
+    def at(nodes: Array) -> list[Array]:
+        """The centres and the deviations."""
+        return [
+            np.concatenate(
+                [data.along(axis, _at_nodes(data, axis, row, nodes)) for row in rows], across or 0
+            )
+            for rows in zip(*((each.centres, each.deviations) for each in scales))
+        ]
+
+    unordered = dataclasses.replace(along, kind="categorical")
+    scaled = standardized(data, *at(along.node)).with_axis(axis, data.axes[axis], unordered)
+    return _Levels(scaled, *at(np.arange(along.length) if data.wants_nodes else along.node))
 
 
 @storable("levels_predictor")
@@ -52,17 +77,12 @@ class LevelsPredictor(Predictor):
         return [self, *self.inner.parts()]
 
     def predict(self, data: Panel) -> Prediction:
-        scales, standardized = _as_variables(data, self.axis)
-        prediction = self.inner.predict(standardized)
-        if np.isnan(scales.centres).all():
-            return prediction.transformed(np.nan, 1.0)
-        along = data.lattice[self.axis]
-        nodes = np.arange(along.length) if data.wants_nodes else along.node
-        centre, scale = (
-            data.along(self.axis, _at(nodes, data, self.axis, by_row))
-            for by_row in (scales.centres, scales.deviations)
+        scaled, centres, deviations = data.once(
+            (_levels, self.axis), lambda: _levels(data, self.axis)
         )
-        return prediction.transformed(centre, scale)
+        # Of a variable that has no value at any level, the others' standardized scale is the best guess.
+        centres, deviations = np.nan_to_num(centres), np.nan_to_num(deviations, nan=1.0)
+        return self.inner.predict(scaled).transformed(centres, deviations)
 
 
 @dataclass(frozen=True)
@@ -71,7 +91,8 @@ class LevelsAsVariables(Candidate):
     axis: int
 
     def learn(self, data: Panel, start: LevelsPredictor | None = None) -> Predictor | None:
-        _, standardized = _as_variables(data, self.axis)
-        inner = self.inner.learn(standardized, None if start is None else start.inner)
-        name = f'"{data.names[self.axis]}"' if data.names else f"axis {self.axis}"
-        return None if inner is None else LevelsPredictor(self.axis, name, inner)
+        scaled = data.once((_levels, self.axis), lambda: _levels(data, self.axis)).data
+        inner = self.inner.learn(scaled, None if start is None else start.inner)
+        return (
+            None if inner is None else LevelsPredictor(self.axis, data.axis_name(self.axis), inner)
+        )

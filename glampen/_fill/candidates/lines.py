@@ -102,10 +102,9 @@ class Lines(Candidate):
         nugget = float(np.clip(2 * first - second, _LEAST_NUGGET_SHARE * first, first))
         gaps = _Gaps(~np.isnan(values))
         widest = int(gaps.width.max(where=gaps.is_between, initial=0))
-        name = f'"{data.names[self.axis]}"' if data.names else f"axis {self.axis}"
         return LinesPredictor(
             self.axis,
-            name if len(data.ordered_axes) > 1 else "",
+            data.axis_name(self.axis) if len(data.ordered_axes) > 1 else "",
             rate=2 * (first - nugget),
             nugget=nugget,
             mean_weight=float(data.cells.total(1.0)) / np.count_nonzero(data.observed),

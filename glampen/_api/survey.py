@@ -1,0 +1,125 @@
+"""A first look at the data: which axis lists variables, and of what kind each is."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from glampen._api.wishes import Wishes
+from glampen._base import Array, warn
+from glampen._containers.containers import Container, Description
+from glampen._fill.kinds.numbers import Continuous
+from glampen._fill.kinds.reading import Reading, Record, read_variable
+from glampen._fill.kinds.variable import Variable
+from glampen._fill.layout import listed
+from glampen._fill.panel import Panel
+from glampen._fill.variables import Variables, cells_of, timeline_of
+from glampen._smooth.settings import Settings
+
+_MOST_DOUBTS = 3  # that a warning spells out
+
+
+class Facts(NamedTuple):
+    """What a container says of its variables. Unlike the container, it holds no values."""
+
+    descriptions: Sequence[Description] = (Description(),)
+    listing_axis: int | None = None
+    must_list_variables: bool = False
+    is_one_quantity: bool = False
+
+    @classmethod
+    def of(cls, container: Container) -> Facts:
+        flags = container.must_list_variables, container.is_one_quantity
+        return cls(container.descriptions(), container.listing_axis, *flags)
+
+    @property
+    def name(self) -> str | None:
+        """Of the whole array."""
+        return self.descriptions[0].name if len(self.descriptions) == 1 else None
+
+    def describe(self, axis: int | None, variable: int, name: str | None) -> Description:
+        if axis is not None and axis == self.listing_axis:
+            return self.descriptions[variable]
+        shared = self.descriptions[0] if len(self.descriptions) == 1 else Description()
+        return shared._replace(name=" ".join(filter(None, [shared.name, name])))
+
+
+def keys_of(whole: str | None, names: Sequence[str] | None, count: int | None) -> list[list[str]]:
+    """For each of `count` variables, the names by which an option may call it."""
+    shared = [] if whole is None else [whole]
+    return (
+        [shared] if count is None else [[name, *shared] for name in names or map(str, range(count))]
+    )
+
+
+def _check_model(variable: Variable, data: Panel, settings: Settings) -> None:
+    if isinstance(variable, Continuous):
+        return
+    if not data.is_gaussian or data.offset is not None:
+        raise ValueError(f"it is {variable.kind}, which takes no other family and no offset")
+    if any(direction is not None for direction in settings.splines.shape.monotone):
+        raise ValueError(f"it is {variable.kind}, and `monotone` is for continuous values")
+
+
+def read_variables(
+    sample: Panel,
+    facts: Facts,
+    wishes: Wishes,
+    settings: Settings,
+    keys: Sequence[Sequence[str]],
+    shown: Sequence[str],
+) -> tuple[Variables, list[str]]:
+    """And for each, what is in doubt. `keys` and `shown` are their names for options and messages."""
+    axis, timeline = sample.variable_axis, timeline_of(sample)
+    ordered = [j for j, nodes in enumerate(sample.lattice) if nodes.kind != "categorical"]
+    is_plain = sample.is_gaussian and sample.offset is None
+    is_shaped = any(direction is not None for direction in settings.splines.shape.monotone)
+
+    def read(cells: Array, description: Description, names: Sequence[str], name: str) -> Reading:
+        kind = wishes.kind_of(names)
+        if kind is None and (is_shaped or not is_plain):  # these say how to model the numbers
+            kind = "continuous"
+        record = Record(cells, description, timeline, ordered)
+        try:
+            reading = read_variable(record, kind, wishes.bounds_of(names), settings.is_spectral)
+            _check_model(reading.variable, sample, settings)
+        except ValueError as error:
+            raise ValueError(f"the variable {name!r} cannot be filled so: {error}") from None
+        if kind != wishes.kind_of(names):
+            reading.variable.reason = ""
+        return reading
+
+    if facts.is_one_quantity and {*map(str, wishes.named)} <= {facts.name}:
+        first = read(sample.y, facts.descriptions[0], keys[0], facts.name or "values")
+        readings = [first, *(Reading(copy.copy(first.variable)) for _ in keys[1:])]
+    else:
+        readings = [
+            read(
+                cells_of(sample.y, axis, k),
+                facts.describe(axis, k, next(iter(names), None)),
+                names,
+                name,
+            )
+            for k, (names, name) in enumerate(zip(keys, shown))
+        ]
+    return Variables([each.variable for each in readings], axis), [each.doubt for each in readings]
+
+
+def warn_of_doubts(doubts: Sequence[str], names: Sequence[str], matters: Array) -> None:
+    """One warning for all the variables whose kind `matters`."""
+    said = [f"{name!r} {doubt}" for name, doubt, m in zip(names, doubts, matters) if doubt and m]
+    if said:
+        more = f" (and {len(said) - _MOST_DOUBTS} more)" * (len(said) > _MOST_DOUBTS)
+        warn(f"{'. '.join(said[:_MOST_DOUBTS])} with `kinds`{more}")
+
+
+def warn_of_codes(codes: Sequence[Sequence[float]], names: Sequence[str]) -> None:
+    if coded := [name for name, some in zip(names, codes) if len(some)]:
+        shown = " and ".join(f"{code:.7g}" for code in np.unique(np.concatenate(codes)))
+        warn(
+            f'{shown} in {listed(coded)} looks like a code for "missing". Those cells are kept, and '
+            "no fill leans on them; set them to NaN to have them filled"
+        )

@@ -1,0 +1,393 @@
+"""The columns of a pandas, polars or Arrow table: reading each, and changing some of its cells.
+
+Each library has its own few lines here, since what must survive (an index, a schema's metadata,
+the dictionary of a column) is just what a common interface would hide.
+"""
+
+from __future__ import annotations
+
+import sys
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+
+from glampen._axes.coordinates import as_positions, pandas_index
+from glampen._base import Array, optional, reals
+from glampen._containers.containers import as_stored
+from glampen._containers.labels import is_pandas
+from glampen._containers.packing import Packing
+
+# A flag is boolean. Of a category or of text, the values are labels.
+Content: TypeAlias = Literal["number", "flag", "category", "text", "date", "other"]
+
+
+def _in_dtype(values: Array, dtype: np.dtype[Any]) -> Array:
+    return as_stored(Packing(dtype), dtype, values)
+
+
+def _objects(values: list[Any]) -> Array:
+    result = np.empty(len(values), object)
+    result[:] = values
+    return result
+
+
+class Frame:
+    """A table, with its columns by number. Changes give a new frame, and leave this one alone."""
+
+    index_columns: range = range(0)  # pandas' levels of the index, which come after the columns
+
+    def __init__(self, table: Any) -> None:
+        self.table = table
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    @property
+    def names(self) -> list[Any]:
+        raise NotImplementedError
+
+    def content(self, column: int) -> Content:
+        raise NotImplementedError
+
+    def dtype(self, column: int) -> np.dtype[Any]:
+        """Of a column of numbers or flags."""
+        raise NotImplementedError
+
+    def numbers(self, column: int) -> Array:
+        """As float64, with NaN where there is none."""
+        raise NotImplementedError
+
+    def labels(self, column: int) -> Array:
+        """As objects, with None where there is none."""
+        raise NotImplementedError
+
+    def categories(self, column: int) -> list[Any]:
+        """The labels that occur, in the column's own order if it has one."""
+        return sorted({label for label in self.labels(column) if label is not None}, key=str)
+
+    def dates(self, column: int) -> Array:
+        """As datetime64, in UTC."""
+        raise NotImplementedError
+
+    def zone(self, column: int) -> object:
+        raise NotImplementedError
+
+    def take(self, rows: Array) -> Frame:
+        raise NotImplementedError
+
+    def changed(self, changes: dict[int, tuple[Array, Array | None]]) -> Frame:
+        """For some columns, the rows to change and their values: numbers, labels or dates as they
+        are read. None empties the rows."""
+        raise NotImplementedError
+
+    def result(self) -> Any:
+        return self.table
+
+
+class PandasFrame(Frame):
+    def __init__(self, table: Any, series: Any = None) -> None:
+        self.series = table if table.ndim == 1 else series
+        super().__init__(table.to_frame() if table.ndim == 1 else table)
+        width = self.table.shape[1]
+        self.index_columns = range(width, width + self.table.index.nlevels)
+        self._pandas = sys.modules["pandas"]
+
+    @property
+    def names(self) -> list[Any]:
+        return [*self.table.columns, *self.table.index.names]
+
+    def column(self, column: int) -> Any:
+        if column in self.index_columns:
+            return self.table.index.get_level_values(column - self.index_columns.start)
+        return self.table.iloc[:, column]
+
+    def content(self, column: int) -> Content:
+        values = self.column(column)
+        if isinstance(values.dtype, self._pandas.CategoricalDtype):
+            return "category"
+        if values.dtype.kind in "Mm" or isinstance(values.dtype, self._pandas.PeriodDtype):
+            return "date"
+        if values.dtype.kind in "biuf":
+            return "flag" if values.dtype.kind == "b" else "number"
+        found = self._pandas.api.types.infer_dtype(values, skipna=True)
+        if found in ("floating", "integer", "mixed-integer-float", "decimal", "empty"):
+            return "text" if isinstance(values.dtype, self._pandas.StringDtype) else "number"
+        named: dict[str, Content] = {"boolean": "flag", "string": "text", "date": "date"}
+        return "date" if found == "datetime" else named.get(found, "other")
+
+    def dtype(self, column: int) -> np.dtype[Any]:
+        dtype = self.column(column).dtype
+        if dtype.kind not in "biuf":
+            return np.dtype(bool if self.content(column) == "flag" else float)
+        return np.dtype(getattr(dtype, "numpy_dtype", getattr(dtype, "subtype", dtype)))
+
+    def numbers(self, column: int) -> Array:
+        return reals(f"column {self.names[column]!r}", self.column(column))
+
+    def labels(self, column: int) -> Array:
+        values = self.column(column)
+        labels = _objects(values.tolist())
+        labels[np.asarray(values.isna())] = None
+        return labels
+
+    def categories(self, column: int) -> list[Any]:
+        values = self.column(column)
+        if not isinstance(values.dtype, self._pandas.CategoricalDtype):
+            return super().categories(column)
+        return values.dtype.categories.tolist()
+
+    def dates(self, column: int) -> Array:
+        values = self.column(column)
+        if values.dtype == object or isinstance(values.dtype, self._pandas.ArrowDtype):
+            return self._pandas.to_datetime(values, utc=True).to_numpy("datetime64[us]")
+        return as_positions(values)
+
+    def zone(self, column: int) -> object:
+        dtype = self.column(column).dtype
+        return getattr(getattr(dtype, "pyarrow_dtype", dtype), "tz", None)
+
+    def take(self, rows: Array) -> Frame:
+        table = self.table.iloc[rows]
+        is_counted = type(self.table.index).__name__ == "RangeIndex" and table.index.name is None
+        return PandasFrame(table.reset_index(drop=True) if is_counted else table, self.series)
+
+    def _new_values(self, column: int, old: Any, values: Array) -> Any:
+        content = self.content(column)
+        if content == "date":
+            return dates_like(values, old)
+        if content in ("number", "flag") and values.dtype.kind == "f":
+            is_exact = self.dtype(column).kind == "f" or column not in self.index_columns
+            return _in_dtype(values, self.dtype(column)) if is_exact else values
+        return values
+
+    def _changed_column(self, column: int, rows: Array, values: Array | None) -> Any:
+        old = self._pandas.Series(self.column(column).array, copy=True)
+        if values is None:
+            return old.mask(np.isin(np.arange(len(old)), rows)).array
+        new = self._new_values(column, old, values)
+        if self.content(column) == "category":
+            old = old.cat.add_categories([*dict.fromkeys(new).keys() - {*old.cat.categories}])
+        elif old.dtype.kind in "iu" and (np.asarray(new) % 1).any():  # a step between whole numbers
+            old = old.astype(float)
+        old.iloc[rows] = (
+            new.astype(old.dtype)
+            if old.dtype.kind in "iu" and column in self.index_columns
+            else new
+        )
+        return old.array
+
+    def changed(self, changes: dict[int, tuple[Array, Array | None]]) -> Frame:
+        table = self.table.copy()
+        levels = [self.column(level) for level in self.index_columns]
+        for column, change in changes.items():
+            values = self._changed_column(column, *change)
+            if column in self.index_columns:
+                levels[column - self.index_columns.start] = values
+            else:  # a Series keeps objects from being read as text
+                table.isetitem(
+                    column, self._pandas.Series(values, table.index, self._dtype_of(values))
+                )
+        if changes.keys() & set(self.index_columns):
+            index = self._pandas.MultiIndex.from_arrays(levels, names=table.index.names)
+            table.index = index if len(levels) > 1 else index.get_level_values(0)
+        return PandasFrame(table, self.series)
+
+    @staticmethod
+    def _dtype_of(values: Any) -> Any:
+        return (
+            values.dtype.numpy_dtype
+            if type(values).__name__ == "NumpyExtensionArray"
+            else values.dtype
+        )
+
+    def result(self) -> Any:
+        return self.table if self.series is None else self.table.iloc[:, 0].rename(self.series.name)
+
+
+def dates_like(dates: Array, example: Any) -> Any:
+    """Dates in UTC, as a pandas Index of the example's kind: with its zone, its periods or its
+    objects."""
+    pandas, index = optional("pandas", "tables"), pandas_index(example)
+    if dates.dtype.kind != "M":
+        return pandas.Index(dates)
+    new = pandas.DatetimeIndex(dates)
+    if hasattr(index, "to_timestamp"):
+        return new.to_period(index.freq)
+    if (
+        zone := getattr(getattr(example.dtype, "pyarrow_dtype", example.dtype), "tz", None)
+    ) is not None:
+        new = new.tz_localize("UTC").tz_convert(zone)
+    if example.dtype == object:
+        return pandas.Index(
+            new.to_pydatetime() if hasattr(next(iter(example)), "hour") else new.date, object
+        )
+    return new.astype(example.dtype)
+
+
+class PolarsFrame(Frame):
+    def __init__(self, table: Any, is_series: bool = False) -> None:
+        self._polars = sys.modules["polars"]
+        self.is_series = is_series or isinstance(table, self._polars.Series)
+        super().__init__(table.to_frame() if isinstance(table, self._polars.Series) else table)
+
+    @property
+    def names(self) -> list[Any]:
+        return self.table.columns
+
+    def content(self, column: int) -> Content:
+        dtype, polars = self.table.dtypes[column], self._polars
+        if dtype.is_numeric():
+            return "number"
+        named: dict[Any, Content] = {polars.Boolean: "flag", polars.String: "text"}
+        named |= dict.fromkeys([polars.Categorical, polars.Enum], "category")
+        named |= dict.fromkeys([polars.Date, polars.Datetime, polars.Duration], "date")
+        return named.get(dtype.base_type(), "other")
+
+    def dtype(self, column: int) -> np.dtype[Any]:
+        dtype = self.table.to_series(column).head(0).to_numpy().dtype
+        return dtype if dtype.kind in "biuf" else np.dtype(float)
+
+    def numbers(self, column: int) -> Array:
+        return self.table.to_series(column).cast(self._polars.Float64).to_numpy()
+
+    def labels(self, column: int) -> Array:
+        return _objects(self.table.to_series(column).to_list())
+
+    def categories(self, column: int) -> list[Any]:
+        listed = getattr(self.table.dtypes[column], "categories", None)
+        return (
+            listed.to_list()
+            if isinstance(listed, self._polars.Series)
+            else super().categories(column)
+        )
+
+    def dates(self, column: int) -> Array:
+        return self.table.to_series(column).to_numpy()
+
+    def zone(self, column: int) -> object:
+        return getattr(self.table.dtypes[column], "time_zone", None)
+
+    def take(self, rows: Array) -> Frame:
+        return PolarsFrame(self.table[rows], self.is_series)
+
+    def changed(self, changes: dict[int, tuple[Array, Array | None]]) -> Frame:
+        polars, columns = self._polars, []
+        for column, (rows, values) in changes.items():
+            old = self.table.to_series(column)
+            if values is None:
+                new = polars.Series([None] * len(rows), dtype=old.dtype)
+            elif values.dtype.kind == "f":
+                new = polars.Series(_in_dtype(values, self.dtype(column)))
+            elif values.dtype.kind in "Mm":
+                new = polars.Series(
+                    values.astype(f"{values.dtype.kind}8[{getattr(old.dtype, 'time_unit', 'us')}]")
+                )
+            else:
+                new = polars.Series(values.tolist())
+            source = np.arange(len(old))
+            source[rows] = len(old) + np.arange(len(rows))
+            columns.append(polars.concat([old, new.cast(old.dtype).alias(old.name)]).gather(source))
+        return PolarsFrame(self.table.with_columns(columns), self.is_series)
+
+    def result(self) -> Any:
+        return self.table.to_series() if self.is_series else self.table
+
+
+class ArrowFrame(Frame):
+    """A Table or a RecordBatch."""
+
+    def __init__(self, table: Any) -> None:
+        super().__init__(table)
+        self._arrow, self._compute = sys.modules["pyarrow"], optional("pyarrow.compute", "tables")
+
+    @property
+    def names(self) -> list[Any]:
+        return self.table.schema.names
+
+    def _column(self, column: int) -> Any:
+        values = self.table.column(column)
+        return values.combine_chunks() if hasattr(values, "combine_chunks") else values
+
+    def content(self, column: int) -> Content:
+        types, kind = self._arrow.types, self.table.schema.field(column).type
+        tests: dict[Content, list[Any]] = {
+            "number": [types.is_integer, types.is_floating, types.is_decimal],
+            "flag": [types.is_boolean],
+            "category": [types.is_dictionary],
+            "text": [types.is_string, types.is_large_string],
+            "date": [types.is_timestamp, types.is_date, types.is_duration],
+        }
+        return next((name for name in tests if any(test(kind) for test in tests[name])), "other")
+
+    def dtype(self, column: int) -> np.dtype[Any]:
+        dtype = self._column(column)[:0].to_numpy(zero_copy_only=False).dtype
+        return dtype if dtype.kind in "biuf" else np.dtype(float)
+
+    def numbers(self, column: int) -> Array:
+        return self._column(column).cast("float64", safe=False).to_numpy(zero_copy_only=False)
+
+    def labels(self, column: int) -> Array:
+        return _objects(self._column(column).to_pylist())
+
+    def categories(self, column: int) -> list[Any]:
+        values = self._column(column)
+        return (
+            values.dictionary.to_pylist()
+            if hasattr(values, "dictionary")
+            else super().categories(column)
+        )
+
+    def dates(self, column: int) -> Array:
+        return self._column(column).to_numpy(zero_copy_only=False)
+
+    def zone(self, column: int) -> object:
+        return getattr(self.table.schema.field(column).type, "tz", None)
+
+    def take(self, rows: Array) -> Frame:
+        return ArrowFrame(self.table.take(rows))
+
+    def _changed_column(self, column: int, rows: Array, values: Array | None) -> Any:
+        arrow, old = self._arrow, self._column(column)
+        if values is None:
+            return old.take(
+                arrow.array(np.arange(len(old)), mask=np.isin(np.arange(len(old)), rows))
+            )
+        if self.content(column) == "category":
+            known = list(dict.fromkeys([*self.categories(column), *values]))
+            dictionary = arrow.array(known, old.type.value_type)
+            old = arrow.DictionaryArray.from_arrays(
+                old.indices, dictionary, ordered=old.type.ordered
+            )
+            codes = arrow.array(list(map(known.index, values)), old.type.index_type)
+            new = arrow.DictionaryArray.from_arrays(codes, dictionary, ordered=old.type.ordered)
+        else:
+            plain = _in_dtype(values, self.dtype(column)) if values.dtype.kind == "f" else values
+            new = arrow.array(plain).cast(old.type, safe=False)
+        source = np.arange(len(old))
+        source[rows] = len(old) + np.arange(len(rows))
+        return arrow.concat_arrays([old, new]).take(source)
+
+    def changed(self, changes: dict[int, tuple[Array, Array | None]]) -> Frame:
+        columns, schema = list(self.table.columns), self.table.schema
+        for column, (rows, values) in changes.items():
+            columns[column] = self._changed_column(column, rows, values)
+            if values is None:
+                schema = schema.set(column, schema.field(column).with_nullable(True))
+        return ArrowFrame(type(self.table).from_arrays(columns, schema=schema))
+
+
+def _is_instance(value: object, module: str, *classes: str) -> bool:
+    # Whoever holds such a table has imported its library already.
+    library = sys.modules.get(module)
+    return library is not None and isinstance(value, tuple(getattr(library, c) for c in classes))
+
+
+def frame_of(table: object) -> Frame | None:
+    """None for what is no table."""
+    if is_pandas(table):
+        return PandasFrame(table)
+    if _is_instance(table, "polars", "LazyFrame"):
+        raise TypeError("y is a lazy polars frame; call .collect() on it first")
+    if _is_instance(table, "polars", "DataFrame", "Series"):
+        return PolarsFrame(table)
+    return ArrowFrame(table) if _is_instance(table, "pyarrow", "Table", "RecordBatch") else None

@@ -1,0 +1,82 @@
+"""Where the rows of a long table, one for each cell, lie on a grid."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from glampen._base import Array, choice, dimensions
+from glampen._containers.indexes import pack
+from glampen._containers.labels import Labels
+
+# A grid is refused if it is this large and this empty: its axes are then scattered points.
+FREE_CELLS, CELLS_PER_ROW = 100_000, 50
+REPEATS = ("error", "sum", "mean")
+
+
+class Grid:
+    """Where the rows of a table lie on the grid of their distinct coordinates."""
+
+    def __init__(
+        self,
+        axes: dict[str, Array],
+        option: str = "",
+        repeats: str = "error",
+        lines: Array | None = None,
+    ) -> None:
+        """`option` is how the caller spells the argument that settles repeated cells, if any."""
+        found = [np.unique(x, return_index=True, return_inverse=True) for x in axes.values()]
+        self.coords, self.first_rows, codes = map(list, zip(*found))
+        self.shape = tuple(len(x) for x in self.coords)
+        rows, cells = len(codes[0]), math.prod(self.shape)
+        if cells > max(FREE_CELLS, CELLS_PER_ROW * rows):
+            raise ValueError(
+                f"the {rows:,} rows would make a grid of {dimensions(self.shape)} = {cells:,} "
+                f"cells, and the limit is {CELLS_PER_ROW} cells a row (or {FREE_CELLS:,}). These "
+                "look like scattered points: bin them first, with glampen.bin_points"
+            )
+        self.places, self._repeats = np.ravel_multi_index(codes, self.shape), repeats
+        self._counts = np.bincount(self.places, minlength=cells)
+        self.has_repeats = self._counts.max() > 1
+        if choice(option, repeats, REPEATS) == "error" and self.has_repeats:
+            twins = np.flatnonzero(
+                self.places == self.places[(self._counts > 1)[self.places].argmax()]
+            )
+            cell = ", ".join(f"{name} = {x[twins[0]]}" for name, x in axes.items())
+            where = (
+                f"rows {twins[:2].tolist()}"
+                if lines is None
+                else f"lines {lines[twins[:2]].tolist()}"
+            )
+            raise ValueError(
+                f"{(self._counts > 1).sum()} cell(s) appear more than once, such as {cell} in "
+                f"{where}; add the axis that tells them apart"
+                + f", or set {option} to sum or mean"
+                * bool(option)
+            )
+
+    def first_of(self, values: Array) -> Array:
+        """A column on the grid, taking the first of several rows."""
+        out = np.full(len(self._counts), np.nan)
+        out[self.places[::-1]] = values[::-1]
+        return out.reshape(self.shape)
+
+    def labels(self, names: Sequence[str], originals: Sequence[Any]) -> Labels:
+        """`originals` hold, for each row, a coordinate as it was given; None if as it is used."""
+        given = zip(originals, self.first_rows)
+        shown = {j: pack(own[rows]) for j, (own, rows) in enumerate(given) if own is not None}
+        return Labels(tuple(names), list(self.coords), originals=shown)
+
+    def spread(self, values: Array, summed: bool = False, weights: Array | None = None) -> Array:
+        """A column on the grid, with NaN where there is no row or no value. Repeats are summed or
+        averaged as the grid was told, unless `summed`."""
+        known = ~np.isnan(values)
+        places, size = self.places[known], len(self._counts)
+        average = self._repeats == "mean" and not summed
+        w = weights[known] if average and weights is not None else np.ones(len(places))
+        totals, mass = (np.bincount(places, v, size) for v in (w * values[known], w))
+        out = np.divide(totals, mass if average else 1, out=np.full(size, np.nan), where=mass > 0)
+        return out.reshape(self.shape)

@@ -1,0 +1,154 @@
+"""Fills that rest on little: those far beyond a record, and those in a phase that is never seen."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+
+from glampen._base import Array, warn
+from glampen._fill.layout import listed
+from glampen._fill.panel import Panel
+from glampen._fill.variables import cells_of
+
+_LEAST_RECORD = 10  # values, for a bare series to count as a record
+_LEAST_CYCLES, _LEAST_PHASES = 3, 4
+_OVERSAMPLING = 8
+_CHANCE = 1e-3  # that some phase is never seen although the holes fall anywhere
+_PHASE_SHARE = 0.3  # of the variance around the trend, which the phase must explain
+
+
+class Series(NamedTuple):
+    """The data over time, with a row for each combination of the axes that have no order."""
+
+    observed: Array  # shaped (series, times)
+    holes: Array  # how many are to be filled, in the same shape
+    variable: Array  # of each series
+    nodes: Array  # of the times
+
+
+def _series(data: Panel, holes: Array, time: int) -> Series:
+    spatial = tuple(
+        j for j, axis in enumerate(data.lattice) if axis.kind != "categorical" and j != time
+    )
+
+    def by_series(array: Array) -> Array:
+        return np.moveaxis(array, time, -1).reshape(-1, array.shape[time])
+
+    observed = np.asarray(data.observed.any(axis=spatial, keepdims=True))
+    count = 1 if data.variable_axis is None else data.shape[data.variable_axis]
+    variable = np.broadcast_to(data.along(data.variable_axis, np.arange(count)), observed.shape)
+    return Series(
+        by_series(observed),
+        by_series(holes.sum(axis=spatial, keepdims=True)),
+        by_series(variable)[:, 0],
+        data.lattice[time].node,
+    )
+
+
+class Extension(NamedTuple):
+    """For each variable."""
+
+    counts: Array  # of its holes before the first value of their series or after the last
+    is_long: Array  # whether some series is extended by more than its own record
+
+
+def extension(data: Panel, holes: Array) -> Extension:
+    count = 1 if data.variable_axis is None else data.shape[data.variable_axis]
+    if (time := data.time_axis) is None or data.lattice[time].kind != "ordered":
+        return Extension(np.zeros(count, int), np.zeros(count, bool))
+    observed, wanted, variable, nodes = _series(data, holes, time)
+
+    def span(marked: Array) -> tuple[Array, Array]:
+        return np.where(marked, nodes, np.inf).min(1), np.where(marked, nodes, -np.inf).max(1)
+
+    (first, last), (start, stop) = span(observed), span(observed | (wanted > 0))
+    has_values = np.asarray(observed.any(axis=1))
+    is_beyond = has_values[:, None] & ((nodes < first[:, None]) | (nodes > last[:, None]))
+    record = np.where(has_values, last - first + 1, np.inf)
+    is_long = np.where(has_values, stop - start + 1, 0) > 2 * record
+    if not (data.named_coordinates.is_dated(time) or data.variable_axis is not None):
+        is_long &= observed.sum(axis=1) >= _LEAST_RECORD
+    counts = np.bincount(variable, (wanted * is_beyond).sum(axis=1), count).astype(int)
+    return Extension(counts, np.bincount(variable, is_long, count) > 0)
+
+
+def warn_of_long_extensions(data: Panel, holes: Array, names: Sequence[str]) -> None:
+    if extended := [
+        name for name, is_long in zip(names, extension(data, holes).is_long) if is_long
+    ]:
+        warn(
+            f"the fills extend {listed(extended)} beyond the first or last value by more than the "
+            "whole record; to fill only between observed values, pass inside=True"
+        )
+
+
+def _periods_of(is_missing: Array) -> list[float]:
+    """Those at which the holes repeat most, if they do. A short hole has strong harmonics."""
+    length = fft.next_fast_len(_OVERSAMPLING * len(is_missing), real=True)
+    power = np.abs(fft.rfft(is_missing - is_missing.mean(), length))
+    power[: math.floor((_LEAST_CYCLES - 0.25) * length / len(is_missing))] = 0
+    period = length / max(int(np.argmax(power > 0.7 * power.max())), 1)
+    near = np.arange(len(power)) * period / length
+    period = length / int(np.argmax(power * (np.abs(near - 1) < period / len(is_missing))))
+    whole = round(period)
+    return [whole, period] if abs(whole / period - 1) * len(is_missing) < period else [period]
+
+
+def _follows_the_phase(values: Array, times: Array, period: float) -> bool:
+    cycle, phase = (times // period).astype(int), (times % period).astype(int)
+    if len(seen := np.flatnonzero(counts := np.bincount(cycle))) < _LEAST_CYCLES:
+        return False
+    centres, means = (np.bincount(cycle, each)[seen] / counts[seen] for each in (times, values))
+    deviations = values - np.interp(times, centres, means)
+    by_phase = np.bincount(phase, deviations) / np.maximum(np.bincount(phase), 1)
+    phases = len(np.unique(phase))
+    unexplained = np.sum((deviations - by_phase[phase]) ** 2) / max(len(values) - phases, 1)
+    return phases >= _LEAST_PHASES - 1 and bool(
+        unexplained < (1 - _PHASE_SHARE) * np.var(deviations)
+    )
+
+
+def _unseen_phase(means: Array, is_wanted: Array) -> float | None:
+    """The period of a cycle in a series, if some phase of it is to be filled and never observed."""
+    is_missing, times = np.isnan(means), np.arange(len(means))
+    if min(np.count_nonzero(is_wanted), np.count_nonzero(~is_missing)) < _LEAST_CYCLES * 2:
+        return None
+    for period in _periods_of(is_missing):
+        phase = (times % period).astype(int)
+        cycles = np.bincount(phase)
+        is_unseen = (np.bincount(phase, ~is_missing) == 0) & (np.bincount(phase, is_wanted) > 0)
+        is_unseen &= cycles >= _LEAST_CYCLES
+        if not is_unseen.any() or period < _LEAST_PHASES:
+            continue
+        is_chance = is_missing.mean() ** cycles[is_unseen].max() * period > _CHANCE
+        is_chance &= np.count_nonzero(is_missing[:-1] & ~is_missing[1:]) > 2 * cycles.max()
+        if not is_chance and _follows_the_phase(means[~is_missing], times[~is_missing], period):
+            return period
+    return None
+
+
+def warn_of_unseen_phases(data: Panel, holes: Array, names: Sequence[str]) -> None:
+    time = data.time_axis
+    if time is None or not data.lattice[time].is_exact or data.lattice[time].kind != "ordered":
+        return
+    others = tuple(j for j in range(len(data.shape)) if j != time)
+    nodes, found = data.lattice[time].node, {}
+    for number, name in enumerate(names):
+        y, wanted = (cells_of(array, data.variable_axis, number) for array in (data.y, holes))
+        if not wanted.any():
+            continue
+        counts = np.bincount(nodes, np.count_nonzero(~np.isnan(y), axis=others))
+        sums = np.bincount(nodes, np.nansum(y, axis=others))
+        means = np.divide(sums, counts, out=np.full(len(sums), np.nan), where=counts > 0)
+        is_wanted = (np.bincount(nodes, wanted.any(axis=others)) > 0) & (counts == 0)
+        if (period := _unseen_phase(means, is_wanted)) is not None:
+            found[name] = period
+    if found:
+        warn(
+            f"{listed(list(found))} has a cycle of about {next(iter(found.values())):.4g} steps, "
+            "and a phase of it is never observed; the fills there only bridge the rest of the cycle"
+        )

@@ -1,0 +1,1 @@
+"""The kinds of variable. Each turns its values into plain numbers, its channels, and back."""

@@ -1,0 +1,41 @@
+"""Continuous variables and counts, which are their own channel."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from glampen._base import Array
+from glampen._fill.kinds.variable import Estimated, Timeline, Variable
+from glampen._storable import storable
+
+
+@storable("continuous")
+@dataclass(eq=False, kw_only=True)
+class Continuous(Variable):
+    @property
+    def kind(self) -> str:
+        return "continuous"
+
+    def encode(self, values: Array, timeline: Timeline | None) -> list[Array]:
+        return [values]
+
+    def decode(
+        self, channels: Sequence[Array], observed: Array, timeline: Timeline | None
+    ) -> Array:
+        return channels[0]
+
+    def limits(
+        self, estimated: Estimated, observed: Array, timeline: Timeline | None
+    ) -> tuple[Array, Array]:
+        return estimated.lowers[0], estimated.uppers[0]
+
+
+@storable("count")
+@dataclass(eq=False, kw_only=True)
+class Count(Continuous):
+    """Its range holds it to whole numbers from zero upward."""
+
+    @property
+    def kind(self) -> str:
+        return "count"
