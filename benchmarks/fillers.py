@@ -139,8 +139,9 @@ def main(folder: Path, who: str) -> None:
     if who == "intervals":
         import glampen as gp
 
-        fit = gp.smooth(task.y, penalty="auto", **task.options)
-        np.savez(folder / "filled.npz", *fit.interval(kind="prediction"))
+        filler = gp.Filler.learn(task.y, **task.options)
+        limits = filler.interval(task.y, coords=task.coords, exposure=task.exposure)
+        np.savez(folder / "filled.npz", *limits)
         return
     _warm_up(who, task)
     began = time.perf_counter()

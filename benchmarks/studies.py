@@ -13,7 +13,7 @@ import numpy as np
 from scipy import ndimage
 
 import glampen as gp
-from benchmarks import corners, kernels, large, variation
+from benchmarks import corners, kernels, large, tables, variation
 from benchmarks.problems import PROBLEMS
 from benchmarks.timing import seconds
 
@@ -161,6 +161,8 @@ STUDIES = QUICK | {
         large.dask_gaussian,
         large.dask_poisson,
         large.dask_overhead,
+        tables.wide_table,
+        tables.long_table,
     )
 }
 

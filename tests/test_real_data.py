@@ -15,6 +15,8 @@ from benchmarks import gaps, processes
 from benchmarks.options import Options
 from benchmarks.paths import compare, deviation
 from benchmarks.problems import PROBLEMS, holdout
+from glampen._api.learning import Request
+from glampen._api.wishes import read_call
 
 # The largest lambda, and the optimal objective at the 25th, 50th, 75th and last.
 OPTIMA = {
@@ -70,6 +72,56 @@ def test_fill_beats_the_simple_peers(case):
     data_file(f"gaps/{case.partition('-')[0]}.npz")
     data = gaps.load(case)
     assert data.error(gp.fill(data.task.y, **data.task.options)) < BEST_PEERS[case]
+
+
+def real_table(name):
+    with np.load(data_file(f"gaps/{name}.npz")) as file:
+        held = file[next(key for key in file if key.startswith("held_out"))]
+        y = np.where(held, np.nan, file["y"].astype(float))
+        return (
+            (pd.DataFrame(y, file["coord_0"], file["variables"]) if "variables" in file else y),
+            file["y"],
+            held,
+        )
+
+
+def test_a_bare_array_of_variables_is_filled_as_well_as_a_named_frame():
+    frame, truth, held = real_table("air_quality")
+    named, bare = (
+        np.sqrt(
+            np.nanmean(((np.asarray(gp.fill(y)) - truth) / np.nanstd(truth, axis=0))[held] ** 2)
+        )
+        for y in (frame, frame.to_numpy())
+    )
+    assert bare == pytest.approx(named, rel=0.05)
+
+
+MEASUREMENTS = [
+    "air_quality",
+    "flux",
+    "etth1",
+    "aqi36",
+    "rain_gauges",
+    "radar",
+    "pines",
+    "heating",
+    "nh4",
+    "airgap",
+    "metro",
+    "ndvi",
+]
+
+
+@pytest.mark.parametrize("name", MEASUREMENTS)
+def test_real_measurements_are_continuous_and_keep_their_sign(name):
+    y, truth, _ = real_table(name)
+    survey = Request.read("fill", read_call(y, {}).parts[0]).survey(np.isnan(np.asarray(y)))
+    assert {each.kind for each in survey.variables.members} == {"continuous"}
+    assert not any(survey.doubts)
+    has_floor = [each.range.seen[0] >= 0 for each in survey.variables.members]
+    assert all(has_floor) or name in ("air_quality", "flux", "etth1")
+    if name == "rain_gauges":
+        assert gp.fill(y).min() == np.nanmin(truth) == 0
 
 
 @pytest.mark.parametrize(

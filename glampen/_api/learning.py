@@ -182,7 +182,7 @@ class Request:
             variables, doubts = Variables([Continuous() for _ in keys], axis), [""] * len(keys)
         else:
             variables, doubts = read_variables(
-                sample.data, self.facts, self.wishes, self.settings, keys, shown
+                sample.most_data, self.facts, self.wishes, self.settings, keys, shown
             )
         warn_of_codes([each.codes for each in variables.members], shown)
         is_included = np.array(list(map(self.wishes.includes, keys)))

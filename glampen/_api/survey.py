@@ -72,7 +72,7 @@ def read_variables(
     keys: Sequence[Sequence[str]],
     shown: Sequence[str],
 ) -> tuple[Variables, list[str]]:
-    """And for each, what is in doubt. `keys` and `shown` are their names for options and messages."""
+    """And for each, what is in doubt. `keys` and `shown` name them for options and messages."""
     axis, timeline = sample.variable_axis, timeline_of(sample)
     ordered = [j for j, nodes in enumerate(sample.lattice) if nodes.kind != "categorical"]
     is_plain = sample.is_gaussian and sample.offset is None
@@ -120,6 +120,6 @@ def warn_of_codes(codes: Sequence[Sequence[float]], names: Sequence[str]) -> Non
     if coded := [name for name, some in zip(names, codes) if len(some)]:
         shown = " and ".join(f"{code:.7g}" for code in np.unique(np.concatenate(codes)))
         warn(
-            f'{shown} in {listed(coded)} looks like a code for "missing". Those cells are kept, and '
-            "no fill leans on them; set them to NaN to have them filled"
+            f'{shown} in {listed(coded)} looks like a code for "missing". Those cells are kept, '
+            "and no fill leans on them; set them to NaN to have them filled"
         )

@@ -1,4 +1,4 @@
-"""The options of filling that `smooth` has not: what the variables are, and what is to be filled."""
+"""The options of filling that `smooth` lacks: what the variables are, and what to fill."""
 
 from __future__ import annotations
 

@@ -103,7 +103,7 @@ def _add_fill(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         action="extend",
         metavar="AXIS=STEP",
-        help="add the rows that a table lacks at this step: a number, a time such as 1h or 1mo, or auto",
+        help="add the rows that a table lacks: a number, a time such as 1h or 1mo, or auto",
     )
     parser.add_argument(
         "--inside",

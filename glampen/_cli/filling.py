@@ -213,17 +213,13 @@ def _report(y: CellValues, filled: Filled, labels: Labels, beyond: int) -> None:
     count, left = int(is_filled.sum()), int((np.isnan(y) & ~is_filled).sum())
     print(f"Filled {count:,} of {y.size:,} cells" + (f"; {left:,} stay empty" if left else ""))
     if beyond:
-        print(
-            f"{beyond:,} of those lie before the first value or after the last; --inside leaves them"
-        )
+        print(f"{beyond:,} of those lie before the first value or after the last; see --inside")
     absent = {
         name: absent_count(x) for name, x in zip(labels.names, labels.coords) if x is not None
     }
     for name, steps_absent in absent.items():
         if steps_absent:
-            print(
-                f"{steps_absent:,} steps along {name} are absent; --step auto adds their rows to a table"
-            )
+            print(f"{steps_absent:,} steps along {name} are absent; in a table, see --step")
     if not (count + left or any(absent.values())):
         print("The file has no holes. If a code such as -999 marks them, pass --na=-999")
 

@@ -1,4 +1,4 @@
-"""An xarray Dataset: which of its variables are measured, and those on the same axes as one array."""
+"""An xarray Dataset: its measured variables, with those on the same axes as one array."""
 
 from __future__ import annotations
 

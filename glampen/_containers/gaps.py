@@ -145,7 +145,7 @@ def _is_count(gap: object) -> bool:
 
 
 def gaps_by_axis(max_gap: PerAxis[Gap] | None, axes: NamedCoordinates) -> list[Any]:
-    """One limit for all is for the axes of times if it is a span, and else for all with an order."""
+    """One span is for the axes of times, and one number for all that have an order."""
     d = len(axes.coords)
     if isinstance(max_gap, Mapping):
         max_gap = {axes.with_time(axis): gap for axis, gap in max_gap.items()}

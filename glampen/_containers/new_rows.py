@@ -23,7 +23,7 @@ class NewRows(NamedTuple):
 
 
 def new_rows(name: str, coords: Array, groups: Array, step: object, zone: object = None) -> NewRows:
-    """`coords` and `groups` are those of the rows. Each group is completed within its own record."""
+    """`coords` and `groups` are by row. Each group is completed within its own record."""
     order = np.argsort(groups, kind="stable")
     members = np.split(order, np.flatnonzero(np.diff(groups[order])) + 1)
     distinct = [np.unique(coords[rows], return_index=True) for rows in members]

@@ -49,7 +49,7 @@ def dates_in(frame: Frame, column: int) -> Array | None:
 
 
 def coordinates(frame: Frame, column: int) -> Array:
-    """For each row, its place along the axis that this column gives: a number, a date or a label."""
+    """For each row, its place along this column's axis: a number, a date or a label."""
     if (dates := dates_in(frame, column)) is not None:
         return dates
     name, content = frame.names[column], frame.content(column)

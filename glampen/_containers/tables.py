@@ -1,4 +1,4 @@
-"""A table as an array: rows by variables if it is wide, and on the grid of its axes if it is long."""
+"""A table as an array: rows by variables if it is wide, and on a grid if it is long."""
 
 from __future__ import annotations
 

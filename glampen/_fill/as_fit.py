@@ -161,7 +161,7 @@ def _details(lattice: _OnLattice, whole: _Assembled) -> dict[str, object]:
         details["outliers"] = f"{outliers:,} isolated cells were left out"
         details["discounted"] = whole.discounted
     if len(lattice.tiles) > 1:
-        details["tiles"] = f"{len(lattice.tiles)}, with the spectrum from one of them"
+        details["tiles"] = f"{len(lattice.tiles)}, with the spectrum from a sample"
     return details
 
 

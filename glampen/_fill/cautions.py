@@ -16,6 +16,7 @@ from glampen._fill.variables import cells_of
 
 _LEAST_RECORD = 10  # values, for a bare series to count as a record
 _LEAST_CYCLES, _LEAST_PHASES = 3, 4
+_MOST_PHASES = 8  # with more, a shorter cycle that divides the period would pass for it
 _OVERSAMPLING = 8
 _CHANCE = 1e-3  # that some phase is never seen although the holes fall anywhere
 _PHASE_SHARE = 0.3  # of the variance around the trend, which the phase must explain
@@ -99,7 +100,8 @@ def _periods_of(is_missing: Array) -> list[float]:
 
 
 def _follows_the_phase(values: Array, times: Array, period: float) -> bool:
-    cycle, phase = (times // period).astype(int), (times % period).astype(int)
+    cycle = (times // period).astype(int)
+    phase = (times % period * min(_MOST_PHASES / period, 1)).astype(int)
     if len(seen := np.flatnonzero(counts := np.bincount(cycle))) < _LEAST_CYCLES:
         return False
     centres, means = (np.bincount(cycle, each)[seen] / counts[seen] for each in (times, values))

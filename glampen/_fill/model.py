@@ -105,7 +105,7 @@ def learn_model(data: Panel, sample: Sample, settings: Settings) -> FillModel:
     """Candidates learn from the `sample`, which is all the data unless they are large."""
     channels = None
     if data.variable_axis is not None:
-        channels = Channels.learn(data, sample.data, keep_all=not settings.is_spectral)
+        channels = Channels.learn(data, sample.most_data, keep_all=not settings.is_spectral)
     if not settings.is_spectral:
         encoded = data if channels is None else channels.encode(data)
         return FillModel(channels, _alone([GivenSplines(settings)], encoded), None, False)

@@ -18,8 +18,10 @@ from glampen._fill.scales import computed
 from glampen._runtime import thread_limit
 from glampen._spectral.lattice import LatticeAxis
 
-MOST_NODES_WHOLE = 4_000_000
-TILE_NODES = 2_000_000
+# An array of more nodes than the first is cut into tiles of the second: to predict, and to learn. A
+# model has few parameters, so half a million cells tell as much of them as the whole would.
+PREDICTED_NODES = (4_000_000, 2_000_000)
+LEARNED_NODES = (1_200_000, 500_000)
 _OVERLAP = 1 / 12  # of a tile's length, on either side
 _TILES_READ = 6  # to find a well observed one
 
@@ -36,13 +38,13 @@ class Window(NamedTuple):
     core_rows: Array  # those in the core, counted among its own rows
 
 
-def _tile_shape(axes: Sequence[LatticeAxis]) -> list[int]:
+def _tile_shape(axes: Sequence[LatticeAxis], most_whole: int, tile_nodes: int) -> list[int]:
     """The longest ordered axes, cut to one length. Cycles and categories stay whole."""
     shape = [axis.length for axis in axes]
-    if math.prod(shape) <= MOST_NODES_WHOLE:
+    if math.prod(shape) <= most_whole:
         return shape
     longest = max(shape)
-    while math.prod(shape) > TILE_NODES and longest > 1 / _OVERLAP:
+    while math.prod(shape) > tile_nodes and longest > 1 / _OVERLAP:
         longest = int(0.98 * longest)
         shape = [min(n, longest) if axis.kind == "ordered" else n for axis, n in zip(axes, shape)]
     return shape
@@ -115,10 +117,11 @@ class Tile(NamedTuple):
 
 
 class Tiling:
-    """Windows of one shape that cover a lattice. Up to `MOST_NODES_WHOLE` there is only one."""
+    """Windows of one shape that cover a lattice. A small one needs only one."""
 
-    def __init__(self, axes: Sequence[LatticeAxis]) -> None:
-        self.windows = list(map(_windows, axes, _tile_shape(axes)))
+    def __init__(self, axes: Sequence[LatticeAxis], to_learn: bool = False) -> None:
+        shape = _tile_shape(axes, *(LEARNED_NODES if to_learn else PREDICTED_NODES))
+        self.windows = list(map(_windows, axes, shape))
         self.tiles = list(map(Tile, itertools.product(*self.windows)))
 
 
@@ -132,7 +135,7 @@ class Sample:
         self._whole = whole
         self._wanted = wanted
         self._seed = seed
-        self._tiles = Tiling(whole.lattice).tiles
+        self._tiles = Tiling(whole.lattice, to_learn=True).tiles
         self.is_whole = len(self._tiles) == 1
 
     @cached_property
@@ -150,6 +153,11 @@ class Sample:
     @property
     def data(self) -> Panel:
         return self._best[1]
+
+    @property
+    def most_data(self) -> Panel:
+        """As much as is in memory, for what is cheap to learn."""
+        return self.data if self._whole.is_lazy else self._whole
 
     @property
     def wanted(self) -> Array:

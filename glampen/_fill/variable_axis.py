@@ -148,7 +148,7 @@ def _differ_in_roughness(data: Panel, axis: int) -> bool:
 
 
 def axis_of_groups(data: Panel) -> int | None:
-    """Beside the variables, an axis of stations or the like, each of which has a level of its own."""
+    """Beside the variables, an axis of stations or the like, each with a level of its own."""
     if (variables := data.variable_axis) is None:
         return None
     named = [j for j in _possible_axes(data) if j != variables and data.axes[j].is_categorical]

@@ -24,9 +24,9 @@ from glampen._tensor.transforms import Transform
 
 _FIRST_SHIFT = 0.1  # of the mean of 1 / T; the first band holds the precisions above it
 _SPREAD_SHARE = 0.1  # the bands overlap, so each may overshoot a little
-# The error is averaged over no more unknowns than this. What converges last is a few long waves
-# across the deepest holes, which a mean over very many unknowns would hide.
-_MOST_COUNTED = 10_000
+# Of more unknowns than this, the error is averaged over only a share. What converges last is a few
+# long waves across the deepest holes, which a mean over very many unknowns would hide.
+_ALL_COUNTED, _COUNTED_SHARE = 10_000, 0.25
 
 
 class Kriged(NamedTuple):
@@ -51,7 +51,8 @@ class Kriging:
         self.precisions = 1 / variances
         self.precision = precision
         self.unknown = unknown
-        self._count = min(max(int(np.count_nonzero(unknown)), 1), _MOST_COUNTED)
+        count = max(int(np.count_nonzero(unknown)), 1)
+        self._count = max(min(count, _ALL_COUNTED), int(_COUNTED_SHARE * count))
         mean = float(self.precisions.mean())
         shift = _FIRST_SHIFT * mean
         taper = unknown

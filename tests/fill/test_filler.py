@@ -187,8 +187,8 @@ def test_uneven_and_cyclic_axes_of_new_data():
 @pytest.mark.parametrize("is_tiled", [False, True])
 def test_on_dask_everything_is_lazy_and_agrees(is_tiled, penalty, monkeypatch):
     if is_tiled:
-        monkeypatch.setattr(tiles, "MOST_NODES_WHOLE", 3000)
-        monkeypatch.setattr(tiles, "TILE_NODES", 2000)
+        monkeypatch.setattr(tiles, "PREDICTED_NODES", (3000, 2000))
+        monkeypatch.setattr(tiles, "LEARNED_NODES", (3000, 2000))
     y = FRAME.to_numpy()[:1200]
     lazy = da.from_array(y, (500, 4))
     filler = gp.Filler.learn(lazy, penalty=penalty)

@@ -288,6 +288,12 @@ def test_a_phase_that_is_never_observed_is_named(period):
     gp.fill(np.where(is_lost, np.nan, time / 50 + noise))  # no cycle, so no matter
 
 
+def test_holes_that_recur_after_many_cycles_are_no_unseen_phase():
+    time = np.arange(744)
+    y = np.sin(2 * np.pi * time / 24) + np.random.default_rng(8).normal(0, 0.1, 744)
+    assert np.isfinite(gp.fill(np.where(time % 216 < 20, np.nan, y))).all()
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

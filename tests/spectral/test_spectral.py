@@ -250,8 +250,8 @@ def test_tiles_agree_with_the_whole_in_memory_and_on_dask(monkeypatch):
     holes = np.kron(rng.random((40, 36)) < 0.3, np.ones((5, 5))) > 0
     y = np.where(holes, np.nan, truth + 0.1 * rng.standard_normal(truth.shape))
     whole = rms((gp.fill(y) - truth)[holes])
-    monkeypatch.setattr(tiles, "MOST_NODES_WHOLE", 10_000)
-    monkeypatch.setattr(tiles, "TILE_NODES", 8000)
+    monkeypatch.setattr(tiles, "PREDICTED_NODES", (10_000, 8000))
+    monkeypatch.setattr(tiles, "LEARNED_NODES", (10_000, 8000))
     fit = spectral(y)
     assert "tiles" in fit.details
     assert rms((fit.predict() - truth)[holes]) < 1.1 * whole

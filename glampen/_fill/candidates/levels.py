@@ -80,7 +80,7 @@ class LevelsPredictor(Predictor):
         scaled, centres, deviations = data.once(
             (_levels, self.axis), lambda: _levels(data, self.axis)
         )
-        # Of a variable that has no value at any level, the others' standardized scale is the best guess.
+        # A variable that has no value at any level keeps the scale that it came with.
         centres, deviations = np.nan_to_num(centres), np.nan_to_num(deviations, nan=1.0)
         return self.inner.predict(scaled).transformed(centres, deviations)
 

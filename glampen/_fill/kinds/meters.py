@@ -56,7 +56,7 @@ class Meter(Variable):
         return "cumulative"
 
     def encode(self, values: Array, timeline: Timeline | None) -> list[Array]:
-        """The increment for each step. Sparse readings give their mean rate since the one before."""
+        """The increment for each step. Sparse readings give the mean since the one before."""
         assert timeline is not None
         readings, times = timeline.forward(values), np.append(0, np.cumsum(timeline.gaps))
         earlier = np.broadcast_to(np.arange(len(times) - 1), readings[..., 1:].shape)
