@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from benchmarks import figures, gaps, paths, processes, smooths, start_up, studies
+from benchmarks.gap_cases import GROUPS
 from benchmarks.options import Options
 from benchmarks.problems import PROBLEMS, MissingData
 
@@ -76,9 +77,10 @@ def _jobs() -> Iterator[Job]:
         yield Job("paths", name, problem.quick, partial(paths.compare, problem), paths.report)
     for name in ("sweden", "pickups-holes"):
         yield Job("smooths", f"smooth-{name}", name == "sweden", partial(smooths.compare, name))
-    for case in gaps.CASES:
-        quick = case.startswith("ndvi")
-        yield Job("gaps", f"gaps-{case}", quick, partial(gaps.compare, case), gaps.report)
+    for group, cases in GROUPS.items():
+        for case in cases:
+            name, quick = f"gaps-{group}-{case}", case.startswith("ndvi")
+            yield Job("gaps", name, quick, partial(gaps.compare, case), gaps.report)
     yield Job("studies", "start_up", True, start_up.compare)
     for name in studies.STUDIES:
         yield Job("studies", name, name in studies.QUICK, partial(_study, name))

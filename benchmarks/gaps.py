@@ -1,4 +1,4 @@
-"""Filling the held-out cells of real arrays: `fill` and `smooth` beside simple peers."""
+"""Filling the held-out cells of real arrays: `fill` and `smooth` beside their rivals."""
 
 from __future__ import annotations
 
@@ -7,127 +7,105 @@ import statistics
 import sys
 import tempfile
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-import glampen as gp
 from benchmarks import processes
-from benchmarks.fillers import PEERS, Task
+from benchmarks.gap_cases import GROUPS, load, recorded_error
 from benchmarks.options import Options
-from benchmarks.problems import data_file
+from benchmarks.peers import PEERS
 
-PATTERNS = {
-    "heaton": ["official"],
-    "air": ["clouds", "slices", "places", "random"],
-    "ndvi": ["clouds", "random"],
-    "era_z500": ["clouds", "random"],
-    "era_u850": ["clouds", "random"],
-    "u850_spikes": ["random"],
-    "elec": ["days", "runs", "random"],
-    "elec1d": ["runs", "random"],
-    "pedestrians": ["days", "runs", "random"],
-    "denmark": ["years", "random", "last10"],
-    "bei": ["clouds", "random"],
-    "chicago_deaths": ["runs"],
+# For each rival that needs one: the module, and the package that provides it.
+_NEEDS = {
+    **dict.fromkeys(("skimage", "flow"), ("skimage", "scikit-image")),
+    **dict.fromkeys(("kalman", "arima"), ("statsmodels", "statsmodels")),
+    **dict.fromkeys(("iterative", "trees"), ("sklearn", "scikit-learn")),
+    "xarray": ("xarray", "xarray"),
+    "pydineof": ("pydineof", "pydineof"),
 }
-CASES = [f"{array}-{pattern}" for array, patterns in PATTERNS.items() for pattern in patterns]
-_COUNTS = ("pedestrians", "denmark", "bei", "chicago_deaths")
-_SEASONS = {"ndvi": 4, "elec": 7, "elec1d": 7 * 48, "pedestrians": 7, "chicago_deaths": 365}
-_PACKAGES = {"skimage": "scikit-image", "xarray": "xarray", "pydineof": "pydineof"}
-_LEAST_MEAN = 0.01  # of the mean count; a peer's zero would have an infinite deviance
-
-
-class Gaps(NamedTuple):
-    task: Task
-    truth: np.ndarray
-    held: np.ndarray
-
-    def error(self, filled: np.ndarray) -> float:
-        """The root mean square, or for counts the mean Poisson deviance."""
-        y, mean = self.truth[self.held], filled[self.held]
-        if self.task.family == "gaussian":
-            return float(np.sqrt(np.mean((y - mean) ** 2)))
-        mean = np.where(mean > 0, mean, _LEAST_MEAN * y.mean())
-        return float(gp.Poisson().deviance(y, mean).mean())
-
-    def coverage(self, lower: np.ndarray, upper: np.ndarray) -> float:
-        return float(((lower <= self.truth) & (self.truth <= upper))[self.held].mean())
-
-
-def load(case: str) -> Gaps:
-    name, pattern = case.split("-")
-    with np.load(data_file(f"gaps/{name}.npz")) as file:
-        truth, held = file["y"].astype(float), file[f"held_out_{pattern}"]
-        y = np.where(held, np.nan, truth + file.get("spikes", 0.0))
-        coords = [file[f"coord_{axis}"] for axis in range(y.ndim)]
-        family = "poisson" if name in _COUNTS else "gaussian"
-        task = Task(y, coords, family, file.get("exposure"), _SEASONS.get(name, 1))
-    return Gaps(task, truth, held & ~np.isnan(truth))
+_NOT_FOR_THESE_DATA = "failed: ValueError: it "
 
 
 def missing_peers() -> list[str]:
-    return [peer for peer in _PACKAGES if importlib.util.find_spec(peer) is None]
+    return [
+        peer for peer, (module, _) in _NEEDS.items() if importlib.util.find_spec(module) is None
+    ]
 
 
 def install_advice() -> str:
-    return f"pip install {' '.join(_PACKAGES[peer] for peer in missing_peers())}"
+    return f"pip install {' '.join(dict.fromkeys(_NEEDS[peer][1] for peer in missing_peers()))}"
+
+
+def _run(who: str, folder: str, options: Options) -> tuple[dict[str, Any], np.ndarray | None]:
+    command = [sys.executable, processes.HERE / "fillers.py", folder, who]
+    if who in PEERS:
+        command = processes.python("peers", folder, who)
+    settings = {"PYTHONPATH": str(options.release)} if who == "release" else None
+    result = processes.run(command, options.cores, options, settings)
+    printed = result.pop("printed")
+    if result["status"] != "ok":
+        return result, None
+    return result | {"seconds": float(printed)}, np.load(Path(folder, "filled.npy"))
 
 
 def compare(case: str, options: Options) -> dict[str, Any]:
     gaps, runs = load(case), {}
-    contestants = ["fill", "smooth", *(peer for peer in PEERS if peer not in missing_peers())]
-    if options.release is not None:
-        contestants.append("release")
+    contestants = ["fill", *["smooth"] * (case in GROUPS["smooth"])]
+    contestants += [peer for peer in PEERS if peer not in missing_peers()]
+    contestants += ["release"] * (options.release is not None)
     with tempfile.TemporaryDirectory() as folder:
         gaps.task.save(Path(folder, "task.npz"))
-
-        def run(who: str) -> tuple[dict[str, Any], list[np.ndarray]]:
-            command = [sys.executable, processes.HERE / "fillers.py", folder, who]
-            settings = {"PYTHONPATH": str(options.release)} if who == "release" else None
-            result = processes.run(command, options.cores, options, settings)
-            if result["status"] != "ok":
-                return result, []
-            with np.load(Path(folder, "filled.npz")) as file:
-                return result, list(file.values())
-
         for who in contestants:
-            runs[who], arrays = run(who)
-            printed = runs[who].pop("printed")
-            if arrays:
-                runs[who] |= {"seconds": float(printed), "error": gaps.error(*arrays)}
-        if limits := run("intervals")[1]:
-            runs["fill"]["coverage"] = gaps.coverage(*limits)
+            run, filled = _run(who, folder, options)
+            if filled is not None:
+                run["error"] = gaps.error(filled)
+                if who == "fill" and (limits := _run("intervals", folder, options)[1]) is not None:
+                    run["coverage"] = gaps.coverage(filled, *limits)
+            if not run["status"].startswith(_NOT_FOR_THESE_DATA):
+                runs[who] = run
+    if (error := recorded_error(case)) is not None:
+        runs["recorded"] = {"error": error}
     return runs
 
 
+def _line(who: str, run: dict[str, Any]) -> str:
+    if "error" not in run:
+        return f"  {who:<12}{run['status']}"
+    line = f"  {who:<12}error {run['error']:<9.4g}"
+    if "seconds" in run:
+        line += f"{run['seconds']:7.2f} s{run['peak_mb']:6.0f} MB"
+    if "coverage" in run:
+        line += "   covers {:.0%}, and {:.0%} of the highest".format(*run["coverage"])
+    return line.rstrip()
+
+
 def report(case: str, runs: dict[str, Any]) -> str:
-    lines = [case]
-    for who, run in runs.items():
-        if "error" not in run:
-            lines.append(f"  {who:<12}{run['status']}")
-            continue
-        line = (
-            f"  {who:<12}error {run['error']:<9.4g}{run['seconds']:7.2f} s{run['peak_mb']:6.0f} MB"
-        )
-        lines.append(line + (f"   covers {run['coverage']:.1%}" if "coverage" in run else ""))
-    return "\n".join(lines)
+    return "\n".join([case, *(_line(who, run) for who, run in runs.items())])
 
 
-def _best_peer(runs: dict[str, Any]) -> float:
-    return min(run["error"] for who, run in runs.items() if who in PEERS and "error" in run)
+def _best_rival(runs: dict[str, Any]) -> float:
+    rivals = (run for who, run in runs.items() if who in PEERS or who == "recorded")
+    return min(run["error"] for run in rivals if "error" in run)
+
+
+def _group_summary(group: str, cases: list[dict[str, Any]]) -> list[str]:
+    lines = [f"gaps, {group}: the error over that of each case's best rival"]
+    for who in dict.fromkeys(who for runs in cases for who in runs):
+        if done := [runs for runs in cases if "error" in runs.get(who, {})]:
+            ratios = [runs[who]["error"] / _best_rival(runs) for runs in done]
+            seconds = sum(runs[who].get("seconds", 0) for runs in done)
+            lines.append(
+                f"  {who:<12}geometric mean {statistics.geometric_mean(ratios):.3f}, worst "
+                f"{max(ratios):.2f}, {seconds:.1f} s for {len(done)} cases"
+            )
+    return lines
 
 
 def summary(results: dict[str, Any]) -> str:
-    lines = ["gaps: the error over that of each case's best peer"]
-    for who in next(iter(results.values())):
-        done = [runs for runs in results.values() if "error" in runs[who]]
-        if not done:
-            continue
-        ratios = [runs[who]["error"] / _best_peer(runs) for runs in done]
-        seconds = sum(runs[who]["seconds"] for runs in done)
-        lines.append(
-            f"  {who:<12}geometric mean {statistics.geometric_mean(ratios):.3f}, worst "
-            f"{max(ratios):.2f}, {seconds:.1f} s for {len(done)} cases"
-        )
+    """`results` are by the name of the job."""
+    lines = []
+    for group in GROUPS:
+        if cases := [runs for name, runs in results.items() if name.startswith(f"gaps-{group}-")]:
+            lines += _group_summary(group, cases)
     return "\n".join(lines)

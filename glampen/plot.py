@@ -38,7 +38,7 @@ from glampen._fill.layout import axis_order
 from glampen._results.cross_validation import CrossValidation
 from glampen._results.fit import Fit, grid_of, worked_out
 from glampen._results.path import Path
-from glampen._spectral.findings import Marginal
+from glampen._spectral.marginals import Marginal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from oracles import data_file
 
 import glampen as gp
-from benchmarks import gaps, processes
+from benchmarks import gap_cases, processes
 from benchmarks.options import Options
 from benchmarks.paths import compare, deviation
 from benchmarks.problems import PROBLEMS, holdout
@@ -70,8 +70,18 @@ BEST_PEERS = {
 @pytest.mark.parametrize("case", BEST_PEERS)
 def test_fill_beats_the_simple_peers(case):
     data_file(f"gaps/{case.partition('-')[0]}.npz")
-    data = gaps.load(case)
-    assert data.error(gp.fill(data.task.y, **data.task.options)) < BEST_PEERS[case]
+    data = gap_cases.load(case)
+    assert data.error(gp.fill(**data.task.data, family=data.task.family)) < BEST_PEERS[case]
+
+
+@pytest.mark.parametrize(
+    "case",
+    ["airgap-official", "nh4-official", "heating-short_runs", "radar-blocks", "etth1-sensor_runs"],
+)
+def test_fill_keeps_up_with_the_specialists(case):
+    data_file(f"gaps/{case.partition('-')[0]}.npz")
+    data = gap_cases.load(case)
+    assert data.error(np.asarray(gp.fill(**data.task.data))) < 1.15 * gap_cases.recorded_error(case)
 
 
 def real_table(name):
@@ -186,7 +196,7 @@ def test_the_objective_is_no_worse_than_glmnets(name):
 
 def test_robust_removes_spikes_and_leaves_the_clean_field_alone():
     data_file("gaps/u850_spikes.npz")
-    clean, spiked = gaps.load("era_u850-random"), gaps.load("u850_spikes-random")
+    clean, spiked = gap_cases.load("era_u850-random"), gap_cases.load("u850_spikes-random")
     plain = clean.error(gp.smooth(clean.task.y).predict())
     assert spiked.error(gp.smooth(spiked.task.y, robust=True).predict()) < 1.3 * plain
     assert clean.error(gp.smooth(clean.task.y, robust=True).predict()) < 1.05 * plain

@@ -13,7 +13,7 @@ from glampen._families.unit_loss import unit_loss
 from glampen._fill.kinds.meters import Meter
 from glampen._fill.layout import KnownAxis, listed
 from glampen._fill.model import FillModel
-from glampen._fill.summary import row, summary_lines
+from glampen._fill.summary import found, row, summary_lines
 from glampen._fill.variables import Variables
 from glampen._storable import storable
 
@@ -70,6 +70,8 @@ class FillerState:
             axes.append(f"{axis.name}: {axis.length:,} variable{'s' * (axis.length > 1)}{guessed}")
         is_gaussian = unit_loss(self.family).is_quadratic
         lines = summary_lines(self.model, self.variables, self.names(), self.beyond, is_gaussian)
+        if self.model.needs_tiles:  # a user's own P-splines look for nothing
+            lines.insert(0, row("found", found(self.model, [axis.name for axis in self.axes])))
         return [row("axes", "; ".join(axes)), *lines]
 
 

@@ -17,7 +17,9 @@ _ENOUGH_HIDDEN, _LEAST_HIDDEN, _MOST_HIDDEN = 0.1, 0.02, 0.5  # shares of the ob
 _SINGLE_CELL_FOLDS = 8  # where the holes give no pattern to copy, one of so many is hidden
 _MOST_SHIFTS, _MOST_COPIES = 12, 100
 _MOST_COPIED = 0.2  # of the observed cells; the rest must still be like the whole
+_ENOUGH_HOLES, _LEAST_APART = 20, 0.5
 _GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
+_PIECE_DEPTHS, _LEAST_PIECE = 4, 16  # the side of a piece of a hole: in its depths, and in cells
 _FORECAST_SHARE = 0.5  # of the holes, if they lie beyond the data along one axis
 
 
@@ -98,6 +100,22 @@ def hole_numbers(hidden: Array, apart: int | None = None) -> Array:
     return ndimage.label(hidden, neighbours)[0]
 
 
+def hole_pieces(hidden: Array, depth: Array, apart: int | None = None) -> Array:
+    """For each hidden cell, the number of a piece of its hole. Errors are alike over about a hole's
+    `depth`, so a wide and shallow one, such as a lost frame, is cut into pieces."""
+    hole = hole_numbers(hidden, apart)[hidden]
+    deepest = np.zeros(hole.max(initial=0) + 1, int)
+    np.maximum.at(deepest, hole, depth[hidden])
+    side = np.maximum(_PIECE_DEPTHS * deepest, _LEAST_PIECE)[hole]
+    blocks = []
+    for index in hidden.nonzero():
+        first = np.full(len(deepest), hidden.size)
+        np.minimum.at(first, hole, index)
+        blocks.append((index - first[hole]) // side)
+    in_hole = np.ravel_multi_index(blocks, hidden.shape)
+    return np.unique(hole * np.int64(hidden.size) + in_hole, return_inverse=True)[1]
+
+
 def _thinned(hidden: Array, most: int) -> Array:
     """Whole holes from all over the array, up to so many cells. Only a huge one is cut."""
     places = np.flatnonzero(hidden)
@@ -113,17 +131,37 @@ def _thinned(hidden: Array, most: int) -> Array:
     return thinned
 
 
-def holes_like(observed: Array, wanted: Array, ordered: Sequence[int]) -> TrialHoles:
+def _apart_from(copies: Array, missing: Array) -> Array:
+    """Without the copies that touch a `missing` cell, or an end of an axis that none of those
+    touches: they would be harder to fill than the real holes. But where most do, all are kept."""
+    from scipy import ndimage  # slow to import
+
+    near = ndimage.binary_dilation(missing)
+    for axis in range(near.ndim):
+        if not missing.take([0, -1], axis).any():
+            np.moveaxis(near, axis, 0)[[0, -1]] = True
+    numbers = hole_numbers(copies)
+    apart = copies & ~np.isin(numbers, numbers[near & copies])
+    return apart if np.count_nonzero(apart) >= _LEAST_APART * np.count_nonzero(copies) else copies
+
+
+def holes_like(
+    observed: Array, wanted: Array, ordered: Sequence[int], trial: int = 0
+) -> TrialHoles:
     """For filling, where only the `wanted` holes matter, however few or many they are: copies of
-    them, or as long a stretch inside the end of an `ordered` axis if most lie beyond it."""
+    them, or as long a stretch inside the end of an `ordered` axis if most lie beyond it. Each
+    `trial` has its copies in other places."""
     hidden, count = np.zeros(observed.shape, bool), np.count_nonzero(observed)
     if not (count and wanted.any()):
         return TrialHoles(hidden, [])
     if (forecast := _forecast_trial(observed, wanted, ordered)) is not None:
         return forecast
-    for number in range(_MOST_COPIES):
-        hidden |= observed & _shifted(wanted, number)
-        if np.count_nonzero(hidden) >= _ENOUGH_HIDDEN * count:
-            break
     most = int(_MOST_COPIED * count)
+    for number in range(trial * _MOST_COPIES, (trial + 1) * _MOST_COPIES):
+        hidden |= observed & _apart_from(_shifted(wanted, number), hidden | ~observed)
+        size = np.count_nonzero(hidden)
+        if size >= most or (
+            size >= _ENOUGH_HIDDEN * count and hole_numbers(hidden).max() >= _ENOUGH_HOLES
+        ):
+            break
     return TrialHoles(hidden if np.count_nonzero(hidden) <= most else _thinned(hidden, most), [])

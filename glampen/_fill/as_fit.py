@@ -21,7 +21,7 @@ from glampen._fill.candidates.splines import SplinesPredictor
 from glampen._fill.model import FillModel
 from glampen._fill.panel import Panel
 from glampen._fill.protocol import Noise, Prediction, Report, subseed
-from glampen._fill.summary import verdict
+from glampen._fill.summary import found, verdict
 from glampen._fill.tiles import Tile, Tiling
 from glampen._inference.covariance import Covariance
 from glampen._inference.interface import Draws, Inference
@@ -40,7 +40,7 @@ from glampen._results.grid import PredictionGrid
 from glampen._runtime import require_memory
 from glampen._solvers.interface import CONVERGED, ITERATION_LIMIT
 from glampen._spectral.draws import draws_for_variances
-from glampen._spectral.findings import marginal_spectra
+from glampen._spectral.marginals import marginal_spectra
 from glampen._spectral.padding import PaddedLattice
 
 _SAME_DISPERSION = 1e-6  # in its logarithm
@@ -142,9 +142,8 @@ class _Assembled:
 
 
 def _spectra(lattice: _OnLattice) -> list[dict[str, object]] | None:
-    """For `plot.spectrum`: that of the heaviest predictor that has one."""
-    blend = lattice.model.blend
-    parts = [*blend.parts(), *blend.predictors[0].parts()]
+    """For `plot.spectrum`: that of the first predictor, which sees the data as they are."""
+    parts = lattice.model.blend.predictors[0].parts()
     spectral = next((part for part in parts if isinstance(part, SpectrumPredictor)), None)
     if spectral is None:
         return None
@@ -231,4 +230,6 @@ def as_fit(
         fit = _spline_fit(given, lattice, used[0])
     else:
         fit = _lattice_fit(given, lattice)
+    names = data.names or [f"axis{number}" for number in range(len(data.shape))]
+    fit = with_details(fit, {"found": found(model, names)})
     return with_details(fit, {"auto": verdict(model)}) if is_auto else fit

@@ -2,20 +2,24 @@
 
 Each part's variance describes the same unknown values, so the blend takes their weighted mean too.
 Its draws add the parts' independent draws, each times the root of its weight, which has that
-variance. Where a part abstains, its weight passes to the first.
+variance. Where a part abstains, its weight passes to the best one that did not in the trial.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from glampen._base import Array, CellValues
+from glampen._fill.layout import in_words
 from glampen._fill.panel import Panel
 from glampen._fill.protocol import Noise, Prediction, Predictor, Report, subseed
+from glampen._fill.surroundings import Surroundings
 from glampen._storable import storable
+
+_LEAST_SHOWN, _LEAST_REMARKED = 0.01, 0.2
 
 
 def _weighted_sum(weights: Iterable[Array], values: Iterable[CellValues | float]) -> Array:
@@ -63,12 +67,23 @@ class Blend(Predictor):
     """All the predictors that were tried. Those without weight are not run."""
 
     predictors: list[Predictor]
-    weights: Array  # shaped (predictors, variables)
+    weights: Array  # shaped (predictors, variables, situations)
+    frequencies: Array  # of the situations in the trial holes, shaped (variables, situations)
+    stand_in: int = 0  # it takes over where another abstains, and the first where it does itself
+
+    @classmethod
+    def of_one(cls, predictor: Predictor, variables: int) -> Blend:
+        return cls([predictor], np.ones((1, variables, 1)), np.ones((variables, 1)))
+
+    @property
+    def by_variable(self) -> Array:
+        """The mean weights, shaped (predictors, variables)."""
+        return (self.weights * self.frequencies).sum(axis=2)
 
     @property
     def shares(self) -> Array:
         """Each predictor's mean weight."""
-        return self.weights.mean(axis=1)
+        return self.by_variable.mean(axis=1)
 
     @property
     def label(self) -> str:
@@ -76,11 +91,16 @@ class Blend(Predictor):
 
     def describe(self, weights: Array) -> str:
         """Such as "the spectrum (80%) and P-splines (20%)"."""
-        used = [k for k in np.argsort(-weights, kind="stable") if weights[k] > 0]
+        used = [k for k in np.argsort(-weights, kind="stable") if weights[k] >= _LEAST_SHOWN]
         if len(used) == 1:
             return self.predictors[used[0]].label
-        *others, last = (f"{self.predictors[k].label} ({weights[k]:.0%})" for k in used)
-        return f"{', '.join(others)} and {last}"
+        return in_words([f"{self.predictors[k].label} ({weights[k]:.0%})" for k in used])
+
+    def remarks(self, variable: int, names: Sequence[str]) -> list[str]:
+        weights = self.by_variable[:, variable]
+        used = [k for k in np.argsort(-weights, kind="stable") if weights[k] >= _LEAST_REMARKED]
+        parts = (part for k in used for part in self.predictors[k].parts())
+        return list(dict.fromkeys(text for part in parts for text in part.remarks(variable, names)))
 
     def parts(self) -> list[Predictor]:
         used = [k for k in np.argsort(-self.shares, kind="stable") if self.shares[k] > 0]
@@ -93,19 +113,37 @@ class Blend(Predictor):
             found |= {key: value for key, value in part.findings().items() if key not in found}
         return found
 
+    def _cell_weights(self, data: Panel) -> Iterator[Array]:
+        """For each predictor. They pass smoothly from one depth in a hole to the next."""
+        variable = data.along(data.variable_axis, np.arange(self.weights.shape[1]))
+        if not np.ptp(self.weights, axis=2).any():
+            return (weights[variable, 0] for weights in self.weights)
+        situation = Surroundings(data).situation
+        lower, upper = np.floor(situation).astype(int), np.ceil(situation).astype(int)
+        share = situation - lower
+        return (
+            (1 - share) * w[variable, lower] + share * w[variable, upper]
+            if w.any()
+            else np.zeros(())
+            for w in self.weights
+        )
+
+    def mixed(self, data: Panel, predict: Callable[[int], Prediction]) -> Prediction:
+        """`predict` gives the prediction of the predictor with this number."""
+        weights_of = dict(enumerate(self._cell_weights(data)))
+        last = list(dict.fromkeys([self.stand_in, 0]))
+        weights, parts = [], []
+        for number in [*(k for k in weights_of if k not in last), *last]:
+            if not (weight := weights_of[number]).any():
+                continue
+            parts.append(predict(number))
+            if number and (abstains := np.isnan(parts[-1].mean)).any():
+                heir = 0 if number == self.stand_in else self.stand_in
+                weights_of[heir], weight = weights_of[heir] + weight * abstains, weight * ~abstains
+            weights.append(weight)
+        return parts[0] if len(parts) == 1 else _mixed(weights, parts)
+
     def predict(self, data: Panel) -> Prediction:
         if len(self.predictors) == 1:
             return self.predictors[0].predict(data)
-        first, *others = (data.along(data.variable_axis, row) for row in self.weights)
-        weights, parts = [], []
-        for weight, predictor in zip(others, self.predictors[1:]):
-            if not weight.any():
-                continue
-            parts.append(predictor.predict(data))
-            if (abstains := np.isnan(parts[-1].mean)).any():
-                first, weight = first + weight * abstains, weight * ~abstains
-            weights.append(weight)
-        if first.any():
-            weights.insert(0, first)
-            parts.insert(0, self.predictors[0].predict(data))
-        return parts[0] if len(parts) == 1 else _mixed(weights, parts)
+        return self.mixed(data, lambda number: self.predictors[number].predict(data))

@@ -10,16 +10,16 @@ import numpy as np
 from scipy import fft
 
 from glampen._base import Array, warn
+from glampen._fill.cycles import cycles_along
 from glampen._fill.layout import listed
 from glampen._fill.panel import Panel
 from glampen._fill.variables import cells_of
 
 _LEAST_RECORD = 10  # values, for a bare series to count as a record
 _LEAST_CYCLES, _LEAST_PHASES = 3, 4
-_MOST_PHASES = 8  # with more, a shorter cycle that divides the period would pass for it
 _OVERSAMPLING = 8
 _CHANCE = 1e-3  # that some phase is never seen although the holes fall anywhere
-_PHASE_SHARE = 0.3  # of the variance around the trend, which the phase must explain
+_SAME_REPEATS = 0.5  # the holes recur with a cycle if they do so about as often
 
 
 class Series(NamedTuple):
@@ -99,24 +99,9 @@ def _periods_of(is_missing: Array) -> list[float]:
     return [whole, period] if abs(whole / period - 1) * len(is_missing) < period else [period]
 
 
-def _follows_the_phase(values: Array, times: Array, period: float) -> bool:
-    cycle = (times // period).astype(int)
-    phase = (times % period * min(_MOST_PHASES / period, 1)).astype(int)
-    if len(seen := np.flatnonzero(counts := np.bincount(cycle))) < _LEAST_CYCLES:
-        return False
-    centres, means = (np.bincount(cycle, each)[seen] / counts[seen] for each in (times, values))
-    deviations = values - np.interp(times, centres, means)
-    by_phase = np.bincount(phase, deviations) / np.maximum(np.bincount(phase), 1)
-    phases = len(np.unique(phase))
-    unexplained = np.sum((deviations - by_phase[phase]) ** 2) / max(len(values) - phases, 1)
-    return phases >= _LEAST_PHASES - 1 and bool(
-        unexplained < (1 - _PHASE_SHARE) * np.var(deviations)
-    )
-
-
-def _unseen_phase(means: Array, is_wanted: Array) -> float | None:
-    """The period of a cycle in a series, if some phase of it is to be filled and never observed."""
-    is_missing, times = np.isnan(means), np.arange(len(means))
+def _unseen_phase(is_missing: Array, is_wanted: Array) -> float | None:
+    """The period at which holes recur, if some phase of it is to be filled and never observed."""
+    times = np.arange(len(is_missing))
     if min(np.count_nonzero(is_wanted), np.count_nonzero(~is_missing)) < _LEAST_CYCLES * 2:
         return None
     for period in _periods_of(is_missing):
@@ -128,7 +113,7 @@ def _unseen_phase(means: Array, is_wanted: Array) -> float | None:
             continue
         is_chance = is_missing.mean() ** cycles[is_unseen].max() * period > _CHANCE
         is_chance &= np.count_nonzero(is_missing[:-1] & ~is_missing[1:]) > 2 * cycles.max()
-        if not is_chance and _follows_the_phase(means[~is_missing], times[~is_missing], period):
+        if not is_chance:
             return period
     return None
 
@@ -143,11 +128,13 @@ def warn_of_unseen_phases(data: Panel, holes: Array, names: Sequence[str]) -> No
         y, wanted = (cells_of(array, data.variable_axis, number) for array in (data.y, holes))
         if not wanted.any():
             continue
-        counts = np.bincount(nodes, np.count_nonzero(~np.isnan(y), axis=others))
-        sums = np.bincount(nodes, np.nansum(y, axis=others))
-        means = np.divide(sums, counts, out=np.full(len(sums), np.nan), where=counts > 0)
-        is_wanted = (np.bincount(nodes, wanted.any(axis=others)) > 0) & (counts == 0)
-        if (period := _unseen_phase(means, is_wanted)) is not None:
+        is_missing = np.bincount(nodes, ~np.isnan(y).all(axis=others)) == 0
+        is_wanted = (np.bincount(nodes, wanted.any(axis=others)) > 0) & is_missing
+        if (period := _unseen_phase(is_missing, is_wanted)) is None:
+            continue
+        cycles = data.once((cycles_along, time), lambda: cycles_along(data, time))
+        periods = np.array([cycle.period for cycle in cycles if number in cycle.variables])
+        if (len(is_missing) * np.abs(1 / periods - 1 / period) < _SAME_REPEATS).any():
             found[name] = period
     if found:
         warn(

@@ -40,7 +40,7 @@ class Channels:
         axis = self.scales.axis
         return self.scales.standardize(data).rows(axis, self.modelled).with_variables(axis)
 
-    def _among_all(self, values: CellValues) -> CellValues:
+    def among_all(self, values: CellValues) -> CellValues:
         """From the modelled channels to all. The others get copies, which their scale undoes."""
         axis, count = self.scales.axis, len(self.scales.centres)
         if values.shape[axis] != len(self.modelled):  # it broadcasts
@@ -53,10 +53,10 @@ class Channels:
         axis = self.scales.axis
         centres, deviations = self.scales.centres, self.scales.deviations
         decoded = prediction.transformed(
-            data.along(axis, centres), data.along(axis, deviations), self._among_all
+            data.along(axis, centres), data.along(axis, deviations), self.among_all
         )
         if (discounted := decoded.report.discounted) is None:
             return decoded
         is_modelled = data.along(axis, np.isin(np.arange(len(centres)), self.modelled))
-        report = decoded.report._replace(discounted=self._among_all(discounted) & is_modelled)
+        report = decoded.report._replace(discounted=self.among_all(discounted) & is_modelled)
         return decoded._replace(report=report)

@@ -12,6 +12,7 @@ import numpy as np
 
 from glampen._base import Array, CellValues, ConvergenceWarning, is_lazy, warn
 from glampen._containers.lazy import lazy_cells
+from glampen._fill.calibration import Features, calibrated
 from glampen._fill.model import FillModel
 from glampen._fill.panel import Panel
 from glampen._fill.protocol import Prediction, subseed
@@ -98,7 +99,26 @@ class Estimates:
             for k, errors in enumerate(prediction.errors(self.draws, subseed(self.seed, tile))):
                 seed = subseed(self.seed, tile, k + 1)
                 results.append(cellwise(_Block.draw, prediction.mean + errors, seed=seed))
-        return np.stack(results)
+        return np.stack(self._calibrated(results, data, prediction))
+
+    def _calibrated(
+        self, results: list[CellValues], data: Panel, prediction: Prediction
+    ) -> list[CellValues]:
+        """From the normal limits and draws, those that the trial holes bear out."""
+        mean, *others = results
+        calibrations = self.model.calibrations
+        if calibrations is None or not others:
+            return results
+        weights = _new_weights(data)
+        noise = prediction.noise.dispersion / (1.0 if weights is None else weights)
+        sd = np.maximum(np.sqrt(prediction.variance() + noise), np.finfo(float).tiny)
+        features = Features.of(data, prediction.mean)
+        errors = [
+            calibrated(calibrations, data, features, (values - mean) / sd) for values in others
+        ]
+        if self.level is not None:  # the mean of a very skewed value can lie beyond a quantile
+            errors[:2] = np.minimum(errors[0], 0), np.maximum(errors[1], 0)
+        return [mean, *(mean + sd * each for each in errors)]
 
     def _cellwise(
         self,

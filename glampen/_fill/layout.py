@@ -35,6 +35,12 @@ def listed(names: Sequence[str]) -> str:
     return ", ".join(map(repr, names[:_MOST_NAMED])) + more
 
 
+def in_words(items: Sequence[str]) -> str:
+    """Such as "a, b and c"."""
+    *others, last = items
+    return f"{', '.join(others)} and {last}" if others else last
+
+
 def _step_text(step: float, is_dated: bool) -> str:
     if not is_dated:
         return f"{step:.4g}"

@@ -2,34 +2,27 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from glampen._base import Array, ConvergenceWarning, warn
+from glampen._base import ConvergenceWarning, warn
 from glampen._fill.blend import Blend
+from glampen._fill.calibration import Calibration
 from glampen._fill.candidates import rivals
 from glampen._fill.candidates.splines import GivenSplines, Splines
 from glampen._fill.channels import Channels
+from glampen._fill.cycles import Cycle, cycles_along
 from glampen._fill.panel import Panel
 from glampen._fill.protocol import Candidate, Prediction
 from glampen._fill.tiles import Sample
-from glampen._fill.trial import Entry, Trial, choose_holes
-from glampen._fill.weights import blend_weights
+from glampen._fill.trial import choose_holes
+from glampen._fill.verdict import TrialScores, Verdict
 from glampen._runtime import progress_bar
 from glampen._smooth.settings import Settings
 from glampen._storable import storable
-
-
-@storable("trial_scores")
-@dataclass(eq=False)
-class TrialScores:
-    """Mean deviances in the trial holes. They are NaN for a variable that had none."""
-
-    of_candidates: Array  # shaped (predictors, variables)
-    of_blend: Array  # shaped (variables,)
-    cells: Array  # how many were judged, for each variable
 
 
 @storable("fill_model")
@@ -39,8 +32,10 @@ class FillModel:
 
     channels: Channels | None  # None if the array is one channel
     blend: Blend
-    scores: TrialScores | None  # None if there was no trial
-    needs_tiles: bool  # for large arrays; otherwise the one predictor works by chunk
+    scores: TrialScores | None = None  # None if there was no trial
+    calibrations: list[Calibration | None] | None = None  # for each channel of Gaussian data
+    cycles: list[Cycle] = field(default_factory=list)  # they number only the modelled channels
+    needs_tiles: bool = True  # for large arrays; otherwise the one predictor works by chunk
 
     def encode(self, data: Panel) -> Panel:
         return data if self.channels is None else self.channels.encode(data)
@@ -54,51 +49,11 @@ class FillModel:
 def _alone(candidates: Sequence[Candidate], data: Panel) -> Blend:
     """The first that applies."""
     predictor = next(filter(None, (candidate.learn(data) for candidate in candidates)))
-    count = 1 if data.variable_axis is None else data.shape[data.variable_axis]
-    return Blend([predictor], np.ones((1, count)))
+    return Blend.of_one(predictor, data.variable_count)
 
 
-def _prior(entries: Sequence[Entry], trial: Trial) -> Array:
-    """The weights without evidence. A stationary field falls back to its mean, so past the end of
-    the data P-splines are presumed better, and elsewhere the first candidate."""
-    are_splines = [isinstance(entry.candidate, Splines) for entry in entries]
-    is_forecast = bool(trial.holes.forecast_axes) and any(are_splines)
-    return np.eye(len(entries))[are_splines.index(True) if is_forecast else 0]
-
-
-def _scores(residuals: Array, weights: Array, variable: Array) -> TrialScores:
-    count = weights.shape[1]
-    cells = np.bincount(variable, minlength=count)
-
-    def mean_squares(values: Array) -> Array:
-        sums = np.bincount(variable, values**2, minlength=count)
-        return np.divide(sums, cells, out=np.full(count, np.nan), where=cells > 0)
-
-    of_blend = mean_squares(np.sum(residuals * weights.T[variable], axis=1))
-    return TrialScores(np.array(list(map(mean_squares, residuals.T))), of_blend, cells)
-
-
-def _by_trial(
-    trial: Trial, candidates: Sequence[Candidate], encoded: Panel, modelled: Array
-) -> tuple[Blend, TrialScores]:
-    """Each candidate that earns a weight learns again from all the `encoded` data."""
-    entries = trial.run(candidates)
-    residuals = np.column_stack([entry.residuals for entry in entries])
-    judged = trial.judged(entries)
-    weights = blend_weights(trial.evidence(residuals, judged), _prior(entries, trial))
-    scores = _scores(residuals[judged], weights, trial.variable[judged])
-    weights = weights[:, modelled]
-    # Hiding can leave a variable constant, and what was learned without it then fits no longer.
-    can_resume = np.array_equal(modelled, trial.modelled)
-    predictors = []
-    for number, (entry, weight) in enumerate(zip(entries, weights)):
-        predictor = entry.predictor
-        if weight.any() or (number == 0 and not can_resume):
-            predictor = (
-                entry.candidate.learn(encoded, predictor if can_resume else None) or predictor
-            )
-        predictors.append(predictor)
-    return Blend(predictors, weights), scores
+def _cycles(data: Panel) -> list[Cycle]:
+    return [cycle for axis in data.smooth_axes for cycle in cycles_along(data, axis)]
 
 
 def learn_model(data: Panel, sample: Sample, settings: Settings) -> FillModel:
@@ -108,21 +63,29 @@ def learn_model(data: Panel, sample: Sample, settings: Settings) -> FillModel:
         channels = Channels.learn(data, sample.most_data, keep_all=not settings.is_spectral)
     if not settings.is_spectral:
         encoded = data if channels is None else channels.encode(data)
-        return FillModel(channels, _alone([GivenSplines(settings)], encoded), None, False)
+        return FillModel(channels, _alone([GivenSplines(settings)], encoded), needs_tiles=False)
 
     # A panel of its own keeps what learning leaves behind from the fill, which is then the same
     # whether or not the model has been saved in between.
     encoded = sample.data.replace() if channels is None else channels.encode(sample.data)
+    holes = None if settings.penalty == "spectral" else choose_holes(sample.data, sample.wanted)
     with progress_bar(None, "learning", settings.progress) as tick:
-        candidates = rivals(encoded, settings, sample.is_whole, tick)
-        holes = choose_holes(sample.data, sample.wanted) if len(candidates) > 1 else None
-        if holes is None:  # so few cells say little of a spectrum
+        candidates_for = functools.partial(
+            rivals, settings=settings, is_whole=sample.is_whole, tick=tick
+        )
+        if holes is None:
+            candidates = candidates_for(encoded)
+            # So few cells say little of a spectrum.
             candidates.sort(key=lambda candidate: not isinstance(candidate, Splines))
-            blend, scores = _alone(candidates, encoded), None
+            model = FillModel(channels, _alone(candidates, encoded))
         else:
-            modelled = np.zeros(1, int) if channels is None else channels.modelled
-            blend, scores = _by_trial(Trial(sample.data, holes), candidates, encoded, modelled)
-    for part in blend.parts():
+            verdict = Verdict(sample.data, sample.wanted, holes, candidates_for)
+            blend = verdict.relearned(
+                encoded, np.zeros(1, int) if channels is None else channels.modelled
+            )
+            model = FillModel(channels, blend, verdict.scores, verdict.calibrations)
+    model.cycles = _cycles(encoded)
+    for part in model.blend.parts():
         if not part.settled:
             warn(f"{part.label} did not settle; the last estimate is used", ConvergenceWarning)
-    return FillModel(channels, blend, scores, True)
+    return model

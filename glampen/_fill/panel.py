@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -92,6 +92,26 @@ class Panel:
         return [number for number, axis in enumerate(self.lattice) if axis.kind == "ordered"]
 
     @property
+    def smooth_axes(self) -> list[int]:
+        """Those along which a cell has neighbours: the ordered and the cyclic ones."""
+        has_order = (axis.kind != "categorical" and axis.length > 1 for axis in self.lattice)
+        return [number for number, is_smooth in enumerate(has_order) if is_smooth]
+
+    @property
+    def variable_count(self) -> int:
+        return 1 if self.variable_axis is None else self.shape[self.variable_axis]
+
+    def by_variable(self, array: Array) -> list[Array]:
+        """Views of an array of cells or nodes, which keep all their axes."""
+        if self.variable_axis is None:
+            return [array]
+        return np.split(array, self.variable_count, self.variable_axis)
+
+    def joined(self, parts: Iterable[Array]) -> Array:
+        """The inverse of `by_variable`."""
+        return np.concatenate(list(parts), self.variable_axis or 0)
+
+    @property
     def named_coordinates(self) -> NamedCoordinates:
         """Those of an axis without order are text."""
         pairs = zip(self.axes, self.lattice)
@@ -116,6 +136,11 @@ class Panel:
     @cached_property
     def cells(self) -> Cells:
         return clean(self.raw, self.family, (0,) * len(self.shape)).cells
+
+    @cached_property
+    def mean_weight(self) -> float:
+        """Of the observed cells."""
+        return float(self.cells.total(1.0)) / max(int(np.count_nonzero(self.observed)), 1) or 1.0
 
     @cached_property
     def observations(self) -> Observations:
@@ -190,6 +215,44 @@ class Panel:
         """Values at the nodes, where predictions are wanted."""
         return at_nodes if self.wants_nodes else self.to_cells(at_nodes)
 
+    def from_nearest_nodes(self, at_nodes: Array) -> Array:
+        """The same without interpolation, for values that must stay what they are."""
+        if not self.wants_nodes:
+            for number, axis in enumerate(self.lattice):
+                at_nodes = take(at_nodes, number, axis.node)
+        return at_nodes
+
+    @property
+    def on_nodes(self) -> Panel:
+        """The same data with one cell for each node. Cells that share a node are averaged."""
+        is_plain = (
+            a.is_exact and np.array_equal(a.node, np.arange(a.length)) for a in self.lattice
+        )
+        return self if all(is_plain) else self._averaged_on_nodes
+
+    @cached_property
+    def _averaged_on_nodes(self) -> Panel:
+        y, weights, offset, _ = self.cells
+        weights = np.ones(y.shape) if weights is None else weights
+        totals = self.node_sums(weights)
+
+        def mean(values: Array, otherwise: float) -> Array:
+            sums, means = self.node_sums(weights * values), np.full(totals.shape, otherwise)
+            return np.divide(sums, totals, out=means, where=totals > 0)
+
+        pairs = list(zip(self.axes, self.lattice))
+        return self.replace(
+            y=mean(y, np.nan),
+            weights=None if np.isin(totals, (0, 1)).all() else totals,
+            offset=None if offset is None else mean(offset, 0.0),
+            exposure=None,
+            axes=tuple(given._replace(coords=axis.node_coordinates()) for given, axis in pairs),
+            lattice=tuple(
+                dataclasses.replace(axis, node=np.arange(axis.length), is_exact=True)
+                for axis in self.lattice
+            ),
+        )
+
     def node_sums(self, values: Array) -> Array:
         """For each node, the sum over the cells that lie at it."""
         for number, axis in enumerate(self.lattice):
@@ -201,11 +264,8 @@ class Panel:
     @cached_property
     def node_means(self) -> Array:
         """For Gaussian data, the weighted mean of y less its offset at each node, or NaN."""
-        y, weights, offset, _ = self.cells
-        weights = np.ones(y.shape) if weights is None else weights
-        totals = self.node_sums(weights)
-        sums = self.node_sums(weights * (y if offset is None else y - offset))
-        return np.divide(sums, totals, out=np.full(totals.shape, np.nan), where=totals > 0)
+        nodes = self.on_nodes
+        return nodes.y if nodes.offset is None else nodes.y - nodes.offset
 
     @cached_property
     def _results(self) -> dict[Hashable, Any]:

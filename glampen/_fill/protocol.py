@@ -8,7 +8,7 @@ A wrapper takes a candidate and is one.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -72,6 +72,34 @@ class Prediction(NamedTuple):
             self.report,
         )
 
+    def from_nodes(self, data: Panel) -> Prediction:
+        """The prediction for `data`, from one for `data.on_nodes`."""
+        if data.on_nodes is data:
+            return self
+
+        def nearest(values: Array | float) -> Array | float:
+            if not np.ndim(values):
+                return values
+            return data.from_nearest_nodes(np.broadcast_to(values, self.mean.shape))
+
+        noise = self.noise._replace(
+            dispersion=nearest(self.noise.dispersion),
+            overdispersion=nearest(self.noise.overdispersion),
+        )
+        return Prediction(
+            data.from_nodes(self.mean),
+            noise,
+            lambda: data.from_nearest_nodes(self.variance()),
+            lambda count, seed: map(data.from_nodes, self.errors(count, seed)),
+            self.report,
+        )
+
+    @classmethod
+    def abstention(cls, data: Panel) -> Prediction:
+        nothing = np.full(data.wanted_shape, np.nan)
+        noise = Noise(data.family, 1.0)
+        return cls(nothing, noise, lambda: nothing, lambda n, _: iter([nothing] * n), Report())
+
 
 class Predictor:
     """What a candidate has learned: parameters that can be saved, and no data."""
@@ -96,9 +124,27 @@ class Predictor:
         """Itself and the predictors within it, the most important first."""
         return [self]
 
+    def remarks(self, variable: int, names: Sequence[str]) -> list[str]:
+        """What it does for one variable, such as "on the root scale"."""
+        return []
+
+
+class Wrapper(Predictor):
+    """One that builds on another. Subclasses have `inner` as a field."""
+
+    inner: Predictor
+
+    def parts(self) -> list[Predictor]:
+        return [self, *self.inner.parts()]
+
 
 class Candidate:
     """The settings of one way to fill. Subclasses are frozen dataclasses."""
+
+    @property
+    def is_presumed_good(self) -> bool:
+        """Whether it gets a share of the weight where the trial holes are too few to judge it."""
+        return True
 
     def learn(self, data: Panel, start: Any = None) -> Predictor | None:
         """None where it does not apply. `start` is what it learned from nearly the same data."""
@@ -109,9 +155,9 @@ class Candidate:
         return None
 
 
-def learned(candidate: Candidate, data: Panel) -> Predictor | None:
+def learned(candidate: Candidate, data: Panel, start: Any = None) -> Predictor | None:
     """`candidate.learn`, once for all the wrappers that build on it."""
-    return data.once(candidate, lambda: candidate.learn(data))
+    return data.once(candidate, lambda: candidate.learn(data, start))
 
 
 def subseed(*numbers: int) -> int:

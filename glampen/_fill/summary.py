@@ -7,10 +7,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from glampen._base import Array
+from glampen._fill.candidates.spectrum import SpectrumPredictor
 from glampen._fill.kinds.numbers import Continuous
 from glampen._fill.kinds.variable import Variable
 from glampen._fill.model import FillModel
 from glampen._fill.variables import Variables
+
+_MOST_CYCLES = 4
 
 
 def verdict(model: FillModel) -> str:
@@ -29,6 +32,30 @@ def verdict(model: FillModel) -> str:
     return f"{blend.label}; {what} is {', '.join(listed)}"
 
 
+def _fixed_patterns(model: FillModel, axis_names: Sequence[str]) -> list[str]:
+    first = model.blend.predictors[0].parts()
+    axes = next((part.fixed_axes for part in first if isinstance(part, SpectrumPredictor)), [])
+    return [f'a pattern that is fixed along "{axis_names[axis]}"' for axis in axes]
+
+
+def found(model: FillModel, axis_names: Sequence[str]) -> str:
+    """The fixed patterns and the cycles of the whole array."""
+    cycles = [
+        f'a cycle of {c.duration()} along "{axis_names[c.axis]}"'
+        for c in model.cycles[:_MOST_CYCLES]
+    ]
+    return "; ".join(_fixed_patterns(model, axis_names) + cycles) or "no cycle and no fixed pattern"
+
+
+def _uses(model: FillModel, columns: Array, names: Sequence[str]) -> str:
+    """What was found in one variable, and how it is used. `columns` are its modelled channels, and
+    `names` those of all."""
+    cycles = [c for c in model.cycles if np.isin(c.variables, columns).any()]
+    texts = [f"a cycle of {cycle.duration(with_hours=True)}" for cycle in cycles]
+    texts += [text for column in columns for text in model.blend.remarks(column, names)]
+    return "; ".join(dict.fromkeys(texts))
+
+
 def _trial_error(model: FillModel, variable: Variable, places: Array, is_gaussian: bool) -> str:
     """`places` are those of the variable's channels."""
     scores = model.scores
@@ -45,7 +72,7 @@ def _kind(variable: Variable) -> str:
 
 
 def _variable_rows(
-    model: FillModel, variable: Variable, places: Array, is_gaussian: bool
+    model: FillModel, variable: Variable, places: Array, names: Sequence[str], is_gaussian: bool
 ) -> dict[str, str]:
     rows, columns = {"kind": _kind(variable)}, np.zeros(1, int)
     rows["ignored"] = ", ".join(f"{code:g}" for code in variable.codes)
@@ -63,7 +90,8 @@ def _variable_rows(
                 channels.scales.deviations[places[0]],
             )
             rows["scale"] = f"mean {centre:.6g}, standard deviation {deviation:.3g}"
-    rows["filled by"] = model.blend.describe(model.blend.weights[:, columns].mean(axis=1))
+    rows["uses"] = _uses(model, columns, names)
+    rows["filled by"] = model.blend.describe(model.blend.by_variable[:, columns].mean(axis=1))
     rows["trial"] = _trial_error(model, variable, places, is_gaussian)
     return rows
 
@@ -75,12 +103,15 @@ def row(key: str, text: object) -> str:
 def summary_lines(
     model: FillModel, variables: Variables, names: Sequence[str], beyond: Array, is_gaussian: bool
 ) -> list[str]:
-    """What all variables share, and then a paragraph for each. `beyond` counts the holes of each
-    that lie before its first value or after its last."""
-    found, owners = model.blend.findings().get("found"), variables.owners
-    lines = [row("found", found)] if found else []
+    """A paragraph for each variable. `beyond` counts the holes of each that lie before its first
+    value or after its last."""
+    owners, lines = variables.owners, []
+    modelled = owners if model.channels is None else owners[model.channels.modelled]
+    channel_names = [names[owner] for owner in modelled]
     for number, (name, variable) in enumerate(zip(names, variables.members)):
-        rows = _variable_rows(model, variable, np.flatnonzero(owners == number), is_gaussian)
+        rows = _variable_rows(
+            model, variable, np.flatnonzero(owners == number), channel_names, is_gaussian
+        )
         if beyond[number] and "kind" in rows:
             rows["extended"] = (
                 f"{beyond[number]:,} fills lie before its first value or after its last"

@@ -5,6 +5,7 @@ Cells are hidden first. Only then is anything learned, the variables' scales inc
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -15,32 +16,36 @@ from glampen._data.scoring import Scorer
 from glampen._data.trial_holes import (
     LEAST_CELLS,
     TrialHoles,
-    hole_numbers,
+    hole_pieces,
     holes_like,
     single_cells,
 )
 from glampen._families.family import NegativeBinomial, Poisson
 from glampen._families.unit_loss import unit_loss
+from glampen._fill.calibration import Errors, Features
 from glampen._fill.channels import Channels
 from glampen._fill.panel import Panel
-from glampen._fill.protocol import Candidate, Predictor, learned
-from glampen._fill.weights import Evidence
+from glampen._fill.protocol import Candidate, Prediction, Predictor, learned
+from glampen._fill.surroundings import Surroundings
+from glampen._fill.weights import Residuals
 
-_HOPELESS = 2.0  # if a pilot has this many times the first candidate's loss, for most variables
+_HOPELESS = 2.0  # if a pilot has this many times the best loss so far, for most variables
+_ENOUGH_HOLES, _SMALL_ARRAY = 40, 3000
+_SIMULATED_CELLS, _MOST_DRAWS = 2000, 16  # few hidden cells need several draws to average over
 
 
-def choose_holes(data: Panel, wanted: Array) -> TrialHoles | None:
+def choose_holes(data: Panel, wanted: Array, number: int = 0) -> TrialHoles | None:
     """For each variable, copies of its own `wanted` holes. None if there are too few cells.
 
-    They depend on which cells are observed, and on no value.
+    They depend on the trial's `number` and on which cells are observed, and on no value.
     """
     axis = data.variable_axis
     if axis is None:
-        holes = holes_like(data.observed, wanted, data.ordered_axes)
+        holes = holes_like(data.observed, wanted, data.ordered_axes, number)
     else:
         count = data.shape[axis]
         pairs = zip(np.split(data.observed, count, axis), np.split(wanted, count, axis))
-        parts = [holes_like(seen, lost, data.ordered_axes).hidden for seen, lost in pairs]
+        parts = [holes_like(seen, lost, data.ordered_axes, number).hidden for seen, lost in pairs]
         holes = TrialHoles(np.concatenate(parts, axis), [])
     if np.count_nonzero(holes.hidden) < LEAST_CELLS:
         holes = single_cells(data.observations.data)
@@ -53,18 +58,19 @@ class Entry(NamedTuple):
 
     candidate: Candidate
     predictor: Predictor
+    prediction: Prediction  # for the encoded data
     residuals: Array  # the signed roots of the deviances of the hidden cells, or NaN
 
 
 class Trial:
     """One set of hidden cells, and the data without them."""
 
-    def __init__(self, data: Panel, holes: TrialHoles) -> None:
-        self.holes = holes
+    def __init__(self, data: Panel, holes: TrialHoles, number: int = 0) -> None:
+        self.holes, self._number = holes, number
         self._data = data
         self._kept = data.without(holes.hidden)
         self._channels = None if data.variable_axis is None else Channels.learn(self._kept)
-        self._encoded = self._encode(self._kept)
+        self.encoded = self._encode(self._kept)  # all that the candidates see
         family = data.family
         if isinstance(family, NegativeBinomial) and family.dispersion is None:
             family = Poisson(family.link)  # each candidate estimates its own
@@ -72,6 +78,15 @@ class Trial:
 
     def _encode(self, data: Panel) -> Panel:
         return data if self._channels is None else self._channels.encode(data)
+
+    def _decode(self, prediction: Prediction) -> Prediction:
+        return (
+            prediction if self._channels is None else self._channels.decode(prediction, self._data)
+        )
+
+    def _hidden(self, values: Array | float) -> Array:
+        """From values that broadcast against the cells, those of the hidden ones."""
+        return np.broadcast_to(values, self._data.shape)[self.holes.hidden]
 
     @property
     def modelled(self) -> Array:
@@ -81,37 +96,46 @@ class Trial:
     @cached_property
     def variable(self) -> Array:
         """Of each hidden cell."""
-        axis = self._data.variable_axis
-        return (
-            np.zeros(len(self._scorer.y), int)
-            if axis is None
-            else self.holes.hidden.nonzero()[axis]
-        )
+        data = self._data
+        return self._hidden(data.along(data.variable_axis, np.arange(data.variable_count)))
 
-    def predict(self, predictor: Predictor) -> Array:
-        """The linear predictor in the hidden cells."""
-        prediction = predictor.predict(self._encoded)
-        if self._channels is not None:
-            prediction = self._channels.decode(prediction, self._kept)
-        eta, offset = self._scorer.pick(prediction.mean), self._data.cells.offset
-        return eta if offset is None else eta + self._scorer.pick(offset)
+    @cached_property
+    def _hole(self) -> Array:
+        depth = Surroundings(self._kept).depth
+        pieces = hole_pieces(self.holes.hidden, depth, self._data.variable_axis)
+        return pieces + self._number * depth.size  # so that no two trials share a number
 
-    def enter(self, candidate: Candidate) -> Entry | None:
-        if (predictor := learned(candidate, self._encoded)) is None:
-            return None
-        eta = self.predict(predictor)
+    @property
+    def is_noisy(self) -> bool:
+        """Whether a second trial is worth its time: the holes are few, and the array is small."""
+        are_copies = self.holes.are_like_the_holes and not self.holes.forecast_axes
+        are_few = len(np.unique(self._hole)) < _ENOUGH_HOLES
+        return are_copies and are_few and self._data.y.size <= _SMALL_ARRAY
+
+    def eta(self, prediction: Prediction) -> Array:
+        """The linear predictor in the hidden cells, from a prediction for the encoded data."""
+        eta, offset = self._hidden(self._decode(prediction).mean), self._data.cells.offset
+        return eta if offset is None else eta + self._hidden(offset)
+
+    def residuals(self, prediction: Prediction) -> Array:
+        eta = self.eta(prediction)
         with np.errstate(all="ignore"):
             signs = np.sign(self._scorer.y - self._data.family.link.mu(eta))
-        residuals = signs * np.sqrt(np.maximum(self._scorer.deviances(eta), 0))
-        return Entry(candidate, predictor, residuals)
+        return signs * np.sqrt(np.maximum(self._scorer.deviances(eta), 0))
 
-    def _is_hopeless(self, candidate: Candidate, first: Entry) -> bool:
+    def enter(self, candidate: Candidate) -> Entry | None:
+        if (predictor := learned(candidate, self.encoded)) is None:
+            return None
+        prediction = predictor.predict(self.encoded)
+        return Entry(candidate, predictor, prediction, self.residuals(prediction))
+
+    def _is_hopeless(self, candidate: Candidate, entries: Sequence[Entry]) -> bool:
         pilot = candidate.pilot()
         if pilot is None or self.holes.forecast_axes:  # a forecast is decided by fine choices
             return False
         if (entry := self.enter(pilot)) is None:
             return True
-        squares = np.nan_to_num([entry.residuals, first.residuals]) ** 2
+        squares = np.nan_to_num([entry.residuals, entries[self.stand_in(entries)].residuals]) ** 2
         loss, to_beat = (np.bincount(self.variable, row) for row in squares)
         tried = to_beat > 0
         return not tried.any() or bool(np.median(loss[tried] / to_beat[tried]) >= _HOPELESS)
@@ -122,12 +146,24 @@ class Trial:
         assert first is not None
         entries = [first]
         for candidate in candidates[1:]:
-            if not self._is_hopeless(candidate, first) and (entry := self.enter(candidate)):
-                abstained = np.isnan(entry.residuals)
-                if not abstained.all():
-                    residuals = np.where(abstained, first.residuals, entry.residuals)
-                    entries.append(entry._replace(residuals=residuals))
+            entry = None if self._is_hopeless(candidate, entries) else self.enter(candidate)
+            if entry is not None and not np.isnan(entry.residuals).all():
+                entries.append(entry)
         return entries
+
+    def run_again(self, earlier: Sequence[Entry]) -> list[Entry]:
+        """The results of another trial's candidates. The first stands in for one that fails."""
+        first, *others = (self.enter(entry.candidate) for entry in earlier)
+        assert first is not None
+        return [first, *(entry or first for entry in others)]
+
+    def stand_in(self, entries: Sequence[Entry]) -> int:
+        """The number of the best of those that never abstained."""
+        tried = ~np.isnan(entries[0].residuals)
+        squares = (entry.residuals[tried] ** 2 for entry in entries)
+        losses = np.array([np.bincount(self.variable[tried], row) for row in squares])
+        scores = np.log(np.maximum(losses[:, losses[0] > 0], 1e-300)).sum(axis=1)
+        return int(np.nanargmin(scores))
 
     def judged(self, entries: Sequence[Entry]) -> Array:
         """Which hidden cells count. No candidate can predict a spike, and its loss would drown the
@@ -135,21 +171,45 @@ class Trial:
         judged = ~np.isnan(entries[0].residuals)
         for entry in entries:
             if entry.predictor.discounts_outliers:
-                prediction = entry.predictor.predict(self._encode(self._data))
-                if self._channels is not None:
-                    prediction = self._channels.decode(prediction, self._data)
-                assert prediction.report.discounted is not None
-                judged &= ~self._scorer.pick(prediction.report.discounted)
+                report = self._decode(entry.predictor.predict(self._encode(self._data))).report
+                assert report.discounted is not None
+                judged &= ~self._hidden(report.discounted)
         return judged
 
-    def evidence(self, residuals: Array, judged: Array) -> list[Evidence | None]:
-        """For each variable. `residuals` has a column for each candidate."""
-        axis = self._data.variable_axis
-        hole = self._scorer.pick(hole_numbers(self.holes.hidden, apart=axis))
-        evidence = []
-        for variable in range(1 if axis is None else self._data.shape[axis]):
-            rows = judged & (self.variable == variable)
-            evidence.append(
-                Evidence.of(residuals[rows], hole[rows]) if residuals[rows].any() else None
+    def table(self, entries: Sequence[Entry], stand_in: int) -> Residuals:
+        """Of all the hidden cells, as a blend would have them where a candidate abstains."""
+        situation = np.round(Surroundings(self.encoded).situation).astype(int)
+        if self._channels is not None:
+            situation = self._channels.among_all(situation)
+        values = np.column_stack([entry.residuals for entry in entries])
+        for heir in (stand_in, 0):
+            values = np.where(np.isnan(values), values[:, [heir]], values)
+        axis, hidden = self._data.variable_axis, self.holes.hidden
+        company = 1 if axis is None else hidden.take(self.modelled, axis).sum(axis, keepdims=True)
+        return Residuals(
+            values,
+            self.variable,
+            self._hidden(situation),
+            self._hole,
+            self._hidden(np.maximum(company, 1)),
+        )
+
+    def errors(self, prediction: Prediction, judged: Array) -> list[Errors]:
+        """For each variable of Gaussian data: the real errors, and those that the model expects."""
+        decoded, rng = self._decode(prediction), np.random.default_rng(0)
+        real = self._scorer.y - self.eta(prediction)
+        noise_sd = np.sqrt(self._hidden(decoded.noise.dispersion) / self._scorer.weights)
+        count = min(math.ceil(_SIMULATED_CELLS / len(real)), _MOST_DRAWS)
+        draws = (rng.normal(self._hidden(draw), noise_sd) for draw in decoded.errors(count, 0))
+        simulated = sum(map(np.abs, draws), np.zeros(len(real))) / count
+        features = list(map(self._hidden, Features.of(self._kept, decoded.mean)))
+        by_variable = (judged & (self.variable == k) for k in range(self._data.variable_count))
+        return [
+            Errors(
+                real[rows],
+                simulated[rows],
+                Features(*(x[rows] for x in features)),
+                self._hole[rows],
             )
-        return evidence
+            for rows in by_variable
+        ]

@@ -19,10 +19,8 @@ from glampen._base import Array
 from glampen._fill.panel import Panel
 
 _SPREAD_JUMP = math.log(10)
-_CENTRE_JUMP, _TYPICAL_CENTRE_JUMP = (
-    4,
-    12,
-)  # times the larger of two spreads, and their geometric mean
+# Times the larger of two spreads, and times their geometric mean.
+_CENTRE_JUMP, _TYPICAL_CENTRE_JUMP = 4, 12
 _UNEQUAL_ROUGHNESS = 1.5  # between the highest and the lowest tenth of the levels
 _ABRUPT_SHARE = 1 / 3  # of the range over all levels; a steep trend is no jump
 _LEAST_JUMPS_PER_LEVEL = 1 / 32  # one edge across a large image is no change of units
@@ -31,6 +29,7 @@ _LONG_RECORD = 10  # cells of a level, for each level
 _LEAST_CELLS = 10  # of a level, for its own mean and deviation to be worth having
 _MOST_CELLS_READ = 2000  # of each level
 _ORDER_RATIO = 0.75  # of the variogram at lag one to that at half the axis
+_NEAR_LEVELS, _DISTANT_SHARE = 2, 0.4  # of the levels, whose nearest like lies further off
 _DECILES_TO_DEVIATION = 2.563
 
 
@@ -156,9 +155,34 @@ def axis_of_groups(data: Panel) -> int | None:
     return next((j for j in reversed(named) if _cells_per_level(data, j) >= enough), None)
 
 
+def _has_distant_likes(data: Panel, axis: int) -> bool:
+    """Whether many levels resemble some distant one more than either of their neighbours."""
+    rows = _levels(data, axis)
+    seen = ~np.isnan(rows)
+    values, ones = np.where(seen, rows - np.nanmean(rows), 0), seen.astype(float)
+    squares, shared = values**2 @ ones.T, ones @ ones.T
+    distances = (squares + squares.T - 2 * values @ values.T) / np.maximum(shared, 1)
+    distances[(shared < _LEAST_CELLS) | np.eye(len(rows), dtype=bool)] = np.inf
+    offsets = np.abs(distances.argmin(axis=1) - np.arange(len(rows)))
+    return bool(np.mean(offsets > _NEAR_LEVELS) > _DISTANT_SHARE)
+
+
+def _short_axes(data: Panel) -> list[int]:
+    """Those with enough fibres to learn a basis from."""
+    return [axis for axis in _possible_axes(data) if _has_long_records(data, axis)]
+
+
 def doubtful_axis(data: Panel) -> int | None:
     """Of an array without variables, the axis whose levels it is worth trying as such."""
     if data.variable_axis is not None:
         return None
-    short = (axis for axis in _possible_axes(data) if _has_long_records(data, axis))
+    short = sorted(_short_axes(data), key=lambda axis: -data.shape[axis])
+    unordered = [axis for axis in short if _has_distant_likes(data, axis)]
+    if unordered or len(data.shape) > 2:  # a larger array is too costly to try on less evidence
+        return next(iter(unordered), None)
     return next((axis for axis in short if _differ_in_roughness(data, axis)), None)
+
+
+def other_short_axes(data: Panel, axis: int) -> tuple[int, ...]:
+    """The ordered axes beside this one for which a basis can be learned."""
+    return tuple(j for j in _short_axes(data) if j != axis and j in data.ordered_axes)

@@ -213,7 +213,7 @@ def test_the_summary_names_what_was_learned():
     y = (EARLY + 2 * np.outer(cycle, DEVIATIONS)).assign(empty=np.nan)
     text = gp.Filler.learn(y).summary()
     assert "in steps of 1 hour; columns: 5 variables" in text and "a cycle of 1 day" in text
-    assert text.count("hidden cells") == text.count("the spectrum") == 4
+    assert text.count("hidden cells") == text.count("a cycle of 24 hours") == 4
     assert "empty\n  filled by  nothing" in text
 
 

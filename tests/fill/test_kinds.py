@@ -148,7 +148,7 @@ WIND = holed((100 * slow(RNG, LENGTH, 2)) % 360)
         (holed(KINDS["continuous"][0]), "continuous, from 0 to 100"),
         (holed(NOISE), "continuous"),
         (holed(np.round(3 + NOISE).clip(1, 5)), "continuous, at least 0, whole numbers"),
-        (holed(-np.exp(NOISE)), "continuous, at most 0"),
+        (holed(-np.exp(NOISE)), "continuous"),
         (pd.Series(holed(80 + NOISE), name="RH"), "continuous, from 0 to 100"),
         (pd.Series(WIND, name="windDir"), "angle in degrees (by its name and its values)"),
         (pd.Series(holed(NOISE > 0), dtype="boolean"), "one of 2 classes (by its dtype)"),

@@ -34,15 +34,12 @@ FRAME = TRUTH.assign(**{name: TRUTH[name].mask(HOLES) for name in MEASURED})
 
 
 def check(filled):
-    assert (
-        rms(filled.level - TRUTH.level) < 0.02
-        and rms(filled.visits.astype(float) - TRUTH.visits.astype(float)) < 0.5
-    )
-    assert (
-        (filled.pump == TRUTH.pump).mean()
-        > 0.97
-        < (filled.sky.astype(str) == TRUTH.sky.astype(str)).mean()
-    )
+    """In the holes, the numbers err by less than a fifth of their deviation."""
+    for name in ("level", "visits"):
+        truth = TRUTH[name].astype(float)
+        assert rms(filled[name].astype(float) - truth) < 0.2 * truth.std() * np.sqrt(HOLES.mean())
+    assert (filled.pump == TRUTH.pump).mean() > 0.97
+    assert (filled.sky.astype(str) == TRUTH.sky.astype(str)).mean() > 0.97
 
 
 @pytest.mark.parametrize("backend", ["numpy", "pyarrow"])

@@ -149,7 +149,7 @@ def summer_station(slope, seed=3):
 @pytest.mark.parametrize("slope", [1, -30])
 def test_a_short_record_takes_its_level_from_its_neighbours(slope):
     y, truth = summer_station(slope)
-    assert abs((gp.fill(y).a - truth.a).mean()) < 0.2 * abs(y.a.mean() - truth.a.mean())
+    assert rms(gp.fill(y).a - truth.a) < 0.2 * abs(y.a.mean() - truth.a.mean())
 
 
 @pytest.mark.filterwarnings("ignore:the fills extend")

@@ -15,7 +15,7 @@ import numpy as np
 
 from glampen._base import Array
 from glampen._fill.panel import Panel
-from glampen._fill.protocol import Candidate, Prediction, Predictor
+from glampen._fill.protocol import Candidate, Prediction, Predictor, Wrapper, learned
 from glampen._fill.scales import estimate_scales, standardized
 from glampen._storable import storable
 
@@ -62,7 +62,7 @@ def _levels(data: Panel, axis: int) -> _Levels:
 
 @storable("levels_predictor")
 @dataclass(eq=False)
-class LevelsPredictor(Predictor):
+class LevelsPredictor(Wrapper):
     """The centres and scales come from the data at hand, so any number of levels will do."""
 
     axis: int
@@ -72,9 +72,6 @@ class LevelsPredictor(Predictor):
     @property
     def label(self) -> str:
         return f"{self.inner.label} with the levels of {self.axis_name} as variables"
-
-    def parts(self) -> list[Predictor]:
-        return [self, *self.inner.parts()]
 
     def predict(self, data: Panel) -> Prediction:
         scaled, centres, deviations = data.once(
@@ -90,9 +87,13 @@ class LevelsAsVariables(Candidate):
     inner: Candidate
     axis: int
 
+    @property
+    def is_presumed_good(self) -> bool:
+        return self.inner.is_presumed_good
+
     def learn(self, data: Panel, start: LevelsPredictor | None = None) -> Predictor | None:
         scaled = data.once((_levels, self.axis), lambda: _levels(data, self.axis)).data
-        inner = self.inner.learn(scaled, None if start is None else start.inner)
+        inner = learned(self.inner, scaled, start and start.inner)
         return (
             None if inner is None else LevelsPredictor(self.axis, data.axis_name(self.axis), inner)
         )

@@ -86,6 +86,10 @@ class LinesPredictor(Predictor):
 class Lines(Candidate):
     axis: int
 
+    @property
+    def is_presumed_good(self) -> bool:
+        return False
+
     def learn(self, data: Panel, start: LinesPredictor | None = None) -> Predictor | None:
         if not data.is_gaussian:
             return None
@@ -107,6 +111,6 @@ class Lines(Candidate):
             data.axis_name(self.axis) if len(data.ordered_axes) > 1 else "",
             rate=2 * (first - nugget),
             nugget=nugget,
-            mean_weight=float(data.cells.total(1.0)) / np.count_nonzero(data.observed),
+            mean_weight=data.mean_weight,
             reach=max(_REACH * widest, 0 if start is None else start.reach),
         )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,12 +14,13 @@ from glampen._fill.panel import Panel
 from glampen._fill.protocol import Candidate, Noise, Prediction, Predictor, Report
 from glampen._runtime import Tick
 from glampen._spectral.draws import field_errors, field_variances
-from glampen._spectral.findings import describe_spectrum, marginal_spectra
+from glampen._spectral.marginals import fixed_axes
 from glampen._spectral.model import TOL, Solved, SpectralModel, estimate_spectrum
 from glampen._storable import storable
 
 _LEAST_NB_DISPERSION = 1e-6
 _TRIAL_TOL = 0.02  # posterior deviations
+_ENOUGH_CELLS = 15_000  # with so many, the cells that a trial hid would not improve the spectrum
 _FIELD = "the field at the end of learning"
 
 
@@ -33,7 +34,7 @@ class SpectrumPredictor(Predictor):
     df_per_cell: float
     steps: int
     iterations: int
-    found: str
+    fixed_axes: list[int]  # along which most of the field does not change
     settled: bool = True
 
     @property
@@ -41,7 +42,13 @@ class SpectrumPredictor(Predictor):
         return "the spectrum"
 
     def findings(self) -> dict[str, object]:
-        return {"penalty": f"spectral, learned in {self.steps} steps", "found": self.found}
+        return {"penalty": f"spectral, learned in {self.steps} steps"}
+
+    @property
+    def _key(self) -> Hashable:
+        """The same for the copies that several wrappers hold once a filler has been saved."""
+        parameters = self.model.parameters
+        return parameters.nugget, parameters.radial.tobytes()
 
     def solve(self, data: Panel) -> Solved:
         """In a trial it predicts from the very panel that it learned from, and so has a start."""
@@ -49,7 +56,7 @@ class SpectrumPredictor(Predictor):
         model = self.model
         if start is not None and model.tol >= TOL:
             model = dataclasses.replace(model, tol=max(model.tol, _TRIAL_TOL))
-        return data.once(self, lambda: model.solve(data.cells, data.lattice, start))
+        return data.once(self._key, lambda: model.solve(data.cells, data.lattice, start))
 
     def _noise(self, family: Family) -> Noise:
         scaling, nugget = self.model.scaling, self.model.parameters.nugget
@@ -65,7 +72,10 @@ class SpectrumPredictor(Predictor):
         level, scale = self.model.scaling.level, self.model.scaling.scale
 
         def variance() -> Array:
-            return data.from_nodes(scale * np.sqrt(field_variances(solved, self.seed))) ** 2
+            variances = data.once(
+                (self._key, "variances"), lambda: field_variances(solved, self.seed)
+            )
+            return data.from_nodes(scale * np.sqrt(variances)) ** 2
 
         def errors(count: int, seed: int) -> Iterator[Array]:
             return (data.from_nodes(scale * draw) for draw in field_errors(solved, count, seed))
@@ -89,6 +99,8 @@ class Spectrum(Candidate):
     tick: Tick
 
     def learn(self, data: Panel, start: SpectrumPredictor | None = None) -> SpectrumPredictor:
+        if start is not None and np.count_nonzero(data.observed) >= _ENOUGH_CELLS:
+            return start
         model, learned = estimate_spectrum(
             data.cells,
             data.lattice,
@@ -99,15 +111,13 @@ class Spectrum(Candidate):
             None if start is None else start.model,
         )
         posterior = learned.posterior
-        spectra = marginal_spectra(posterior.prior, model.scaling.scale, data.lattice)
-        names = data.names or [f"axis{number}" for number in range(len(data.shape))]
         predictor = SpectrumPredictor(
             model,
             self.seed,
             df_per_cell=min(learned.df / int(np.count_nonzero(data.observed)), 1.0),
             steps=learned.steps,
             iterations=learned.iterations,
-            found=describe_spectrum(spectra, posterior.field[0], names),
+            fixed_axes=fixed_axes(posterior.prior, data.lattice),
             settled=learned.settled,
         )
         data.once((predictor, _FIELD), lambda: posterior.field)

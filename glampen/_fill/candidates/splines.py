@@ -8,8 +8,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, cast
 
-import numpy as np
-
 from glampen._base import CellValues
 from glampen._fill.panel import Panel
 from glampen._fill.protocol import Candidate, Noise, Prediction, Predictor, Report
@@ -92,7 +90,7 @@ class SplinesPredictor(Predictor):
 
     def predict(self, data: Panel) -> Prediction:
         if not data.is_lazy and not data.observed.any():
-            return _abstention(data)
+            return Prediction.abstention(data)
         fit = self.fit(data)
         at = None
         if data.wants_nodes:
@@ -121,12 +119,6 @@ class SplinesPredictor(Predictor):
         return Prediction(mean, Noise(*predictive_of(fit), df), variance, errors, report)
 
 
-def _abstention(data: Panel) -> Prediction:
-    nothing = np.full(data.wanted_shape, np.nan)
-    noise = Noise(data.family, 1.0)
-    return Prediction(nothing, noise, lambda: nothing, lambda n, _: iter([nothing] * n), Report())
-
-
 def _predictor(
     data: Panel, settings: Settings, chosen: dict[str, Any], details: dict[str, Any]
 ) -> SplinesPredictor:
@@ -153,6 +145,10 @@ class Splines(Candidate):
     settings: Settings
     tick: Tick
     is_coarse: bool = False
+
+    @property
+    def is_presumed_good(self) -> bool:
+        return False
 
     def pilot(self) -> Candidate | None:
         return None if self.is_coarse else dataclasses.replace(self, is_coarse=True)

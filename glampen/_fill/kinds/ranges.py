@@ -78,10 +78,10 @@ def _piles_up_at_the_top(values: Array) -> bool:
 
 
 def seen_limits(values: Array, is_percentage: bool) -> tuple[float, float]:
-    """Zero if the values never cross it, and an extreme at which they sit."""
+    """Zero if the values are never negative, and an extreme at which they sit."""
     if not len(values):
         return -np.inf, np.inf
     least, greatest = float(values.min()), float(values.max())
     low = least if _piles_up_at_the_top(-values) else 0.0 if least >= 0 else -np.inf
-    high = greatest if _piles_up_at_the_top(values) else 0.0 if greatest <= 0 > least else np.inf
+    high = greatest if _piles_up_at_the_top(values) else np.inf
     return low, min(high, 100.0) if is_percentage and least >= 0 and greatest <= 100 else high
