@@ -31,7 +31,7 @@ from glampen._fill.weights import Residuals
 
 _HOPELESS = 2.0  # if a pilot has this many times the best loss so far, for most variables
 _ENOUGH_HOLES, _SMALL_ARRAY = 40, 3000
-_SIMULATED_CELLS, _MOST_DRAWS = 2000, 16  # few hidden cells need several draws to average over
+_SIMULATED_CELLS, _MOST_DRAWS = 2000, 6  # few hidden cells need several draws to average over
 
 
 def choose_holes(data: Panel, wanted: Array, number: int = 0) -> TrialHoles | None:
@@ -101,6 +101,8 @@ class Trial:
 
     @cached_property
     def _hole(self) -> Array:
+        if self.holes.forecast_axes:  # all of a forecast rests on one trend
+            return np.zeros(len(self.variable), int)
         depth = Surroundings(self._kept).depth
         pieces = hole_pieces(self.holes.hidden, depth, self._data.variable_axis)
         return pieces + self._number * depth.size  # so that no two trials share a number

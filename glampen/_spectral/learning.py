@@ -39,7 +39,7 @@ _MOST_STEPS = 40
 # Each solve starts from the last, so it can be rough. If it lags too far, the spectrum runs away.
 _STEP_TOL, _STEP_ITERATIONS = 0.03, 25
 _MOST_LAG, _ITERATIONS_TO_CATCH_UP = 1.0, 100  # the lag is in posterior deviations
-_SIMULATED_NODES, _MOST_SIMULATIONS = 40_000, 16  # a small array needs several to average over
+_SIMULATED_NODES, MOST_SIMULATIONS = 40_000, 12  # a small array needs several to average over
 _THREADED_NODES = 50_000
 # The basis of an axis without order is learned up to this step, if each level has enough fibres.
 _LAST_BASIS_STEP, _FIBRES_PER_LEVEL, _MOST_LEARNED_LEVELS = 15, 3, 1000
@@ -76,8 +76,8 @@ def prior_of(transform: Transform, spectrum: Spectrum, variances: Array | None =
 class Probes:
     """Random signs: they estimate the expected periodogram with less noise than normal draws."""
 
-    def __init__(self, field: Array, seed: int) -> None:
-        count = min(math.ceil(_SIMULATED_NODES / field.size), _MOST_SIMULATIONS)
+    def __init__(self, field: Array, seed: int, most: int) -> None:
+        count = min(math.ceil(_SIMULATED_NODES / field.size), most)
         bits = np.random.default_rng(seed).integers(2, size=(2, count, *field.shape), dtype=np.int8)
         self._signal, self._noise = 2 * bits - 1
         self._errors: Array | None = None
@@ -157,11 +157,16 @@ def _change_bases(
 
 
 def learn(
-    data: WorkingData, transform: Transform, spectrum: Spectrum, seed: int, tick: Tick
+    data: WorkingData,
+    transform: Transform,
+    spectrum: Spectrum,
+    seed: int,
+    tick: Tick,
+    simulations: int,
 ) -> Learned:
     """Fit the `spectrum` in place. One that has its profiles already goes on from there."""
     posterior = Posterior(data, prior_of(transform, spectrum))
-    probes = Probes(posterior.field, seed)
+    probes = Probes(posterior.field, seed, simulations)
     wants_profiles = np.count_nonzero(posterior.working.precision) >= _LEAST_CELLS_FOR_PROFILES
     short = _with_enough_fibres(spectrum.shape) if wants_profiles else []
     if categorical := spectrum.exchangeable.intersection(short):

@@ -19,7 +19,7 @@ from glampen._data.cells import Cells
 from glampen._families.family import Family
 from glampen._runtime import Tick, require_memory
 from glampen._spectral.lattice import LatticeAxis
-from glampen._spectral.learning import Learned, learn, prior_of
+from glampen._spectral.learning import MOST_SIMULATIONS, Learned, learn, prior_of
 from glampen._spectral.padding import PaddedLattice, wave_frequencies
 from glampen._spectral.posterior import Outcome, Posterior, Prior
 from glampen._spectral.spectrum import Spectrum, SpectrumParameters
@@ -101,10 +101,12 @@ def estimate_spectrum(
     seed: int,
     tick: Tick,
     start: SpectralModel | None = None,
+    simulations: int = MOST_SIMULATIONS,
 ) -> Estimated:
     """The maximum-likelihood spectrum and nugget, from an incomplete array.
 
-    `start` was learned on the same lattice, from nearly the same cells.
+    `start` was learned on the same lattice, from nearly the same cells. Each step averages over at
+    most so many `simulations`.
     """
     lattice = _padded(axes)
     patches = [Patch(cells, lattice.selection())]
@@ -117,7 +119,7 @@ def estimate_spectrum(
         scaling, spectrum = start.scaling, start.spectrum()
         bases = [axis.basis for axis in start.axes]
     data = WorkingData(patches, scaling, _precision(tol))
-    learned = learn(data, lattice.transform(bases), spectrum, seed, tick)
+    learned = learn(data, lattice.transform(bases), spectrum, seed, tick, simulations)
     learned_axes = [
         LearnedAxis(axis.kind, part.length, axis.extent, part.matrix if part.is_learned else None)
         for axis, part in zip(axes, learned.posterior.prior.transform.axes)

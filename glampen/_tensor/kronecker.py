@@ -25,6 +25,8 @@ from glampen._tensor.kernels import (
 # pays on few fibres.
 _BLAS_GAIN_ON_LAST_AXIS, _MANY_FIBRES = 6, 32
 
+_TINY_PRODUCT = 48  # entries of x that one product with a dense factor would take
+
 
 def as_dense(matrix: Matrix) -> Array:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
@@ -107,6 +109,9 @@ def dense_product(matrix: Array, x: Array, before: int, after: int) -> Array:
     """`Factor.product` by BLAS, in the precision of its arguments."""
     if after == 1:
         return (x.reshape(before, -1) @ matrix.T).ravel()
+    if max(matrix.shape) * after <= _TINY_PRODUCT < before:  # one call in place of many tiny ones
+        widened = matrix[:, None, :, None] * np.eye(after, dtype=matrix.dtype)[:, None]
+        return dense_product(widened.reshape(len(matrix) * after, -1), x, before, 1)
     return np.matmul(matrix, x.reshape(before, -1, after)).ravel()
 
 

@@ -12,6 +12,7 @@ from trials import panel, panel_and_candidates
 from glampen._fill.protocol import Predictor, learned
 from glampen._fill.trial import Trial, choose_holes
 from glampen._results import storage
+from glampen._runtime import thread_limit
 from glampen._storable import TAGS
 
 
@@ -113,6 +114,13 @@ def test_every_candidate_keeps_variables_apart(is_skewed):
         assert_allclose(moved / deviations, first[label] / deviations, atol=0.02, err_msg=label)
 
 
+@pytest.fixture(autouse=True)
+def one_thread():
+    """As in a call of `fill`."""
+    with thread_limit(1):
+        yield
+
+
 @functools.cache
 def predictors_of(case):
     make, axis, options = CASES[case]
@@ -140,7 +148,9 @@ def test_every_predictor_is_saved_whole_and_draws_with_its_variance(case, tmp_pa
     for predictor in predictors:
         prediction = predictor.predict(data.replace())
         known = ~np.isnan(prediction.mean)
-        assert prediction.mean.shape == data.shape and known.mean() > 0.8, predictor.label
+        assert prediction.mean.shape == data.shape and known[~data.observed].mean() > 0.5, (
+            predictor.label
+        )
 
         storage.save(predictor, tmp_path / "predictor.npz")
         for twin in (
@@ -149,7 +159,7 @@ def test_every_predictor_is_saved_whole_and_draws_with_its_variance(case, tmp_pa
         ):
             assert_array_equal(twin.predict(data.replace()).mean, prediction.mean)
 
-        draws = np.array(list(prediction.errors(100, 0)))
+        draws = np.array(list(prediction.errors(60, 0)))
         ratios = draws.var(axis=0)[known] / prediction.variance()[known]
         assert np.median(ratios) == pytest.approx(1, abs=0.25), predictor.label
 

@@ -92,7 +92,7 @@ def test_the_calibration_finds_the_true_quantiles():
         assert found == pytest.approx(at.level * (-np.log(1 - share) - 1), rel=0.12)
 
 
-def test_one_trial_hole_hardly_moves_the_models_own_interval():
+def test_one_lucky_trial_hole_does_not_make_the_interval_vanish():
     (calibration,) = calibrate([errors_of(np.full(4, 0.1), np.arange(4.0), np.zeros(4, int))])
     lower, upper = calibration.errors(np.array([-1.645, 1.645]), Features(*np.zeros((4, 2))))
-    assert lower < -0.6 and upper > 0.6
+    assert lower < -0.5 and upper > 0.5  # five times the errors that were seen

@@ -176,6 +176,7 @@ def test_lines_are_numpys_and_abstain_beyond_the_data():
     y[:3] = y[40:49] = y[90] = np.nan
     predictor, seen = Lines(0).learn(panel(y)), np.flatnonzero(~np.isnan(y))
     expected = np.interp(range(200), seen, y[seen], left=np.nan)
+    expected[seen] = np.nan
     assert_allclose(predictor.predict(panel(y)).mean, expected)
     y[120:160] = np.nan
     assert np.isnan(predictor.predict(panel(y)).mean[120:160]).all()

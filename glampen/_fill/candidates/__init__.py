@@ -91,7 +91,7 @@ def rivals(data: Panel, settings: Settings, is_whole: bool, tick: Tick) -> list[
 
     `is_whole` says that the data are no tile of a larger array.
     """
-    spectrum = Spectrum(settings.tol or TOL, settings.seed, tick)
+    spectrum = Spectrum(settings.tol or TOL, settings.seed, tick, settings.penalty != "spectral")
     groups = axis_of_groups(data)
 
     def by_group(candidate: Candidate) -> Candidate:

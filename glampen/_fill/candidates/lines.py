@@ -4,7 +4,8 @@ Between observations a steps behind and b steps ahead, the line's error has the 
 
     rate * a b / (a + b) + nugget * (a^2 + b^2) / (a + b)^2.
 
-It abstains beyond the first and last observation, and in gaps far longer than it has seen.
+It abstains beyond the first and last observation, in gaps far longer than it has seen, and in the
+observed cells, from which it would remove no noise.
 """
 
 from __future__ import annotations
@@ -76,10 +77,10 @@ class LinesPredictor(Predictor):
                 seen = walk + rng.normal(0, np.sqrt(self.nugget), values.shape)
                 yield placed(gaps.interpolate(seen) - walk)
 
-        is_bridged = gaps.is_between & (gaps.width <= self.reach)
+        is_bridged = gaps.is_between & (gaps.width > 0) & (gaps.width <= self.reach)
         mean = placed(np.where(is_bridged, gaps.interpolate(values), np.nan))
         noise = Noise(data.family, self.nugget * self.mean_weight)
-        return Prediction(mean, noise, variance, errors, Report(df=int(data.observed.sum())))
+        return Prediction(mean, noise, variance, errors, Report())
 
 
 @dataclass(frozen=True)

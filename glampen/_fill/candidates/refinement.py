@@ -8,6 +8,8 @@ from glampen._base import Array
 from glampen._fill.panel import Panel
 from glampen._fill.protocol import Prediction, Predictor, Wrapper
 
+_RELATIVE_ERROR = 0.75  # about what a refinement reaches where it earns a weight
+
 
 def completed_by(predictor: Predictor, data: Panel) -> Array:
     """At the nodes: the data, with the predictor's means in the holes."""
@@ -18,7 +20,7 @@ def completed_by(predictor: Predictor, data: Panel) -> Array:
 class Refinement(Wrapper):
     """The `inner` predictor completes the data, and stands wherever this one has nothing to add.
 
-    The uncertainty stays the inner one's. Calibration on trial holes sees to the difference.
+    Its uncertainty is the inner one's, somewhat reduced. The calibration sees to the rest.
     """
 
     def refined(self, nodes: Panel, completed: Array) -> Array:
@@ -29,5 +31,6 @@ class Refinement(Wrapper):
         nodes = data.on_nodes
         first = self.inner.predict(nodes)
         better = self.refined(nodes, completed_by(self.inner, nodes))
-        mean = np.where(nodes.observed | np.isnan(better), first.mean, better)
-        return first._replace(mean=mean).from_nodes(data)
+        is_refined = ~(nodes.observed | np.isnan(better))
+        narrowed = first.transformed(0.0, np.where(is_refined, _RELATIVE_ERROR, 1.0))
+        return narrowed._replace(mean=np.where(is_refined, better, first.mean)).from_nodes(data)

@@ -14,12 +14,14 @@ from glampen._fill.panel import Panel
 from glampen._fill.protocol import Candidate, Noise, Prediction, Predictor, Report
 from glampen._runtime import Tick
 from glampen._spectral.draws import field_errors, field_variances
+from glampen._spectral.learning import MOST_SIMULATIONS
 from glampen._spectral.marginals import fixed_axes
 from glampen._spectral.model import TOL, Solved, SpectralModel, estimate_spectrum
 from glampen._storable import storable
 
 _LEAST_NB_DISPERSION = 1e-6
 _TRIAL_TOL = 0.02  # posterior deviations
+_TRIAL_SIMULATIONS = 3
 _ENOUGH_CELLS = 15_000  # with so many, the cells that a trial hid would not improve the spectrum
 _FIELD = "the field at the end of learning"
 
@@ -97,6 +99,7 @@ class Spectrum(Candidate):
     tol: float
     seed: int
     tick: Tick
+    is_on_trial: bool = False  # then its first learning may be rough, since another follows
 
     def learn(self, data: Panel, start: SpectrumPredictor | None = None) -> SpectrumPredictor:
         if start is not None and np.count_nonzero(data.observed) >= _ENOUGH_CELLS:
@@ -109,6 +112,7 @@ class Spectrum(Candidate):
             self.seed,
             self.tick,
             None if start is None else start.model,
+            _TRIAL_SIMULATIONS if self.is_on_trial and start is None else MOST_SIMULATIONS,
         )
         posterior = learned.posterior
         predictor = SpectrumPredictor(

@@ -29,7 +29,7 @@ from glampen._storable import storable
 _NODES, _NODE_WEIGHTS = hermite_e.hermegauss(5)
 _LEVEL_QUANTILES = (0.0, 0.25, 0.5, 0.75, 0.95)
 _DEPTHS = (0, 1, 2, 4, 8, 16, 32)
-_DRAWN_CELLS, _MOST_DRAWS = 20_000, 8  # a small array needs several draws to average over
+_DRAWN_CELLS, _MOST_DRAWS = 20_000, 4  # a small array needs several draws to average over
 _PRIOR_CELLS = 5  # draw the mean at one level toward that of all
 
 
