@@ -23,6 +23,7 @@ import numpy as np
 from glampen._base import Array
 
 _PULL, _VARIABLE_PULL, _SITUATION_PULL = 1.0, 8.0, 16.0
+_FIRM_PULL = 3.0  # toward a prior that names one candidate
 _LEAST_SHARE, _LEAST_IN_ONE_VARIABLE = 0.05, 0.2  # less gains too little for a run on the whole
 _MAJORIZATIONS = 20
 _SETTLED = 1e-4
@@ -137,7 +138,8 @@ def _posterior_mode(evidence: Sequence[Evidence], prior: Array, pull: float) -> 
 def _by_variable(parts: Sequence[Residuals], prior: Array) -> tuple[Array, Array]:
     """The common weights, and a row for each variable."""
     evidence = _evidence(parts)
-    common = _posterior_mode(evidence, prior, _PULL)
+    pull = _FIRM_PULL if np.count_nonzero(prior) == 1 else _PULL
+    common = _posterior_mode(evidence, prior, pull)
     if len(evidence) <= 1:
         return common, np.tile(common, (len(parts), 1))
     return common, np.array(

@@ -40,6 +40,10 @@ _MOST_STEPS = 40
 _STEP_TOL, _STEP_ITERATIONS = 0.03, 25
 _MOST_LAG, _ITERATIONS_TO_CATCH_UP = 1.0, 100  # the lag is in posterior deviations
 _SIMULATED_NODES, MOST_SIMULATIONS = 40_000, 12  # a small array needs several to average over
+_FREE_NODES, _MOST_FREE = (
+    12_000,
+    64,
+)  # of simulations, which then cost little beside Python's overhead
 _THREADED_NODES = 50_000
 # The basis of an axis without order is learned up to this step, if each level has enough fibres.
 _LAST_BASIS_STEP, _FIBRES_PER_LEVEL, _MOST_LEARNED_LEVELS = 15, 3, 1000
@@ -78,6 +82,7 @@ class Probes:
 
     def __init__(self, field: Array, seed: int, most: int) -> None:
         count = min(math.ceil(_SIMULATED_NODES / field.size), most)
+        count = max(count, min(_FREE_NODES // field.size, _MOST_FREE))
         bits = np.random.default_rng(seed).integers(2, size=(2, count, *field.shape), dtype=np.int8)
         self._signal, self._noise = 2 * bits - 1
         self._errors: Array | None = None

@@ -106,7 +106,7 @@ def estimate_spectrum(
     """The maximum-likelihood spectrum and nugget, from an incomplete array.
 
     `start` was learned on the same lattice, from nearly the same cells. Each step averages over at
-    most so many `simulations`.
+    most so many `simulations`, unless the array is tiny.
     """
     lattice = _padded(axes)
     patches = [Patch(cells, lattice.selection())]

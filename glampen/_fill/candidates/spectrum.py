@@ -104,6 +104,7 @@ class Spectrum(Candidate):
     def learn(self, data: Panel, start: SpectrumPredictor | None = None) -> SpectrumPredictor:
         if start is not None and np.count_nonzero(data.observed) >= _ENOUGH_CELLS:
             return start
+        is_rough = self.is_on_trial and start is None
         model, learned = estimate_spectrum(
             data.cells,
             data.lattice,
@@ -112,7 +113,7 @@ class Spectrum(Candidate):
             self.seed,
             self.tick,
             None if start is None else start.model,
-            _TRIAL_SIMULATIONS if self.is_on_trial and start is None else MOST_SIMULATIONS,
+            _TRIAL_SIMULATIONS if is_rough else MOST_SIMULATIONS,
         )
         posterior = learned.posterior
         predictor = SpectrumPredictor(
