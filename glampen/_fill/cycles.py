@@ -132,21 +132,27 @@ class _Periodogram:
         """If there is one at this frequency."""
         if repeats < _LEAST_REPEATS or self.length / repeats < _LEAST_PERIOD:
             return None
-        reach = _LINE_WIDTH + np.clip(_SIDE_SHARE * repeats, *_SIDE_WIDTHS)
+        place = round(repeats * self._per_repeat)
+        mass = self._between(repeats - _LINE_WIDTH, repeats + _LINE_WIDTH).sum()
+        if mass < _LEAST_SHARE * self._upward[place // 2]:
+            return None
+        reach = _LINE_WIDTH + min(max(_SIDE_SHARE * repeats, _SIDE_WIDTHS[0]), _SIDE_WIDTHS[1])
         below = self._between(repeats - reach, repeats - _LINE_WIDTH)
         above = self._between(repeats + _LINE_WIDTH, repeats + reach)
-        background = max(float(np.median(side)) for side in (below, above) if len(side))
-        place = round(repeats * self._per_repeat)
+        background = max(
+            float(np.sort(side)[len(side) // 2]) for side in (below, above) if len(side)
+        )
         power = float(self._power[place])
-        mass = self._between(repeats - _LINE_WIDTH, repeats + _LINE_WIDTH).sum()
-        if power <= least_height * background or mass < _LEAST_SHARE * self._upward[place // 2]:
+        if power <= least_height * background:
             return None
         return _Line(repeats, power, power / max(background, 1e-12 * power))
 
     def searched_line(self, repeats: float) -> _Line | None:
         """Among all frequencies some stand out by chance, but hardly together with a harmonic."""
-        has_harmonic = any(self.line(multiple * repeats, _CALENDAR_HEIGHT) for multiple in (2, 3))
-        return self.line(repeats, _CALENDAR_HEIGHT if has_harmonic else _SEARCHED_HEIGHT)
+        line = self.line(repeats, _CALENDAR_HEIGHT)
+        if line is None or line.height > _SEARCHED_HEIGHT:
+            return line
+        return line if any(self.line(k * repeats, _CALENDAR_HEIGHT) for k in (2, 3)) else None
 
     def peaks(self) -> list[float]:
         """The frequencies that have the largest share of the variance from half of them upward."""

@@ -38,7 +38,8 @@ _MOST_CURVES, _MOST_IN_PAIRS = 10, 3  # of the predictors, by importance
 _HARMONICS = 3
 _WINDOWS = (3, 9, 27)  # of the local means
 # One ridge serves all terms, so these factors set the prior deviation of their coefficients.
-_LINEAR, _LAGGED = 3.0, 0.5
+# The best linear combination is hardly shrunk, since only it carries on beyond the observed range.
+_INDEX, _LINEAR, _LAGGED = 30.0, 3.0, 0.5
 _RIDGES = (300.0, 30.0, 3.0, 0.3)  # tried in turn, for as long as they improve
 _FOLDS, _MOST_BLOCKS = 4, 60
 # Twice the log-likelihood ratio that a relation needs, with one observation for each block. Slow
@@ -130,7 +131,9 @@ class _Table:
             *self._clocks,
         ]
         lagged = [_LAGGED * differences[:, leading] for differences in self._lagged]
-        main_effects = np.hstack([_LINEAR * linear, *lagged, *curves])
+        main_effects = np.hstack(
+            [_INDEX * index[:, None].astype(np.float32), _LINEAR * linear, *lagged, *curves]
+        )
 
         def design_of(rows: Array) -> Array:
             pairs = itertools.combinations((basis[rows] for basis in sides), 2)
