@@ -27,6 +27,7 @@ def _arguments() -> argparse.Namespace:
     parser.add_argument("--quick", action="store_true", help="a few minutes' worth")
     parser.add_argument("--list", action="store_true", help="print the names and stop")
     parser.add_argument("--peers", nargs="*", default=Options.peers)
+    parser.add_argument("--rivals", nargs="*", help="of fill, such as kalman, trees or flow")
     parser.add_argument("--adelie", metavar="PYTHON", help="a Python that has adelie")
     parser.add_argument("--against", metavar="COMMIT", help="also run glampen as it was there")
     parser.add_argument("--runs", type=int, default=Options.runs, help="of each contestant")
@@ -43,7 +44,8 @@ def _options(arguments: argparse.Namespace) -> Options:
         release.mkdir(exist_ok=True)
         processes.unpack_release(arguments.against, release)
     given = {name: getattr(arguments, name) for name in ("runs", "seconds", "memory", "adelie")}
-    return Options(peers=tuple(arguments.peers), release=release, **given)
+    rivals = None if arguments.rivals is None else tuple(arguments.rivals)
+    return Options(peers=tuple(arguments.peers), rivals=rivals, release=release, **given)
 
 
 def _rounded(value: Any, key: str = "") -> Any:

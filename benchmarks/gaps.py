@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import dataclasses
 import importlib.util
+import math
 import statistics
 import sys
 import tempfile
@@ -42,6 +44,8 @@ def _run(who: str, folder: str, options: Options) -> tuple[dict[str, Any], np.nd
     if who in PEERS:
         command = processes.python("peers", folder, who)
     settings = {"PYTHONPATH": str(options.release)} if who == "release" else None
+    if who == "intervals":  # it is no contestant
+        options = dataclasses.replace(options, seconds=math.inf)
     result = processes.run(command, options.cores, options, settings)
     printed = result.pop("printed")
     if result["status"] != "ok":
@@ -52,7 +56,7 @@ def _run(who: str, folder: str, options: Options) -> tuple[dict[str, Any], np.nd
 def compare(case: str, options: Options) -> dict[str, Any]:
     gaps, runs = load(case), {}
     contestants = ["fill", *["smooth"] * (case in GROUPS["smooth"])]
-    contestants += [peer for peer in PEERS if peer not in missing_peers()]
+    contestants += [peer for peer in options.rivals or PEERS if peer not in missing_peers()]
     contestants += ["release"] * (options.release is not None)
     with tempfile.TemporaryDirectory() as folder:
         gaps.task.save(Path(folder, "task.npz"))

@@ -13,6 +13,7 @@ RUNS = 3
 @dataclass(frozen=True)
 class Options:
     peers: tuple[str, ...] = PEERS
+    rivals: tuple[str, ...] | None = None  # of `fill`; by default all that are installed
     runs: int = RUNS  # of every contestant; the median counts
     seconds: float = 400  # the cap on one run
     memory: float = 12  # in GB, likewise

@@ -116,7 +116,8 @@ def wells():
     common = slow(np.random.default_rng(1), 300, 4)
     for k, name in enumerate(["north", "east", "south", "west"]):
         depth = 100 * k + (k + 1) * (common + np.random.default_rng(k).normal(0, 0.02, 300))
-        whole = pd.DataFrame({"day": days, "well": name, "depth": depth, "salt": 0.3 - common / 20})
+        salt = np.random.default_rng(9 + k).normal(0.3 - common / 20, 0.002)
+        whole = pd.DataFrame({"day": days, "well": name, "depth": depth, "salt": salt})
         parts.append(whole[20 * k : 300 - 10 * k])
     truth = pd.concat(parts, ignore_index=True)
     return truth.assign(depth=truth.depth.mask(truth.index % 90 > 75)), truth
@@ -310,7 +311,9 @@ def test_one_max_gap_for_a_table_is_along_its_rows():
 
 
 def test_a_record_is_extended_only_with_a_word():
-    y = pd.DataFrame({"old": WAVE, "new": 2 * WAVE}, TIME)
+    y = pd.DataFrame(
+        {"old": WAVE, "new": 2 * WAVE + np.random.default_rng(2).normal(0, 0.1, 200)}, TIME
+    )
     y.iloc[:130, 1] = y.iloc[160, 1] = y.iloc[-2:, 1] = np.nan
     with pytest.warns(gp.GlampenWarning, match="extend 'new' beyond.*inside=True"):
         assert gp.fill(y).notna().all(axis=None)

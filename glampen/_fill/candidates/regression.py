@@ -47,6 +47,7 @@ _FOLDS, _MOST_BLOCKS = 4, 60
 _LEAST_EVIDENCE = 6.0
 _RANKING_RIDGE = 0.05  # on the correlations
 _FAILS_TOGETHER = 0.5  # of the target's holes
+_MOST_GUESSED = 0.8  # of the predictors' importance in a row; a curve of guesses would be biased
 _MOST_NAMED, _NAMED_SHARE = 3, 0.3  # of the first predictor's importance
 
 
@@ -247,6 +248,8 @@ def _regressions(nodes: Panel, completed: Array, period: float | None) -> _Regre
             if not np.isnan(columns[0, target]):
                 matters = importance >= _NAMED_SHARE * importance[0]
                 leading[target] = predictors[matters][:_MOST_NAMED].tolist()
+                guessed = ~table.observed[:, predictors] @ importance
+                columns[guessed > _MOST_GUESSED * importance.sum(), target] = np.nan
         return _Regressions(table.in_place(columns), leading)
 
     return nodes.once((_Regressions, period), compute)
