@@ -46,54 +46,57 @@ def _moved(frames: Array, shifts: Array) -> Array:
     from scipy import ndimage  # slow to import
 
     moved = np.empty(frames.shape, np.float32)
-    places = np.indices(frames.shape[1:], np.float32)
-    places[1:] += shifts
+    places = np.indices(frames.shape[2:], np.float32) + np.moveaxis(shifts, 1, 0)
     for channel, result in zip(frames, moved):
         # Each frame is read by itself, so that the holes of the next do not reach into it.
-        for frame, at, out in zip(channel, np.moveaxis(places[1:], 1, 0), result):
+        for frame, at, out in zip(channel, places, result):
             ndimage.map_coordinates(frame, at, out, order=1, cval=np.nan)
     return moved
 
 
-def _refined(frames: Array, velocity: Array) -> tuple[Array, float] | None:
-    """The next estimate, and the share of the change between frames that the last one left."""
-    earlier, later = _moved(frames[:, :-1], -velocity / 2), _moved(frames[:, 1:], velocity / 2)
-    axes = range(2, frames.ndim)
-    slopes = np.array([np.gradient((earlier + later) / 2, axis=axis) for axis in axes])
-    changes, unmoved = earlier - later, frames[:, :-1] - frames[:, 1:]
-    is_known = np.isfinite(changes + unmoved + slopes.sum(axis=0))
-    total = float(np.sum(unmoved**2, where=is_known))
-    slopes = np.where(is_known, slopes, 0)
-    if total == 0 or not slopes.any():
-        return None
-    responses = np.where(is_known, changes, 0) + (slopes * velocity[:, None]).sum(axis=0)
-    grams = np.array(
-        [blurred((slopes * s).sum(axis=1), _WINDOW_CELLS, _WINDOW_FRAMES) for s in slopes]
-    )
-    rights = blurred((slopes * responses).sum(axis=1), _WINDOW_CELLS, _WINDOW_FRAMES)
-    grams, rights = np.moveaxis(grams, (0, 1), (-2, -1)), np.moveaxis(rights, 0, -1)[..., None]
-    cells = tuple(range(frames.ndim - 1))
-    mean_gram = grams.mean(axis=cells)
-    ridge = _RIDGE * mean_gram.diagonal().mean() * np.eye(len(slopes))
-    before = velocity.mean(axis=tuple(range(1, velocity.ndim)))[:, None]
-    mean = np.linalg.solve(mean_gram + ridge, rights.mean(axis=cells) + ridge @ before)
-    solved = np.linalg.solve(grams + ridge, rights + ridge @ mean)[..., 0]
-    return np.moveaxis(solved, -1, 0).astype(np.float32), float(
-        np.sum(changes**2, where=is_known)
-    ) / total
+class _Linearized:
+    """Near a velocity, the changes between frames are linear in it: responses = slopes . velocity.
+    Both are zero where a frame has a hole."""
+
+    def __init__(self, frames: Array, velocity: Array) -> None:
+        earlier, later = _moved(frames[:, :-1], -velocity / 2), _moved(frames[:, 1:], velocity / 2)
+        middle = (earlier + later) / 2
+        slopes = np.array([np.gradient(middle, axis=axis) for axis in range(2, frames.ndim)])
+        changes, unmoved = earlier - later, frames[:, :-1] - frames[:, 1:]
+        is_known = np.isfinite(changes + unmoved + slopes.sum(axis=0))
+        self.slopes = np.where(is_known, slopes, 0)
+        self._responses = np.where(is_known, changes, 0) + (self.slopes * velocity[:, None]).sum(0)
+        self._mean_velocity = velocity.reshape(len(velocity), -1).mean(axis=1, keepdims=True)
+        self.squared_change = float(np.sum(unmoved**2, where=is_known))
+        self.unexplained = float(np.sum(changes**2, where=is_known))
+
+    def _local_products(self, values: Array) -> Array:
+        """With each of the slopes, on a last axis."""
+        sums = blurred((self.slopes * values).sum(axis=1), _WINDOW_CELLS, _WINDOW_FRAMES)
+        return np.moveaxis(sums, 0, -1)
+
+    def least_squares(self) -> Array:
+        """The velocity in the window around each cell."""
+        grams = np.stack(list(map(self._local_products, self.slopes)), axis=-1)
+        rights = self._local_products(self._responses)[..., None]
+        cells = tuple(range(grams.ndim - 2))
+        mean_gram, mean_right = grams.mean(axis=cells), rights.mean(axis=cells)
+        ridge = _RIDGE * mean_gram.diagonal().mean() * np.eye(len(self.slopes))
+        common = np.linalg.solve(mean_gram + ridge, mean_right + ridge @ self._mean_velocity)
+        local = np.linalg.solve(grams + ridge, rights + ridge @ common)[..., 0]
+        return np.moveaxis(local, -1, 0).astype(np.float32)
 
 
 def estimate_velocity(completed: Array, observed: Array) -> Array | None:
     """In cells for each step, shaped (space axes, frames - 1, *space). None if nothing moves."""
     values = ((completed - completed.mean()) / (completed.std() or 1.0)).astype(np.float32)
-    shift = _common_shift(values, observed)
-    shape = (len(shift), values.shape[1] - 1, *values.shape[2:])
-    velocity = np.broadcast_to(np.expand_dims(shift, tuple(range(1, len(shape)))), shape).astype(
-        np.float32
-    )
+    pairs = np.ones((values.shape[1] - 1, *values.shape[2:]), np.float32)
+    velocity = np.multiply.outer(_common_shift(values, observed).astype(np.float32), pairs)
     for step, blur in enumerate(_BLURS):
-        refined = _refined(np.where(observed, blurred(values, blur), np.nan), velocity)
-        if refined is None or (step == 1 and refined[1] > _MOST_UNEXPLAINED):
+        here = _Linearized(np.where(observed, blurred(values, blur), np.nan), velocity)
+        # After one step, a pattern that moves has shown it.
+        is_still = step == 1 and here.unexplained > _MOST_UNEXPLAINED * here.squared_change
+        if is_still or not (here.squared_change and here.slopes.any()):
             return None
-        velocity = refined[0]
+        velocity = here.least_squares()
     return velocity

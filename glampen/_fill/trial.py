@@ -188,13 +188,8 @@ class Trial:
             values = np.where(np.isnan(values), values[:, [heir]], values)
         axis, hidden = self._data.variable_axis, self.holes.hidden
         company = 1 if axis is None else hidden.take(self.modelled, axis).sum(axis, keepdims=True)
-        return Residuals(
-            values,
-            self.variable,
-            self._hidden(situation),
-            self._hole,
-            self._hidden(np.maximum(company, 1)),
-        )
+        situation, company = self._hidden(situation), self._hidden(np.maximum(company, 1))
+        return Residuals(values, self.variable, situation, self._hole, company)
 
     def errors(self, prediction: Prediction, judged: Array) -> list[Errors]:
         """For each variable of Gaussian data: the real errors, and those that the model expects."""
@@ -205,13 +200,10 @@ class Trial:
         draws = (rng.normal(self._hidden(draw), noise_sd) for draw in decoded.errors(count, 0))
         simulated = sum(map(np.abs, draws), np.zeros(len(real))) / count
         features = list(map(self._hidden, Features.of(self._kept, decoded.mean)))
-        by_variable = (judged & (self.variable == k) for k in range(self._data.variable_count))
-        return [
-            Errors(
-                real[rows],
-                simulated[rows],
-                Features(*(x[rows] for x in features)),
-                self._hole[rows],
-            )
-            for rows in by_variable
-        ]
+
+        def of_variable(variable: int) -> Errors:
+            rows = judged & (self.variable == variable)
+            chosen = Features(*(feature[rows] for feature in features))
+            return Errors(real[rows], simulated[rows], chosen, self._hole[rows])
+
+        return list(map(of_variable, range(self._data.variable_count)))

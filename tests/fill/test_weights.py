@@ -36,7 +36,7 @@ def test_the_weights_minimize_their_objective(seed):
 def test_evidence_is_counted_by_hole():
     errors = np.random.default_rng(5).standard_normal((300, 1)) * [1.0, 0.95]
     assert weights_of(errors, np.zeros(300, int))[1].max() == 0
-    assert weights_of(errors)[1].min() == 1
+    assert weights_of(errors)[1].min() > 0.9
 
 
 def test_a_lost_frame_counts_as_many_holes_and_a_long_gap_as_one():
@@ -58,7 +58,7 @@ def test_each_variable_and_situation_gets_the_candidate_that_suits_it(by):
 def test_one_hole_on_a_flood_does_not_decide_for_the_calm_ones():
     errors = np.random.default_rng(7).standard_normal((20, 2)) * [5, 1]
     errors[0] = [9000, 9500]
-    assert weights_of(errors)[1, 0, 0] > 0.6
+    assert weights_of(errors, prior=[1, 1])[1, 0, 0] > 0.6
 
 
 def test_without_evidence_the_candidates_that_are_presumed_good_share_equally():

@@ -43,10 +43,13 @@ class _Side:
     """The values at each lag before every step, or after it."""
 
     def __init__(self, series: Array, observed: Array, direction: int) -> None:
-        steps = np.arange(len(series)) + direction * _LAGS[:, None]
-        self._values = (series - series.mean()).astype(np.float32).take(steps, mode="clip")
+        def at_each_lag(values: Array) -> Array:
+            steps = np.arange(len(values))
+            return np.array([values.take(steps + direction * lag, mode="clip") for lag in _LAGS])
+
+        self._values = at_each_lag((series - series.mean()).astype(np.float32))
         self._squares = self._values**2
-        self._observed = observed.take(steps, mode="clip")
+        self._observed = at_each_lag(observed)
 
     def distances(self, edge: int, width: int, steps: slice) -> Array:
         """From the stretch beside an edge of a gap to those beside other steps."""

@@ -23,6 +23,7 @@ from glampen._storable import storable
 
 _LEAST_VALUES, _LEAST_CYCLES = 20, 3
 _LEARNED_LENGTH, _PREDICTED_LENGTH = 600, 2000  # of one series; the cost grows as the cube
+_LEAST_ROWS = 1 / 3  # of the steps; the trend is for a series, not for scattered stretches
 _MEMORY = 3.0  # steps
 _VAGUE = 100.0  # times the variance of the series
 _LEAST_NOISE = 1e-6
@@ -164,7 +165,8 @@ class Structural(Candidate):
     def learn(self, data: Panel, start: StructuralPredictor | None = None) -> Predictor | None:
         length, count = data.lattice[self.axis].length, data.variable_count
         are_series = math.prod(axis.length for axis in data.lattice) == length * count
-        if not are_series or count * length**3 > _LEARNED_LENGTH**3:
+        has_rows = data.shape[self.axis] >= _LEAST_ROWS * length
+        if not (are_series and has_rows) or count * length**3 > _LEARNED_LENGTH**3:
             return None
         period = self.period if self.period and _LEAST_CYCLES * self.period <= length else None
         deviations = np.full(count, np.nan)
