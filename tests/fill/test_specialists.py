@@ -191,6 +191,8 @@ def test_each_variable_gets_the_candidate_that_suits_it():
     filler = gp.Filler.learn(y)
     weights = model_of(filler).blend.weights
     assert weights.min() >= 0 and np.allclose(weights.sum(axis=0), 1)
+    of_cycle, of_path = model_of(filler).blend.by_variable.T
+    assert of_path[0] < 0.5 and of_cycle.argmax() != of_path.argmax()
     fills = (filler.fill(y), gp.fill(y, penalty="spectral"))
     blended, alone = ((each - truth)[y.isna()].abs().median() for each in fills)
     assert blended.path < 0.7 * alone.path and blended.cycle < 1.1 * alone.cycle
