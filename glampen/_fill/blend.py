@@ -22,6 +22,10 @@ from glampen._storable import storable
 _LEAST_SHOWN, _LEAST_REMARKED = 0.01, 0.2
 
 
+def _heaviest_first(weights: Array, least: float) -> list[int]:
+    return [k for k in np.argsort(-weights, kind="stable") if weights[k] >= least]
+
+
 def _weighted_sum(weights: Iterable[Array], values: Iterable[CellValues | float]) -> Array:
     return sum(np.where(w > 0, w * value, 0) for w, value in zip(weights, values))  # type: ignore[return-value]
 
@@ -91,14 +95,13 @@ class Blend(Predictor):
 
     def describe(self, weights: Array) -> str:
         """Such as "the spectrum (80%) and P-splines (20%)"."""
-        used = [k for k in np.argsort(-weights, kind="stable") if weights[k] >= _LEAST_SHOWN]
+        used = _heaviest_first(weights, _LEAST_SHOWN)
         if len(used) == 1:
             return self.predictors[used[0]].label
         return in_words([f"{self.predictors[k].label} ({weights[k]:.0%})" for k in used])
 
     def remarks(self, variable: int, names: Sequence[str]) -> list[str]:
-        weights = self.by_variable[:, variable]
-        used = [k for k in np.argsort(-weights, kind="stable") if weights[k] >= _LEAST_REMARKED]
+        used = _heaviest_first(self.by_variable[:, variable], _LEAST_REMARKED)
         parts = (part for k in used for part in self.predictors[k].parts())
         return list(dict.fromkeys(text for part in parts for text in part.remarks(variable, names)))
 

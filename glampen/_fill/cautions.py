@@ -40,7 +40,7 @@ def _series(data: Panel, holes: Array, time: int) -> Series:
         return np.moveaxis(array, time, -1).reshape(-1, array.shape[time])
 
     observed = np.asarray(data.observed.any(axis=spatial, keepdims=True))
-    count = 1 if data.variable_axis is None else data.shape[data.variable_axis]
+    count = data.variable_count
     variable = np.broadcast_to(data.along(data.variable_axis, np.arange(count)), observed.shape)
     return Series(
         by_series(observed),
@@ -58,7 +58,7 @@ class Extension(NamedTuple):
 
 
 def extension(data: Panel, holes: Array) -> Extension:
-    count = 1 if data.variable_axis is None else data.shape[data.variable_axis]
+    count = data.variable_count
     if (time := data.time_axis) is None or data.lattice[time].kind != "ordered":
         return Extension(np.zeros(count, int), np.zeros(count, bool))
     observed, wanted, variable, nodes = _series(data, holes, time)

@@ -43,8 +43,7 @@ def choose_holes(data: Panel, wanted: Array, number: int = 0) -> TrialHoles | No
     if axis is None:
         holes = holes_like(data.observed, wanted, data.ordered_axes, number)
     else:
-        count = data.shape[axis]
-        pairs = zip(np.split(data.observed, count, axis), np.split(wanted, count, axis))
+        pairs = zip(data.by_variable(data.observed), data.by_variable(wanted))
         parts = [holes_like(seen, lost, data.ordered_axes, number).hidden for seen, lost in pairs]
         holes = TrialHoles(np.concatenate(parts, axis), [])
     if np.count_nonzero(holes.hidden) < LEAST_CELLS:

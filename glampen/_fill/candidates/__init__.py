@@ -35,12 +35,9 @@ _MOST_FOLDED_NODES = 100_000  # beyond, a fold gains too little for the time tha
 def _periods(data: Panel) -> list[float]:
     """Those along the time axis, if there is one. The main one comes first."""
     axis = data.time_axis
-    is_ordered = axis is not None and data.lattice[axis].kind == "ordered"
-    return (
-        [cycle.period for cycle in cycles_along(data, axis)]
-        if axis is not None and is_ordered
-        else []
-    )
+    if axis is None or data.lattice[axis].kind != "ordered":
+        return []
+    return [cycle.period for cycle in cycles_along(data, axis)]
 
 
 def _folded(inner: Candidate, data: Panel, periods: list[float]) -> Iterator[Candidate]:

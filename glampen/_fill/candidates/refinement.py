@@ -11,10 +11,14 @@ from glampen._fill.protocol import Prediction, Predictor, Wrapper
 _RELATIVE_ERROR = 0.75  # about what a refinement reaches where it earns a weight
 
 
+def _completed(nodes: Panel, prediction: Prediction) -> Array:
+    return np.where(nodes.observed, nodes.node_means, prediction.mean)
+
+
 def completed_by(predictor: Predictor, data: Panel) -> Array:
     """At the nodes: the data, with the predictor's means in the holes."""
     nodes = data.on_nodes
-    return np.where(nodes.observed, nodes.node_means, predictor.predict(nodes).mean)
+    return _completed(nodes, predictor.predict(nodes))
 
 
 class Refinement(Wrapper):
@@ -30,7 +34,7 @@ class Refinement(Wrapper):
     def predict(self, data: Panel) -> Prediction:
         nodes = data.on_nodes
         first = self.inner.predict(nodes)
-        better = self.refined(nodes, completed_by(self.inner, nodes))
+        better = self.refined(nodes, _completed(nodes, first))
         is_refined = ~(nodes.observed | np.isnan(better))
         narrowed = first.transformed(0.0, np.where(is_refined, _RELATIVE_ERROR, 1.0))
         return narrowed._replace(mean=np.where(is_refined, better, first.mean)).from_nodes(data)
