@@ -135,10 +135,9 @@ def _posterior_mode(evidence: Sequence[Evidence], prior: Array, pull: float) -> 
     return min(modes, key=lambda w: holes @ np.log(losses(w)) + w @ precision @ w)
 
 
-def _by_variable(parts: Sequence[Residuals], prior: Array) -> tuple[Array, Array]:
+def _by_variable(parts: Sequence[Residuals], prior: Array, pull: float) -> tuple[Array, Array]:
     """The common weights, and a row for each variable."""
     evidence = _evidence(parts)
-    pull = _FIRM_PULL if np.count_nonzero(prior) == 1 else _PULL
     common = _posterior_mode(evidence, prior, pull)
     if len(evidence) <= 1:
         return common, np.tile(common, (len(parts), 1))
@@ -168,12 +167,13 @@ def blend_weights(residuals: Residuals, prior: Array, variables: int, situations
     """Shaped (candidates, variables, situations). A variable without trial holes gets the common
     weights. A candidate that would get little gets none, and the others are weighed again."""
     parts = list(map(_capped, residuals.by_variable(variables)))
-    common, rows = _by_variable(parts, _normalized(prior))
+    pull = _FIRM_PULL if np.count_nonzero(prior) == 1 else _PULL
+    common, rows = _by_variable(parts, _normalized(prior), pull)
     is_kept = np.maximum(common, rows.mean(axis=0)) >= min(_LEAST_SHARE, common.max())
     is_kept |= rows.max(axis=0) >= _LEAST_IN_ONE_VARIABLE
     if not is_kept.all():
         parts = [part._replace(values=part.values[:, is_kept]) for part in parts]
-        common, rows = _by_variable(parts, _normalized(prior[is_kept]))
+        common, rows = _by_variable(parts, _normalized(prior[is_kept]), pull)
     weights = np.zeros((len(prior), variables, situations))
     occurring = np.unique(residuals.situation)
     for situation in range(situations):

@@ -63,3 +63,10 @@ def test_one_hole_on_a_flood_does_not_decide_for_the_calm_ones():
 
 def test_without_evidence_the_candidates_that_are_presumed_good_share_equally():
     assert_allclose(weights_of(np.zeros((5, 3)), prior=[1, 0, 1])[:, 0, 0], [0.5, 0, 0.5])
+
+
+def test_dropping_a_useless_candidate_does_not_make_the_prior_firmer():
+    errors = np.random.default_rng(8).standard_normal((300, 1)) * [1.0, 0.8, 50]
+    hole = np.arange(300) // 75
+    beside_useless = weights_of(errors, hole, prior=[1, 0, 1])[1, 0, 0]
+    assert beside_useless > weights_of(errors[:, :2], hole, prior=[1, 0])[1, 0, 0] + 0.1
