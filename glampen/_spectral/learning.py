@@ -101,7 +101,7 @@ def _fibres(values: Array, axis: int) -> Array:
 
 
 def _learned_basis(posterior: Posterior, simulation: Simulation, axis: int) -> AxisTransform:
-    """The principal components of the levels, in data that a posterior draw has completed."""
+    """The principal components of the levels, in data that posterior draws have completed."""
     transform = posterior.prior.transform
     length = transform.shape[axis]
 
@@ -109,14 +109,14 @@ def _learned_basis(posterior: Posterior, simulation: Simulation, axis: int) -> A
         return _fibres(values, axis - len(transform.shape))
 
     variances = np.broadcast_to(1 / posterior.kriging.precisions, posterior.duals.shape)
-    completed = fibres(posterior.duals * variances + transform.forward(simulation.errors[0]))
+    completed = posterior.duals * variances + transform.forward(simulation.errors)
     # Each fibre is scaled to its own size, so that all frequencies have their say.
     logs = np.log(fibres(variances))
     sizes = logs.mean(axis=0)
-    scaled = completed * np.exp(-sizes / 2)
+    draws = (fibres(draw) * np.exp(-sizes / 2) for draw in completed)
+    scatter = sum(draw @ draw.T for draw in draws) / len(completed)
     expected = np.diag(np.exp((logs - sizes).mean(axis=1)))
-    scatter = scaled @ scaled.T + _BASIS_PRIOR_FIBRES * length * expected
-    components = np.linalg.eigh(scatter)[1][:, ::-1]
+    components = np.linalg.eigh(scatter + _BASIS_PRIOR_FIBRES * length * expected)[1][:, ::-1]
     return AxisTransform(transform.axes[axis].apply(components, 0, inverse=True).T.copy())
 
 
