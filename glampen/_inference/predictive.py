@@ -30,6 +30,7 @@ _NODES, _NODE_WEIGHTS = hermite_e.hermegauss(7)
 # Beyond this variance of a logarithm, moments describe the far tail and not the bulk.
 _MOST_LOG_VARIANCE = 1.0
 _NEARLY_POISSON = 1e-6  # the relative excess of the variance, below which it is ignored
+_MOST_COUNTED = 1e9  # a larger count is as good as continuous, and SciPy may abort on it
 _TINY = 1e-300
 _BUILT_IN = (Gaussian, Poisson, NegativeBinomial, Binomial, Gamma, InverseGaussian, Tweedie)
 
@@ -115,11 +116,14 @@ def _count_quantile(probability: Array | float, mean: Array, variance: Array) ->
     p, mean, variance = np.broadcast_arrays(probability, mean, variance)
     excess = variance / mean - 1
     result = np.where(mean <= 0, 0.0, np.nan)
-    over = (excess > _NEARLY_POISSON) & (mean > 0) & np.isfinite(excess)
+    huge = mean > _MOST_COUNTED
+    result[huge] = np.round(_gamma_quantile(p[huge], mean[huge], variance[huge]))
+    counted = (mean > 0) & ~huge & np.isfinite(excess)
+    over = counted & (excess > _NEARLY_POISSON)
     result[over] = stats.nbinom.ppf(p[over], mean[over] / excess[over], 1 / (1 + excess[over]))
-    equal = np.abs(excess) <= _NEARLY_POISSON
+    equal = counted & (np.abs(excess) <= _NEARLY_POISSON)
     result[equal] = stats.poisson.ppf(p[equal], mean[equal])
-    under = (excess < -_NEARLY_POISSON) & (mean > 0)
+    under = counted & (excess < -_NEARLY_POISSON)
     trials = np.maximum(np.round(-mean[under] / excess[under]), np.ceil(mean[under]))
     result[under] = stats.binom.ppf(p[under], trials, mean[under] / trials)
     return result

@@ -163,7 +163,8 @@ class Spectrum:
         continuum = self._continuum().ravel()
         noise = evidence.noise(self.nugget)
         observed_share = float(evidence.counts.mean()) / evidence.tiles
-        information = (observed_share * noise + continuum) / (noise + continuum) ** 2
+        total = noise + continuum  # without noise, its square can overflow single precision
+        information = (observed_share * noise + continuum) / total / total
         # The squared z-score that the frequency would have without its own line.
         squared_duals = evidence.powers * self._precisions(evidence) ** 2
         scores = squared_duals.ravel() / (evidence.tiles * information)

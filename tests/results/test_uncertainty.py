@@ -7,6 +7,7 @@ from oracles import differences, draw, kron
 from scipy import special, stats
 
 import glampen as gp
+from glampen._inference.predictive import Predictive
 
 ETA = np.sin(np.arange(60) / 9)[:, None] * np.cos(np.arange(50) / 11)
 
@@ -94,3 +95,9 @@ def test_on_dask_they_are_lazy_and_the_same():
 def test_bad_options(options, message):
     with pytest.raises(ValueError, match=message):
         gp.smooth(ETA[:10, :10]).interval(**options)
+
+
+@pytest.mark.parametrize("mean", [1e12, 1e30, 1e150])
+def test_huge_counts_have_the_quantiles_of_a_continuous_distribution(mean):
+    found = Predictive(gp.Poisson(), 1.0, 0.01).quantile(0.9, np.log([mean]), 0.0, np.ones(1))
+    assert_allclose(found, mean * stats.lognorm(0.1).ppf(0.9), rtol=0.01)

@@ -181,7 +181,8 @@ def _looks_like_classes(record: Record) -> bool:
         return False
     spacings = np.diff(distinct)
     are_codes = np.mean(spacings == spacings.min()) <= 0.5
-    return bool(are_codes or np.mean(np.abs(second - first)[first != second] > 1) >= _LEAPS)
+    changes = np.abs(second - first)[first != second]
+    return bool(are_codes or (len(changes) and np.mean(changes > 1) >= _LEAPS))
 
 
 def _spans_a_turn(values: Array, turn: float) -> bool:
