@@ -5,6 +5,7 @@ Cells are hidden first. Only then is anything learned, the variables' scales inc
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -29,7 +30,7 @@ from glampen._fill.protocol import Candidate, Prediction, Predictor, learned
 from glampen._fill.surroundings import Surroundings
 from glampen._fill.weights import Residuals
 
-_HOPELESS = 2.0  # if a pilot has this many times the best loss so far, for most variables
+_HOPELESS = 2.0  # if a candidate or its pilot has this many times the best loss
 _ENOUGH_HOLES, _SMALL_ARRAY = 40, 3000
 _SIMULATED_CELLS, _MOST_DRAWS = 2000, 6  # few hidden cells need several draws to average over
 
@@ -59,6 +60,15 @@ class Entry(NamedTuple):
     predictor: Predictor
     prediction: Prediction  # for the encoded data
     residuals: Array  # the signed roots of the deviances of the hidden cells, or NaN
+
+
+def _without_the_hopeless(entries: list[Entry]) -> list[Entry]:
+    """A forecast counts as one hole. That is too little to overrule a prior, or to tell whether
+    the large errors of two candidates cancel by more than luck. The first always stays."""
+    losses = np.array([np.nanmean(entry.residuals**2) for entry in entries])
+    has_a_chance = losses <= _HOPELESS * losses.min()
+    has_a_chance[0] = True
+    return list(itertools.compress(entries, has_a_chance))
 
 
 class Trial:
@@ -150,7 +160,7 @@ class Trial:
             entry = None if self._is_hopeless(candidate, entries) else self.enter(candidate)
             if entry is not None and not np.isnan(entry.residuals).all():
                 entries.append(entry)
-        return entries
+        return _without_the_hopeless(entries) if self.holes.forecast_axes else entries
 
     def run_again(self, earlier: Sequence[Entry]) -> list[Entry]:
         """The results of another trial's candidates. The first stands in for one that fails."""

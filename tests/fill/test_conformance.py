@@ -32,6 +32,12 @@ def skewed_cycle():
     return holed(rng, np.exp(logs + rng.normal(0, 0.1, 520)), 8, 7)
 
 
+def rough_series_with_a_lost_end():
+    rng = np.random.default_rng(4)
+    t, y = np.arange(120), slow(rng, 120, 2) + rng.normal(0, 0.05, 120)
+    return np.where((t < 100) & (t % 4 != 1), y, np.nan)
+
+
 def table():
     truth, holes = station(300)
     return np.where(holes, np.nan, truth)
@@ -55,6 +61,7 @@ def stations_by_day_and_hour():
 CASES = {
     "field": (spiky_field, None, {}),
     "cycle": (skewed_cycle, None, {}),
+    "forecast": (rough_series_with_a_lost_end, None, {}),
     "variables": (table, 1, {}),
     "frames": (drifting_frames, None, {}),
     "cube": (stations_by_day_and_hour, None, {}),

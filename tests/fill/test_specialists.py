@@ -196,3 +196,32 @@ def test_each_variable_gets_the_candidate_that_suits_it():
     fills = (filler.fill(y), gp.fill(y, penalty="spectral"))
     blended, alone = ((each - truth)[y.isna()].abs().median() for each in fills)
     assert blended.path < 0.7 * alone.path and blended.cycle < 1.1 * alone.cycle
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_last_wiggle_of_a_rough_series_is_not_carried_far_beyond_the_data(seed):
+    rng = np.random.default_rng(seed)
+    truth = slow(rng, 300, 4) + rng.normal(0, 0.01, 300)
+    filled = gp.fill(np.where(np.arange(300) < 220, truth, np.nan))
+    assert np.abs(filled[260:]).max() < np.abs(truth).max()
+
+
+def test_a_settled_trend_is_carried_beyond_the_data():
+    line = np.linspace(0, 10, 200)
+    y = line + np.random.default_rng(0).normal(0, 0.2, 200)
+    assert_allclose(gp.fill(np.where(line < 7, y, np.nan))[-1], 10, atol=0.5)
+
+
+@pytest.mark.parametrize("slope", [0, 5])
+def test_a_forecast_keeps_the_cycle(slope):
+    t = np.arange(600)
+    truth = slope * t / 600 + np.sin(2 * np.pi * t / 12)
+    y = np.where(t < 530, truth + np.random.default_rng(1).normal(0, 0.25, 600), np.nan)
+    assert np.std((gp.fill(y) - truth)[530:]) < 0.25  # the cycle's own is 0.7
+
+
+def test_a_field_without_noise_overflows_nothing():
+    y = ndimage.gaussian_filter(np.random.default_rng(5).standard_normal((20, 5)), 8)
+    y[15:] = np.nan
+    with np.errstate(over="raise", invalid="raise"):
+        assert np.isfinite(gp.fill(y)).all()

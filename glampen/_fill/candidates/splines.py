@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any, cast
 
 from glampen._base import CellValues
+from glampen._fill.candidates.damped import damped
 from glampen._fill.panel import Panel
 from glampen._fill.protocol import Candidate, Noise, Prediction, Predictor, Report
 from glampen._psplines.axes import CELLS, AxisOptions, can_have_splines, spline_axes
@@ -166,7 +167,8 @@ class Splines(Candidate):
         settings = dataclasses.replace(self.settings, splines=request)
         predictor = _predictor(data, settings, chosen_settings(choice, request), details)
         predictor.settled = choice.estimate.settled
-        return predictor
+        is_monotone = any(direction is not None for direction in request.shape.monotone)
+        return predictor if is_monotone else damped(predictor, data)
 
 
 @dataclass(frozen=True, eq=False)
