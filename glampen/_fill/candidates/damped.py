@@ -1,6 +1,6 @@
 """A predictor that is drawn back to the level of the data where it knows little.
 
-Beyond the data P-splines go on along their last slope, however uncertain that is. Here each value
+Beyond the data a trend goes on along its last slope, however uncertain that is. Here each value
 has a normal prior too, around the level of the fit in the observed cells. With V its variance and
 s^2 that of the prediction, the prediction keeps the share V / (V + s^2) of its distance from that
 level. So a trend that the data have settled goes on, and the last wiggle of a rough series fades.
@@ -8,6 +8,7 @@ level. So a trend that the data have settled goes on, and the last wiggle of a r
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,7 +36,10 @@ class DampedPredictor(Wrapper):
 
     @property
     def label(self) -> str:
-        return f"{self.inner.label} with a damped trend"
+        return self.inner.label
+
+    def remarks(self, variable: int, names: Sequence[str]) -> list[str]:
+        return ["with a slope that fades beyond the data"]
 
     def predict(self, data: Panel) -> Prediction:
         prediction = self.inner.predict(data)

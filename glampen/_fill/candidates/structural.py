@@ -12,11 +12,13 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 from scipy import linalg
 
 from glampen._base import Array, cached_property
+from glampen._fill.candidates.damped import damped
 from glampen._fill.panel import Panel
 from glampen._fill.protocol import Candidate, Noise, Prediction, Predictor, Report
 from glampen._storable import storable
@@ -162,21 +164,23 @@ class Structural(Candidate):
     axis: int
     period: float | None  # in steps
 
-    def learn(self, data: Panel, start: StructuralPredictor | None = None) -> Predictor | None:
+    def learn(self, data: Panel, start: Predictor | None = None) -> Predictor | None:
         length, count = data.lattice[self.axis].length, data.variable_count
         are_series = math.prod(axis.length for axis in data.lattice) == length * count
         has_rows = data.shape[self.axis] >= _LEAST_ROWS * length
         if not (are_series and has_rows) or count * length**3 > _LEARNED_LENGTH**3:
             return None
         period = self.period if self.period and _LEAST_CYCLES * self.period <= length else None
+        earlier = cast("StructuralPredictor | None", start and start.parts()[-1])
         deviations = np.full(count, np.nan)
         variances = np.ones((count, len(_kernels(np.arange(1), period)) + 1))
         for k, (y, weights) in enumerate(_series(data)):
             if np.count_nonzero(~np.isnan(y)) >= _LEAST_VALUES and np.nanmin(y) < np.nanmax(y):
                 deviations[k] = np.nanstd(y)
                 z = (y - np.nanmean(y)) / deviations[k]
-                first = start.variances[k] if start and np.isfinite(start.deviations[k]) else None
+                first = earlier.variances[k] if earlier and earlier.deviations[k] > 0 else None
                 variances[k] = _estimate_variances(z, weights / data.mean_weight, period, first)
         if np.isnan(deviations).all():
             return None
-        return StructuralPredictor(self.axis, period, deviations, variances, data.mean_weight)
+        predictor = StructuralPredictor(self.axis, period, deviations, variances, data.mean_weight)
+        return damped(predictor, data)
