@@ -53,6 +53,7 @@ from glampen._results.fit import Fit
 from glampen._results.path import Path
 from glampen._results.segmentation import Segmentation
 from glampen._solvers.gdpg import GDPG
+from glampen._solvers.lqa import LQA
 from glampen._solvers.pirls import PIRLS
 from glampen._storable import blank as _blank  # noqa: F401  (pickles call it here)
 from glampen._tables.table import Table
@@ -71,7 +72,7 @@ fit_mode = _accepts_labels(_mode.fit_mode)
 segment = _accepts_labels(_segmentation.segment)
 
 __all__ = [
-    "GDPG", "L0", "MCP", "PIRLS", "SCAD", "Basis", "Binned", "Binomial", "Bootstrap",
+    "GDPG", "L0", "LQA", "MCP", "PIRLS", "SCAD", "Basis", "Binned", "Binomial", "Bootstrap",
     "Bounds", "ConvergenceWarning",
     "CrossValidation", "Design", "Differences", "ElasticNet", "Family", "Filler", "Fit", "Gamma",
     "Gaussian", "GlampenWarning", "Graph", "GroupLasso", "InverseGaussian", "Lasso", "Link", "Lq",

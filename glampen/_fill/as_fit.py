@@ -16,6 +16,7 @@ from glampen._designs.basis import Basis, indicator_basis, read_axis
 from glampen._designs.design import as_design
 from glampen._designs.interpolating import InterpolatingBasis
 from glampen._families.unit_loss import unit_loss
+from glampen._fill.blend import Blend
 from glampen._fill.candidates.spectrum import SpectrumPredictor
 from glampen._fill.candidates.splines import SplinesPredictor
 from glampen._fill.model import FillModel
@@ -164,6 +165,13 @@ def _details(lattice: _OnLattice, whole: _Assembled) -> dict[str, object]:
     return details
 
 
+def _algorithm(blend: Blend) -> str:
+    names = [own.label for own, weights in zip(blend.predictors, blend.weights) if weights.any()]
+    if names == ["the spectrum"]:
+        return "conjugate gradients under a learned spectrum"
+    return f"the posterior mean of {'; '.join(names)}"
+
+
 def _lattice_fit(given: Observations, lattice: _OnLattice) -> Fit:
     whole, data = _Assembled(lattice), lattice.data
     is_empty = np.isnan(whole.means)
@@ -204,6 +212,7 @@ def _lattice_fit(given: Observations, lattice: _OnLattice) -> Fit:
         n_observed=given.data.summary.observed,
         details=_details(lattice, whole),
         _known=known,
+        algorithm=_algorithm(lattice.model.blend),
     )
     if is_settled:  # otherwise learning has said so
         report([fit])

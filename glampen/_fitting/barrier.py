@@ -8,7 +8,7 @@ from typing import cast
 from glampen._families.boundary import Barrier
 from glampen._families.family import Binomial
 from glampen._fitting.loss import DataLoss
-from glampen._solvers.interface import Engine, Guess, Loss, Null, Solution
+from glampen._solvers.interface import ITERATION_LIMIT, Engine, Guess, Loss, Null, Solution
 
 # As shares of the mean of y, or for proportions of the rarer outcome. The last is about the error
 # of the objective.
@@ -33,15 +33,18 @@ class BarrierEngine:
     def solve(
         self, loss: Loss, lam: float, start: Solution, guess: Guess | None = None
     ) -> Solution:
-        solution = dataclasses.replace(start, outer=0, inner=0)
+        solution = dataclasses.replace(start, outer=0, inner=0, algorithm=())
         for shift in _SHIFTS:
+            if solution.outer and solution.status == ITERATION_LIMIT and shift > _SHIFTS[-1]:
+                continue  # or each stage would spend the whole limit again
             barred = _with_barrier(loss, shift)
             point = barred.evaluate(solution.point.coef, solution.point.intercept)
             begin = dataclasses.replace(solution, point=point)
             solution = self.engine.solve(barred, lam, begin).after(solution)
         point = loss.evaluate(solution.point.coef, solution.point.intercept)
         objective = solution.objective - solution.point.value + point.value
-        return dataclasses.replace(solution, point=point, objective=objective)
+        algorithm = tuple(f"{name} inside a barrier" for name in solution.algorithm)
+        return dataclasses.replace(solution, point=point, objective=objective, algorithm=algorithm)
 
 
 def _with_barrier(given: Loss, shift: float) -> DataLoss:

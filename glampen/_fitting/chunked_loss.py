@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -88,18 +89,21 @@ class ChunkedLoss(DataLoss):
 
     def _curvature(self, point: Point | None, weights: str) -> Curvature:
         weigh, shape = self.weigher(point), self.data.shape
+        is_separable = weights in separable.SEPARABLE_WEIGHTS
+        kind = weights if is_separable else "tensor"
 
         def marginals(cells: Cells, rows: Operator) -> tuple[Array, ...]:
-            parts = zip(separable.marginals(weigh(cells, rows)), cells.slices, shape)
+            own = separable.approximating_sums(weigh(cells, rows), kind)
+            parts = zip(own, itertools.cycle(cells.slices), itertools.cycle(shape))
             return tuple(np.pad(sums, (part.start, n - part.stop)) for sums, part, n in parts)
 
         def misfits(cells: Cells, rows: Operator) -> int:
             product = separable.expand([(a, w[part]) for (a, w), part in zip(groups, cells.slices)])
             return int(np.count_nonzero(np.abs(weigh(cells, rows) - product) > 1e-12 * product))
 
-        if point is None or weights == "tensor":
-            groups = separable.from_marginals(self.data.reduce(marginals, self.operator))
-            if weights == "tensor" or not self.data.reduce(misfits, self.operator):
+        if point is None or is_separable:
+            groups = separable.approximation(self.data.reduce(marginals, self.operator), kind)
+            if is_separable or not self.data.reduce(misfits, self.operator):
                 return self._grouped(lambda: groups)
         self._require_gram()
         sums = self.data.reduce(

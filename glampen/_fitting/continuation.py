@@ -52,6 +52,8 @@ def settle_family(first: Fitted, solve_again: Callable[[DataLoss, Solution], Sol
         family = loss.reestimated_family(solution.point)
         if loss.unit.has_settled(family):
             return Fitted(solution, loss)
+        if solution.status == ITERATION_LIMIT and solution is not first.solution:
+            break  # or each round would spend the whole limit again
         loss = loss.with_family(family)
         point = loss.evaluate(solution.point.coef, solution.point.intercept)
         solution = solve_again(loss, dataclasses.replace(solution, point=point)).after(solution)
@@ -96,7 +98,11 @@ class Continuation:
             return Fitted(null.solution, self._start.loss).for_keeping()
         between = self._intermediate_lambdas(lam)
         rough = self.engine.loose() if between and self._is_large else self.engine
-        on_the_way = [self._advance(rough, own).for_keeping() for own in between]
+        on_the_way = []
+        for own in between:
+            on_the_way.append(self._advance(rough, own).for_keeping())
+            if rough is self.engine and on_the_way[-1].solution.status == ITERATION_LIMIT:
+                break  # or each would spend the whole limit again
         solution, loss = self._advance(self.engine, lam).for_keeping()
         for intermediate in on_the_way:
             solution = solution.after(intermediate.solution)

@@ -81,6 +81,7 @@ class CountingEngine:
             solution = (
                 ProximalEngine(GDPG(), rest, self._tol).solve(loss, lam, selected).after(selected)
             )
+            solution.algorithm = (*selected.algorithm, "a refit")
             solution.status = solution.status if selected.converged else selected.status
             solution.objective = solution.point.value + self._penalty.value(
                 solution.point.coef, lam

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import functools
 import math
+import sys
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -23,9 +25,9 @@ from glampen._fitting.compiled_pass import CompiledPass
 from glampen._linear.curvature import Curvature
 from glampen._linear.grouped import CellCurvature, GroupedCurvature
 from glampen._runtime import require_memory
-from glampen._solvers.interface import CellKinks, Point
+from glampen._solvers.interface import LEAST_OBJECTIVE, CellKinks, Point
 from glampen._tensor import separable
-from glampen._tensor.separable import Groups
+from glampen._tensor.separable import SEPARABLE_WEIGHTS, Groups
 
 # Of the loss. Where updates along a parabola have lost more to rounding, the cells are read again.
 _MOST_CANCELLATION = 1e-9
@@ -153,6 +155,7 @@ class DataLoss:
         self.scale = 1 / data.summary.weight
         self._constant = data.summary.constant * self.scale
         self._keeps_weights = True
+        self._fixed_separable: dict[str, Curvature] = {}
         self._compiled_pass = functools.cache(functools.partial(_compiled_pass, data, operator))
 
     def with_unit(self, unit: UnitLoss) -> DataLoss:
@@ -170,7 +173,7 @@ class DataLoss:
         """The same loss with another start. They share what has been worked out."""
         twin = copy.copy(self)
         twin._base = base
-        for name in ("start", "start_value"):
+        for name in ("start", "start_value", "_least_objective"):
             vars(twin).pop(name, None)
         return twin
 
@@ -209,6 +212,24 @@ class DataLoss:
         """A path keeps a loss for each lambda, so this must not leave `start` and its weights."""
         return (self if "start" in vars(self) else self.without_weights()).start.value
 
+    @cached_property
+    def _least_objective(self) -> float:
+        """Without an intercept the loss at the start grows with the level of y, so it is no
+        measure of what there is to fit. Rounding does grow with it."""
+        spread = self.start_value
+        if not self.has_intercept:
+            with contextlib.suppress(ValueError):  # no finite constant fits
+                constant = self.without_weights().evaluate(
+                    np.zeros(self.operator.size), self.level()
+                )
+                spread = max(min(spread, constant.value), LEAST_OBJECTIVE * spread)
+        return LEAST_OBJECTIVE * spread
+
+    def floored(self, objective: float) -> float:
+        if objective > LEAST_OBJECTIVE * self.start_value:  # as it nearly always is; saves a pass
+            return objective
+        return max(objective, self._least_objective, sys.float_info.min)
+
     def first(self, coef: Array, intercept: float) -> Point:
         point = self.evaluate(coef, intercept)
         if not math.isfinite(point.value):
@@ -227,7 +248,8 @@ class DataLoss:
         value = max(float(sums.value) + self._constant, 0.0)
         rounding = 32 * EPS * (abs(float(sums.value)) + abs(self._constant) + abs(sums.cancelled))
         if self.quadratic:
-            rounding += 8 * EPS * math.sqrt(value) * abs(intercept)
+            level = max(abs(intercept), abs(self.data.summary.response) * self.scale)
+            rounding += 8 * EPS * math.sqrt(value) * level
         intercept_gradient = float(sums.intercept_gradient) if self.has_intercept else 0.0
         return Point(
             coef, intercept, value, sums.gradient, intercept_gradient, rounding, sums.curvature
@@ -245,7 +267,8 @@ class DataLoss:
             intercept_gradient += float(curvature.cross @ step) + intercept_step * curvature.total
         from_intercept = (near.intercept_gradient + intercept_gradient) * intercept_step
         change = float((near.gradient + gradient) @ step + from_intercept) / 2
-        rounding = near.rounding + 8 * EPS * abs(change)
+        # A step of the intercept may cancel one of the coefficients, and leave only its rounding.
+        rounding = near.rounding + 8 * EPS * (abs(change) + curvature.total * intercept_step**2)
         return Point(coef, intercept, near.value + change, gradient, intercept_gradient, rounding)
 
     def _evaluator(self, coef: Array, intercept: float) -> Reducer[CellSums]:
@@ -293,10 +316,12 @@ class DataLoss:
         if weights == "thinned":
             exact = self.curvature(point)
             return (exact.thinned or exact) if isinstance(exact, CellCurvature) else exact
-        if weights == "constant" or (self.quadratic and weights != "tensor"):
+        if weights == "constant" or (self.quadratic and weights not in SEPARABLE_WEIGHTS):
             return self._fixed
         if self.quadratic:
-            return self._fixed_tensor
+            if weights not in self._fixed_separable:
+                self._fixed_separable[weights] = self._curvature(None, weights)
+            return self._fixed_separable[weights]
         if weights == "exact" and point.curvature is not None:
             return point.curvature
         return self._curvature(point, weights)
@@ -307,10 +332,6 @@ class DataLoss:
         if summary.observed == self.operator.cells and not summary.not_unit:
             return self._grouped(lambda: separable.uniform(self.data.shape, self.scale))
         return self._curvature(None, "expected")
-
-    @cached_property
-    def _fixed_tensor(self) -> Curvature:
-        return self._curvature(None, "tensor")
 
     def _grouped(self, groups: Callable[[], Groups]) -> Curvature:
         return GroupedCurvature(self.operator, self.has_intercept, groups)
@@ -326,8 +347,9 @@ class DataLoss:
             cells = known.weights
         else:
             cells = self.data.reduce(self.weigher(point), self.operator)
-        if weights == "tensor":
-            return self._grouped(lambda: separable.from_marginals(separable.marginals(cells)))
+        if weights in SEPARABLE_WEIGHTS:
+            sums = separable.approximating_sums(cells, weights)
+            return self._grouped(lambda: separable.approximation(sums, weights))
         return self.cell_curvature(cells)
 
     def cell_curvature(self, weights: Array, may_separate: bool = True) -> Curvature:

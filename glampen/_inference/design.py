@@ -28,11 +28,10 @@ from glampen._penalties.maps import AxisMap
 from glampen._penalties.pieces import Box, Custom, Piece
 from glampen._penalties.quadratic import Approximation
 from glampen._penalties.shapes import Square
-from glampen._penalties.variation import count_regions
+from glampen._penalties.variation import count_regions, is_total_variation
 from glampen._solvers.interface import Point, Solution
+from glampen._solvers.lqa import LQA, LQAEngine
 from glampen._solvers.pirls import PIRLS, QuadraticEngine
-from glampen._solvers.polyhedral_engine import PolyhedralEngine
-from glampen._solvers.variation_engine import VariationEngine
 from glampen._tensor.banded import half_width
 
 _MOST_RANKED = 300  # coefficients, up to which the rank of a lasso's columns is worked out
@@ -78,7 +77,8 @@ class DesignInference(Inference):
                 pieces.append(Piece(Square(), AxisMap((size,)), slice(0, size), factors))
             for box in self._mapped_bounds:
                 pieces.append(box.as_piece(np.where(box.at_limit(self.point.coef), np.inf, 0.0)))
-            settings = own.settings if isinstance(own, PolyhedralEngine) else PIRLS()
+            settings = self.problem.settings
+            settings = settings if isinstance(settings, PIRLS) else PIRLS()
             own = QuadraticEngine(settings, Approximation(pieces, size), self.problem.tol)
         if self.held is None:
             return own
@@ -90,7 +90,11 @@ class DesignInference(Inference):
         return self._engine().plan(self.loss).method == "cg"
 
     def degrees_of_freedom(self) -> float:
-        if self.lam > 0 and isinstance(self.problem.engine, VariationEngine):
+        settings = self.problem.settings
+        if isinstance(settings, LQA) and self.held is None:
+            engine = LQAEngine(settings, self._engine())
+            return self._within_range(engine.degrees_of_freedom(self.loss, self.lam, self.point))
+        if self.lam > 0 and is_total_variation(self.problem.parts, len(self.point.coef)):
             is_uniform = all((piece.factors > 0).all() for piece in self._pieces)
             if is_uniform and len(self.point.coef) > _MOST_RANKED:
                 regions = count_regions(self._pieces, self.point.coef)
@@ -119,7 +123,10 @@ class DesignInference(Inference):
         )
 
     def _trace(self, engine: QuadraticEngine) -> float:
-        df = engine.system(self.loss, self.lam, self.point, "expected").degrees_of_freedom()
+        system = engine.system(self.loss, self.lam, self.point, "expected")
+        return self._within_range(system.degrees_of_freedom())
+
+    def _within_range(self, df: float) -> float:
         return float(np.clip(df, 0, len(self.point.coef) + self.loss.has_intercept))
 
     def dispersion(self, df: float) -> float:

@@ -1,7 +1,7 @@
 """The systems of a design whose columns are nearly collinear, as a year and its square are.
 
-X' W X would square their condition number. So it is never formed: the weighted columns and the
-penalty's rows are factored together by QR. The intercept is the first column.
+X' W X would square their condition number. So the columns are taken in an orthonormal basis, and
+factored together with the penalty's rows by QR. The intercept is the first column.
 """
 
 from __future__ import annotations
@@ -15,18 +15,15 @@ from glampen._base import EPS, Array
 from glampen._linear.curvature import Curvature, Direction
 from glampen._penalties.stack import Form
 from glampen._tensor.kronecker import as_dense
+from glampen._tensor.orthonormal import Orthonormal
 
 _NULL_DAMPING = 1e-6  # of a column's norm, along exact dependences only
 
 
 class Rooted(Curvature, Protocol):
     @property
-    def root(self) -> Array:
-        """R, such that R' R is X' W X with the intercept's column, if there is one, in front."""
-
-    @property
-    def null(self) -> Array:
-        """The exact dependences among the unit columns."""
+    def columns(self) -> Orthonormal:
+        """The weighted columns, with the intercept's in front if there is one."""
 
 
 class OrthogonalSystem:
@@ -37,16 +34,15 @@ class OrthogonalSystem:
 
     def __init__(self, curvature: Rooted, form: Form, intercept: bool) -> None:
         self.form = form
-        self._root = root = curvature.root
+        norms, _, root, null = curvature.columns
+        self._root = root * norms
         self._first = int(intercept)
-        norms = np.linalg.norm(root, axis=0)
-        self.diagonal = norms[self._first :] ** 2 + form.diagonal
-        norms = np.where(norms > 0, norms, norms.mean() or 1.0)
+        self.diagonal = curvature.gram.diagonal + form.diagonal
         used = np.flatnonzero(form.weights)
         rows = np.sqrt(form.weights[used])[:, None] * as_dense(form.stack.matrix[used])
         rows = np.pad(rows, ((0, 0), (self._first, 0))) / norms
-        damping = [_NULL_DAMPING * curvature.null, EPS * np.eye(len(norms))]
-        stacked = np.vstack([rows, root / norms, *damping])
+        damping = [_NULL_DAMPING * null, EPS * np.eye(len(norms))]
+        stacked = np.vstack([rows, root, *damping])
         # Heavy rows first, and pivoting, keep Householder's method accurate for the light ones.
         stacked = stacked[np.argsort(-np.abs(stacked).max(axis=1), kind="stable")]
         upper, order = linalg.qr(stacked, mode="r", pivoting=True, check_finite=False)

@@ -304,7 +304,7 @@ def make_system(
     intercept: bool,
     earlier: System | OrthogonalSystem | None = None,
 ) -> System | OrthogonalSystem:
-    if hasattr(type(curvature), "root"):
+    if hasattr(type(curvature), "columns"):
         return OrthogonalSystem(cast(Rooted, curvature), form, intercept)
     return System(
         plan, curvature, form, intercept, earlier if isinstance(earlier, System) else None

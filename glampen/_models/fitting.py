@@ -12,10 +12,11 @@ from glampen._data.observations import Observations
 from glampen._designs.design import DesignLike
 from glampen._families.family import FamilyLike
 from glampen._fitting.continuation import Fitted, find_start, settle_family
+from glampen._fitting.engines import SolverLike
 from glampen._fitting.loss import DataLoss
 from glampen._fitting.path import default_lambdas, follow_path, read_lambdas
 from glampen._fitting.pilot import is_separated
-from glampen._fitting.problem import Problem, SolverLike
+from glampen._fitting.problem import Problem
 from glampen._inference.design import DesignInference
 from glampen._penalties.penalty import Penalties
 from glampen._penalties.pieces import Box
@@ -109,8 +110,9 @@ def fit_path(
     tol : float
         The bound on the optimality residual, which is free of units. Its square is about the
         share of the objective that one more step would gain.
-    solver : {"auto", "gdpg", "pirls"}, GDPG or PIRLS
-        By default "gdpg" where the penalty has an exact prox.
+    solver : {"auto", "gdpg", "pirls", "lqa"}, GDPG, PIRLS or LQA
+        By default "gdpg" where the penalty has an exact prox, and otherwise "pirls". "lqa" is the
+        slower iteration of Oelker and Tutz as published. `Fit.algorithm` says what ran.
     threads : int, optional
         The most threads to use, those of BLAS included. By default as many as BLAS may use.
     progress : bool, optional

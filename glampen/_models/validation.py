@@ -20,9 +20,10 @@ from glampen._designs.operator import Operator
 from glampen._families.family import FamilyLike
 from glampen._families.unit_loss import UnitLoss, unit_loss
 from glampen._fitting.continuation import find_start
+from glampen._fitting.engines import SolverLike
 from glampen._fitting.loss import predictor
 from glampen._fitting.path import default_lambdas, read_lambdas
-from glampen._fitting.problem import Problem, SolverLike
+from glampen._fitting.problem import Problem
 from glampen._models.fitting import TOL, check_path, solve_path
 from glampen._penalties.penalty import Penalties
 from glampen._results.cross_validation import CrossValidation

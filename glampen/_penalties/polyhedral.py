@@ -75,8 +75,7 @@ class Polyhedral:
 
     def value(self, coef: Array, lam: float) -> float:
         """lam * J, whether or not the limits hold."""
-        sizes = self.all_rows.magnitudes(coef)
-        return float(self.all_rows.each("value", sizes, lam * self._factors).sum())
+        return self.all_rows.value(coef, lam)
 
     def violations(self, coef: Array) -> Array:
         """How far each row is beyond its limits, apart from rounding."""

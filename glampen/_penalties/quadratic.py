@@ -46,6 +46,7 @@ class Approximation:
         self.is_quadratic = all(isinstance(shape, Square) for shape in shapes)
         self.squares = self.mark([isinstance(shape, Square) for shape in shapes]) > 0
         self.selecting = (self.mark([shape.sparse for shape in shapes]) > 0) & (self.factors > 0)
+        self.counts = self.mark([shape.selects_only for shape in shapes]) > 0
         self.bend = self.mark([shape.bend for shape in shapes])
 
     def mark(self, values: Sequence[float]) -> Array:
@@ -57,8 +58,18 @@ class Approximation:
         parts = zip(self.pieces, self.stack.groups)
         return join([getattr(piece.shape, method)(t[g], strength[g]) for piece, g in parts])
 
+    def sizes(self, coef: Array) -> Array:
+        """The norm of each group."""
+        return np.sqrt(self.stack.by_group(self.stack.apply(coef) ** 2))
+
     def magnitudes(self, coef: Array) -> Array:
+        """The same, with rounding error counted as zero."""
         return join([piece.magnitudes(coef) for piece in self.pieces])
+
+    def value(self, coef: Array, lam: float) -> float:
+        """lam * J, without the groups that are held at zero."""
+        strength = lam * np.where(np.isinf(self.factors), 0.0, self.factors)
+        return float(self.each("value", self.magnitudes(coef), strength).sum())
 
     def zeros(self, coef: Array) -> Array:
         """The groups that the penalty has set to zero."""
@@ -114,8 +125,7 @@ class Smoothed:
         self.curvatures = h = penalty.curvatures(diagonal)
         self.held = np.isinf(penalty.factors)
         # Beyond these strengths a group is at zero anyway.
-        counts = penalty.mark([piece.shape.selects_only for piece in penalty.pieces]) > 0
-        limit = np.where(counts, 1e3 * loss, 1e6 * np.sqrt(loss * h))
+        limit = np.where(penalty.counts, 1e3 * loss, 1e6 * np.sqrt(loss * h))
         rounding = float(diagonal.sum()) * (EPS * float(np.abs(coef).max(initial=0))) ** 2
         rigid = min(max(_ROUNDING_SHARE * loss / max(rounding, 1e-300), STIFF), RIGID)
         limit = np.where(penalty.selecting, limit, np.where(penalty.squares, rigid, STIFF) * h)
@@ -200,8 +210,7 @@ class Smoothed:
 
     def vanished(self, coef: Array) -> Array:
         """The groups that only the smoothing keeps away from zero."""
-        rows = self.stack.apply(coef)
-        small = np.sqrt(self.stack.by_group(rows * rows)) <= 100 * self.widths
+        small = self.penalty.sizes(coef) <= 100 * self.widths
         return self.held | (self.penalty.selecting & (self.strength > 0) & small)
 
     def settled(self, coef: Array) -> Form:

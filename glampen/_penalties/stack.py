@@ -138,6 +138,10 @@ class Form:
                 out -= a * stack.by_row(stack.by_group(b * rows)) / 2
         return stack.adjoint(out)
 
+    def value(self, coef: Array) -> float:
+        """Half of coef' A' diag(weights) A coef."""
+        return float(self.weights @ self.stack.apply(coef) ** 2) / 2
+
     @cached_property
     def diagonal(self) -> Array:
         """Of A' diag(weights) A, like the matrices below."""

@@ -61,7 +61,9 @@ class Fit(Surface):
     iterations : tuple of int
         Outer steps and inner iterations, those of any search for lambda included.
     solver : str
-        "gdpg" or "pirls".
+        "gdpg", "pirls" or "lqa": the solver that gave the result.
+    algorithm : str
+        What really ran, in words, such as "GD-PG, then an interior-point method".
     family : Family
     penalty : str
     n_observed : int
@@ -85,6 +87,7 @@ class Fit(Surface):
     n_observed: int
     details: dict[str, Any] = field(default_factory=dict)
     _known: dict[str, object] = field(default_factory=dict)  # what was worked out from the data
+    algorithm: str = "not recorded"
 
     @property
     def converged(self) -> bool:
@@ -275,6 +278,7 @@ def make_fit(
         penalty=problem.description,
         n_observed=summary.observed,
         _known=dict(known or {}),
+        algorithm=", then ".join(solution.algorithm) or "none, since the start is optimal",
     )
     inference.point = point.without_curvature()._replace(coef=fit._theta)
     return with_inference(fit, inference)

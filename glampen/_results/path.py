@@ -170,9 +170,12 @@ class Path:
         if not self._fits:
             return "Path: no lambdas"
         first, count = self[0], len(self)
+        # A first fit at lambda_max took no solver of the penalty.
+        algorithms = dict.fromkeys(fit.algorithm for fit in self._fits[count > 1 :])
         lines = [
             f"Path: {describe(first.family)}, {first.penalty}, {count} lambdas, "
             f"{self.converged.sum()} converged ({first.solver})",
+            f"  by {'; '.join(algorithms)}",
             f"  {dimensions(grid_of(first).shape)} cells, {first.coef.size:,} coefficients",
             "  index         lam  not zero     deviance    objective  status",
         ]

@@ -22,6 +22,7 @@ class Printable(Protocol):
     deviance: float
     status: str
     solver: str
+    algorithm: str
     family: Family
     penalty: str
     n_observed: int
@@ -66,6 +67,7 @@ def overview(fit: Printable, grid: PredictionGrid, known: Mapping[str, object]) 
     rows["deviance"] = f"{fit.deviance:.6g}, objective {fit.objective:.6g}"
     rows |= {key: f"{known[key]:.5g}" for key in ("df", "dispersion") if key in known}
     rows["solver"] = f"{fit.solver}, {'' if fit.converged else 'NOT CONVERGED: '}{fit.status}"
+    rows["algorithm"] = fit.algorithm
     covariance = known.get("covariance")
     if isinstance(covariance, Covariance) and covariance.draw_count:
         rows["errors"] = f"estimated from {covariance.draw_count} random draws"

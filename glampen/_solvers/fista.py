@@ -1,6 +1,6 @@
 """The inner loop of GD-PG: FISTA on a quadratic model h, as in Lund's (13) and (14).
 
-It departs from the paper in three ways: each coefficient has a step of its own, their common
+By default it departs from the paper in three ways: each coefficient has a step of its own, their common
 factor is found by backtracking, and the momentum restarts when it points uphill.
 
 It works on the displacement from its start, in the precision of the product with X'WX.
@@ -78,6 +78,7 @@ class StepRule(NamedTuple):
 
     decay: float  # it shrinks by this after each accepted step
     safe: float  # it never has to grow beyond this
+    is_published: bool = False  # whether the momentum is Lund's, which never restarts
 
 
 class InnerGoal(NamedTuple):
@@ -166,6 +167,8 @@ def _iterate(
         h_new, last = ring[3 + following][:size], Momentum(d, d_old, h, h_old)
         t_next = (1 + math.sqrt(1 + 4 * t * t)) / 2
         omega, delta = (t - 1) / t_next, 1 / (lipschitz * weight_scale)
+        if rule.is_published:
+            omega = iteration / (iteration + 3)  # his (l - 1) / (l + 2), with l from one
 
         # (13) and (14): extrapolate, step along the gradient, apply the prox. The gradient is
         # linear, so it extrapolates too.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -24,6 +25,7 @@ from glampen._solvers.interface import (
 from glampen._solvers.search import LineStep, armijo
 from glampen._storable import picklable
 from glampen._tensor.gram import precision_of
+from glampen._tensor.separable import SEPARABLE_WEIGHTS
 
 # Newton's steps converge quadratically, and those with approximate weights only linearly.
 _MOST_EXACT_STEPS = 500
@@ -31,6 +33,7 @@ _MOST_APPROXIMATE_STEPS = 20_000
 # Thinned weights give way to exact ones once a step leaves over this share of the residual.
 _NEWTON_WEIGHTS, _SLOW_CONTRACTION = ("exact", "thinned"), 0.5
 _FREEING_STEPS = 3
+_CONFIRMED = 3  # times `tol`; the residual in exact weights that confirms one in approximate ones
 _NEAR = 150  # times `tol`; a residual after which new weights are rarely wanted
 _LAST_CORRECTION = 10  # times `tol`; a residual that the last step's weights can remove
 
@@ -69,14 +72,16 @@ class GDPG:
 
     Parameters
     ----------
-    weights : {"auto", "exact", "thinned", "tensor", "constant"}
+    weights : {"auto", "exact", "thinned", "tensor", "geometric", "constant"}
         The working weights: the family's own; those gathered on fewer cells, where the bases are
-        smooth; their approximation by a product of one vector for each axis; or the observation
-        weights alone. By default the fastest.
+        smooth; a product of one vector for each axis, with the same marginal sums or with the same
+        geometric means as in Lund's (43); or the observation weights alone. By default the
+        fastest, and with `nu` the exact ones.
     nu : float, optional
-        Use Lund's step rule, one step for all coefficients. 1 takes the safe step from the
-        Kronecker bound, a value below starts ``1 / nu`` times longer and backtracks, and 0 searches
-        in every iteration. By default each coefficient has its own step, found by backtracking.
+        Run Lund's Algorithm 1 as published, with its momentum and one step for all coefficients.
+        1 takes the safe step from the Kronecker bound, a value below starts ``1 / nu`` times longer
+        and backtracks, and 0 starts at a step of 1 and searches in every iteration. By default each
+        coefficient has its own step, found by backtracking.
     steps : int, optional
         For SCAD and MCP: solve this many weighted lassos at each lambda, the first a plain one.
         By default the weights are updated until they settle.
@@ -93,7 +98,7 @@ class GDPG:
     max_inner: int = 200_000
 
     def __post_init__(self) -> None:
-        choice("weights", self.weights, ("auto", "exact", "thinned", "tensor", "constant"))
+        choice("weights", self.weights, ("auto", *_NEWTON_WEIGHTS, *SEPARABLE_WEIGHTS, "constant"))
         if self.nu is not None:
             number("nu", self.nu, 0, 1)
         for name in ("steps", "max_iter", "max_inner"):
@@ -103,6 +108,10 @@ class GDPG:
 
 # A convex penalty; or for a concave one, a function that gives its tangent at the coefficients.
 OuterPenalty: TypeAlias = ConvexPenalty | Callable[[Array], ConvexPenalty]
+
+
+class OutOfWork(Exception):
+    """An iterative prox has spent its share of the limit."""
 
 
 class _Optimality(NamedTuple):
@@ -123,6 +132,11 @@ class _State:
     longest_inner: int = 0
     last_length: float | None = None  # of the last step that was taken
     least_residual: float = math.inf
+    algorithm: tuple[str, ...] = ()
+
+    @property
+    def is_newton(self) -> bool:
+        return self.weights in _NEWTON_WEIGHTS
 
     def has_converged(self, residual: float, tol: float) -> bool:
         """Only a full step ends on the prox's exact zeros, so one is always taken."""
@@ -145,7 +159,7 @@ class _State:
             self.weights = "exact"
 
     def accept(self, step: LineStep) -> None:
-        if self.weights not in _NEWTON_WEIGHTS:
+        if not self.is_newton:
             secant = self.geometry.secant_scale(self.point, step.point)
             self.weight_scale = secant or self.weight_scale
         self.point = step.point
@@ -159,6 +173,7 @@ class _State:
             optimality.residual,
             self.outer,
             self.inner,
+            algorithm=self.algorithm,
             step_sizes=StepSizes(self.lipschitz, self.weight_scale),
         )
 
@@ -173,19 +188,31 @@ def gdpg(
     step_sizes: StepSizes | None = None,
 ) -> Solution:
     """Minimize the loss plus the penalty. The steps are numbered as in the paper."""
-    weights = fastest_weights(loss, start) if settings.weights == "auto" else settings.weights
-    exact = weights in _NEWTON_WEIGHTS
-    most_steps = settings.max_iter or (_MOST_EXACT_STEPS if exact else _MOST_APPROXIMATE_STEPS)
+    is_published, weights = settings.nu is not None, settings.weights
+    if weights == "auto":
+        weights = "exact" if is_published else fastest_weights(loss, start)
+    usual_limit = _MOST_EXACT_STEPS if weights in _NEWTON_WEIGHTS else _MOST_APPROXIMATE_STEPS
+    most_steps = settings.max_iter or usual_limit
     geometry = geometries.at(loss, start, weights)
-    sizes = step_sizes or StepSizes(geometry.first_lipschitz, 1.0)
-    state = _State(start, geometry, sizes.lipschitz, sizes.weight_scale, weights)
+    lipschitz, weight_scale = step_sizes or (geometry.first_lipschitz, 1.0)
+    state = _State(
+        start, geometry, lipschitz, 1.0 if weights in _NEWTON_WEIGHTS else weight_scale, weights
+    )
+    state.algorithm = (_name(settings, weights),)
     while True:
         convex = penalty(state.point.coef) if callable(penalty) else penalty
 
         # Step 6, taken first: the last step's geometry will do for the test.
         optimality = _optimality(loss, state, convex, not callable(penalty))
         if state.has_converged(optimality.residual, tol):
-            return state.solution(optimality, CONVERGED)
+            exact = _in_exact_weights(loss, state, geometries)
+            if (
+                exact is state
+                or _optimality(loss, exact, convex, False).residual <= _CONFIRMED * tol
+            ):
+                return state.solution(optimality, CONVERGED)
+            state = exact
+            continue
         if state.outer >= most_steps or state.inner >= settings.max_inner:
             return state.solution(optimality, ITERATION_LIMIT)
 
@@ -195,10 +222,13 @@ def gdpg(
             state.geometry = geometries.at(loss, state.point, state.weights)
 
         # Step 4: the penalized weighted least squares estimate (10).
-        precision = _choose_precision(state, optimality, tol)
-        forcing = _forcing(loss, optimality.residual, exact and not callable(penalty))
+        precision = _DOUBLE if is_published else _choose_precision(state, optimality, tol)
+        forcing = _forcing(loss, optimality.residual, state.is_newton and not callable(penalty))
         goal = _inner_goal(optimality, tol, forcing, precision, settings.max_inner - state.inner)
-        target = _inner_loop(loss, state, convex, precision, goal)
+        try:
+            target = _inner_loop(loss, state, convex, precision, goal)
+        except OutOfWork:
+            return state.solution(optimality, ITERATION_LIMIT)
         state.outer += 1
         state.inner += target.products
         state.longest_inner = max(state.longest_inner, target.products)
@@ -214,6 +244,26 @@ def gdpg(
             return state.solution(optimality, CONVERGED if optimality.residual <= tol else STALLED)
 
 
+def _name(settings: GDPG, weights: str) -> str:
+    name = "GD-PG" if settings.nu is None else "GD-PG with Lund's step rule"
+    return name if weights in _NEWTON_WEIGHTS else f"{name} in {weights} weights"
+
+
+def _in_exact_weights(loss: Loss, state: _State, geometries: Geometries) -> _State:
+    """Approximate weights may overstate the curvature of some coefficients, and so hide their
+    residuals."""
+    if state.is_newton:
+        return state
+    try:
+        geometry = geometries.at(loss, state.point, "exact")
+    except MemoryError:  # by chunk; that is why they were approximate
+        return state
+    algorithm = (*state.algorithm, "GD-PG in exact weights")
+    return dataclasses.replace(
+        state, geometry=geometry, weight_scale=1.0, weights="exact", algorithm=algorithm
+    )
+
+
 def _line_search(
     loss: Loss, state: _State, target: Array, penalty: ConvexPenalty
 ) -> LineStep | None:
@@ -226,7 +276,8 @@ def _line_search(
 def _optimality(loss: Loss, state: _State, penalty: ConvexPenalty, is_convex: bool) -> _Optimality:
     penalty_value = penalty.value(state.point.coef)
     objective = state.point.value + penalty_value
-    scale = state.geometry.residual_scale(loss, state.point, objective)
+    size, rounding = state.geometry.residual_scale(loss, state.point, objective)
+    scale = ResidualScale(state.weight_scale * size, state.weight_scale**2 * rounding)
     squared, first_order = state.geometry.residuals(state.point, penalty.prox)
     is_large = penalty_value > _LARGE_PENALTY * objective
     is_slow = is_convex and penalty_value > 0 and state.longest_inner > _SLOW_INNER_LOOP
@@ -269,5 +320,5 @@ def _inner_loop(
     operator = geometry.curvature.gram.operator(rough=precision is _SINGLE)
     model = geometry.model(state.point, state.weight_scale, precision_of(operator))
     is_wide = loss.operator.size > _WORKING_SET_RATIO * loss.operator.cells
-    minimize = fista_on_working_set if is_wide else fista
+    minimize = fista_on_working_set if is_wide and not geometry.rule.is_published else fista
     return minimize(operator, penalty.prox, model, geometry.rule, state.lipschitz, goal)

@@ -15,7 +15,8 @@ from glampen._penalties.proximal import Prox, prox
 from glampen._solvers.fista import QuadraticModel, Scaling, StepRule
 from glampen._solvers.interface import Loss, Point, ResidualScale, residual_scale
 
-# Of a column's curvature. Less, left over by the intercept, would be mostly rounding error.
+# Of a column's curvature. Less, left over by the intercept, would be mostly rounding error: the column
+# is constant, and long steps would only make it drift against the intercept.
 _LEAST_CENTRED = 1e-10
 _NO_DATA = 1e-280  # a curvature below this has no inverse to speak of
 # Of the largest curvature. Without data any step is allowed, and a long one reaches zero at once.
@@ -23,7 +24,6 @@ _NO_DATA_METRIC = 1e-16
 _LEAST_SINGLE = 1e-30  # of the metric, so that it and its inverse fit single precision
 _STEP_RECOVERY = 0.98  # slow enough that few steps are rejected
 _LINE_SEARCH_RECOVERY = 0.9  # for Lund's nu = 0, which searches in every iteration
-_LINE_SEARCH_START = 1e-3  # of the Lipschitz bound, for the same
 
 _LEAST_CELLS = 50_000  # on fewer, approximate weights save less than their outer steps cost
 # Tensor weights pay where a pass over the cells costs far more than one over the coefficients,
@@ -67,7 +67,7 @@ class Geometry:
         centred = diagonal
         if self.total < math.inf:
             centred = diagonal - curvature.cross**2 / self.total
-            centred = np.maximum(centred, _LEAST_CENTRED * diagonal)
+            centred = np.where(centred > _LEAST_CENTRED * diagonal, centred, diagonal)
         without_data = _NO_DATA_METRIC * (diagonal.max() or 1.0)
         self.metric = penalty.metric(np.where(centred > _NO_DATA, centred, without_data))
         self._curvatures, self.residual_weights = self.metric, 1 / self.metric
@@ -81,8 +81,10 @@ class Geometry:
         else:  # Lund's rule: one step for all, from the bound (25)
             self.metric = np.full(size, curvature.lipschitz_bound or 1.0)
             self.steps = 1 / self.metric
-            self.rule = StepRule(decay=1.0 if nu else _LINE_SEARCH_RECOVERY, safe=1.0)
-            self.first_lipschitz = nu or _LINE_SEARCH_START
+            self.rule = StepRule(
+                decay=1.0 if nu else _LINE_SEARCH_RECOVERY, safe=1.0, is_published=True
+            )
+            self.first_lipschitz = nu or min(float(self.steps[0]), 1.0)
 
     def _profiled_gradient(self, point: Point) -> Array:
         if point.intercept_gradient == 0:
@@ -142,16 +144,16 @@ class Geometries:
     def __init__(self, penalty: HasMetric, nu: float | None) -> None:
         self._penalty = penalty
         self._nu = nu
-        self._fixed: Geometry | None = None
+        self._fixed: dict[str, Geometry] = {}
 
     def at(self, loss: Loss, point: Point, weights: str) -> Geometry:
         curvature = loss.curvature(point, weights)
-        fixed = self._fixed  # another thread may replace it meanwhile
+        fixed = self._fixed.get(weights)  # another thread may replace it meanwhile
         if fixed is not None and fixed.curvature is curvature:
             return fixed
         geometry = Geometry(loss, curvature, self._penalty, self._nu)
         if loss.quadratic or weights == "constant":
-            self._fixed = geometry
+            self._fixed[weights] = geometry
         return geometry
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import math
-import sys
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -17,7 +16,7 @@ ITERATION_LIMIT = "iteration limit"
 STALLED = "stalled"
 
 LOOSE_TOL = 1e-2  # will do for a fit that only serves as a warm start
-# Of the loss at the start. A fit that is closer to exact is not measured against its own objective.
+# Of a constant fit's loss. A fit that is closer to exact is not measured against its own objective.
 LEAST_OBJECTIVE = 1e-12
 
 
@@ -70,6 +69,9 @@ class Loss(Protocol):
     def start_value(self) -> float:
         """The loss there, which gives the scale of the problem."""
 
+    def floored(self, objective: float) -> float:
+        """What errors are relative to: the objective, unless the fit is as good as exact."""
+
     def evaluate(self, coef: Array, intercept: float, near: Point | None = None) -> Point: ...
 
     def curvature(self, point: Point, weights: str = "exact") -> Curvature: ...
@@ -101,6 +103,7 @@ class Solution:
     outer: int = 0
     inner: int = 0
     solver: str = "gdpg"
+    algorithm: tuple[str, ...] = ()  # what ran, in words and in order
     step_sizes: StepSizes | None = None  # from GD-PG
     last_iterate: Point | None = None  # from PIRLS, before small entries were set to zero
 
@@ -119,7 +122,8 @@ class Solution:
         """This solution, with the iterations of one that led to it counted in."""
         outer = self.outer + earlier.outer
         inner = self.inner + earlier.inner
-        return dataclasses.replace(self, outer=outer, inner=inner)
+        algorithm = tuple(dict.fromkeys(earlier.algorithm + self.algorithm))
+        return dataclasses.replace(self, outer=outer, inner=inner, algorithm=algorithm)
 
 
 class Null(NamedTuple):
@@ -170,10 +174,9 @@ def residual_scale(
     loss: Loss, point: Point, objective: float, diagonal: Array, total: float
 ) -> ResidualScale:
     """`diagonal` is that of X' W X, and `total` the sum of the working weights."""
-    least = max(LEAST_OBJECTIVE * loss.start_value, sys.float_info.min)
     link_rounding = 0.0 if loss.quadratic else 1.0  # the link rounds even where eta is zero
     eta_squared = 8 * (diagonal @ point.coef**2) + total * (point.intercept**2 + link_rounding)
-    return ResidualScale(2 * max(objective, least), (16 * EPS) ** 2 * eta_squared)
+    return ResidualScale(2 * loss.floored(objective), (16 * EPS) ** 2 * eta_squared)
 
 
 def ridge_lambda_max(curvature: Curvature, gradient: Array, penalty_curvature: float) -> float:

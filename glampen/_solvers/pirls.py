@@ -12,12 +12,11 @@ from glampen._linear.curvature import Curvature
 from glampen._linear.orthogonal import OrthogonalSystem
 from glampen._linear.system import Plan, System, make_plan, make_system
 from glampen._penalties.quadratic import Approximation, Local, Smoothed
-from glampen._penalties.stack import Form
+from glampen._penalties.stack import Form, Stack
 from glampen._solvers.dual_bound import dual_bound
 from glampen._solvers.interface import (
     CONVERGED,
     ITERATION_LIMIT,
-    LEAST_OBJECTIVE,
     LOOSE_TOL,
     STALLED,
     Guess,
@@ -53,7 +52,11 @@ _NEGLIGIBLE_EXCESS = 1e-7  # of the objective, from a ridge that had to be weake
 @picklable("pirls")
 @dataclass(frozen=True, kw_only=True)
 class PIRLS:
-    """Settings of the solver by local quadratic approximation.
+    """Settings of the solver by Newton's steps, which takes any mix of penalties on linear maps.
+
+    Ridges need no more than that. Lassos and bounds go to an interior-point method. Any other
+    penalty is smoothed, and the smoothing narrows until the zeros are exact. For the published
+    local quadratic approximation, see `LQA`.
 
     Parameters
     ----------
@@ -70,6 +73,22 @@ class PIRLS:
     def __post_init__(self) -> None:
         choice("linear", self.linear, ("auto", "banded", "cg"))
         integer("max_iter", self.max_iter, 1)
+
+
+def with_exact_zeros(loss: Loss, plan: Plan, stack: Stack, point: Point, zero: Array) -> Point:
+    """The nearest point at which the groups marked `zero` vanish."""
+    if not zero.any():
+        return point
+    diagonal = plan.diagonal(loss.curvature(point))
+    importance = diagonal + 1e-9 * (diagonal.max() or 1.0)
+    return loss.evaluate(stack.snap(point.coef, zero, importance), point.intercept, point)
+
+
+def _name(penalty: Approximation) -> str:
+    if penalty.is_quadratic:
+        return "PIRLS"
+    method = "the adaptive ridge" if penalty.upward else "PIRLS"
+    return f"{method} with a smoothing that narrows"
 
 
 class QuadraticEngine:
@@ -173,13 +192,14 @@ class QuadraticEngine:
             solution = self._descend(loss, penalty, lam, full, _WIDE)
         else:
             solution = self._descend(loss, penalty, lam, start.last_iterate, 0.0)
-        if any(piece.shape.selects_only for piece in penalty.pieces):
+        if penalty.counts.any():
             rest = penalty.restricted(penalty.zeros(solution.point.coef), keep=True)
             final = self._descend(loss, rest, lam, solution.point, _WIDE)
             smoothed = self._smoothed(loss, penalty, lam, final.point)
             solution.point = final.point
             solution.objective = final.point.value + smoothed.exact(final.point.coef)
             solution.outer += final.outer
+            solution.algorithm += ("a refit",)
             solution.status = final.status if solution.converged else solution.status
         return solution
 
@@ -209,7 +229,6 @@ class _Descent:
         self._penalty = smoothed.penalty
         self._plan = plan
         self._tol = tol
-        self._least_objective = max(LEAST_OBJECTIVE * loss.start_value, 1e-300)
         self._last_width = float(np.clip(_WIDTH_PER_TOL * tol, *_LAST_WIDTH_LIMITS))
         if self._penalty.upward:
             self._last_width = _ADAPTIVE_RIDGE_DELTA
@@ -226,7 +245,7 @@ class _Descent:
 
     def _narrow(self, width: float, objective: float) -> None:
         self._width = max(width, self._last_width)
-        self._smoothed.narrow(self._width, max(objective, self._least_objective))
+        self._smoothed.narrow(self._width, self._loss.floored(objective))
 
     def run(self, max_iter: int) -> str:
         """Returns the status."""
@@ -282,26 +301,21 @@ class _Descent:
     def _has_structure(self, local: Local, step: Array) -> bool:
         """Whether no group was still on its way to or from zero in the last step. One that is costs
         the objective nothing, but decides the structure."""
-        penalty, stack = self._penalty, self._smoothed.stack
+        penalty = self._penalty
         if penalty.is_quadratic:
             return True
-        moved = np.sqrt(stack.by_group(stack.apply(step) ** 2))
+        moved = penalty.sizes(step)
         is_still = moved <= np.where(penalty.bend == 0, _STILL_RIDGE, _STILL) * local.norms
         return bool(is_still[penalty.selecting & (self._smoothed.strength > 0)].all())
 
     def _with_exact_zeros(self, point: Point, zero: Array) -> Point:
-        if not zero.any():
-            return point
-        diagonal = self._plan.diagonal(self._loss.curvature(point))
-        importance = diagonal + 1e-9 * (diagonal.max() or 1.0)
-        coef = self._smoothed.stack.snap(point.coef, zero, importance)
-        return self._loss.evaluate(coef, point.intercept, point)
+        return with_exact_zeros(self._loss, self._plan, self._smoothed.stack, point, zero)
 
     def _excess(self, point: Point) -> float:
         """A share of the objective by which the point is known to fall short; zero if that is
         within what the tolerance allows."""
         objective, iterate = self._objective(point), self._point
-        size = max(objective, self._least_objective)
+        size = self._loss.floored(objective)
         if self._penalty.is_convex and not self._penalty.is_quadratic:
             # The smoothed optimum bounds the true one from below. The gap stays open if rounding
             # kept the widths from shrinking.
@@ -330,5 +344,6 @@ class _Descent:
             self._outer,
             self._inner,
             "pirls",
+            (_name(self._penalty),),
             last_iterate=self._point,
         )

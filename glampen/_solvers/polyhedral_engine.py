@@ -17,7 +17,6 @@ from glampen._penalties.stack import Form
 from glampen._solvers.interface import (
     CONVERGED,
     ITERATION_LIMIT,
-    LEAST_OBJECTIVE,
     LOOSE_TOL,
     STALLED,
     Guess,
@@ -30,6 +29,7 @@ from glampen._solvers.interior import Interior, interior_point
 from glampen._solvers.pirls import PIRLS, QuadraticEngine
 from glampen._solvers.search import LineStep, armijo
 
+_NAME = "an interior-point method"
 _GAP_LIMITS = (1e-10, 1e-8)  # whatever `tol` is; a wider gap would leave the active rows in doubt
 _ACCEPTED_GAP = 1e-6  # if rounding stops the method short of its aim
 _PRICE_OF_ZEROS = 2e-7  # of the objective; rounding may make exact zeros look this much worse
@@ -59,7 +59,6 @@ class _QuadraticModel:
         self.kinks = penalty.kinks(lam)
         self.curvature = loss.curvature(point)
         self.diagonal = plan.diagonal(self.curvature)
-        self.floor = max(LEAST_OBJECTIVE * loss.start_value, np.finfo(float).tiny)
         self.origin = np.zeros(len(point.coef) + 1)
         self.iterations = 0  # of conjugate gradients
         self._cells = loss.kinks(point)
@@ -121,7 +120,8 @@ class _QuadraticModel:
 
     def objective(self, x: Array) -> float:
         # Far from the point, the model of a loss that is not quadratic may turn negative.
-        return max(abs(self.value(x)), self.floor, 0 if self.loss.quadratic else self.point.value)
+        least = 0 if self.loss.quadratic else self.point.value
+        return self.loss.floored(max(abs(self.value(x)), least))
 
     def solver(self, weights: Array) -> Callable[[Array], Array]:
         curvature = self.curvature
@@ -250,7 +250,8 @@ class PolyhedralEngine:
             elif status is None and (loss.is_own_model or gain <= gap_tol) and not is_outside:
                 status = STALLED  # the same subproblem would come again
         objective = point.value + penalty.value(point.coef, lam)
-        return Solution(point, objective, status, math.sqrt(error), steps, iterations, "pirls")
+        residual = math.sqrt(error)
+        return Solution(point, objective, status, residual, steps, iterations, "pirls", (_NAME,))
 
 
 def _line_search(

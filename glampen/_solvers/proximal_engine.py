@@ -23,6 +23,7 @@ from glampen._solvers.interface import (
 )
 
 _LOOSE_STEPS = 4
+_LEAST_NULL_ITERATIONS = 20_000
 _NULL_TOL = 1e-10  # lambda_max is read off the null fit's gradient, and should be exact
 
 
@@ -43,6 +44,10 @@ class ProximalEngine:
             steps = min(settings.max_iter or _LOOSE_STEPS, _LOOSE_STEPS)
             settings = dataclasses.replace(settings, max_iter=steps)
         return ProximalEngine(settings, self.penalty, max(self.tol, LOOSE_TOL))
+
+    def limited_to(self, iterations: int) -> ProximalEngine:
+        settings = dataclasses.replace(self.settings, max_inner=iterations)
+        return ProximalEngine(settings, self.penalty, self.tol)
 
     def null(self, loss: Loss, wanted: bool = True) -> Null:
         penalty = self.penalty
@@ -68,7 +73,9 @@ class ProximalEngine:
             return Solution.starting_at(start)
         bounds = ConvexPenalty(held, lambda _: 0.0)
         tol = min(self.tol, _NULL_TOL)
-        solution = gdpg(loss, bounds, start, tol, GDPG(weights="exact"), self._geometries)
+        most = max(self.settings.max_inner, _LEAST_NULL_ITERATIONS)
+        settings = GDPG(weights="exact", max_inner=most)
+        solution = gdpg(loss, bounds, start, tol, settings, self._geometries)
         if solution.residual <= self.tol:
             solution.status = CONVERGED
         return solution.without_solver_state()
@@ -87,6 +94,7 @@ class ProximalEngine:
         if not penalty.is_convex:
             solution = self._reweighted(loss, lam, solution)
             solution.objective = self._objective(solution.point, lam)
+            solution.algorithm = tuple(f"reweighted lassos by {own}" for own in solution.algorithm)
         return solution
 
     def _reweighted(self, loss: Loss, lam: float, solution: Solution) -> Solution:

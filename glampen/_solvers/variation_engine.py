@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 import math
 
@@ -11,12 +12,13 @@ from glampen._base import Array
 from glampen._penalties.polyhedral import Polyhedral
 from glampen._penalties.proximal import ConvexPenalty
 from glampen._penalties.variation import TotalVariation
-from glampen._solvers.gdpg import GDPG, gdpg
+from glampen._solvers.gdpg import GDPG, OutOfWork, gdpg
 from glampen._solvers.geometry import Geometries
 from glampen._solvers.interface import CONVERGED, ITERATION_LIMIT, Guess, Loss, Point, Solution
 from glampen._solvers.pirls import PIRLS
 from glampen._solvers.polyhedral_engine import PolyhedralEngine
 
+_PROX = "the prox of total variation"
 # Of a factorization, up to which interior points are about as fast, and more exact.
 _WORK_FOR_DENOISING, _WORK_OTHERWISE = 3e7, 1e9
 _DENOISING_GAP = 1e-2  # times `tol`; a duality gap is a bound, where a residual is an estimate
@@ -32,9 +34,13 @@ class _EvenMetric:
 
 
 class _InexactProx:
-    """Each call is solved only as closely as the progress of FISTA deserves."""
+    """Each call is solved only as closely as the progress of FISTA deserves. All the calls share
+    one limit on their sweeps."""
 
-    def __init__(self, variation: TotalVariation, lam: float, tol: float, start: Array) -> None:
+    def __init__(
+        self, variation: TotalVariation, lam: float, tol: float, start: Array, sweeps: int
+    ) -> None:
+        self._sweeps_left = sweeps
         self._variation = variation
         self._lam = lam
         self._share = _INNER_GAP * tol**2
@@ -45,7 +51,10 @@ class _InexactProx:
         strength = self._lam * scale * float(steps[0])
         enough = _PROGRESS_SHARE * (self._change or float(np.square(v - self._last).sum()))
         while True:
-            result = self._variation.prox(v, strength, self._share, enough).x
+            if self._sweeps_left <= 0:
+                raise OutOfWork
+            result, _, sweeps = self._variation.prox(v, strength, self._share, enough)
+            self._sweeps_left -= sweeps
             self._change = float(np.square(result - self._last).sum())
             if enough <= 10 * _PROGRESS_SHARE * self._change or enough == 0:
                 break
@@ -73,7 +82,13 @@ class VariationEngine(PolyhedralEngine):
 
     def __init__(self, proximal: GDPG | None, penalty: Polyhedral, tol: float) -> None:
         super().__init__(PIRLS(), penalty, tol)
-        self._proximal = proximal
+        self._may_factor = proximal is None
+        self._proximal = dataclasses.replace(proximal or GDPG(), weights="exact")
+
+    def limited_to(self, iterations: int) -> VariationEngine:
+        twin = copy.copy(self)
+        twin._proximal = dataclasses.replace(self._proximal, max_inner=iterations)
+        return twin
 
     def _factorization_work(self) -> float:
         sizes = sorted(self.penalty.stack.pieces[0].map.source)
@@ -86,7 +101,9 @@ class VariationEngine(PolyhedralEngine):
         point = loss.evaluate(denoised.x, point.intercept)
         status = CONVERGED if denoised.gap <= gap_tol else ITERATION_LIMIT
         objective = point.value + lam * variation.value(point.coef)
-        return Solution(point, objective, status, denoised.gap, 1, denoised.sweeps)
+        return Solution(
+            point, objective, status, denoised.gap, 1, denoised.sweeps, "gdpg", (_PROX,)
+        )
 
     def solve(
         self, loss: Loss, lam: float, start: Solution, guess: Guess | None = None
@@ -94,15 +111,13 @@ class VariationEngine(PolyhedralEngine):
         point = loss.evaluate(start.point.coef, start.point.intercept)
         weight = _denoising_weight(loss, point)
         most_work = _WORK_OTHERWISE if weight is None else _WORK_FOR_DENOISING
-        if lam == 0 or (self._proximal is None and self._factorization_work() <= most_work):
+        if lam == 0 or (self._may_factor and self._factorization_work() <= most_work):
             return super().solve(loss, lam, start)
         if weight is not None:
             return self._denoise(loss, lam, point, weight)
         variation = TotalVariation(self.penalty.stack.pieces, len(point.coef))
-        prox = _InexactProx(variation, lam, self.tol, point.coef)
+        prox = _InexactProx(variation, lam, self.tol, point.coef, self._proximal.max_inner)
         penalty = ConvexPenalty(prox, lambda coef: lam * variation.value(coef))
-        settings = dataclasses.replace(self._proximal or GDPG(), weights="exact")
-        solution = gdpg(loss, penalty, point, self.tol, settings, Geometries(_EvenMetric(), None))
-        if solution.converged or self._proximal is not None or self.plan(loss).method == "cg":
-            return solution
-        return super().solve(loss, lam, solution).after(solution)
+        geometries = Geometries(_EvenMetric(), None)
+        solution = gdpg(loss, penalty, point, self.tol, self._proximal, geometries)
+        return dataclasses.replace(solution, algorithm=(f"GD-PG with {_PROX}",))

@@ -14,6 +14,7 @@ from glampen._base import Array
 Groups = list[tuple[tuple[int, ...], Array]]
 
 TOLERANCE = 1e-13
+SEPARABLE_WEIGHTS = ("tensor", "geometric")
 
 
 def uniform(shape: Sequence[int], value: float = 1.0) -> Groups:
@@ -83,8 +84,28 @@ def marginals(cells: Array) -> list[Array]:
 def from_marginals(sums: Sequence[Array]) -> Groups:
     """The product of one vector for each axis that has these marginal sums.
 
-    It equals separable weights, and approximates others. Lund's (43) takes geometric means
-    instead, which a single zero weight would wipe out.
+    It equals separable weights, and approximates others.
     """
     total = sums[0].sum() or 1.0
     return [((j,), values / total if j else values) for j, values in enumerate(sums)]
+
+
+def approximating_sums(weights: Array, kind: str) -> list[Array]:
+    """The marginal sums that `approximation` needs. Those of blocks of cells add up."""
+    if kind == "tensor":
+        return marginals(weights)
+    is_positive = weights > 0
+    return marginals(np.log(np.where(is_positive, weights, 1.0))) + marginals(1.0 * is_positive)
+
+
+def approximation(sums: Sequence[Array], kind: str) -> Groups:
+    """One of the `SEPARABLE_WEIGHTS`. The geometric ones are Lund's (43), with the overall factor
+    that it lacks, and with means over the positive weights, since one zero would wipe them out."""
+    if kind == "tensor":
+        return from_marginals(sums)
+    logs, counts = sums[: len(sums) // 2], sums[len(sums) // 2 :]
+    overall = logs[0].sum() / max(counts[0].sum(), 1)
+    return [
+        ((j,), (count > 0) * np.exp(total / np.maximum(count, 1) - (j > 0) * overall))
+        for j, (total, count) in enumerate(zip(logs, counts))
+    ]
