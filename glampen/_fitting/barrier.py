@@ -13,6 +13,7 @@ from glampen._solvers.interface import ITERATION_LIMIT, Engine, Guess, Loss, Nul
 # As shares of the mean of y, or for proportions of the rarer outcome. The last is about the error
 # of the objective.
 _SHIFTS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7)
+WEIGHT_RANGE = 1 / _SHIFTS[-1]  # of the working weights, between cells on the boundary and others
 
 
 class BarrierEngine:

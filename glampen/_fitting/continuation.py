@@ -100,7 +100,7 @@ class Continuation:
         rough = self.engine.loose() if between and self._is_large else self.engine
         on_the_way = []
         for own in between:
-            on_the_way.append(self._advance(rough, own).for_keeping())
+            on_the_way.append(self._advance(rough, own, is_on_the_way=True).for_keeping())
             if rough is self.engine and on_the_way[-1].solution.status == ITERATION_LIMIT:
                 break  # or each would spend the whole limit again
         solution, loss = self._advance(self.engine, lam).for_keeping()
@@ -143,8 +143,9 @@ class Continuation:
         point = loss.without_weights().evaluate(solution.point.coef, solution.point.intercept)
         return Fitted(dataclasses.replace(solution, point=point), loss)
 
-    def _advance(self, engine: Engine, lam: float) -> Fitted:
+    def _advance(self, engine: Engine, lam: float, is_on_the_way: bool = False) -> Fitted:
         start, loss = self._warm_start(lam)
+        start = dataclasses.replace(start, is_binding=is_on_the_way)
         solution = engine.solve(loss, lam, start, self._extrapolated(lam))
         point, family = start.point, self._last.loss.family
         self._before_last = _Earlier(self._lam, point.coef, point.intercept, family)

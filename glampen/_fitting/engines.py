@@ -21,6 +21,7 @@ from glampen._solvers.lqa import LQA, LQAEngine
 from glampen._solvers.pirls import PIRLS, QuadraticEngine
 from glampen._solvers.polyhedral_engine import PolyhedralEngine
 from glampen._solvers.proximal_engine import ProximalEngine
+from glampen._solvers.two_starts import TwoStartsEngine, flattens_on_a_map
 from glampen._solvers.variation_engine import VariationEngine
 
 Settings: TypeAlias = GDPG | PIRLS | LQA
@@ -43,14 +44,23 @@ class Task(NamedTuple):
     condition: float = 1.0
     is_rooted: bool = False  # whether the loss solves its systems without the normal equations
     suits_newton: bool = False  # the design or the link would defeat a first-order method
+    weight_range: float = 1.0  # what the link may add to the condition number
     is_costly_to_factor: bool = False
 
     @property
     def pieces(self) -> list[Piece]:
         return [part for part in self.parts if isinstance(part, Piece)]
 
-    def tol_beyond(self, harmless_condition: float) -> float:
-        return self.tol * math.sqrt(min(harmless_condition / self.condition, 1))
+    @property
+    def first_order_tol(self) -> float:
+        return self.tol * math.sqrt(
+            min(HARMLESS_CONDITION / (self.condition * self.weight_range), 1)
+        )
+
+    @property
+    def newton_tol(self) -> float:
+        excess = 1 if self.is_rooted else max(self.condition / SQUARABLE_CONDITION, 1)
+        return self.tol / math.sqrt(excess)
 
 
 def read_solver(asked: SolverLike) -> Settings | None:
@@ -66,33 +76,37 @@ def _gdpg(task: Task) -> Engine:
     penalty = Proximal(task.parts, task.size)
     if settings.steps is not None and penalty.is_convex:
         raise ValueError("GDPG(steps=...) applies to SCAD and MCP only; leave it out")
-    return ProximalEngine(settings, penalty, task.tol_beyond(HARMLESS_CONDITION))
+    return ProximalEngine(settings, penalty, task.first_order_tol)
 
 
 def _variation(task: Task) -> Engine:
     settings = task.settings if isinstance(task.settings, GDPG) else None
     penalty = Polyhedral(task.parts, task.size)
-    return VariationEngine(settings, penalty, task.tol_beyond(HARMLESS_CONDITION))
+    return VariationEngine(settings, penalty, task.first_order_tol)
 
 
-def _newton_settings(task: Task) -> tuple[PIRLS, float]:
-    settings = task.settings if isinstance(task.settings, PIRLS) else PIRLS()
-    return settings, task.tol if task.is_rooted else task.tol_beyond(SQUARABLE_CONDITION)
+def _newton_settings(task: Task) -> PIRLS:
+    return task.settings if isinstance(task.settings, PIRLS) else PIRLS()
 
 
 def _pirls(task: Task) -> QuadraticEngine:
-    settings, tol = _newton_settings(task)
-    return QuadraticEngine(settings, Approximation(task.pieces, task.size), tol)
+    penalty = Approximation(task.pieces, task.size)
+    return QuadraticEngine(_newton_settings(task), penalty, task.newton_tol)
+
+
+def _two_starts(task: Task) -> QuadraticEngine:
+    penalty = Approximation(task.pieces, task.size)
+    return TwoStartsEngine(_newton_settings(task), penalty, task.newton_tol)
 
 
 def _interior(task: Task) -> PolyhedralEngine:
-    settings, tol = _newton_settings(task)
-    return PolyhedralEngine(settings, Polyhedral(task.parts, task.size), tol)
+    penalty = Polyhedral(task.parts, task.size)
+    return PolyhedralEngine(_newton_settings(task), penalty, task.newton_tol)
 
 
 def _counting(task: Task) -> Engine:
     if task.is_costly_to_factor:
-        return CountingEngine(task.parts, task.size, task.tol_beyond(HARMLESS_CONDITION))
+        return CountingEngine(task.parts, task.size, task.first_order_tol)
     return _pirls(task)
 
 
@@ -113,19 +127,20 @@ class _Row(NamedTuple):
 
 # fmt: off
 _TABLE = {
-    #                             auto        gdpg        pirls      lqa   hands_over
-    "ridge":                 _Row(_gdpg,      _gdpg,      _pirls,    _lqa, True),
-    "lasso":                 _Row(_gdpg,      _gdpg,      _interior, _lqa, True),
-    "bounds":                _Row(_gdpg,      _gdpg,      _interior, None, True),
-    "group lasso":           _Row(_gdpg,      _gdpg,      _pirls,    _lqa, True),
-    "SCAD or MCP":           _Row(_gdpg,      _gdpg,      _pirls,    _lqa, False),
-    "any other with a prox": _Row(_gdpg,      _gdpg,      None,      None, False),
-    "total variation":       _Row(_variation, _variation, _interior, _lqa, True),
-    "ridge on maps":         _Row(_pirls,     None,       _pirls,    _lqa, False),
-    "lasso on maps":         _Row(_interior,  None,       _interior, _lqa, False),
-    "bounds with maps":      _Row(_interior,  None,       _interior, None, False),
-    "L0 or Lq":              _Row(_counting,  None,       _pirls,    _lqa, False),
-    "any other sum":         _Row(_pirls,     None,       _pirls,    _lqa, False),
+    #                             auto         gdpg        pirls        lqa   hands_over
+    "ridge":                 _Row(_gdpg,       _gdpg,      _pirls,      _lqa, True),
+    "lasso":                 _Row(_gdpg,       _gdpg,      _interior,   _lqa, True),
+    "bounds":                _Row(_gdpg,       _gdpg,      _interior,   None, True),
+    "group lasso":           _Row(_gdpg,       _gdpg,      _pirls,      _lqa, True),
+    "SCAD or MCP":           _Row(_gdpg,       _gdpg,      _pirls,      _lqa, False),
+    "any other with a prox": _Row(_gdpg,       _gdpg,      None,        None, False),
+    "total variation":       _Row(_variation,  _variation, _interior,   _lqa, True),
+    "ridge on maps":         _Row(_pirls,      None,       _pirls,      _lqa, False),
+    "lasso on maps":         _Row(_interior,   None,       _interior,   _lqa, False),
+    "bounds with maps":      _Row(_interior,   None,       _interior,   None, False),
+    "SCAD or MCP on maps":   _Row(_two_starts, None,       _two_starts, _lqa, False),
+    "L0 or Lq":              _Row(_counting,   None,       _pirls,      _lqa, False),
+    "any other sum":         _Row(_pirls,      None,       _pirls,      _lqa, False),
 }
 # fmt: on
 
@@ -153,6 +168,8 @@ def _kind(task: Task, has_prox: bool) -> str | None:
         return "any other with a prox" if has_prox else None
     if has_prox:
         return "group lasso" if all(piece.shape.convex for piece in pieces) else "SCAD or MCP"
+    if any(map(flattens_on_a_map, pieces)) and not any(own.shape.upward for own in pieces):
+        return "SCAD or MCP on maps"
     return "L0 or Lq" if has_only_plain_counts(parts) else "any other sum"
 
 

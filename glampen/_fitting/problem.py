@@ -17,7 +17,7 @@ from glampen._designs.operator import Operator
 from glampen._families.boundary import can_touch_boundary
 from glampen._families.family import Family
 from glampen._families.robust import Quantile
-from glampen._fitting.barrier import BarrierEngine
+from glampen._fitting.barrier import WEIGHT_RANGE, BarrierEngine
 from glampen._fitting.binding import bind_penalty
 from glampen._fitting.chunked_loss import ChunkedLoss
 from glampen._fitting.collinear_loss import CollinearLoss
@@ -130,6 +130,7 @@ class Problem:
             self.condition,
             is_rooted,
             suits_newton=has_boundary or (self._is_collinear and size <= _MOST_FOR_NEWTON),
+            weight_range=WEIGHT_RANGE if has_boundary else 1.0,
             is_costly_to_factor=not self._is_screened and is_costly_to_factor(self.operator),
         )
         return self.wrapped(make_engine(task))

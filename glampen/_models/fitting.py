@@ -245,7 +245,7 @@ def _fit_from(problem: Problem, lam: float, start: ArrayLike | Fit) -> Fit:
         curvature = loss.curvature(loss.start)
         intercept = loss.start.intercept - float(curvature.cross @ coef) / curvature.total
     begin = Solution.starting_at(loss.first(coef, intercept))
-    begin.last_iterate = begin.point
+    begin.last_iterate, begin.is_binding = begin.point, True
 
     def solve(loss: DataLoss, start: Solution) -> Solution:
         return problem.engine.solve(loss, lam, start)

@@ -27,6 +27,9 @@ STIFF = 1e11
 RIGID, _ROUNDING_SHARE = 1e24, 1e-9
 
 
+_WIDTH_PER_STRENGTH = 0.01
+
+
 def holding_weight(size: int) -> float:
     """One that holds third differences at zero over a run of this length, if rounding allows. Any
     more would only add rounding error."""
@@ -144,6 +147,11 @@ class Smoothed:
         penalty, h = self.penalty, self.curvatures
         widths = share * np.sqrt(2 * objective / (self.stack.size * h))
         kinked = penalty.selecting & (penalty.bend == 1)
+        # SCAD and MCP are flat from a few times their strength, and would let such a width go free.
+        flattens = (penalty.mark([piece.shape.reweighted for piece in penalty.pieces]) > 0) & (
+            self.strength > 0
+        )
+        widths = np.where(flattens, np.minimum(widths, _WIDTH_PER_STRENGTH * self.strength), widths)
         widths = np.maximum(widths, kinked * self.strength / (100 * STIFF * h))
         self.widths = np.where(penalty.squares, 0.0, np.clip(widths, 1e-150, self.widths))
 

@@ -12,7 +12,7 @@ from scipy.linalg import blas
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
-from glampen._base import Array, Matrix, Sparse, cached_property, spans
+from glampen._base import EPS, Array, Matrix, Sparse, cached_property, spans
 from glampen._penalties.pieces import Piece
 
 
@@ -57,6 +57,14 @@ class Stack:
         if self.dense is not None:
             return self.dense @ coef
         return join([piece.map.apply(coef[piece.span]) for piece in self.pieces])
+
+    def rounding(self, coef: Array) -> Array:
+        """What each row may be for no other reason than that the coefficients are rounded."""
+        return 2 * EPS * (self._magnitudes @ np.abs(coef))
+
+    @cached_property
+    def _magnitudes(self) -> Matrix:
+        return abs(self.matrix if self.dense is None else self.dense)
 
     def adjoint(self, rows: Array) -> Array:
         if self.dense is not None:

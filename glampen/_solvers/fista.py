@@ -1,7 +1,7 @@
 """The inner loop of GD-PG: FISTA on a quadratic model h, as in Lund's (13) and (14).
 
-By default it departs from the paper in three ways: each coefficient has a step of its own, their common
-factor is found by backtracking, and the momentum restarts when it points uphill.
+By default it departs from the paper in three ways: each coefficient has a step of its own, their
+common factor is found by backtracking, and the momentum restarts when it points uphill.
 
 It works on the displacement from its start, in the precision of the product with X'WX.
 

@@ -15,7 +15,7 @@ from glampen._penalties.proximal import Prox, prox
 from glampen._solvers.fista import QuadraticModel, Scaling, StepRule
 from glampen._solvers.interface import Loss, Point, ResidualScale, residual_scale
 
-# Of a column's curvature. Less, left over by the intercept, would be mostly rounding error: the column
+# Of a column's curvature. Less, left over by the intercept, is mostly rounding error: the column
 # is constant, and long steps would only make it drift against the intercept.
 _LEAST_CENTRED = 1e-10
 _NO_DATA = 1e-280  # a curvature below this has no inverse to speak of

@@ -106,6 +106,7 @@ class Solution:
     algorithm: tuple[str, ...] = ()  # what ran, in words and in order
     step_sizes: StepSizes | None = None  # from GD-PG
     last_iterate: Point | None = None  # from PIRLS, before small entries were set to zero
+    is_binding: bool = False  # as a start: whether the solver is to try no other
 
     @classmethod
     def starting_at(cls, point: Point) -> Solution:

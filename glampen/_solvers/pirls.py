@@ -36,7 +36,7 @@ _RTOL = 1e-3  # of a linear system; the next step corrects the rest
 _NEAR = 1e-3  # a residual at which the working weights have all but settled
 
 # Widths of the smoothing: from a cold start, from the last lambda's solution, and at the end.
-_WIDE, _WARM_WIDTH = 1.0, 0.01
+WIDE, WARM_WIDTH = 1.0, 0.01
 _WIDTH_PER_TOL, _LAST_WIDTH_LIMITS = 1e-3, (1e-9, 1e-6)
 _ADAPTIVE_RIDGE_DELTA = 1e-5  # Frommlet and Nuel's
 # A width is divided by the first once the squared residual is below the second times the width.
@@ -133,7 +133,7 @@ class QuadraticEngine:
 
     def refit(self, loss: Loss, point: Point, zero: Array) -> Solution:
         """The unpenalized fit with the groups marked `zero` held there."""
-        return self._descend(loss, self.penalty.restricted(zero, keep=False), 0.0, point, _WIDE)
+        return self._descend(loss, self.penalty.restricted(zero, keep=False), 0.0, point, WIDE)
 
     def null(self, loss: Loss, wanted: bool = True) -> Null:
         penalty = self.penalty
@@ -142,7 +142,7 @@ class QuadraticEngine:
             return Null(solution, math.inf, False)
         if penalty.selecting.any():
             held = penalty.restricted(penalty.factors > 0, keep=False)
-            solution = self._descend(loss, held, 0.0, loss.start, _WIDE, min(self.tol, _NULL_TOL))
+            solution = self._descend(loss, held, 0.0, loss.start, WIDE, min(self.tol, _NULL_TOL))
             solution = solution.without_solver_state()
         if solution.residual <= self.tol:
             solution.status = CONVERGED
@@ -180,7 +180,7 @@ class QuadraticEngine:
             return self._full_model(loss, start.point)
         if self.upward:
             return self._adaptive_ridge(loss, lam, start)
-        width = _WIDE if start.last_iterate is None else _WARM_WIDTH
+        width = WIDE if start.last_iterate is None else WARM_WIDTH
         return self._descend(loss, self.penalty, lam, start.point, width)
 
     def _adaptive_ridge(self, loss: Loss, lam: float, start: Solution) -> Solution:
@@ -189,12 +189,12 @@ class QuadraticEngine:
         penalty = self.penalty
         if start.last_iterate is None:
             full = self._full_model(loss, start.point).point
-            solution = self._descend(loss, penalty, lam, full, _WIDE)
+            solution = self._descend(loss, penalty, lam, full, WIDE)
         else:
             solution = self._descend(loss, penalty, lam, start.last_iterate, 0.0)
         if penalty.counts.any():
             rest = penalty.restricted(penalty.zeros(solution.point.coef), keep=True)
-            final = self._descend(loss, rest, lam, solution.point, _WIDE)
+            final = self._descend(loss, rest, lam, solution.point, WIDE)
             smoothed = self._smoothed(loss, penalty, lam, final.point)
             solution.point = final.point
             solution.objective = final.point.value + smoothed.exact(final.point.coef)
@@ -304,7 +304,9 @@ class _Descent:
         penalty = self._penalty
         if penalty.is_quadratic:
             return True
-        moved = penalty.sizes(step)
+        moved = penalty.sizes(step) - penalty.stack.by_group(
+            penalty.stack.rounding(self._point.coef)
+        )
         is_still = moved <= np.where(penalty.bend == 0, _STILL_RIDGE, _STILL) * local.norms
         return bool(is_still[penalty.selecting & (self._smoothed.strength > 0)].all())
 
