@@ -163,7 +163,9 @@ def reals(name: str, values: Any) -> Array:
         )
     if not isinstance(values, np.ma.MaskedArray):
         if hasattr(values, "isna") and hasattr(values, "to_numpy"):
-            values = np.where(np.asarray(values.isna()), np.nan, values.to_numpy())
+            is_missing, values = np.asarray(values.isna()), values.to_numpy()
+            if values.dtype.kind not in "Mm":  # dates are refused below, and cannot hold NaN
+                values = np.where(is_missing, np.nan, values)
         values = np.asarray(values)
     try:
         if values.dtype.kind not in "biufO":

@@ -43,9 +43,8 @@ class BarrierEngine:
             begin = dataclasses.replace(solution, point=point)
             solution = self.engine.solve(barred, lam, begin).after(solution)
         point = loss.evaluate(solution.point.coef, solution.point.intercept)
-        objective = solution.objective - solution.point.value + point.value
         algorithm = tuple(f"{name} inside a barrier" for name in solution.algorithm)
-        return dataclasses.replace(solution, point=point, objective=objective, algorithm=algorithm)
+        return dataclasses.replace(solution.at(point), algorithm=algorithm)
 
 
 def _with_barrier(given: Loss, shift: float) -> DataLoss:

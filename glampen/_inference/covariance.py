@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -42,6 +43,13 @@ class Covariance:
     def draw_count(self) -> int:
         """How many random draws it rests on; zero if it is exact."""
         return self.deviation_draws if self.draws is None else len(self.draws)
+
+    def times(self, factor: float) -> Covariance:
+        def scaled(values: Any, power: float) -> Any:
+            return None if values is None else factor**power * values
+
+        roots = {name: scaled(getattr(self, name), 0.5) for name in ("draws", "deviations", "root")}
+        return replace(self, weight=factor * self.weight, entries=scaled(self.entries, 1), **roots)
 
     def variances(self, rows: Operator) -> Array:
         if self.deviations is not None:

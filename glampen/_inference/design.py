@@ -32,6 +32,7 @@ from glampen._penalties.variation import count_regions, is_total_variation
 from glampen._solvers.interface import Point, Solution
 from glampen._solvers.lqa import LQA, LQAEngine
 from glampen._solvers.pirls import PIRLS, QuadraticEngine
+from glampen._solvers.polyhedral_engine import holding_engine
 from glampen._tensor.banded import half_width
 
 _MOST_RANKED = 300  # coefficients, up to which the rank of a lasso's columns is worked out
@@ -197,7 +198,7 @@ class DesignInference(Inference):
         engine, loss = self._engine(), self.loss
         zero = engine.penalty.zeros(self.point.coef) if self.held is None else self.held
         free = self.problem.wrapped(
-            QuadraticEngine(engine.settings, engine.penalty.restricted(zero, False), engine.tol)
+            holding_engine(engine.settings, engine.penalty.restricted(zero, False), engine.tol)
         )
 
         def solve(loss: DataLoss, start: Solution) -> Solution:

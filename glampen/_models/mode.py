@@ -11,7 +11,7 @@ from typing import NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 
-from glampen._base import Array, choice, number
+from glampen._base import Array, cached_property, choice, number
 from glampen._data.cells import Cells
 from glampen._data.data import Data, MemoryData
 from glampen._data.folds import held_out_masks
@@ -25,7 +25,10 @@ from glampen._fitting.collinear_loss import CollinearLoss
 from glampen._fitting.continuation import Fitted
 from glampen._fitting.loss import DataLoss, predictor
 from glampen._fitting.problem import Problem, make_loss
+from glampen._inference.covariance import Covariance
 from glampen._inference.design import DesignInference
+from glampen._inference.interface import Draws
+from glampen._inference.sandwich import Sandwich, mean_curvature, sandwich
 from glampen._models.fitting import TOL
 from glampen._penalties.penalty import Penalties
 from glampen._penalties.polyhedral import Polyhedral
@@ -41,6 +44,9 @@ _BULK = 3  # typical residuals, beyond which a cell counts for no more in the sc
 _FAR = 30  # the same, beyond which it is left out of the spread
 # The loss is straight beyond this many, so the fit is the same if such cells are moved in.
 _MOVED_IN = 1e3
+# Of the residuals, for the loss's mean curvature: in the kernel's widths, and in typical residuals
+# times n^(-1/5). A smaller shift would see only the cells that the fit passes through.
+_MODE_SHIFT, _MEDIAN_SHIFT = 2.5, 2.0
 _FOLDS = 5
 _LAMBDA_FACTORS = np.geomspace(1e3, 1e-9, 25)  # of the lambda that shrinks the first step to little
 _PATIENCE, _CLEAR_FALL = 3, 0.98  # the search ends so many lambdas past a clear minimum
@@ -145,8 +151,7 @@ def _solve(problem: Problem, lam: float, mode: bool) -> Fitted:
             stages.run(near, family, stages.exact if g == 1 else stages.rough)
     loss, solution = plain.with_family(family), stages.solution
     point = loss.evaluate(solution.point.coef, solution.point.intercept)
-    objective = solution.objective - solution.point.value + point.value
-    return Fitted(dataclasses.replace(solution, point=point, objective=objective), loss)
+    return Fitted(solution.at(point), loss)
 
 
 def _cross_validated(problem: Problem, mode: bool) -> float:
@@ -191,12 +196,9 @@ def _mode_over_median(problem: Problem, lam: float) -> float:
     point = solution.point
     shift = _typical_residual(plain, point)
 
-    def second_difference(loss: DataLoss) -> float:
-        values = [loss.evaluate(point.coef, point.intercept + k * shift).value for k in (-1, 0, 1)]
-        return values[0] - 2 * values[1] + values[2]
-
     mode = plain.with_family(Mode(k=_sharpness(plain, point)[-1], g=1))
-    return max(second_difference(mode) / second_difference(median), 0.0) or 1 / shift
+    ratio = mean_curvature(mode, point, shift) / mean_curvature(median, point, shift)
+    return max(ratio, 0.0) or 1 / shift
 
 
 @dataclass
@@ -204,8 +206,34 @@ class _RobustInference(DesignInference):
     mode: bool = False
     resampling = "residuals"  # repeated cases would make modes of their own
 
+    @cached_property
+    def _sandwich(self) -> Sandwich:
+        plain, family = self.problem.loss, self.loss.family
+        typical = _typical_residual(plain, self.point)
+        if isinstance(family, Mode):
+            shift = _MODE_SHIFT / family.k
+        else:
+            shift = _MEDIAN_SHIFT * typical * plain.data.summary.observed**-0.2
+        near = _moved_in(plain, self.point, _MOVED_IN * typical).with_family(family)
+        return sandwich(near, self.point, shift)
+
+    @property
+    def _least_squares(self) -> DesignInference:
+        lam = self.lam / self._sandwich.curvature
+        return DesignInference(self.problem, self.problem.loss, lam, self.point)
+
     def refusal(self) -> str:
-        return "median and mode fits have no standard errors in closed form; use fit.bootstrap()"
+        if self._sandwich.curvature > 0:
+            return ""
+        return "the loss is flat at this fit, so it has no standard errors; use fit.bootstrap()"
+
+    def covariance(self) -> Covariance:
+        """A fit multiplies it by its own dispersion, which is that of the residuals."""
+        own = self.dispersion(self.degrees_of_freedom())
+        return self._least_squares.covariance().times(self._sandwich.dispersion / (own or 1.0))
+
+    def posterior_draws(self, count: int, seed: int, dispersion: float) -> Draws:
+        return self._least_squares.posterior_draws(count, seed, self._sandwich.dispersion)
 
     def refit(self) -> NoReturn:
         raise ValueError("a median or mode fit selects nothing, so it has no refit; use lam=0")
@@ -309,6 +337,7 @@ def fit_mode(
     From the median fit, it minimizes the weighted mean of a loss that is near 0 inside an interval
     and near 1 outside, plus ``lam * J``. The interval narrows in ten stages, to a width set by the
     number of cells and the spread of the residuals. The optimum found is a local one.
+    Standard errors come from the asymptotic sandwich covariance, and are rough.
 
     Parameters
     ----------

@@ -16,6 +16,21 @@ _KINDS = {"gaussian": GAUSSIAN, "poisson": POISSON, "binomial": BINOMIAL}
 # Noise that is rounded off shows as blips: a step, and within this many places the step back.
 _LONGEST_BLIP = 2
 _LEAST_BLIPS, _BLIP_SHARE = 3, 0.5
+# Shares of a value. The first allows for long sums, as when readings come from a running total.
+_ROUNDING, _SINGLE_ROUNDING = 1e-12, 3e-7
+_SAMPLE = 10_000  # values, which tell the size and the precision of all
+
+
+def _changes(y: Array) -> Array:
+    """The differences of neighbours, with those that are only rounding error as zero."""
+    changes, sizes = np.diff(y), np.abs(y)
+    sample = y[:: len(y) // _SAMPLE + 1]
+    with np.errstate(over="ignore"):
+        is_single = (sample.astype(np.float32) == sample).all() and (sample % 1).any()
+    # What is left of a difference has the rounding of its terms, even where it is near zero.
+    sizes = np.maximum(sizes[1:], np.quantile(np.abs(sample), 0.9))
+    changes[np.abs(changes) <= (_SINGLE_ROUNDING if is_single else _ROUNDING) * sizes] = 0
+    return changes
 
 
 def _noise_of_ties(y: Array, steps: Array) -> float:
@@ -23,7 +38,8 @@ def _noise_of_ties(y: Array, steps: Array) -> float:
     places = np.flatnonzero(steps)
     if not len(places):
         return 1.0
-    is_blip = (np.diff(places) <= _LONGEST_BLIP) & (y[places[:-1]] == y[places[1:] + 1])
+    comes_back = np.abs(y[places[:-1]] - y[places[1:] + 1]) <= _ROUNDING * np.abs(y[places[:-1]])
+    is_blip = (np.diff(places) <= _LONGEST_BLIP) & comes_back
     in_blips = np.append(is_blip, False) | np.append(False, is_blip)
     is_dense = len(places) > 0.2 * len(steps) + 2
     if not is_dense and (is_blip.sum() < _LEAST_BLIPS or in_blips.mean() < _BLIP_SHARE):
@@ -39,7 +55,7 @@ def noise_level(y: Array, w: Array) -> float:
     aside, and the root mean square of the others is then nearly as efficient as a variance."""
     if len(y) < 2:
         return 1.0
-    steps = np.abs(np.diff(y)) / np.sqrt(1 / w[1:] + 1 / w[:-1])
+    steps = np.abs(_changes(y)) / np.sqrt(1 / w[1:] + 1 / w[:-1])
     rough = np.median(steps) / 0.6745
     if rough == 0:
         return _noise_of_ties(y, steps)

@@ -8,10 +8,11 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from glampen._base import Array
+from glampen._base import EPS, Array
 from glampen._penalties.maps import AxisMap
 from glampen._penalties.shapes import Shape, Square
 
+_DIFFERENCE_ROUNDING = 32 * EPS
 _ON_LIMIT = 1e-10
 _ROUNDING = 1e-12  # of the coefficients, by which a difference may pass its bound
 
@@ -49,7 +50,7 @@ class Piece:
         own = coef[self.span]
         norms = self.norms(self.map.apply(own))
         if self.shape.sparse and not self.map.identity:
-            norms[norms <= 1e-13 * self.map.gain * np.abs(own).max()] = 0
+            norms[norms <= _DIFFERENCE_ROUNDING * self.map.gain * np.abs(own).max()] = 0
         return norms
 
     def value(self, coef: Array) -> float:

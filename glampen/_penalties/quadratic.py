@@ -27,13 +27,10 @@ STIFF = 1e11
 RIGID, _ROUNDING_SHARE = 1e24, 1e-9
 
 
+# A weight that holds rows outweighs the loss by the first, even on the longest wave.
+_HELD, _UTMOST, _HIGHEST_ORDER = 1e5, 1e40, 6
+_LONG_TREND = 50  # coefficients
 _WIDTH_PER_STRENGTH = 0.01
-
-
-def holding_weight(size: int) -> float:
-    """One that holds third differences at zero over a run of this length, if rounding allows. Any
-    more would only add rounding error."""
-    return min(max(1e6 * float(size) ** 6, STIFF), RIGID)
 
 
 class Approximation:
@@ -51,6 +48,22 @@ class Approximation:
         self.selecting = (self.mark([shape.sparse for shape in shapes]) > 0) & (self.factors > 0)
         self.counts = self.mark([shape.selects_only for shape in shapes]) > 0
         self.bend = self.mark([shape.bend for shape in shapes])
+
+    @cached_property
+    def is_long_trend(self) -> bool:
+        """Whether it may hold second or higher differences at zero over long runs."""
+        may_hold = self.stack.by_row(self.selecting | np.isinf(self.factors))
+        is_long = self.stack.size > _LONG_TREND and self.stack.labels is None
+        return is_long and bool((np.diff(self.stack.matrix.indptr)[may_hold] > 2).any())
+
+    @cached_property
+    def holding_weight(self) -> float:
+        """One that holds its highest differences at zero along all the coefficients. Any more would
+        only magnify rounding."""
+        order = min(np.diff(self.stack.matrix.indptr).max(initial=2) - 1, _HIGHEST_ORDER)
+        longest_wave = (order / self.stack.size) ** (2 * order)  # its squared differences
+        ample = min(10 * _HELD * float(self.stack.size) ** 6, RIGID)  # where it costs nothing
+        return float(np.clip(max(_HELD / longest_wave, ample), STIFF, _UTMOST))
 
     def mark(self, values: Sequence[float]) -> Array:
         """A value of each piece, repeated for its groups."""
@@ -136,8 +149,9 @@ class Smoothed:
             wanted = lam * np.where(self.held, 0.0, penalty.factors)
         self.strength = np.minimum(wanted, limit)
         self._weakened = (wanted > limit) & ~penalty.selecting
-        self._holding = (min(rigid, holding_weight(len(diagonal))) if rotates else STIFF) * h
-        self._stiffness = self._holding * self.held
+        holding = penalty.holding_weight if rotates else STIFF
+        self._holding = holding * h
+        self._stiffness = min(rigid, holding) * h * self.held
         self.widths = np.full(len(h), np.inf)
         self.signs = np.zeros(sum(piece.map.size for piece in penalty.pieces))
 

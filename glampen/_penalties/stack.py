@@ -60,11 +60,12 @@ class Stack:
 
     def rounding(self, coef: Array) -> Array:
         """What each row may be for no other reason than that the coefficients are rounded."""
-        return 2 * EPS * (self._magnitudes @ np.abs(coef))
+        return 8 * EPS * self._lengths * np.abs(coef).max(initial=0)
 
     @cached_property
-    def _magnitudes(self) -> Matrix:
-        return abs(self.matrix if self.dense is None else self.dense)
+    def _lengths(self) -> Array:
+        """The sum of the sizes of each row's entries; zero if nothing cancels in it."""
+        return abs(self.matrix).sum(axis=1) * (np.diff(self.matrix.indptr) > 1)
 
     def adjoint(self, rows: Array) -> Array:
         if self.dense is not None:

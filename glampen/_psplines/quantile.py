@@ -11,7 +11,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import ndimage, special
 
 from glampen._base import Array
 from glampen._data.data import Data, MemoryData
@@ -28,7 +28,36 @@ from glampen._solvers.polyhedral_engine import PolyhedralEngine
 
 _ROUNDS = 3
 _TOL = 1e-3
+_LEAST_IN_TAIL = 30  # cells beyond a quantile, for them to tell its smoothness
+_NEIGHBOURS = 9  # whose median shows a wild value
+_WILD, _FAR_OUT = 5, 1e4  # times a large distance from that median, and times the range of y
 _ON_THE_FIT = 1e-6  # of the mean absolute residual
+
+
+def _moved_in(data: Data, limit: Callable[[Array, Array], float]) -> Data:
+    """With each value clipped near its running median. `limit` takes those, and the distances."""
+    cells = data.in_memory("a quantile fit")
+    values = cells.y[cells.observed]
+    medians = ndimage.median_filter(values, _NEIGHBOURS, mode="mirror")
+    distances = np.abs(values - medians)
+    if not distances.any() or distances.max() <= (
+        reach := limit(medians, distances[distances > 0])
+    ):
+        return data
+    y = cells.y.copy()
+    y[cells.observed] = np.clip(values, medians - reach, medians + reach)
+    return MemoryData(cells._replace(y=y), data.family)
+
+
+def without_wild_values(data: Data) -> Data:
+    """For least squares and for densities, which one such value would decide."""
+    return _moved_in(data, lambda _, off: _WILD * float(np.quantile(off, 0.9)))
+
+
+def without_far_values(data: Data) -> Data:
+    """The check loss sees only their side of the fit, but they would swamp the objective, against
+    which convergence is measured."""
+    return _moved_in(data, lambda medians, off: _FAR_OUT * (np.ptp(medians) + np.median(off)))
 
 
 class WorkingProblem(NamedTuple):
@@ -46,6 +75,16 @@ def _density(residuals: Array, quantile: float) -> float:
     return float(np.ptp(levels) / spread)
 
 
+def _scores(residuals: Array, is_off: Array, observed: Array, quantile: float) -> Array:
+    """The cells on the fit share what makes the sum zero, as it is at the optimum. A close fit
+    leaves the scores less variance than they truly have, and would invite a closer one."""
+    scores = is_off * (quantile - (residuals < 0))
+    if (is_on := observed & ~is_off).any():
+        scores[is_on] = np.clip(-scores.sum() / is_on.sum(), quantile - 1, quantile)
+    variance = np.mean(scores[observed] ** 2)
+    return scores * np.sqrt(max(quantile * (1 - quantile) / variance, 1)) if variance else scores
+
+
 def working_problem(data: Data, eta: Array, quantile: float) -> WorkingProblem:
     cells = data.in_memory("a quantile fit")
     residuals = cells.y - eta
@@ -54,7 +93,8 @@ def working_problem(data: Data, eta: Array, quantile: float) -> WorkingProblem:
     limit = max(_ON_THE_FIT * float(np.abs(residuals[cells.observed]).mean()), least)
     is_off = cells.observed & (np.abs(residuals) > limit)
     density = _density(residuals[is_off], quantile) if is_off.any() else 1 / least
-    z = eta + is_off * (quantile - (residuals < 0)) / density
+    scores = _scores(residuals, is_off, cells.observed, quantile)
+    z = eta + scores / density
     return WorkingProblem(MemoryData(cells._replace(y=z), Gaussian()), density)
 
 
@@ -84,15 +124,24 @@ def tune_quantile(
     data: Data, quantile: float, choose: Callable[[Data], Estimate]
 ) -> QuantileEstimate:
     """`choose` makes the least-squares estimate for some data."""
+    data = without_wild_values(data)
     cells = data.in_memory("a quantile fit")
+    tail = min(_LEAST_IN_TAIL / data.summary.observed, 0.5)
+    telling = float(np.clip(quantile, tail, 1 - tail))
     estimate = choose(data)
     eta = _predictor(data, estimate, estimate.point.coef)
-    eta += np.quantile((cells.y - eta)[cells.observed], quantile)
+    eta += np.quantile((cells.y - eta)[cells.observed], telling)
     for number in range(1, _ROUNDS + 1):
-        working = working_problem(data, eta, quantile)
+        working = working_problem(data, eta, telling)
         estimate = choose(working.data)
         if number < _ROUNDS:
-            eta = _predictor(
-                data, estimate, _quantile_coef(data, estimate, quantile, working.density)
-            )
-    return QuantileEstimate(estimate, working.density * estimate.lambdas)
+            coef = _quantile_coef(data, estimate, telling, working.density)
+            eta = _predictor(data, estimate, coef)
+    # A quantile further out is taken to be as smooth. Lambda grows with the working variance.
+    density = working.density
+    if telling != quantile:
+        density = working_problem(data, eta, quantile).density
+    variances = (
+        quantile * (1 - quantile) / (telling * (1 - telling)) * (working.density / density) ** 2
+    )
+    return QuantileEstimate(estimate, density * variances * estimate.lambdas)

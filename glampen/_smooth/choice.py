@@ -18,7 +18,7 @@ from glampen._data.observations import Observations
 from glampen._families.unit_loss import unit_loss
 from glampen._psplines.axes import Axis, AxisOptions, spline_axes
 from glampen._psplines.blocks import cross_validated
-from glampen._psplines.quantile import tune_quantile
+from glampen._psplines.quantile import tune_quantile, without_wild_values
 from glampen._psplines.reml import Estimate
 from glampen._psplines.robust import robustly
 from glampen._psplines.shape import Shape, check_monotone
@@ -166,7 +166,7 @@ def choose_splines(given: Observations, request: SplineRequest, tick: Tick) -> C
             raise ValueError("with `quantile`, give `lam` for every axis or for none")
         estimate, chosen = tune_quantile(data, request.quantile, choose)
     else:
-        estimate = choose(data)
+        estimate = choose(data if request.quantile is None else without_wild_values(data))
         chosen = estimate.lambdas
     pairs = zip(estimate.smoother.axes, axes)
     given_axes = [

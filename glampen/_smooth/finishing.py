@@ -24,7 +24,7 @@ from glampen._inference.interface import Draws
 from glampen._models.fitting import check_path
 from glampen._penalties.penalty import Penalty
 from glampen._psplines.axes import CELLS, Axis, AxisOptions, roughness_penalty
-from glampen._psplines.quantile import working_problem
+from glampen._psplines.quantile import without_far_values, without_wild_values, working_problem
 from glampen._results.fit import Fit, make_fit
 from glampen._results.grid import PredictionGrid
 from glampen._results.path import Path
@@ -190,14 +190,21 @@ def _solve(
 
     if request.quantile is not None:
         data = data.with_family(Quantile(quantile=request.quantile))
-    problem = finisher.problem(data, roughness + request.shape.penalty(axes, link), False)
-    solution, loss = finisher.solve(problem, estimate.point.coef)
+    penalty = roughness + request.shape.penalty(axes, link)
+    problem = finisher.problem(data, penalty, False)
+    near = data if request.quantile is None else without_far_values(data)
+    if near is data:
+        solution, loss = finisher.solve(problem, estimate.point.coef)
+    else:
+        solution, _ = finisher.solve(finisher.problem(near, penalty, False), estimate.point.coef)
+        loss = problem.loss
+        solution = solution.at(loss.evaluate(solution.point.coef, 0.0))
     coef = solution.point.coef
     if request.quantile is None:
         stand_in = finisher.inference(finisher.problem(data, roughness), loss, solution.point)
     else:
         eta = predictor(data.in_memory("a quantile fit"), loss.operator, loss.family, coef, 0.0)
-        working = working_problem(data, eta, request.quantile)
+        working = working_problem(without_wild_values(data), eta, request.quantile)
         like = finisher.problem(working.data, (1 / working.density) * roughness)
         stand_in = finisher.inference(like, like.loss, like.loss.evaluate(coef, 0.0))
     return solution, _StandInInference(problem, loss, 1.0, solution.point, stand_in=stand_in)

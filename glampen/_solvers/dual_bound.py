@@ -11,12 +11,13 @@ from glampen._base import Array
 from glampen._linear.curvature import Curvature
 from glampen._linear.orthogonal import OrthogonalSystem
 from glampen._linear.system import Plan, System, make_system
-from glampen._penalties.quadratic import STIFF, Approximation, holding_weight
+from glampen._penalties.quadratic import STIFF, Approximation
 from glampen._penalties.stack import Form
 from glampen._solvers.interface import Loss, Point
 
 _MOST_REWEIGHTINGS, _LEAST_PROGRESS = 20, 0.005
 _LEAST_WEIGHT, _LEAST_RATIO = 1e-5, 1e-2  # keep the reweighted system within reach
+_REFINEMENTS = 2
 _SAFETY = 1e-5  # so that rounding does not let a group go at that very lambda
 _BALANCE = 1e-4  # of the largest dual
 
@@ -44,11 +45,16 @@ def dual_bound(loss: Loss, null: Point, penalty: Approximation, plan: Plan) -> D
     stack, curvature = penalty.stack, loss.curvature(null)
     selecting = penalty.selecting & np.isfinite(penalty.factors)
     factors = np.where(selecting, penalty.factors, 1.0)
-    heaviest = holding_weight(stack.size) if plan.rotates(stack.size) else STIFF
+    heaviest = penalty.holding_weight if plan.rotates(stack.size) else STIFF
     full_weights = heaviest / 10 * penalty.curvatures(plan.diagonal(curvature))
 
     def sizes(duals: Array) -> Array:
         return np.sqrt(stack.by_group(duals * duals)) / factors
+
+    def missing_duals(system: System | OrthogonalSystem, weights: Array, duals: Array) -> Array:
+        """What is left of the gradient lies in long waves, and counts for far more than that."""
+        left = system.solve(-null.gradient - stack.adjoint(duals), -null.intercept_gradient).coef
+        return weights * stack.apply(left)
 
     shares, best = factors**2, math.inf
     for _ in range(_MOST_REWEIGHTINGS):
@@ -56,11 +62,12 @@ def dual_bound(loss: Loss, null: Point, penalty: Approximation, plan: Plan) -> D
         weights = stack.by_row(full_weights * np.where(selecting, shares, penalty.factors > 0))
         system = make_system(plan, curvature, Form(stack, weights), loss.has_intercept)
         duals = weights * stack.apply(_penalized_step(system, curvature, null))
+        for _ in range(_REFINEMENTS * penalty.is_long_trend):  # heavy weights magnify rounding
+            duals += missing_duals(system, weights, duals)
         largest = float(sizes(duals)[selecting].max())
-        if largest == 0 or largest > (1 - _LEAST_PROGRESS) * best:
+        is_unique = penalty.is_long_trend and len(penalty.pieces) == 1
+        if is_unique or largest == 0 or largest > (1 - _LEAST_PROGRESS) * best:
             break
         shares, best = shares / np.maximum(sizes(duals) / largest, _LEAST_RATIO), largest
-    # What is left of the gradient lies in long waves, where it counts for far more than its size.
-    left = system.solve(-null.gradient - stack.adjoint(duals), -null.intercept_gradient).coef
-    missing = sizes(weights * stack.apply(left))[selecting].max()
+    missing = sizes(missing_duals(system, weights, duals))[selecting].max()
     return DualBound(min(best, largest) * (1 + _SAFETY), bool(missing <= _BALANCE * largest))

@@ -119,6 +119,11 @@ class Solution:
     def without_solver_state(self) -> Solution:
         return dataclasses.replace(self, step_sizes=None, last_iterate=None)
 
+    def at(self, point: Point) -> Solution:
+        """The same coefficients, evaluated under another loss."""
+        objective = self.objective - self.point.value + point.value
+        return dataclasses.replace(self, point=point, objective=objective)
+
     def after(self, earlier: Solution) -> Solution:
         """This solution, with the iterations of one that led to it counted in."""
         outer = self.outer + earlier.outer

@@ -20,6 +20,7 @@ from glampen._runtime import checkpoint
 _MOST_ITERATIONS = 150
 _TO_BOUNDARY = 0.995  # the share of the way that a step may go
 _HEALTHY_STEP = 0.2
+_REFINED = 1e12  # times the curvature; under a weight beyond this, a step is refined once
 _PATIENCE = 20  # iterations in which the error does not halve
 
 
@@ -31,6 +32,9 @@ class Program(Protocol):
 
     def residuals(self, x: Array) -> Array:
         """A x - c."""
+
+    def beyond_rounding(self, residuals: Array, x: Array) -> Array:
+        """Less what the rounding of x accounts for, which no step can remove."""
 
     def rows(self, step: Array) -> Array:
         """A step."""
@@ -124,8 +128,10 @@ class _Linearized:
         for sign, index, part, slack in state.sides:
             self.primal_residual[index] -= sign * part
             compliance[index] += part / slack
+        self.primal_residual = program.beyond_rounding(self.primal_residual, state.x)
         self.weights = 1 / compliance
         self._solve = program.solver(self.weights)
+        self._is_stiff = bool((self.weights > _REFINED * program.curvatures).any())
 
     def change(self, targets: list[Array | float]) -> _State:
         """Toward these values of part * slack, on each side."""
@@ -136,6 +142,12 @@ class _Linearized:
             mismatch[side.rows] -= side.sign * shift
         step = self._solve(-self.dual_residual - program.adjoint(self.weights * mismatch))
         duals = self.weights * (program.rows(step) + mismatch)
+        if self._is_stiff:  # heavy weights magnify the rounding of the step's rows
+            left = program.gradient(self._state.x + step) + program.adjoint(
+                self._state.duals + duals
+            )
+            correction = self._solve(-left)
+            step, duals = step + correction, duals + self.weights * program.rows(correction)
         changes = []
         for side, shift in zip(sides, shifts):
             slack = -side.sign * duals[side.rows]

@@ -143,7 +143,11 @@ class QuadraticEngine:
         if penalty.selecting.any():
             held = penalty.restricted(penalty.factors > 0, keep=False)
             solution = self._descend(loss, held, 0.0, loss.start, WIDE, min(self.tol, _NULL_TOL))
-            solution = solution.without_solver_state()
+        return self.null_at(loss, solution.without_solver_state())
+
+    def null_at(self, loss: Loss, solution: Solution) -> Null:
+        """From the fit with all that is penalized held at zero."""
+        penalty = self.penalty
         if solution.residual <= self.tol:
             solution.status = CONVERGED
         point, curvature = solution.point, loss.curvature(solution.point)

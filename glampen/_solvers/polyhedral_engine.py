@@ -12,13 +12,14 @@ import numpy as np
 from glampen._base import Array
 from glampen._linear.system import Plan, make_system
 from glampen._penalties.polyhedral import Polyhedral
-from glampen._penalties.quadratic import RIGID, STIFF, holding_weight
+from glampen._penalties.quadratic import RIGID, STIFF, Approximation
 from glampen._penalties.stack import Form
 from glampen._solvers.interface import (
     CONVERGED,
     ITERATION_LIMIT,
     LOOSE_TOL,
     STALLED,
+    Engine,
     Guess,
     Loss,
     Null,
@@ -31,6 +32,9 @@ from glampen._solvers.search import LineStep, armijo
 
 _NAME = "an interior-point method"
 _GAP_LIMITS = (1e-10, 1e-8)  # whatever `tol` is; a wider gap would leave the active rows in doubt
+# Beside a knot of a long trend filter, many rows are all but free, and must be told from it.
+_TREND_GAP = 1e-12
+_FAR_START = 1e6  # times the objective that was reached
 _ACCEPTED_GAP = 1e-6  # if rounding stops the method short of its aim
 _PRICE_OF_ZEROS = 2e-7  # of the objective; rounding may make exact zeros look this much worse
 _CG_RTOL = 1e-9
@@ -72,13 +76,19 @@ class _QuadraticModel:
         self.low, self.high, self.curvatures = map(np.concatenate, zip(*parts))
         self.heaviest = STIFF * self.curvatures
         if plan.rotates(len(point.coef)):
-            self.heaviest[: len(self.kinks.row)] *= holding_weight(len(point.coef)) / STIFF
+            self.heaviest[: len(self.kinks.row)] *= penalty.all_rows.holding_weight / STIFF
 
     def residuals(self, x: Array) -> Array:
         at_point = [self._at_point[self.kinks.row] - self.kinks.level]
         if self._cells is not None:
             at_point.append(self._cells.residuals)
         return np.concatenate(at_point) + self.rows(x)
+
+    def beyond_rounding(self, residuals: Array, x: Array) -> Array:
+        sizes = np.abs(self.point.coef) + np.abs(x[:-1])
+        rounding = np.zeros(len(residuals))
+        rounding[: len(self.kinks.row)] = self.penalty.stack.rounding(sizes)[self.kinks.row]
+        return residuals - np.clip(residuals, -rounding, rounding)
 
     def rows(self, step: Array) -> Array:
         own = self.penalty.stack.apply(step[:-1])[self.kinks.row]
@@ -170,7 +180,7 @@ class _QuadraticModel:
         weights = active * self.heaviest
         solve = self.solver(weights)
         for _ in range(_FINISHING_ROUNDS):
-            residuals = self.residuals(x)
+            residuals = self.beyond_rounding(self.residuals(x), x)
             step = solve(-self.gradient(x) - self.adjoint(duals + weights * residuals))
             duals = duals + weights * (residuals + self.rows(step))
             x = x + step
@@ -209,7 +219,14 @@ class PolyhedralEngine:
 
     def null(self, loss: Loss, wanted: bool = True) -> Null:
         """That of the penalty without its bounds."""
-        null = self._without_kinks.null(loss, wanted)
+        engine, penalty = self._without_kinks, self.penalty.unbounded
+        if wanted and penalty.is_long_trend and penalty.selecting.any():
+            held = holding_engine(
+                self.settings, penalty.restricted(penalty.factors > 0, False), self.tol
+            )
+            null = engine.null_at(loss, held.solve(loss, 0.0, Solution.starting_at(loss.start)))
+        else:
+            null = engine.null(loss, wanted)
         return null._replace(exact=False) if self.penalty.boxes else null
 
     def solve(
@@ -220,12 +237,13 @@ class PolyhedralEngine:
             return self._without_kinks.solve(loss, lam, start)
         point = loss.evaluate(start.point.coef, start.point.intercept)
         gap_tol = float(np.clip(self.tol**2, *_GAP_LIMITS))
+        aim = _TREND_GAP if penalty.unbounded.is_long_trend else gap_tol
         accepted = max(self.tol**2, _ACCEPTED_GAP)
         status: str | None = None
         steps = iterations = 0
         while status is None:
             model = _QuadraticModel(loss, point, penalty, lam, self.plan(loss))
-            found = interior_point(model, model.origin, gap_tol, self.settings.max_iter - steps)
+            found = interior_point(model, model.origin, aim, self.settings.max_iter - steps)
             steps += found.iterations
             iterations += model.iterations
             is_outside = model.is_outside(gap_tol)
@@ -235,6 +253,9 @@ class PolyhedralEngine:
             gain = (model.value(model.origin) - target.value) / model.objective(found.x)
             error = found.error if loss.is_own_model else max(found.error, gain)
             is_out_of_steps = steps >= self.settings.max_iter
+            if _was_far(model, target) and loss.is_own_model and not is_out_of_steps:
+                point = _finite_step(loss, point, target)
+                continue
             if error <= accepted and (loss.is_own_model or (gain <= gap_tol and not is_outside)):
                 point, status = _finite_step(loss, point, target), CONVERGED
             elif is_outside:  # a step into the limits need not lower the objective
@@ -254,11 +275,25 @@ class PolyhedralEngine:
         return Solution(point, objective, status, residual, steps, iterations, "pirls", (_NAME,))
 
 
+def holding_engine(settings: PIRLS, held: Approximation, tol: float) -> Engine:
+    """For a fit with some rows held at zero. No ridge is heavy enough to hold a long trend, but
+    the interior-point method carries multipliers too."""
+    if held.is_long_trend:
+        return PolyhedralEngine(settings, Polyhedral(held.pieces, held.stack.size), tol)
+    return QuadraticEngine(settings, held, tol)
+
+
 def _line_search(
     loss: Loss, point: Point, target: _Target, penalty: Polyhedral, lam: float
 ) -> LineStep | None:
     value = functools.partial(penalty.value, lam=lam)
     return armijo(loss, point, target.coef, target.intercept_step, value)
+
+
+def _was_far(model: _QuadraticModel, target: _Target) -> bool:
+    """Whether the model carries so much of its start's rounding that it must be made again."""
+    reached = model.loss.floored(abs(target.value) + model.point.rounding)
+    return model.point.value > _FAR_START * reached
 
 
 def _finite_step(loss: Loss, point: Point, target: _Target) -> Point:

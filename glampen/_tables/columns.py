@@ -7,8 +7,10 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from glampen._axes.coordinates import Coordinates, as_labels
+from glampen._axes.coordinates import Coordinates, as_labels, as_numbers, as_times
 from glampen._base import Array, reals
+
+_EPOCH = "1970-01-01"
 
 
 class Columns(Protocol):
@@ -40,6 +42,14 @@ def numbers(data: Columns, name: Hashable, may_be_missing: bool = False) -> Arra
     values = reals(f"column {name!r}", _column(data, name))
     _refuse_missing(name, np.isinf(values) if may_be_missing else ~np.isfinite(values))
     return values
+
+
+def covariate(data: Columns, name: Hashable) -> Array:
+    """Numbers, where a date is its days since 1970 and a duration its days."""
+    if (times := as_times(_column(data, name))) is None:
+        return numbers(data, name)
+    _refuse_missing(name, np.isnat(times))
+    return as_numbers(f"column {name!r}", times, _EPOCH if times.dtype.kind == "M" else None)
 
 
 def labels(data: Columns, name: Hashable) -> Array:

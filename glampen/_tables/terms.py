@@ -60,18 +60,20 @@ class TableTerm:
 
 
 def _scaling(data: Columns, column: Hashable, standardize: bool) -> tuple[float, float]:
-    x = columns.numbers(data, column)
+    x = columns.covariate(data, column)
     return (float(x.mean()), float(x.std()) or 1.0) if standardize else (0.0, 1.0)
 
 
 def _scaled(data: Columns, column: Hashable, scaling: tuple[float, float]) -> Array:
-    return (columns.numbers(data, column) - scaling[0]) / scaling[1]
+    return (columns.covariate(data, column) - scaling[0]) / scaling[1]
 
 
 @storable("linear_term")
 @dataclass(eq=False)
 class Linear(TableTerm):
     """One coefficient for a numeric column.
+
+    Here and in the other terms, a date counts as its days since 1970, and a duration as its days.
 
     Parameters
     ----------
@@ -411,7 +413,7 @@ class Smooth(TableTerm):
 
     def _learn(self, data: Columns) -> Iterator[TableTerm]:
         number("linear_ratio", self.linear_ratio, 0, 1)
-        x, scaling = columns.numbers(data, self.column), _scaling(data, self.column, True)
+        x, scaling = columns.covariate(data, self.column), _scaling(data, self.column, True)
         size = integer("n_basis", self.n_basis, 4)
         basis = bspline_basis([x.min(), x.max()], size, clamped=False, extrapolate="linear")
         differences = difference_matrix(size, 2, False).toarray()
@@ -424,7 +426,7 @@ class Smooth(TableTerm):
     def _matrix(self, data: Columns) -> Matrix:
         known = self._learned
         z = _scaled(data, self.column, known["scaling"])[:, None]
-        curved = known["basis"].evaluate(columns.numbers(data, self.column)) @ known["curves"]
+        curved = known["basis"].evaluate(columns.covariate(data, self.column)) @ known["curves"]
         return np.hstack([z, curved - known["trend"][0] - z * known["trend"][1]])
 
     def _rows(self, level_weights: bool) -> list[PenalizedRows]:

@@ -72,6 +72,34 @@ def _narrow_inverse(factor: Array, inverse: Array) -> None:
             inverse[j, i] = total / factor[j, 0]
 
 
+@allocating
+def _inverse_by_roots(factor: Array, inverse: Array) -> None:
+    """Takahashi's recurrence squares the rounding of heavy rows. This one carries a triangular root
+    of the inverse's next few rows, and keeps it triangular by rotations."""
+    size, length = factor.shape
+    root = np.zeros((length, length))
+    for j in range(size - 1, -1, -1):
+        for i in range(length - 1, 0, -1):
+            for k in range(i, 0, -1):
+                root[i, k] = root[i - 1, k - 1]
+            root[i, 0] = 0
+        root[0, 0] = 1 / factor[j, 0]
+        for k in range(1, length):
+            total = 0.0
+            for i in range(k, min(length, size - j)):
+                total -= factor[j, i] * root[i, k]
+            root[0, k] = total / factor[j, 0]
+        for k in range(length - 1, 0, -1):
+            norm = np.hypot(root[0, 0], root[0, k])
+            cosine, sine = root[0, 0] / norm, root[0, k] / norm
+            root[0, 0], root[0, k] = norm, 0.0
+            for i in range(k, length):
+                a, b = root[i, 0], root[i, k]
+                root[i, 0], root[i, k] = cosine * a + sine * b, cosine * b - sine * a
+        for i in range(length):
+            inverse[j, i] = root[i, 0] * root[0, 0]
+
+
 def bandwidth(pattern: Sparse, position: Array) -> int:
     """The widest spread of positions within a row of a CSR matrix."""
     starts = pattern.indptr[:-1][np.diff(pattern.indptr) > 0]
@@ -93,6 +121,7 @@ class Band:
     def __init__(self, position: Array, width: int) -> None:
         self.position = position
         self.values = np.zeros((len(position), width + 1))  # [j, k] holds entry (j + k, j)
+        self._has_heavy_rows = False
 
     def add(self, matrix: Sparse, scale: float = 1.0, start: int = 0) -> None:
         """Add a symmetric CSR matrix, as the diagonal block that begins at `start`."""
@@ -109,6 +138,7 @@ class Band:
     def add_rows(self, rows: Sparse) -> None:
         """Turn the factor into that of the matrix plus rows' rows. Rotations never square the rows,
         so these may outweigh the matrix by far more than double precision."""
+        self._has_heavy_rows = True
         rows = rows[np.flatnonzero(np.diff(rows.indptr))]
         columns = self.position[rows.indices]
         starts = np.minimum.reduceat(columns, rows.indptr[:-1])
@@ -131,6 +161,9 @@ class Band:
         by blocks). It costs about two factorizations."""
         size, width = self.values.shape[0], self.values.shape[1] - 1
         out, block = Band(self.position, width), min(max(width, 24), 64)
+        if self._has_heavy_rows:
+            _inverse_by_roots(self.values, out.values)
+            return out
         if width <= _NARROW and COMPILED:
             _narrow_inverse(self.values, out.values)
             return out
