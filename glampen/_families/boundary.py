@@ -67,3 +67,6 @@ class Barrier(UnitLoss):
             curvature = np.maximum(1 + (y - mu) * growth / variance, _LEAST_CURVATURE) / variance
         loss = np.where(variance > 0, family.deviance(y, mu) / 2, np.inf)
         return Derivatives(np.where(mu > 0, loss, np.inf), (mu - y) * slope / variance, curvature)
+
+    def information(self, y: Array, eta: Array) -> Array:
+        return self.derivatives(y, eta).curvature

@@ -7,7 +7,7 @@ import numpy as np
 from glampen._base import EPS, Array, cached_property
 from glampen._designs.conditioning import orthonormal_columns
 from glampen._fitting.loss import DataLoss
-from glampen._linear.curvature import Curvature
+from glampen._linear.curvature import Curvature, Direction
 from glampen._linear.grouped import CellCurvature
 from glampen._solvers.interface import Point
 from glampen._tensor.gram import Gram
@@ -18,6 +18,11 @@ class _RootedCurvature(CellCurvature):
     @cached_property
     def columns(self) -> Orthonormal:
         return orthonormal_columns(self.operator, self.intercept, self.weights, self.matrix)
+
+    def through_cells(self, step: Direction) -> Direction:
+        """The intercept may cancel most of X theta, and must do so before any product."""
+        cells = self.weights * (self.operator.forward(step.coef) + step.intercept)
+        return Direction(self.operator.adjoint(cells), self.intercept * float(cells.sum()))
 
     @cached_property
     def gram(self) -> Gram:

@@ -32,6 +32,7 @@ _PATIENCE = 20_000  # inner iterations; a well-conditioned problem takes a few h
 # A residual understates what is left to gain by up to the condition number of X'WX. The usual `tol`
 # allows for this much in GD-PG, and for this much in Newton's steps by the normal equations.
 HARMLESS_CONDITION, SQUARABLE_CONDITION = 3e3, 1e8
+_HOPELESS_CONDITION = 1e18  # from here on, rounding alone hides what GD-PG has left to gain
 
 
 class Task(NamedTuple):
@@ -209,6 +210,9 @@ def _with_hand_over(build: Callable[[Task], Engine], row: _Row, task: Task) -> E
         newton = row.pirls(task)
         return build(task) if newton.plan(loss).method == "cg" else newton
 
+    if task.suits_newton and task.condition * task.weight_range > _HOPELESS_CONDITION:
+        assert row.pirls is not None
+        return row.pirls(task)
     first = build(task)
     assert isinstance(first, ProximalEngine | VariationEngine)
     return HandOver(first.limited_to(_PATIENCE), successor)

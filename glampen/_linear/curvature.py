@@ -41,3 +41,11 @@ class Curvature(Protocol):
 class Direction(NamedTuple):
     coef: Array
     intercept: float
+
+
+def bordered_product(curvature: Curvature, step: Direction) -> Direction:
+    """X' W X with its border, times a step: the change of the gradient."""
+    if (through_cells := getattr(curvature, "through_cells", None)) is not None:
+        return through_cells(step)
+    by_coef = curvature.gram.matvec(step.coef) + step.intercept * curvature.cross
+    return Direction(by_coef, curvature.cross @ step.coef + curvature.total * step.intercept)

@@ -24,7 +24,8 @@ from glampen._results.fit import Fit, inference_of, make_fit, report, strength
 from glampen._results.grid import PredictionGrid
 from glampen._results.path import Path
 from glampen._runtime import Tick, progress_bar, thread_limit
-from glampen._solvers.interface import Solution
+from glampen._solvers.interface import STALLED, Solution
+from glampen._tensor.orthonormal import UTMOST_CONDITION
 
 TOL = 1e-4
 
@@ -45,9 +46,16 @@ def solve_path(problem: Problem, lambdas: Array | Callable[[float], Array], tick
 
 def check_path(path: Path) -> None:
     """Give the warnings that a finished path calls for."""
-    report(list(path))
     weakest = path[int(path.lambdas.argmin())]
     inference = inference_of(weakest, "the check")
+    is_free = inference.lam == 0 or all(isinstance(own, Box) for own in inference.problem.parts)
+    if is_free and inference.problem.condition > UTMOST_CONDITION:
+        weakest.status = STALLED
+        warn(
+            "the design's columns are so nearly collinear that double precision cannot tell them "
+            "apart; centre them, use an orthogonal basis, or add a penalty"
+        )
+    report(list(path))
     if is_separated(inference.loss, inference.point, inference.lam > 0):
         warn(
             f"the binomial data show separation at {strength(weakest)}: some fitted "

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from glampen._base import Array
-from glampen._linear.curvature import Curvature
+from glampen._linear.curvature import Curvature, bordered_product
 from glampen._linear.orthogonal import OrthogonalSystem
 from glampen._linear.system import Plan, System, make_system
 from glampen._penalties.quadratic import STIFF, Approximation
@@ -31,11 +31,10 @@ def _penalized_step(system: System | OrthogonalSystem, curvature: Curvature, poi
     """The Newton step, less what it moves where the penalty is free. That part is only the error of
     the point, but its rounding would swamp the rest."""
     first = system.solve(-point.gradient, -point.intercept_gradient)
-    gradient = (
-        point.gradient + curvature.gram.matvec(first.coef) + first.intercept * curvature.cross
-    )
-    by_intercept = point.intercept_gradient + curvature.cross @ first.coef
-    return system.solve(-gradient, -by_intercept - curvature.total * first.intercept).coef
+    change = bordered_product(curvature, first)
+    return system.solve(
+        -point.gradient - change.coef, -point.intercept_gradient - change.intercept
+    ).coef
 
 
 def dual_bound(loss: Loss, null: Point, penalty: Approximation, plan: Plan) -> DualBound:

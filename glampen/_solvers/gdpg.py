@@ -111,7 +111,7 @@ OuterPenalty: TypeAlias = ConvexPenalty | Callable[[Array], ConvexPenalty]
 
 
 class OutOfWork(Exception):
-    """An iterative prox has spent its share of the limit."""
+    """An iterative prox has spent the limit."""
 
 
 class _Optimality(NamedTuple):
@@ -187,18 +187,36 @@ def gdpg(
     geometries: Geometries,
     step_sizes: StepSizes | None = None,
 ) -> Solution:
-    """Minimize the loss plus the penalty. The steps are numbered as in the paper."""
-    is_published, weights = settings.nu is not None, settings.weights
+    """Minimize the loss plus the penalty."""
+    weights = settings.weights
     if weights == "auto":
-        weights = "exact" if is_published else fastest_weights(loss, start)
-    usual_limit = _MOST_EXACT_STEPS if weights in _NEWTON_WEIGHTS else _MOST_APPROXIMATE_STEPS
-    most_steps = settings.max_iter or usual_limit
+        weights = "exact" if settings.nu is not None else fastest_weights(loss, start)
     geometry = geometries.at(loss, start, weights)
     lipschitz, weight_scale = step_sizes or (geometry.first_lipschitz, 1.0)
     state = _State(
         start, geometry, lipschitz, 1.0 if weights in _NEWTON_WEIGHTS else weight_scale, weights
     )
     state.algorithm = (_name(settings, weights),)
+    try:
+        return _outer_loop(loss, penalty, state, tol, settings, geometries)
+    except OutOfWork:
+        assert not callable(penalty)
+        objective = state.point.value + penalty.value(state.point.coef)
+        unknown = _Optimality(objective, state.least_residual, ResidualScale(objective, 0.0))
+        return state.solution(unknown, ITERATION_LIMIT)
+
+
+def _outer_loop(
+    loss: Loss,
+    penalty: OuterPenalty,
+    state: _State,
+    tol: float,
+    settings: GDPG,
+    geometries: Geometries,
+) -> Solution:
+    """The steps are numbered as in the paper."""
+    usual_limit = _MOST_EXACT_STEPS if state.is_newton else _MOST_APPROXIMATE_STEPS
+    most_steps, is_published = settings.max_iter or usual_limit, settings.nu is not None
     while True:
         convex = penalty(state.point.coef) if callable(penalty) else penalty
 
@@ -225,10 +243,7 @@ def gdpg(
         precision = _DOUBLE if is_published else _choose_precision(state, optimality, tol)
         forcing = _forcing(loss, optimality.residual, state.is_newton and not callable(penalty))
         goal = _inner_goal(optimality, tol, forcing, precision, settings.max_inner - state.inner)
-        try:
-            target = _inner_loop(loss, state, convex, precision, goal)
-        except OutOfWork:
-            return state.solution(optimality, ITERATION_LIMIT)
+        target = _inner_loop(loss, state, convex, precision, goal)
         state.outer += 1
         state.inner += target.products
         state.longest_inner = max(state.longest_inner, target.products)

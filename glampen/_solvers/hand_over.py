@@ -37,7 +37,8 @@ class HandOver:
         first = self._first.solve(loss, lam, start, guess)
         if first.converged:
             return first
-        second = self._successor(loss).solve(loss, lam, first.without_solver_state())
+        # From the same start, since the first may be jammed against a boundary.
+        second = self._successor(loss).solve(loss, lam, start.without_solver_state())
         if second.converged or second.objective < first.objective:
             return second.after(first).without_solver_state()
         return first.after(second).without_solver_state()

@@ -34,6 +34,9 @@ from glampen._solvers.pirls import QuadraticEngine, with_exact_zeros
 from glampen._solvers.search import armijo
 from glampen._storable import picklable
 
+_APPROXIMATION = "the local quadratic approximation of Oelker and Tutz"
+_ADAPTIVE_RIDGE = "the adaptive ridge of Frommlet and Nuel"
+_CHECK_SPACING = 1.1  # after a check that failed, the steps grow by this factor until the next
 _RTOL = 1e-10  # of a system that is too large to factor
 _GAIN_PER_TOL = 0.01  # the share of the objective that may be left when the steps have become small
 
@@ -66,7 +69,7 @@ class LQA:
 
     c: float = 1e-5
     step: float = 1.0
-    max_iter: int = 10_000
+    max_iter: int = 5000
     delta: float = 1e-5
     gamma: float = 2.0
     refit: bool = True
@@ -78,18 +81,36 @@ class LQA:
         integer("max_iter", self.max_iter, 1)
 
 
-def _weights(shape: Shape, t: Array, lam: Array, settings: LQA) -> Array:
-    """w_l, for the sizes t."""
-    if isinstance(shape, L0):  # through logarithms, since the powers may overflow
-        logs = (
-            settings.gamma * np.log(np.maximum(t, 1e-300)),
-            settings.gamma * np.log(settings.delta),
-        )
-        return lam / 2 * np.exp(-2 / settings.gamma * np.logaddexp(*logs))
-    smoothed = np.sqrt(t * t + settings.c)
-    if shape.convex or isinstance(shape, Root):  # (t^2 + c)^(q / 2), as in their table 1
-        return shape.weight(smoothed, lam)
-    return shape.derivative(t, lam) / smoothed
+class _Parabolas:
+    """A penalty's weights w_l at one lambda."""
+
+    def __init__(self, penalty: Approximation, lam: float, settings: LQA, data: Array) -> None:
+        """`data` is the diagonal of X'WX, which says what weight holds a row at zero."""
+        self.penalty, self.lam, self._settings = penalty, lam, settings
+        self._is_held, self._curvatures = np.isinf(penalty.factors), penalty.curvatures(data)
+        self._strength = lam * np.where(self._is_held, 0.0, penalty.factors)
+
+    def _of_shape(self, shape: Shape, t: Array, lam: Array) -> Array:
+        c, delta, gamma = self._settings.c, self._settings.delta, self._settings.gamma
+        if isinstance(shape, L0):  # through logarithms, since the powers may overflow
+            logs = np.logaddexp(gamma * np.log(np.maximum(t, 1e-300)), gamma * np.log(delta))
+            return lam / 2 * np.exp(-2 / gamma * logs)
+        if shape.convex or isinstance(shape, Root):  # (t^2 + c)^(q / 2), as in their table 1
+            return shape.weight(np.sqrt(t * t + c), lam)
+        return shape.derivative(t, lam) / np.sqrt(t * t + c)
+
+    def form(self, sizes: Array, share: Array | float = 1.0) -> Form:
+        """A, with this share of each weight."""
+        stack = self.penalty.stack
+        pairs = zip(self.penalty.pieces, stack.groups)
+        weights = join([self._of_shape(own.shape, sizes[g], self._strength[g]) for own, g in pairs])
+        weights = np.minimum(share * weights, RIGID * self._curvatures)
+        return Form(stack, stack.by_row(np.where(self._is_held, STIFF * self._curvatures, weights)))
+
+
+def _relative_change(old: Point, new: Point) -> float:
+    moved = np.abs(new.coef - old.coef).sum() + abs(new.intercept - old.intercept)
+    return float(moved / (np.abs(old.coef).sum() + abs(old.intercept) or moved or 1.0))
 
 
 class LQAEngine:
@@ -98,130 +119,100 @@ class LQAEngine:
     stepwise = reversible = False
 
     def __init__(self, settings: LQA, exact: QuadraticEngine) -> None:
-        self._settings = settings
-        self._exact = exact
+        self._settings, self._exact = settings, exact
         self.upward = exact.upward
 
-    def loose(self) -> LQAEngine:
-        return LQAEngine(self._settings, self._exact.loose())
-
-    def null(self, loss: Loss, wanted: bool = True) -> Null:
-        lambda_max = self._exact.null(loss).lambda_max if wanted else np.inf
-        return Null(Solution.starting_at(loss.start), lambda_max, False)
-
-    def _group_weights(self, penalty: Approximation, lam: float, t: Array, data: Array) -> Array:
-        """`data` is the diagonal of X'WX."""
-        is_held, curvatures = np.isinf(penalty.factors), penalty.curvatures(data)
-        strength = lam * np.where(is_held, 0.0, penalty.factors)
-        pairs = zip(penalty.pieces, penalty.stack.groups)
-        weights = join([_weights(own.shape, t[g], strength[g], self._settings) for own, g in pairs])
-        return np.where(is_held, STIFF * curvatures, np.minimum(weights, RIGID * curvatures))
-
-    def _iterate(
-        self, loss: Loss, penalty: Approximation, lam: float, point: Point, is_first: bool
-    ) -> Solution:
-        settings, tol, plan, stack = (
-            self._settings,
-            self._exact.tol,
-            self._exact.plan(loss),
-            penalty.stack,
-        )
-        starts_at_one = is_first * penalty.mark(
-            [_cannot_leave_zero(own.shape) for own in penalty.pieces]
-        )
-        status, steps, products, change = ITERATION_LIMIT, 0, 0, np.inf
-        while status == ITERATION_LIMIT and steps < settings.max_iter:
-            # W and A.
-            fisher = loss.curvature(point, "expected")
-            sizes = penalty.sizes(point.coef) + (steps == 0) * starts_at_one
-            weights = self._group_weights(penalty, lam, sizes, plan.diagonal(fisher))
-            a = Form(stack, stack.by_row(weights))
-
-            # (4).
-            system = make_system(plan, fisher, a, loss.has_intercept)
+    def _iterate(self, loss: Loss, parabolas: _Parabolas, point: Point, sizes: Array) -> Solution:
+        """`sizes` give the first weights."""
+        penalty, plan = parabolas.penalty, self._exact.plan(loss)
+        nu, tol = self._settings.step, self._exact.tol
+        status, steps, products, next_check = ITERATION_LIMIT, 0, 0, 0.0
+        while status == ITERATION_LIMIT and steps < self._settings.max_iter:
+            # (4), with a shorter step only if it is necessary.
+            a = parabolas.form(sizes)
+            system = make_system(plan, loss.curvature(point, "expected"), a, loss.has_intercept)
             gradient = point.gradient + a.apply(point.coef)
-            direction = system.solve(-gradient, -point.intercept_gradient, _RTOL)
-            target = point.coef + settings.step * direction.coef
-            taken = armijo(loss, point, target, settings.step * direction.intercept, a.value)
+            step = system.solve(-gradient, -point.intercept_gradient, _RTOL)
+            taken = armijo(loss, point, point.coef + nu * step.coef, nu * step.intercept, a.value)
+            last, point = point, point if taken is None else taken.point
+            sizes = penalty.sizes(point.coef)
             steps, products = steps + 1, products + system.iterations
 
             # The stopping rule.
-            last, point = point, point if taken is None else taken.point
             change = _relative_change(last, point)
-            if change <= tol and self._gain(loss, penalty, lam, point) <= _GAIN_PER_TOL * tol:
-                status = CONVERGED
-            elif change == 0:
-                status = STALLED
-        point = with_exact_zeros(loss, plan, stack, point, np.isinf(penalty.factors))
-        name = "the adaptive ridge of Frommlet and Nuel" if penalty.counts.any() else _NAME
-        objective = point.value + penalty.value(point.coef, lam)
+            if change == 0 or (change <= tol and steps >= next_check):
+                next_check = _CHECK_SPACING * steps
+                if self._gain(loss, parabolas, point) <= _GAIN_PER_TOL * tol:
+                    status = CONVERGED
+                elif change == 0:
+                    status = STALLED
+        point = with_exact_zeros(loss, plan, penalty.stack, point, np.isinf(penalty.factors))
+        objective = point.value + penalty.value(point.coef, parabolas.lam)
+        name = _ADAPTIVE_RIDGE if penalty.counts.any() else _APPROXIMATION
         return Solution(point, objective, status, change, steps, products, "lqa", (name,))
 
-    def _gain(self, loss: Loss, penalty: Approximation, lam: float, point: Point) -> float:
+    def _gain(self, loss: Loss, parabolas: _Parabolas, point: Point) -> float:
         """The share of the smoothed objective that a step with its true curvature would gain."""
-        plan, stack, fisher = (
-            self._exact.plan(loss),
-            penalty.stack,
-            loss.curvature(point, "expected"),
-        )
-        sizes, data = penalty.sizes(point.coef), plan.diagonal(fisher)
-        weights = self._group_weights(penalty, lam, sizes, data)
-        gradient = point.gradient + Form(stack, stack.by_row(weights)).apply(point.coef)
-        straight = penalty.bend * sizes**2 / (sizes**2 + self._settings.c)
-        hessian = Form(stack, stack.by_row(weights * (1 - straight * np.isfinite(penalty.factors))))
-        system = make_system(plan, fisher, hessian, loss.has_intercept)
+        penalty, curvature = parabolas.penalty, loss.curvature(point)
+        sizes = penalty.sizes(point.coef)
+        hessian = parabolas.form(sizes, 1 - penalty.bend * sizes**2 / (sizes**2 + self._settings.c))
+        system = make_system(self._exact.plan(loss), curvature, hessian, loss.has_intercept)
+        gradient = point.gradient + parabolas.form(sizes).apply(point.coef)
         step = system.solve(gradient, point.intercept_gradient)
         decrement = float(gradient @ step.coef + point.intercept_gradient * step.intercept)
-        objective = point.value + penalty.value(point.coef, lam)
-        scale = residual_scale(loss, point, objective, system.diagonal, fisher.total)
+        objective = point.value + penalty.value(point.coef, parabolas.lam)
+        scale = residual_scale(loss, point, objective, system.diagonal, curvature.total)
         return scale.relative(decrement) ** 2
+
+    def _parabolas(
+        self, loss: Loss, point: Point, penalty: Approximation, lam: float
+    ) -> _Parabolas:
+        data = self._exact.plan(loss).diagonal(loss.curvature(point))
+        return _Parabolas(penalty, lam, self._settings, data)
 
     def solve(
         self, loss: Loss, lam: float, start: Solution, guess: Guess | None = None
     ) -> Solution:
         penalty, last = self._exact.penalty, start.last_iterate
         point = start.point if last is None else loss.evaluate(last.coef, last.intercept)
-        solution = self._iterate(loss, penalty, lam, point, is_first=last is None)
+        sizes = penalty.sizes(point.coef)
+        if last is None:  # counts and roots would never leave zero
+            shapes = [piece.shape for piece in penalty.pieces]
+            sizes += penalty.mark([own.upward and isinstance(own, L0 | Root) for own in shapes])
+        solution = self._iterate(loss, self._parabolas(loss, point, penalty, lam), point, sizes)
         iterate = solution.point.without_curvature()
-        if lam > 0 and penalty.counts.any():
+        if lam > 0 and penalty.counts.any() and solution.converged:
             solution = self._selected(loss, lam, solution)
         return dataclasses.replace(solution, last_iterate=iterate)
 
     def _selected(self, loss: Loss, lam: float, solution: Solution) -> Solution:
+        """With exact zeros where the adaptive ridge has dropped an entry, and refitted if asked."""
         penalty, plan = self._exact.penalty, self._exact.plan(loss)
         is_small = penalty.sizes(solution.point.coef) < self._settings.delta
         zero = np.isinf(penalty.factors) | (penalty.counts & penalty.selecting & is_small)
-        solution.point = with_exact_zeros(loss, plan, penalty.stack, solution.point, zero)
-        if self._settings.refit and solution.converged:
-            rest = penalty.restricted(zero, keep=True)
-            final = self._iterate(loss, rest, lam, solution.point, is_first=False)
+        point = with_exact_zeros(loss, plan, penalty.stack, solution.point, zero)
+        if self._settings.refit:
+            rest = self._parabolas(loss, point, penalty.restricted(zero, keep=True), lam)
+            final = self._iterate(loss, rest, point, penalty.sizes(point.coef))
             solution = dataclasses.replace(final, algorithm=("a refit",)).after(solution)
-        solution.objective = solution.point.value + penalty.value(solution.point.coef, lam)
-        return solution
+            point = final.point
+        objective = point.value + penalty.value(point.coef, lam)
+        return dataclasses.replace(solution, point=point, objective=objective)
 
     def degrees_of_freedom(self, loss: Loss, lam: float, point: Point) -> float:
         """The trace of (X'WX + A)^-1 X'WX."""
-        penalty, plan, fisher = (
-            self._exact.penalty,
-            self._exact.plan(loss),
-            loss.curvature(point, "expected"),
-        )
+        penalty, fisher = self._exact.penalty, loss.curvature(point, "expected")
         if self._settings.refit and lam > 0:
             penalty = penalty.restricted(penalty.zeros(point.coef), keep=True)
-        weights = self._group_weights(
-            penalty, lam, penalty.sizes(point.coef), plan.diagonal(fisher)
-        )
-        a = Form(penalty.stack, penalty.stack.by_row(weights))
-        return make_system(plan, fisher, a, loss.has_intercept).degrees_of_freedom()
+        a = self._parabolas(loss, point, penalty, lam).form(penalty.sizes(point.coef))
+        return make_system(
+            self._exact.plan(loss), fisher, a, loss.has_intercept
+        ).degrees_of_freedom()
 
+    def loose(self) -> LQAEngine:
+        return LQAEngine(self._settings, self._exact.loose())
 
-_NAME = "the local quadratic approximation of Oelker and Tutz"
-
-
-def _cannot_leave_zero(shape: Shape) -> bool:
-    return isinstance(shape, L0 | Root) and not shape.convex
-
-
-def _relative_change(old: Point, new: Point) -> float:
-    moved = np.abs(new.coef - old.coef).sum() + abs(new.intercept - old.intercept)
-    return float(moved / (np.abs(old.coef).sum() + abs(old.intercept) or moved or 1.0))
+    def null(self, loss: Loss, wanted: bool = True) -> Null:
+        """It starts with every coefficient at zero."""
+        lambda_max = self._exact.null(loss).lambda_max if wanted else np.inf
+        return Null(Solution.starting_at(loss.start), lambda_max, False)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from glampen._base import Array
+from glampen._linear.curvature import Direction, bordered_product
 from glampen._linear.system import Plan, make_system
 from glampen._penalties.polyhedral import Polyhedral
 from glampen._penalties.quadratic import RIGID, STIFF, Approximation
@@ -108,10 +109,10 @@ class _QuadraticModel:
         """That of its smooth part."""
         if self._cells is not None:
             return np.zeros(len(x))
-        point, curvature = self.point, self.curvature
-        by_coef = point.gradient + curvature.gram.matvec(x[:-1]) + x[-1] * curvature.cross
-        by_intercept = point.intercept_gradient + curvature.cross @ x[:-1] + curvature.total * x[-1]
-        return np.append(by_coef, by_intercept)
+        change = bordered_product(self.curvature, Direction(x[:-1], x[-1]))
+        return np.append(
+            self.point.gradient + change.coef, self.point.intercept_gradient + change.intercept
+        )
 
     def gradient(self, x: Array) -> Array:
         stack, result = self.penalty.stack, self._loss_gradient(x)

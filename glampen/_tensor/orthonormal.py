@@ -20,6 +20,7 @@ from glampen._runtime import checkpoint
 
 _LEAST_PIVOT = 1e-6  # of the largest in its round, which leaves each pivot ten good digits
 _EXACT = 1e-13  # a combination of unit columns that is this small is an exact dependence
+UTMOST_CONDITION = _EXACT**-2
 _MOST_ROUNDS = 8  # each goes three digits deeper
 _POWER_STEPS = 10
 

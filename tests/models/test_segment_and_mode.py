@@ -116,3 +116,25 @@ def test_mode_regression_on_an_array_with_a_penalty():
     assert fit.bootstrap(3).samples["term"].shape == (3, 8, 8)
     with pytest.raises(ValueError, match="quadratic"):
         gp.fit_mode(bases, y, penalty="lasso", lam=1)
+
+
+@pytest.mark.parametrize("how", ["quotient", "running total", "single precision", "near zero"])
+def test_rounding_error_is_no_jump(how):
+    prices = np.repeat([1.99, 2.49, 2.19], 200)
+    count = np.random.default_rng(0).integers(1, 50, 600)
+    y = {
+        "quotient": prices * count / count,
+        "running total": np.diff(np.cumsum(prices), prepend=0),
+        "single precision": np.float32(prices) * np.float32(count) / np.float32(count),
+        "near zero": prices * count / count - 1.99,
+    }[how]
+    assert gp.segment(y).breakpoints.tolist() == [200, 400]
+
+
+@pytest.mark.parametrize("fit", [gp.fit_median, gp.fit_mode])
+def test_standard_errors_match_the_spread_of_repeated_fits(fit):
+    rng = np.random.default_rng(100)
+    x = rng.uniform(-1, 1, (400, 3))
+    fits = [fit([x], x.sum(axis=1) + 5 * rng.gamma(3, size=400)) for _ in range(20)]
+    spread = np.std([each.predict() for each in fits], axis=0, ddof=1).mean()
+    assert 0.5 < np.median([each.standard_errors().mean() for each in fits]) / spread < 2

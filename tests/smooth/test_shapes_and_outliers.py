@@ -199,3 +199,24 @@ def test_each_is_a_flag(tmp_path):
 def test_bad_options(options, message):
     with pytest.raises(ValueError, match=message):
         gp.smooth(np.exp(TRUTH), **options)
+
+
+@pytest.mark.parametrize("options", [{}, {"lam": 0.01, "n_basis": 20}], ids=["chosen", "given"])
+def test_a_quantile_does_not_depend_on_the_size_of_a_wild_value(options):
+    x = np.linspace(0, 1, 300)
+    y = np.sin(6 * x) + np.random.default_rng(3).normal(0, 0.3, 300)
+    mild, wild = (
+        gp.smooth(np.where(np.arange(300) == 70, value, y), coords=x, quantile=0.8, **options)
+        for value in (20, 1e20)
+    )
+    assert_allclose(wild.predict(), mild.predict(), atol=0.01)
+    assert wild.deviance == pytest.approx(2 * 0.8 * 1e20)
+
+
+@pytest.mark.parametrize("quantile", [0.005, 0.99])
+def test_a_quantile_in_the_tail_does_not_follow_the_noise(quantile):
+    rng, truth = np.random.default_rng(7), np.sin(np.linspace(0, 6, 300))
+    for _ in range(3):
+        fit = gp.smooth(rng.normal(truth, 0.3), quantile=quantile)
+        below = np.mean(rng.normal(truth, 0.3, (100, 300)) < fit.predict())
+        assert abs(below - quantile) < 0.04 and fit.df < 15

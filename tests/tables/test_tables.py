@@ -199,3 +199,17 @@ def test_a_declared_level_without_rows_follows_its_neighbours():
     table = gp.Table({"g": [1, 1, 3, 3, 4, 4]}, [terms.Ordinal("g", levels=[1, 2, 3, 4])])
     fit = gp.fit(table, [0, 0, 2, 2, 3, 3], lam=0.01)
     assert 0 < fit.predict({"g": [2]})[0] < 2.1
+
+
+@pytest.mark.parametrize("zone", [None, "Europe/Berlin"])
+def test_dates_and_durations_count_in_days(zone):
+    days = np.arange(40.0)
+    dates = pd.date_range("2020-01-01", periods=40, tz=zone)
+    frame = pd.DataFrame({"date": dates, "wait": pd.to_timedelta(days % 7, "D")})
+    fit = gp.fit(gp.Table(frame, ["date", "wait"]), 0.5 * days - days % 7, lam=0)
+    assert_allclose(fit.coef, [0.5, -1], atol=1e-6)
+    assert_allclose(fit.predict(points=frame[10:11]), 2, atol=1e-5)
+    with pytest.raises(ValueError, match="must hold real numbers"):
+        gp.fit(gp.Table(frame, ["wait"]), frame.date.dt.tz_localize(None), lam=0)
+    with pytest.raises(ValueError, match="'date' has 1 missing"):
+        gp.Table(frame.assign(date=frame.date.shift()), ["date"])
