@@ -13,7 +13,7 @@ import numpy as np
 from scipy import ndimage
 
 import glampen as gp
-from benchmarks import corners, kernels, large, tables, variation
+from benchmarks import corners, kernels, large, solvers, tables, variation
 from benchmarks.problems import PROBLEMS
 from benchmarks.timing import seconds
 
@@ -45,9 +45,9 @@ def threads() -> Any:
 def solver_options() -> Any:
     """Thirty lambdas down to 1e-2 of the largest."""
     settings: dict[str, Any] = {
-        k: {"weights": k} for k in ("auto", "exact", "thinned", "tensor", "constant")
+        k: {"weights": k} for k in ("auto", "exact", "thinned", "tensor", "geometric", "constant")
     }
-    settings |= {f"nu={nu}": {"nu": nu, "weights": "exact"} for nu in (1, 0.5, 0)}
+    settings |= {f"nu={nu}": {"nu": nu} for nu in (1, 0.5, 0)}
     short = {"n_lambdas": 30, "lambda_min_ratio": 1e-2, "threads": 1}
     return {
         name: seconds(**{k: path(name, solver=gp.GDPG(**v), **short) for k, v in settings.items()})
@@ -151,6 +151,8 @@ STUDIES = QUICK | {
         intercept,
         cross_validation,
         solver_options,
+        solvers.published,
+        solvers.engines,
         layout,
         scaling,
         segmentation,

@@ -184,6 +184,8 @@ class Problem:
         (y, w, x), family = self._seen, FAMILIES[self.family]
         with np.errstate(all="ignore"):
             mu = family.link.mu(x @ coef + intercept)
+            inside = np.clip(mu, 0, 1 if self.family.startswith("binomial") else np.inf)
+            mu = np.where(np.abs(mu - inside) < 1e-7, inside, mu)  # rounding, on a boundary
             loss = np.where(family.variance(mu) >= 0, family.deviance(y, mu), np.inf) @ w / 2
         return loss + self.lam * penalty_of(self.kind, self.sizes, c).value(cp.Constant(coef)).value
 

@@ -92,7 +92,7 @@ def _multipliers(operator: Operator) -> list[Matrix]:
 
 
 def collinearity(operator: Operator, intercept: bool) -> float:
-    """About the condition number of X'X with unit columns, leaving out exact dependences. A local
+    """About `Orthonormal.condition` for the whole design, from its factors if it can be. A local
     basis by itself counts as 1: the solvers' tests allow for what B-splines do."""
     by_axis = zip(*(block.x.factors for block in operator.blocks))
     axes = [parts for parts in (*map(_of_axis, by_axis), _multipliers(operator)) if parts]

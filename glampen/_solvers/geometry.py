@@ -21,6 +21,7 @@ _LEAST_CENTRED = 1e-10
 _NO_DATA = 1e-280  # a curvature below this has no inverse to speak of
 # Of the largest curvature. Without data any step is allowed, and a long one reaches zero at once.
 _NO_DATA_METRIC = 1e-16
+_LEAST_EVEN = 1e-8  # of an even metric; a curvature below this counts as this
 _LEAST_SINGLE = 1e-30  # of the metric, so that it and its inverse fit single precision
 _STEP_RECOVERY = 0.98  # slow enough that few steps are rejected
 _LINE_SEARCH_RECOVERY = 0.9  # for Lund's nu = 0, which searches in every iteration
@@ -46,11 +47,11 @@ class CoordinateResiduals(NamedTuple):
 
 
 @kernel
-def _residual_sums(coef: Array, moved: Array, curvatures: Array) -> tuple[float, float]:
+def _residual_sums(coef: Array, moved: Array, steps: Array, weights: Array) -> tuple[float, float]:
     squared = first_order = 0.0
     for j in range(len(coef)):
-        subgradient = (moved[j] - coef[j]) * curvatures[j]
-        squared += (moved[j] - coef[j]) * subgradient
+        subgradient = (moved[j] - coef[j]) / steps[j]
+        squared += subgradient * weights[j] * subgradient
         first_order += abs(subgradient * coef[j])
     return squared, first_order
 
@@ -70,11 +71,15 @@ class Geometry:
             centred = np.where(centred > _LEAST_CENTRED * diagonal, centred, diagonal)
         without_data = _NO_DATA_METRIC * (diagonal.max() or 1.0)
         self.metric = penalty.metric(np.where(centred > _NO_DATA, centred, without_data))
-        self._curvatures, self.residual_weights = self.metric, 1 / self.metric
+        self._own_steps = 1 / self.metric
+        # A metric that is evened out would hide the residuals of coefficients with little data.
+        self.residual_weights = 1 / np.where(
+            centred > _NO_DATA, np.maximum(centred, _LEAST_EVEN * self.metric), self.metric
+        )
         self.largest_curvature = float(self.metric.max())
         self._scalings: dict[DTypeLike, Scaling] = {}
         if nu is None:
-            self.steps = self.residual_weights
+            self.steps = self._own_steps
             # Scaled to a unit diagonal, no eigenvalue exceeds the size; the rest is for rounding.
             self.rule = StepRule(decay=_STEP_RECOVERY, safe=1e6 * size)
             self.first_lipschitz = 1.0
@@ -114,11 +119,11 @@ class Geometry:
         return -(point.intercept_gradient / weight_scale + from_coef) / self.total
 
     def residuals(self, point: Point, penalty: Prox) -> CoordinateResiduals:
-        steps, gradient = self.residual_weights, self._profiled_gradient(point)
+        steps, gradient = self._own_steps, self._profiled_gradient(point)
         descended, moved = np.empty((2, len(steps)))
         np.subtract(point.coef, np.multiply(gradient, steps, out=descended), out=descended)
         prox(penalty, descended, steps, 1.0, moved)
-        sums = CoordinateResiduals(*_residual_sums(point.coef, moved, self._curvatures))
+        sums = CoordinateResiduals(*_residual_sums(point.coef, moved, steps, self.residual_weights))
         return sums._replace(squared=sums.squared + point.intercept_gradient**2 / self.total)
 
     def residual_scale(self, loss: Loss, point: Point, objective: float) -> ResidualScale:

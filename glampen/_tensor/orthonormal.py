@@ -43,10 +43,9 @@ class Orthonormal(NamedTuple):
 
     @property
     def condition(self) -> float:
-        """That of X'WX, leaving out the exact dependences."""
-        if not len(self.root):
-            return 1.0
-        return _largest_eigenvalue(self.root) * _largest_eigenvalue(self.basis)
+        """One over the least eigenvalue of X'WX, leaving out the exact dependences. By so much a
+        look at one coefficient at a time can understate an error."""
+        return max(_largest_eigenvalue(self.basis), 1.0) if len(self.basis) else 1.0
 
 
 def orthonormalize(gram: Array, products: Callable[[Array], Array]) -> Orthonormal:

@@ -24,7 +24,7 @@ def test_the_orthonormal_basis_has_the_singular_values_of_the_columns(seed):
     assert_allclose(np.linalg.svd(found.root, compute_uv=False), values, rtol=1e-3)
     assert_allclose(np.linalg.svd(unit @ found.basis.T, compute_uv=False), 1, rtol=1e-3)
     assert len(found.null) == 3 and np.abs(unit @ found.null.T).max() < 1e-13
-    assert 0.5 < found.condition * (values[-1] / values[0]) ** 2 < 12  # it is a rough one
+    assert 0.5 < found.condition * values[-1] ** 2 < 12  # it is a rough one
 
 
 @pytest.mark.parametrize("solver", ["auto", "gdpg", "pirls", "lqa"])

@@ -23,6 +23,12 @@ def test_converged_means_optimal(part):
     assert len(failed) <= max(0.005 * runs, 1), failed
 
 
+def test_total_variation_sees_the_residuals_of_coefficients_with_little_data():
+    problem = Problem(662)
+    assert problem.kind == "fused"
+    problem.check({"gdpg": problem.fit("gdpg")})
+
+
 def test_a_group_of_columns_in_very_different_units():
     problem = next(
         own
