@@ -6,24 +6,51 @@ factored together with the penalty's rows by QR. The intercept is the first colu
 
 from __future__ import annotations
 
-from typing import Protocol
+from typing import Protocol, TypeGuard
 
 import numpy as np
 from scipy import linalg
 
 from glampen._base import EPS, Array
 from glampen._linear.curvature import Curvature, Direction
-from glampen._penalties.stack import Form
+from glampen._penalties.stack import Form, Stack
 from glampen._tensor.kronecker import as_dense
 from glampen._tensor.orthonormal import Orthonormal
 
-_NULL_DAMPING = 1e-6  # of a column's norm, along exact dependences only
+# Of a column's norm, along exact dependences only, where rounding would move the coefficients. The
+# second is for those that a penalty decides, which may have far to go.
+_NULL_DAMPING, _PENALIZED_DAMPING = 1e-6, 1e-10
+_LEAST_COSINE = 1e-6  # with a row of the penalty, for that to decide a direction
 
 
 class Rooted(Curvature, Protocol):
     @property
     def columns(self) -> Orthonormal:
         """The weighted columns, with the intercept's in front if there is one."""
+
+
+def is_rooted(curvature: Curvature) -> TypeGuard[Rooted]:
+    return hasattr(type(curvature), "columns")
+
+
+def true_curvatures(curvature: Curvature, stack: Stack) -> Array | None:
+    """Of the loss along each row, with all else free to follow. None if that is not at hand."""
+    if not is_rooted(curvature):
+        return None
+    norms, basis, *_ = curvature.columns
+    moves = stack.matrix @ (basis / norms).T[-stack.size :]
+    return 1 / np.maximum(np.square(moves).sum(axis=1), 1e-300)
+
+
+def _damping(null: Array, rows: Array) -> Array:
+    """Rows for the exact dependences `null`, beside the penalty's `rows`."""
+    if not (len(null) and len(rows)):
+        return _NULL_DAMPING * null
+    null = linalg.qr(null.T, mode="economic")[0].T
+    cosines = null @ (rows / np.maximum(np.abs(rows).max(axis=1, keepdims=True), 1e-300)).T
+    squares, directions = np.linalg.eigh(cosines @ cosines.T)
+    strengths = np.where(squares > _LEAST_COSINE**2, _PENALIZED_DAMPING, _NULL_DAMPING)
+    return strengths[:, None] * (directions.T @ null)
 
 
 class OrthogonalSystem:
@@ -41,7 +68,7 @@ class OrthogonalSystem:
         used = np.flatnonzero(form.weights)
         rows = np.sqrt(form.weights[used])[:, None] * as_dense(form.stack.matrix[used])
         rows = np.pad(rows, ((0, 0), (self._first, 0))) / norms
-        damping = [_NULL_DAMPING * null, EPS * np.eye(len(norms))]
+        damping = [_damping(null, rows), EPS * np.eye(len(norms))]
         stacked = np.vstack([rows, root, *damping])
         # Heavy rows first, and pivoting, keep Householder's method accurate for the light ones.
         stacked = stacked[np.argsort(-np.abs(stacked).max(axis=1), kind="stable")]

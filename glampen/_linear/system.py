@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from dataclasses import dataclass, field
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -15,7 +15,7 @@ from glampen._base import EPS, Array, Sparse, cached_property
 from glampen._designs.operator import Lookup, Operator
 from glampen._linear.conjugate import Iterated, conjugate_gradients
 from glampen._linear.curvature import Curvature, Direction
-from glampen._linear.orthogonal import OrthogonalSystem, Rooted
+from glampen._linear.orthogonal import OrthogonalSystem, is_rooted
 from glampen._linear.preconditioners import (
     BandInverse,
     Eigenbasis,
@@ -304,8 +304,8 @@ def make_system(
     intercept: bool,
     earlier: System | OrthogonalSystem | None = None,
 ) -> System | OrthogonalSystem:
-    if hasattr(type(curvature), "columns"):
-        return OrthogonalSystem(cast(Rooted, curvature), form, intercept)
+    if is_rooted(curvature):
+        return OrthogonalSystem(curvature, form, intercept)
     return System(
         plan, curvature, form, intercept, earlier if isinstance(earlier, System) else None
     )

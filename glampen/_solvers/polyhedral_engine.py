@@ -11,6 +11,7 @@ import numpy as np
 
 from glampen._base import Array
 from glampen._linear.curvature import Direction, bordered_product
+from glampen._linear.orthogonal import true_curvatures
 from glampen._linear.system import Plan, make_system
 from glampen._penalties.polyhedral import Polyhedral
 from glampen._penalties.quadratic import RIGID, STIFF, Approximation
@@ -78,6 +79,11 @@ class _QuadraticModel:
         self.heaviest = STIFF * self.curvatures
         if plan.rotates(len(point.coef)):
             self.heaviest[: len(self.kinks.row)] *= penalty.all_rows.holding_weight / STIFF
+        # Rows that seemed far stiffer than they are would start on their kinks, and never leave.
+        least = true_curvatures(self.curvature, penalty.stack)
+        if least is not None:
+            own = self.curvatures[: len(self.kinks.row)]
+            np.minimum(own, least[self.kinks.row], out=own)
 
     def residuals(self, x: Array) -> Array:
         at_point = [self._at_point[self.kinks.row] - self.kinks.level]

@@ -29,6 +29,14 @@ def test_total_variation_sees_the_residuals_of_coefficients_with_little_data():
     problem.check({"gdpg": problem.fit("gdpg")})
 
 
+@pytest.mark.parametrize("seed", [1299, 1591])
+def test_differences_between_columns_of_very_different_sizes(seed):
+    problem = Problem(seed)
+    fit = problem.fit("auto")
+    assert fit.converged
+    problem.check({"auto": fit})
+
+
 def test_a_group_of_columns_in_very_different_units():
     problem = next(
         own
