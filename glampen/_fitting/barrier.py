@@ -13,6 +13,7 @@ from glampen._solvers.interface import ITERATION_LIMIT, Engine, Guess, Loss, Nul
 # As shares of the mean of y, or for proportions of the rarer outcome. The last is about the error
 # of the objective.
 _SHIFTS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7)
+_FURTHER_SHIFTS, _ERROR = (1e-8, 1e-9), 3e-5  # for an objective so small that they matter by this share
 WEIGHT_RANGE = 1 / _SHIFTS[-1]  # of the working weights, between cells on the boundary and others
 
 
@@ -35,7 +36,10 @@ class BarrierEngine:
         self, loss: Loss, lam: float, start: Solution, guess: Guess | None = None
     ) -> Solution:
         solution = dataclasses.replace(start, outer=0, inner=0, algorithm=())
-        for shift in _SHIFTS:
+        for shift in (*_SHIFTS, *_FURTHER_SHIFTS):
+            is_close = 10 * shift * _unit(loss) <= _ERROR * solution.objective
+            if shift in _FURTHER_SHIFTS and (is_close or not solution.converged):
+                break
             if solution.outer and solution.status == ITERATION_LIMIT and shift > _SHIFTS[-1]:
                 continue  # or each stage would spend the whole limit again
             barred = _with_barrier(loss, shift)
@@ -47,8 +51,12 @@ class BarrierEngine:
         return dataclasses.replace(solution.at(point), algorithm=algorithm)
 
 
-def _with_barrier(given: Loss, shift: float) -> DataLoss:
+def _unit(given: Loss) -> float:
     loss = cast(DataLoss, given)
     mean = loss.data.summary.response * loss.scale
-    is_share = isinstance(loss.family, Binomial)
-    return loss.with_unit(Barrier(loss.family, shift * (min(mean, 1 - mean) if is_share else mean)))
+    return min(mean, 1 - mean) if isinstance(loss.family, Binomial) else mean
+
+
+def _with_barrier(given: Loss, shift: float) -> DataLoss:
+    loss = cast(DataLoss, given)
+    return loss.with_unit(Barrier(loss.family, shift * _unit(loss)))

@@ -201,7 +201,9 @@ def _may_hand_over(task: Task) -> bool:
     if not isinstance(settings, GDPG):
         return settings is None
     is_plain = settings == GDPG(weights=settings.weights)
-    return is_plain and (task.suits_newton or task.condition > HARMLESS_CONDITION)
+    is_hard = task.suits_newton or task.condition > HARMLESS_CONDITION
+    # The prox of total variation takes one step for all columns, whatever their sizes.
+    return is_plain and (is_hard or is_total_variation(task.parts, task.size))
 
 
 def _with_hand_over(build: Callable[[Task], Engine], row: _Row, task: Task) -> Engine:

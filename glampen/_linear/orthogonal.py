@@ -13,7 +13,7 @@ from scipy import linalg
 
 from glampen._base import EPS, Array
 from glampen._linear.curvature import Curvature, Direction
-from glampen._penalties.stack import Form, Stack
+from glampen._penalties.stack import Form
 from glampen._tensor.kronecker import as_dense
 from glampen._tensor.orthonormal import Orthonormal
 
@@ -31,15 +31,6 @@ class Rooted(Curvature, Protocol):
 
 def is_rooted(curvature: Curvature) -> TypeGuard[Rooted]:
     return hasattr(type(curvature), "columns")
-
-
-def true_curvatures(curvature: Curvature, stack: Stack) -> Array | None:
-    """Of the loss along each row, with all else free to follow. None if that is not at hand."""
-    if not is_rooted(curvature):
-        return None
-    norms, basis, *_ = curvature.columns
-    moves = stack.matrix @ (basis / norms).T[-stack.size :]
-    return 1 / np.maximum(np.square(moves).sum(axis=1), 1e-300)
 
 
 def _damping(null: Array, rows: Array) -> Array:

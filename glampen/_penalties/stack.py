@@ -58,6 +58,11 @@ class Stack:
             return self.dense @ coef
         return join([piece.map.apply(coef[piece.span]) for piece in self.pieces])
 
+    def curvatures(self, diagonal: Array) -> Array:
+        """Of a loss with this diagonal, along each row. A column without data does not count."""
+        compliances = np.divide(1, diagonal, out=np.zeros(self.size), where=diagonal > 1e-280)
+        return 1 / np.maximum((self.matrix * self.matrix) @ compliances, 1e-280)
+
     def rounding(self, coef: Array) -> Array:
         """What each row may be for no other reason than that the coefficients are rounded."""
         return 8 * EPS * self._lengths * np.abs(coef).max(initial=0)

@@ -11,7 +11,6 @@ import numpy as np
 
 from glampen._base import Array
 from glampen._linear.curvature import Direction, bordered_product
-from glampen._linear.orthogonal import true_curvatures
 from glampen._linear.system import Plan, make_system
 from glampen._penalties.polyhedral import Polyhedral
 from glampen._penalties.quadratic import RIGID, STIFF, Approximation
@@ -39,6 +38,7 @@ _TREND_GAP = 1e-12
 _FAR_START = 1e6  # times the objective that was reached
 _ACCEPTED_GAP = 1e-6  # if rounding stops the method short of its aim
 _PRICE_OF_ZEROS = 2e-7  # of the objective; rounding may make exact zeros look this much worse
+_STIFFER = 100  # than its own columns say, which a row may be taken to be
 _CG_RTOL = 1e-9
 _FINISHING_ROUNDS = 3
 _MOST_HALVINGS = 50
@@ -80,10 +80,8 @@ class _QuadraticModel:
         if plan.rotates(len(point.coef)):
             self.heaviest[: len(self.kinks.row)] *= penalty.all_rows.holding_weight / STIFF
         # Rows that seemed far stiffer than they are would start on their kinks, and never leave.
-        least = true_curvatures(self.curvature, penalty.stack)
-        if least is not None:
-            own = self.curvatures[: len(self.kinks.row)]
-            np.minimum(own, least[self.kinks.row], out=own)
+        own = self.curvatures[: len(self.kinks.row)]
+        np.minimum(own, _STIFFER * penalty.stack.curvatures(self.diagonal)[self.kinks.row], out=own)
 
     def residuals(self, x: Array) -> Array:
         at_point = [self._at_point[self.kinks.row] - self.kinks.level]
