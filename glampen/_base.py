@@ -155,6 +155,21 @@ def is_lazy(values: object) -> TypeGuard[DaskArray]:
     return hasattr(values, "__dask_graph__") and values.__dask_graph__() is not None
 
 
+def _holds_a_mask(values: object) -> bool:
+    if not isinstance(values, list | tuple):
+        return isinstance(values, np.ma.MaskedArray)
+    is_flat = not values or isinstance(values[0], float | int)  # NumPy makes NaN of a masked number
+    return not is_flat and any(map(_holds_a_mask, values))
+
+
+def with_masks(values: Any) -> Array:
+    """Like `np.asarray`, but it keeps the masks of a list's rows, and of a file's array."""
+    if isinstance(values, list | tuple) and _holds_a_mask(values):
+        return np.ma.stack(list(map(with_masks, values)))
+    array = np.asanyarray(values)
+    return array if isinstance(array, np.ma.MaskedArray) else np.asarray(array)
+
+
 def reals(name: str, values: Any) -> Array:
     """Return `values` as float64, with NaN for masked entries. May share memory with the input."""
     if is_lazy(values):
@@ -166,7 +181,7 @@ def reals(name: str, values: Any) -> Array:
             is_missing, values = np.asarray(values.isna()), values.to_numpy()
             if values.dtype.kind not in "Mm":  # dates are refused below, and cannot hold NaN
                 values = np.where(is_missing, np.nan, values)
-        values = np.asarray(values)
+        values = with_masks(values)
     try:
         if values.dtype.kind not in "biufO":
             raise TypeError

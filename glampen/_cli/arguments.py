@@ -62,7 +62,13 @@ def _add_data(parser: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help="the columns of coordinates, or names for an array's axes",
     )
-    parser.add_argument("--value", metavar="NAME", help="the column or variable with the data")
+    parser.add_argument(
+        "--value",
+        metavar="NAME",
+        dest="values",
+        action="append",
+        help="the column or variable with the data; fill takes it repeatedly, and by default all",
+    )
     for role in ("weights", "exposure", "offset"):
         parser.add_argument(
             f"--{role}", metavar="NAME", help="a column or variable, a FILE, or FILE:NAME"
@@ -103,7 +109,7 @@ def _add_fill(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         action="extend",
         metavar="AXIS=STEP",
-        help="add the rows that a table lacks: a number, a time such as 1h or 1mo, or auto",
+        help="the step of the rows to add: a number, a time such as 1h or 1mo, auto or none",
     )
     parser.add_argument(
         "--inside",

@@ -18,7 +18,10 @@ LEVEL = 0.95
 
 def read_options(flags: Namespace) -> ReadOptions:
     names = {field.name for field in dataclasses.fields(ReadOptions)}
-    given = {name: value for name, value in vars(flags).items() if name in names}
+    given = {
+        name: value for name, value in vars(flags).items() if name in names and value is not None
+    }
+    given["is_filling"] = flags.command == "fill"
     if flags.scheduler is not None and flags.command != "predict":
         given["by_chunk"] = True
     return ReadOptions(**given)

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import functools
+import operator
 import os
 import time
-import warnings
 from argparse import Namespace
-from collections.abc import Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,8 +22,8 @@ from glampen._api.filling import learn_and_estimate
 from glampen._api.learning import Request
 from glampen._api.loading import load
 from glampen._api.wishes import read_call
-from glampen._axes.absent import absent_count
-from glampen._base import CellValues, GlampenWarning
+from glampen._base import CellValues, warn
+from glampen._cli import report
 from glampen._cli.arguments import model_defaults
 from glampen._cli.common import check_outputs, interval_level, read_options
 from glampen._cli.masks import allowed_cells, mask_name, warn_of_land
@@ -28,29 +31,30 @@ from glampen._cli.model_options import (
     extent_options,
     max_gaps,
     smooth_options,
-    steps,
     variable_options,
 )
 from glampen._cli.pictures import Picture
+from glampen._containers.containers import Stacked
 from glampen._containers.filling import with_estimates
-from glampen._containers.labels import Labelled, Labels
+from glampen._containers.labels import Labels
 from glampen._files import kinds, reading
 from glampen._files.chunked import computed, own_threads
 from glampen._files.options import ReadOptions
 from glampen._files.series import Series
-from glampen._files.source import FLAG, Filled, ending
+from glampen._files.source import FLAG, Patches, Variable, ending
+from glampen._files.targets import FOLDERS
+from glampen._fill.layout import listed
 from glampen._results.replacing import hidden_beside, naming_a_full_disk, remove, replacing
 from glampen._runtime import thread_limit
 
 _LIMITS = ("lower", "upper")
-_MOST_NAMED = 4  # of the files that were written
 _OTHER_FORMATS = (".xls", ".ods", ".json", ".h5")  # which no text file should be called
 
 
 def _targets(out: str, paths: Sequence[Path]) -> list[Path]:
     """One file for all, or in a folder one for each."""
     kind, target = kinds.kind_of(paths[0]), Path(out)
-    is_folder = out.endswith(("/", os.sep)) or (target.is_dir() and ending(target) != ".zarr")
+    is_folder = out.endswith(("/", os.sep)) or (target.is_dir() and ending(target) not in FOLDERS)
     if is_folder:
         if not target.is_dir():
             raise FileNotFoundError(f"cannot write into {out}: the folder does not exist")
@@ -65,28 +69,32 @@ def _targets(out: str, paths: Sequence[Path]) -> list[Path]:
     return [target]
 
 
-def _filled(filling: Filling, flags: Namespace, near: Path, stack: contextlib.ExitStack) -> Filled:
-    holes = with_estimates(filling.holes, filling.estimates[0])
-    estimates, *limits = stack.enter_context(
-        computed(np.where(holes, filling.estimates, np.nan), near)
-    )
-    flag = {} if flags.no_flag else {FLAG: (~np.isnan(estimates)).astype(np.int8)}
-    return Filled(estimates, flag | dict(zip(_LIMITS, limits)))
+class _Filled(NamedTuple):
+    """The variables on one grid, once they are filled."""
+
+    series: Series
+    patches: dict[str, Patches]
+    beyond: int
+    filler: Filler | None
 
 
-def _write(series: Series, filled: Filled, targets: dict[Path, Path], joined: Path | None) -> None:
-    """All the files take their places together, once each is complete."""
+def _write(grids: Sequence[_Filled], targets: dict[Path, Path], joined: Path | None) -> None:
+    """All the files take their places together, once each is complete and has been compared."""
+    series, by_path = grids[0].series, defaultdict[Path, dict[str, Patches]](dict)
+    for grid in grids:
+        for index, part in enumerate(grid.series.parts):
+            cut = functools.partial(grid.series.part_of, index)
+            by_path[part.path] |= {name: own.map(cut) for name, own in grid.patches.items()}
     with contextlib.ExitStack() as scratch, contextlib.ExitStack() as stack, own_threads():
         pieces = []
-        for index, part in enumerate(series.parts):
-            own = filled.map(lambda values, index=index: series.part_of(index, values))
+        for part in series.parts:
             if joined is None:
-                part.write_filled(targets[part.path], own, stack)
+                part.write_filled(targets[part.path], by_path[part.path], stack)
                 continue
             pieces.append(hidden_beside(joined))
             scratch.callback(remove, pieces[-1])
             with naming_a_full_disk(joined, pieces[-1]):
-                part.write_copy(pieces[-1], own)
+                part.write_checked(pieces[-1], by_path[part.path])
         if joined is not None:
             axis = series.labels.names[series.axis]
             series.parts[0].join(pieces, axis, stack.enter_context(replacing(joined)))
@@ -109,20 +117,22 @@ def _saved_filler(flags: Namespace) -> Filler | None:
 def _estimate(
     flags: Namespace,
     filler: Filler | None,
-    y: Labelled,
+    y: Stacked,
+    labels: Labels,
     arrays: dict[str, CellValues],
     where: CellValues | None,
     level: float | None,
 ) -> tuple[Filling, Filler | None]:
-    """And the filler, if there is one to save. `arrays` are the weights, offset and exposure."""
+    """And the filler, if there is one to save. `labels` are those of one variable, and `arrays` the
+    weights, offset and exposure."""
     keywords = {
         **arrays,
         "where": where,
-        "max_gap": max_gaps(flags, y.labels),
-        **extent_options(flags, y.labels),
+        "max_gap": max_gaps(flags, labels),
+        **extent_options(flags, labels),
     }
     if filler is None:
-        learning = keywords | smooth_options(flags, y.labels) | variable_options(flags)
+        learning = keywords | smooth_options(flags, labels) | variable_options(flags)
         learning["progress"] = False if flags.quiet else None
         call = read_call(y, learning)
         if flags.save is None:
@@ -138,33 +148,81 @@ def _estimate(
     return filling, filler if flags.save else None
 
 
-def _with_absent_rows(
+def _fillable(variable: Variable, allowed: CellValues | None) -> CellValues:
+    """A measured value is never among them, whatever its weight."""
+    masks = (np.isnan(variable.values), variable.may_fill, allowed)
+    return functools.reduce(operator.and_, (mask for mask in masks if mask is not None))
+
+
+def _patches(flags: Namespace, series: Series, estimates: CellValues) -> dict[str, Patches]:
+    """`estimates` are shaped (means and limits, cells..., variables). A variable that had no hole
+    gets its extra results only if it is the only one or was named, and has none yet."""
+    patches = {}
+    for number, name in enumerate(series.variables):
+        means, *limits = estimates[..., number]
+        is_filled = ~np.isnan(means)
+        extras = ({} if flags.no_flag else {FLAG: is_filled.astype(np.int8)}) | dict(
+            zip(_LIMITS, limits)
+        )
+        if not is_filled.any():
+            is_expected = flags.values or len(series.variables) == 1
+            first = series.parts[0]
+            extras = {
+                k: own for k, own in extras.items() if is_expected and not first.has_extra(name, k)
+            }
+        patches[name] = Patches(means, extras)
+    return patches
+
+
+def _fill_grid(
     flags: Namespace,
     contents: reading.Contents,
+    filler: Filler | None,
+    level: float | None,
+    keep: Callable[[CellValues], CellValues],
+) -> _Filled:
+    """`keep` computes a lazy result, once."""
+    series, sides = contents
+    variables, labels = list(series.variables.values()), series.labels
+    y = Stacked([own.values for own in variables], labels, [own.description for own in variables])
+    mask = sides.pop("where", None)
+    each = [
+        _fillable(own, allowed_cells(flags.where, mask, own.values, labels)) for own in variables
+    ]
+    fillable = np.stack(each, axis=-1) if len(variables) > 1 else each[0]
+    filling, filler = _estimate(flags, filler, y, labels, sides, fillable, level)
+    holes = with_estimates(filling.holes, filling.estimates[0])
+    estimates = keep(np.where(holes, filling.estimates, np.nan))
+    estimates = estimates if len(variables) > 1 else estimates[..., None]
+    if flags.where is None:
+        warn_of_land(series.values, ~np.isnan(estimates[0, ..., 0]), labels)
+    return _Filled(series, _patches(flags, series, estimates), filling.beyond, filler)
+
+
+def _other_grids(
+    flags: Namespace,
+    paths: Sequence[Path],
     options: ReadOptions,
-    near: Path,
-    scratch: contextlib.ExitStack,
-) -> reading.Contents:
-    """What a scratch copy of the file holds, to which --step has added empty rows."""
-    for axis, step in steps(flags, contents.series.labels).items():
-        if len(contents.series.parts) > 1:
-            raise ValueError("--step takes one file")
-        longer = hidden_beside(near)
-        scratch.callback(remove, longer)
-        with naming_a_full_disk(near, longer):
-            contents.series.parts[0].write_with_absent_rows(longer, axis, step)
-        with warnings.catch_warnings():  # the first reading has given them
-            warnings.simplefilter("ignore", GlampenWarning)
-            contents = reading.read([longer], options)
-    return contents
+    first: Series,
+    fill: Callable[[reading.Contents], _Filled],
+) -> Iterator[_Filled]:
+    """Of the variables that have holes. The options were given with the first grid in mind, so one
+    that they do not suit is left as it is, unless it was named."""
+    for names in first.parts[0].other_grids:
+        try:
+            contents = reading.read(paths, dataclasses.replace(options, values=names, axes=None))
+            if not any(np.isnan(own.values).any() for own in contents.series.variables.values()):
+                continue
+            if flags.save or flags.filler or flags.only:
+                raise ValueError("--save, --filler and --only are for the variables of one grid")
+            yield fill(contents)
+        except ValueError as error:
+            if flags.values:
+                raise
+            warn(f"{listed(names)} has other axes, and is left as it is: {error}")
 
 
 def run_fill(flags: Namespace) -> None:
-    with contextlib.ExitStack() as scratch:
-        _fill(flags, scratch)
-
-
-def _fill(flags: Namespace, scratch: contextlib.ExitStack) -> None:
     began = time.perf_counter()
     paths, options = reading.expand([flags.file, *flags.more]), read_options(flags)
     if options.repeats == "sum":
@@ -178,54 +236,38 @@ def _fill(flags: Namespace, scratch: contextlib.ExitStack) -> None:
     check_outputs(flags, inputs, options, targets, endings)
     filler = _saved_filler(flags)
 
-    series, _, arrays = _with_absent_rows(
-        flags, reading.read(paths, options), options, targets[0], scratch
-    )
+    contents = reading.read(paths, options)
+    series, by_path = contents.series, dict(zip(paths, targets))
     joined = targets[0] if len(targets) < len(paths) else None
     if joined is not None and not series.parts[0].can_join:
         raise ValueError("several such files cannot be written as one; give --out a folder")
-    by_path = dict(zip([series.parts[0].path] if flags.step else paths, targets))
     outputs = targets
     if joined is None:  # only now is it known which files go beside each
         outputs = [p for own in series.parts for p in own.outputs(by_path[own.path], extras)]
     check_outputs(flags, inputs, options, outputs, endings | {".prj"})
-    y, labels = arrays.pop("value"), series.labels
-    picture = Picture(flags, labels, y.shape)
-    allowed = allowed_cells(flags.where, arrays.pop("where", None), y, labels)
-    filling, filler = _estimate(flags, filler, Labelled(y, labels), arrays, allowed, level)
-    if allowed is None:
-        warn_of_land(y, filling.holes, labels)
+    picture = Picture(flags, series.labels, series.values.shape)
 
     with contextlib.ExitStack() as stack:
-        filled = _filled(filling, flags, targets[0], stack)
-        _write(series, filled, by_path, joined)
-        if filler is not None:
-            filler.save(flags.save)
-        picture.draw_filling(y, filled.estimates)
+
+        def keep(values: CellValues) -> CellValues:
+            return stack.enter_context(computed(values, targets[0]))
+
+        fill = functools.partial(_fill_grid, flags, filler=filler, level=level, keep=keep)
+        grids = [fill(contents), *_other_grids(flags, paths, options, series, fill)]
+        rules = sum(
+            (part.hole_rules() for own in grids for part in own.series.parts), Counter[str]()
+        )
+        _write(grids, by_path, joined)
+        if grids[0].filler is not None:
+            grids[0].filler.save(flags.save)
+        shown, patches = max(grids[0].patches.items(), key=lambda pair: bool(pair[1].extras))
+        picture.draw_filling(series.variables[shown].values, patches.estimates)
         if not flags.quiet:
-            written = [*outputs, *filter(None, [flags.plot, flags.save])]
-            _report(y, filled, labels, filling.beyond)
-            _report_files(written, time.perf_counter() - began)
-
-
-def _report(y: CellValues, filled: Filled, labels: Labels, beyond: int) -> None:
-    is_filled = ~np.isnan(filled.estimates)
-    count, left = int(is_filled.sum()), int((np.isnan(y) & ~is_filled).sum())
-    print(f"Filled {count:,} of {y.size:,} cells" + (f"; {left:,} stay empty" if left else ""))
-    if beyond:
-        print(f"{beyond:,} of those lie before the first value or after the last; see --inside")
-    absent = {
-        name: absent_count(x) for name, x in zip(labels.names, labels.coords) if x is not None
-    }
-    for name, steps_absent in absent.items():
-        if steps_absent:
-            print(f"{steps_absent:,} steps along {name} are absent; in a table, see --step")
-    if not (count + left or any(absent.values())):
-        print("The file has no holes. If a code such as -999 marks them, pass --na=-999")
-
-
-def _report_files(written: Sequence[Path], seconds: float) -> None:
-    names = ", ".join(map(str, written[:_MOST_NAMED]))
-    if others := len(written[_MOST_NAMED:]):
-        names += f" and {others} more"
-    print(f"Took {seconds:.1f} s and wrote {names}")
+            report.fills(
+                [(own.series, own.patches) for own in grids],
+                rules,
+                sum(own.beyond for own in grids),
+            )
+            report.files(
+                [*outputs, *filter(None, [flags.plot, flags.save])], time.perf_counter() - began
+            )

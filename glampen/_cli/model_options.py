@@ -117,18 +117,6 @@ def max_gaps(flags: Namespace, labels: Labels) -> dict[int, int | str] | None:
     return by_axis("--max-gap", texts, labels.names, _gap)
 
 
-def steps(flags: Namespace, labels: Labels) -> dict[int, object]:
-    """A bare step is for time, or else for the first axis."""
-    bare = labels.names[time_axis(labels.names, labels.coords) or 0]
-    texts = [text if "=" in text else f"{bare}={text}" for text in flags.step or ()]
-    return (
-        by_axis(
-            "--step", texts, labels.names, lambda text, _: float(text) if is_number(text) else text
-        )
-        or {}
-    )
-
-
 def _bounds(text: str) -> tuple[float | None, ...]:
     try:
         lower, upper = (float(own) if own else None for own in text.split(":"))

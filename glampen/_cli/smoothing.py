@@ -95,8 +95,10 @@ def run_smooth(flags: Namespace) -> None:
     paths, options = reading.expand([flags.file, *flags.more]), read_options(flags)
     _level(flags)
     check_outputs(flags, paths, options, [flags.out] if flags.out else [], results.WRITTEN)
-    series, _, arrays = reading.read(paths, options)
-    y, labels = arrays.pop("value"), series.labels
+    if len(options.values) > 1:
+        raise ValueError("smooth takes one --value; fill takes several")
+    series, arrays = reading.read(paths, options)
+    y, labels = series.values, series.labels
     is_large = is_lazy(y) and y.size > results.MOST_HELD
     if is_large and flags.out and ending(flags.out) not in results.BY_CHUNK:
         raise ValueError("the result is too large to be held in memory; write .zarr or .nc")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
@@ -10,7 +11,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from glampen._base import Array, CellValues, DataArray, is_lazy, reals, warn
+from glampen._base import Array, CellValues, DataArray, is_lazy, reals, warn, with_masks
 from glampen._containers.labels import (
     Labelled,
     Labels,
@@ -21,6 +22,8 @@ from glampen._containers.labels import (
 )
 from glampen._containers.lazy import lazy_cells
 from glampen._containers.packing import Packing, packing_of
+
+_VARIABLES = "variable"  # the name of their axis
 
 
 def as_stored(packing: Packing, dtype: np.dtype[Any], estimates: Array) -> Array:
@@ -63,7 +66,7 @@ class Container:
 
     def __init__(self, values: ArrayLike, labels: Labels | None = None) -> None:
         self.labels = labels
-        self.values: CellValues = values if is_lazy(values) else np.asanyarray(values)
+        self.values: CellValues = values if is_lazy(values) else with_masks(values)
         if self.values.dtype == object:  # as from a list with None in it
             self.values = reals("y", self.values)
         self._stored = self.values
@@ -163,7 +166,38 @@ class _PandasContainer(Container):
         return columns.isin(index).all() and not rows.isin(index).all() and not is_row_count(index)
 
 
-def container_of(y: ArrayLike | Labelled) -> Container:
+class Stacked(Container):
+    """Variables on one grid. If there are several, they lie along a new last axis."""
+
+    def __init__(
+        self, arrays: Sequence[CellValues], labels: Labels, descriptions: Sequence[Description]
+    ) -> None:
+        self._descriptions = list(descriptions)
+        if len(arrays) == 1:
+            super().__init__(arrays[0], labels)
+            return
+        axis = _VARIABLES + "_" * (_VARIABLES in labels.names)
+        names = np.array([str(each.name) for each in descriptions])
+        longer = dataclasses.replace(
+            labels, names=(*labels.names, axis), coords=[*labels.coords, names], extra=None
+        )
+        super().__init__(np.stack([own.astype(float) for own in arrays], axis=-1), longer)
+        self.listing_axis, self.must_list_variables = len(labels.names), True
+
+    def descriptions(self) -> list[Description]:
+        return self._descriptions
+
+    def align(self, name: str, other: Any) -> ArrayLike:
+        """An array that is shaped like one variable holds for all."""
+        is_plain = other is not None and not hasattr(other, "dims")
+        if is_plain and np.ndim(other) == self.listing_axis:
+            return (other if is_lazy(other) else np.asanyarray(other))[..., None]
+        return super().align(name, other)
+
+
+def container_of(y: ArrayLike | Labelled | Container) -> Container:
+    if isinstance(y, Container):
+        return y
     if isinstance(y, Labelled):
         return Container(*y)
     if is_data_array(y):

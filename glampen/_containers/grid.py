@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,11 @@ FREE_CELLS, CELLS_PER_ROW = 100_000, 50
 REPEATS = ("error", "sum", "mean")
 
 
+def _shown(coordinate: Any) -> str:
+    is_date = isinstance(coordinate, np.datetime64)
+    return str(np.datetime_as_string(coordinate, "auto") if is_date else coordinate)
+
+
 class Grid:
     """Where the rows of a table lie on the grid of their distinct coordinates."""
 
@@ -26,10 +31,18 @@ class Grid:
         option: str = "",
         repeats: str = "error",
         lines: Array | None = None,
+        absent: Mapping[int, Array] | None = None,
     ) -> None:
-        """`option` is how the caller spells the argument that settles repeated cells, if any."""
+        """`option` is how the caller spells the argument that settles repeated cells, if any.
+        `absent` are further coordinates, by axis; their first row is -1."""
         found = [np.unique(x, return_index=True, return_inverse=True) for x in axes.values()]
         self.coords, self.first_rows, codes = map(list, zip(*found))
+        for axis, more in (absent or {}).items():
+            whole = np.union1d(self.coords[axis], more)
+            places, first = np.searchsorted(whole, self.coords[axis]), np.full(len(whole), -1)
+            first[places] = self.first_rows[axis]
+            self.coords[axis], self.first_rows[axis] = whole, first
+            codes[axis] = places[codes[axis]]
         self.shape = tuple(len(x) for x in self.coords)
         rows, cells = len(codes[0]), math.prod(self.shape)
         if cells > max(FREE_CELLS, CELLS_PER_ROW * rows):
@@ -42,21 +55,19 @@ class Grid:
         self._counts = np.bincount(self.places, minlength=cells)
         self.has_repeats = self._counts.max() > 1
         if choice(option, repeats, REPEATS) == "error" and self.has_repeats:
-            twins = np.flatnonzero(
-                self.places == self.places[(self._counts > 1)[self.places].argmax()]
-            )
-            cell = ", ".join(f"{name} = {x[twins[0]]}" for name, x in axes.items())
-            where = (
-                f"rows {twins[:2].tolist()}"
-                if lines is None
-                else f"lines {lines[twins[:2]].tolist()}"
-            )
-            raise ValueError(
-                f"{(self._counts > 1).sum()} cell(s) appear more than once, such as {cell} in "
-                f"{where}; add the axis that tells them apart"
-                + f", or set {option} to sum or mean"
-                * bool(option)
-            )
+            raise self._repeated(axes, option, lines)
+
+    def _repeated(self, axes: Mapping[str, Array], option: str, lines: Array | None) -> ValueError:
+        first = (self._counts > 1)[self.places].argmax()
+        twins = np.flatnonzero(self.places == self.places[first])[:2]
+        cell = ", ".join(f"{name} = {_shown(x[first])}" for name, x in axes.items())
+        where = f"rows {twins.tolist()}" if lines is None else f"lines {lines[twins].tolist()}"
+        axes_option = " to --axes" if option.startswith("--") else ""
+        otherwise = f", or set {option} to sum or mean" if option else ""
+        return ValueError(
+            f"{(self._counts > 1).sum()} cell(s) appear more than once, such as {cell} in {where}; "
+            f"add the axis that tells them apart{axes_option}{otherwise}"
+        )
 
     def first_of(self, values: Array) -> Array:
         """A column on the grid, taking the first of several rows."""

@@ -6,6 +6,7 @@ The names are those of the CF conventions, which cover the other formats too.
 from __future__ import annotations
 
 import dataclasses
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -28,6 +29,7 @@ DEFAULT_FILLS = {
 RANGE_ATTRIBUTES = ("valid_range", "valid_min", "valid_max", "actual_range")
 CODE_ATTRIBUTES = ("_FillValue", "missing_value", "nodata", "nodatavals")
 SCALE_ATTRIBUTES = ("scale_factor", "add_offset", "_Unsigned")
+OUTSIDE = "outside the valid range"
 _CLEAR_OF_A_CODE = 1e-6  # GDAL takes a number within a few roundings of its code for missing
 
 
@@ -100,6 +102,16 @@ class Packing:
         """Of the valid range, and not for being a code."""
         numbers = self._meant(stored)
         return ((numbers < self.low) | (numbers > self.high)) & ~self._is_code(numbers)
+
+    def count_holes(self, stored: Array) -> Counter[str]:
+        """How many cells each rule makes a hole."""
+        numbers = self._meant(stored)
+        coded = np.unique(numbers[self._is_code(numbers)], return_counts=True)
+        rules = Counter({f"with the code {code:.7g}": int(n) for code, n in zip(*coded)})
+        rules["NaN"] = int(np.count_nonzero(numbers != numbers))
+        if np.isfinite([self.low, self.high]).any():
+            rules[OUTSIDE] = int(np.count_nonzero(self.is_outside(stored)))
+        return +rules
 
     def unpack(self, stored: CellValues) -> CellValues:
         """The values, with NaN where they are missing."""

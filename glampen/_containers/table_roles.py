@@ -12,8 +12,8 @@ import numpy as np
 from glampen._axes.coordinates import as_positions
 from glampen._base import Array
 from glampen._containers.frames import Frame, PandasFrame
+from glampen._containers.names import is_id
 
-_ID = re.compile(r"(?i:(.*[_ .-])?(id|uuid|key))|.*[a-z]I[dD]")
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?Z?)?")
 _MOST_CLASSES = 50  # a category with more is taken for an id
 
@@ -22,10 +22,6 @@ class Roles(NamedTuple):
     axes: list[int]  # of a wide table: the one that places its rows, if any
     variables: list[int]
     is_long: bool
-
-
-def is_id(name: object) -> bool:
-    return isinstance(name, str) and _ID.fullmatch(name) is not None
 
 
 def find_column(frame: Frame, name: Any, purpose: str) -> int:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,26 +14,28 @@ from glampen._containers.containers import Container, Description, container_of
 from glampen._containers.frames import Frame, PandasFrame, frame_of
 from glampen._containers.grid import Grid
 from glampen._containers.labels import Labels, is_pandas
+from glampen._containers.names import is_id
 from glampen._containers.table_roles import (
     Roles,
     coordinates,
     find_column,
     group_codes,
-    is_id,
 )
 
 _VARIABLES = "variable"  # the name of their axis in a long table
 _LEAST_CROSSED = 0.5  # of the combinations of several ids; with fewer, one is nested in another
 
 
+def are_nested(ids: Sequence[Array]) -> bool:
+    """Whether few of the combinations of these ids occur. Each has an entry for each row."""
+    combinations = math.prod(len(np.unique(values)) for values in ids)
+    return len(ids) > 1 and group_codes(ids, len(ids[0])).max() + 1 <= _LEAST_CROSSED * combinations
+
+
 def _with_ids_joined(axes: dict[str, Array]) -> dict[str, Array]:
     """A city within a country is one place, and no grid of cities by countries."""
     ids = {name: values for name, values in axes.items() if values.dtype.kind == "U"}
-    if len(ids) < 2:
-        return axes
-    rows = len(next(iter(ids.values())))
-    combinations = math.prod(len(np.unique(values)) for values in ids.values())
-    if group_codes(list(ids.values()), rows).max() + 1 > _LEAST_CROSSED * combinations:
+    if not are_nested(list(ids.values())):
         return axes
     joined = np.array(list(map(", ".join, zip(*ids.values()))))
     return {name: axes[name] for name in axes if name not in ids} | {", ".join(ids): joined}

@@ -43,7 +43,9 @@ def read_bytes(path: Path, size: int = -1) -> bytes:
 
 
 @contextlib.contextmanager
-def _binary_writer(path: Path, name: str) -> Iterator[IO[bytes]]:
+def binary_writer(path: Path, like: Path) -> Iterator[IO[bytes]]:
+    """Within an archive the contents are called as `like` is."""
+    name = like.stem if like.suffix.lower() in ENDINGS else like.name
     suffix = path.suffix.lower()
     if suffix == ".zip":
         with (
@@ -61,7 +63,5 @@ def _binary_writer(path: Path, name: str) -> Iterator[IO[bytes]]:
 
 @contextlib.contextmanager
 def text_writer(path: Path, encoding: str, like: Path) -> Iterator[IO[str]]:
-    """Within an archive the text is called as `like` is."""
-    name = like.stem if like.suffix.lower() in ENDINGS else like.name
-    with _binary_writer(path, name) as raw, io.TextIOWrapper(raw, encoding, newline="") as stream:
+    with binary_writer(path, like) as raw, io.TextIOWrapper(raw, encoding, newline="") as stream:
         yield stream

@@ -19,6 +19,7 @@ from glampen._files.arrays.tiff_stacks import read_tiff
 from glampen._files.options import ReadOptions
 from glampen._files.source import Source, cut_short, ending
 from glampen._files.tabular.parquet import parquet_columns, read_parquet
+from glampen._files.tabular.parquet_files import parts_of
 from glampen._files.tabular.reading import read_coordinates, read_text, read_workbook
 from glampen._files.tabular.text import wide_encoding
 
@@ -30,10 +31,10 @@ class Kind(NamedTuple):
     flags: tuple[str, ...] = ()  # the special ones that it has a use for
 
 
-_OF_TABLES = ("decimal", "date_format", "layout", "repeats")
+_OF_TABLES = ("decimal", "date_format", "layout", "repeats", "step")
 TEXT = Kind("a text table", read_text, (), (*_OF_TABLES, "sep", "encoding"))
 WORKBOOK = Kind("a workbook", read_workbook, (".xlsx", ".xlsm"), (*_OF_TABLES, "sheet"))
-PARQUET = Kind("Parquet", read_parquet, (".parquet", ".pq"), ("layout", "repeats"))
+PARQUET = Kind("Parquet", read_parquet, (".parquet", ".pq"), ("layout", "repeats", "step"))
 NPY = Kind("an .npy file", read_numpy, (".npy",), ("by_chunk",))
 NPZ = Kind("an .npz file", read_numpy, (".npz",))
 NETCDF = Kind("NetCDF", read_netcdf, (".nc", ".nc4", ".cdf", ".netcdf"), ("by_chunk",))
@@ -118,6 +119,8 @@ def kind_of(path: Path) -> Kind:
             (path / own).exists() for own in ("zarr.json", ".zgroup", ".zarray")
         ):
             return ZARR
+        if parts_of(path):
+            return PARQUET
         raise ValueError(f"{path} is a folder; name its files, or a pattern such as '{path}/*.nc'")
     with path.open("rb") as stream:
         outer = stream.read(4096)

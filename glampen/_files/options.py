@@ -6,9 +6,20 @@ import dataclasses
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 
-ROLES = ("value", "weights", "offset", "exposure", "where")
+ROLES = ("weights", "offset", "exposure", "where")
+NO_STEP = "none"  # as --step, adds no rows for absent times
 # Flags that only some kinds of file have a use for.
-_SPECIAL = ("sep", "decimal", "encoding", "date_format", "sheet", "layout", "repeats", "by_chunk")
+_SPECIAL = (
+    "sep",
+    "decimal",
+    "encoding",
+    "date_format",
+    "sheet",
+    "layout",
+    "repeats",
+    "step",
+    "by_chunk",
+)
 
 
 @dataclass(frozen=True)
@@ -16,7 +27,7 @@ class ReadOptions:
     """Each is the flag of the same name. None leaves it to be found from the file."""
 
     axes: Sequence[str] | None = None
-    value: str | None = None
+    values: Sequence[str] = ()
     weights: str | None = None
     offset: str | None = None
     exposure: str | None = None
@@ -29,14 +40,16 @@ class ReadOptions:
     layout: str | None = None
     na: Sequence[str] = ()
     repeats: str = "error"
+    step: Sequence[str] = ()
     by_chunk: bool = False
+    is_filling: bool = False  # which takes several variables, and adds absent rows
     family: str = "gaussian"  # decides how repeated rows add up
     is_side_file: bool = False  # which need not have all the axes
-    may_lack_value: bool = False  # `value` is only the name that the data have in their file
+    may_lack_value: bool = False  # `values` is only the name that the data have in their file
 
     @property
     def roles(self) -> dict[str, str]:
-        """The column, array or file that was named for each role."""
+        """The column, array or file that was named for each role beside the values."""
         return {role: name for role in ROLES if (name := getattr(self, role)) is not None}
 
     def without(self, names: Iterable[str]) -> ReadOptions:
@@ -49,16 +62,20 @@ class ReadOptions:
     def refuse_all_but(self, flags: Collection[str], what: str) -> None:
         for name in _SPECIAL:
             if name not in flags and getattr(self, name) != getattr(ReadOptions, name):
+                if name == "step":
+                    raise ValueError(
+                        f"--step adds rows to a table, and {what} holds an array; in Python, "
+                        "open it with xarray and call gp.fill(data, step=...)"
+                    )
                 flag = "--by-chunk or --scheduler" if name == "by_chunk" else f"--{name}"
                 raise ValueError(f"{flag.replace('_', '-')} does not apply to {what}")
 
     def refuse_names(self, what: str) -> None:
         """For a file that holds one array. Roles that name files have been taken out before."""
         for role, name in self.roles.items():
-            if role != "value":
-                raise FileNotFoundError(f"beside {what}, --{role} names a file; there is no {name}")
-            if not self.may_lack_value:
-                raise ValueError(f"--value does not apply to {what}, which holds one array")
+            raise FileNotFoundError(f"beside {what}, --{role} names a file; there is no {name}")
+        if self.values and not self.may_lack_value:
+            raise ValueError(f"--value does not apply to {what}, which holds one array")
 
     def numeric_codes(self) -> list[float]:
         try:

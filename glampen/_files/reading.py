@@ -14,7 +14,7 @@ import numpy as np
 from glampen._base import CellValues, dimensions
 from glampen._containers.labels import Labelled, Labels
 from glampen._files.kinds import Kind, kind_of
-from glampen._files.options import ROLES, ReadOptions
+from glampen._files.options import NO_STEP, ROLES, ReadOptions
 from glampen._files.series import Series, natural_order
 from glampen._files.source import Source, ending
 
@@ -43,19 +43,19 @@ def expand(names: Sequence[Path]) -> list[Path]:
 def side_files(options: ReadOptions) -> dict[str, SideFile]:
     """The roles that name a file, as FILE or FILE:NAME, and no column or variable."""
     found = {}
-    may_name_columns = bool(options.value or options.axes)
+    may_name_columns = bool(options.values or options.axes)
     for role, text in options.roles.items():
         file, _, name = text.rpartition(":")
         for own in (SideFile(Path(text), None), SideFile(Path(file), name)):
             is_a_file = own.path.is_file() and not may_name_columns
-            if role != "value" and (is_a_file or (ending(own.path) and own.path.exists())):
+            if is_a_file or (ending(own.path) and own.path.exists()):
                 found[role] = own
     return found
 
 
 def _named_like(labels: Labels, shape: tuple[int, ...], side: Source) -> Labels:
     """The side file's axes under the names of ours."""
-    own, own_shape = side.labels, side.arrays["value"].shape
+    own, own_shape = side.labels, side.values.shape
     if side.has_names and set(own.names) <= set(labels.names):
         return own
     if side.has_names and set(own.names) & set(labels.names) and len(own_shape) != len(shape):
@@ -77,20 +77,21 @@ def _read_side(file: SideFile, kind: Kind, series: Series, options: ReadOptions)
     own = dataclasses.replace(
         options.only(kind.flags).without(ROLES),
         axes=names if is_table else None,
-        value=file.name or options.value,
+        values=[file.name] if file.name else options.values[:1],
+        step=(),
+        is_filling=False,
         is_side_file=True,
         may_lack_value=file.name is None,
     )
     side = kind.read(file.path, own)
-    labels = _named_like(series.labels, series.arrays["value"].shape, side)
-    values = Labelled(side.arrays["value"], labels)
+    labels = _named_like(series.labels, series.values.shape, side)
+    values = Labelled(side.values, labels)
     return series.labels.align(str(file.path), values)  # type: ignore[return-value]
 
 
 class Contents(NamedTuple):
     series: Series
-    kind: Kind
-    arrays: dict[str, CellValues]  # by role
+    sides: dict[str, CellValues]  # by role
 
 
 def read(paths: Sequence[Path], options: ReadOptions) -> Contents:
@@ -104,11 +105,13 @@ def read(paths: Sequence[Path], options: ReadOptions) -> Contents:
         {flag for own in (kind, *side_kinds.values()) for flag in own.flags}, kind.name
     )
     within = options.only(kind.flags).without(sides)
+    if sides:  # a second file has no weight or exposure for steps that the first lacks
+        within = dataclasses.replace(within, step=within.step or [NO_STEP] * ("step" in kind.flags))
     series = Series([kind.read(path, within) for path in paths])
-    arrays = dict(series.arrays)
+    arrays = series.sides
     for role, file in sides.items():
         own = dataclasses.replace(options, na=()) if role == "where" else options
         arrays[role] = _read_side(file, side_kinds[role], series, own)
     if "weights" in arrays:  # a missing weight is zero
         arrays["weights"] = np.where(np.isnan(arrays["weights"]), 0.0, arrays["weights"])
-    return Contents(series, kind, arrays)
+    return Contents(series, arrays)

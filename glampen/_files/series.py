@@ -13,7 +13,7 @@ from glampen._base import Array, CellValues, cached_property, is_lazy, optional,
 from glampen._containers.indexes import pack
 from glampen._containers.labels import Labels, find
 from glampen._files.arrays.geotiff import dates_in
-from glampen._files.source import Source
+from glampen._files.source import Source, Variable
 
 _NEW_AXIS = "time"
 
@@ -38,6 +38,8 @@ def _check_alike(first: Source, other: Source) -> None:
 
     if axes(first.labels) != axes(other.labels):
         raise ValueError(f"{other.path} has other axes than {first.path}")
+    if first.variables.keys() != other.variables.keys():
+        raise ValueError(f"{other.path} has other variables than {first.path}; see --value")
     for name in first.labels.names:
         if _units(first.labels, name) != _units(other.labels, name):
             raise ValueError(f"{other.path} has {name} in other units than {first.path}")
@@ -77,7 +79,7 @@ class Series:
                 [self._union(j) if j in varying else None for j in range(len(by_axis))]
             )
         elif (axis := self.parts[0].series_axis) is not None and not are_times(by_axis[axis][0]):
-            self.axis, count = axis, sum(own.arrays["value"].shape[axis] for own in self.parts)
+            self.axis, count = axis, sum(own.values.shape[axis] for own in self.parts)
             self.labels = self.labels.moved(
                 [np.arange(count) if j == axis else None for j in range(len(by_axis))]
             )
@@ -123,28 +125,46 @@ class Series:
             if _vary([own, whole]) and (places := find(own, whole)) is not None
         }
 
-    def _spread(self, part: Source, role: str) -> CellValues:
-        """On the coordinates of all, with holes at those that it lacks."""
-        values = np.broadcast_to(part.arrays[role], part.arrays["value"].shape)
+    def _spread(self, part: Source, values: CellValues, lacking: float) -> CellValues:
+        """On the coordinates of all, with `lacking` at those that the part has not."""
+        values = np.broadcast_to(values, part.values.shape)
         for axis, places in self._places(part).items():
             source = np.full(len(self.labels.coords[axis]), -1)  # type: ignore[arg-type]
             source[places] = np.arange(len(places))
             is_there = (source >= 0).reshape(-1, *[1] * (values.ndim - axis - 1))
-            values = np.where(is_there, np.take(values, source, axis), np.nan)
+            values = np.where(is_there, np.take(values, source, axis), lacking)
         return values[None] if self._is_new else values
 
+    def _gathered(self, arrays: Sequence[CellValues], lacking: float = np.nan) -> CellValues:
+        """From one array for each file."""
+        if len(arrays) == 1:
+            return arrays[0]
+        pieces = [self._spread(part, own, lacking) for part, own in zip(self.parts, arrays)]
+        if len({own.shape[: self.axis] + own.shape[self.axis + 1 :] for own in pieces}) > 1:
+            raise ValueError("the files differ in shape, and make no one series")
+        library = optional("dask.array", "dask") if any(map(is_lazy, pieces)) else np
+        return library.concatenate(pieces, self.axis)
+
     @cached_property
-    def arrays(self) -> dict[str, CellValues]:
-        if len(self.parts) == 1:
-            return self.parts[0].arrays
-        arrays = {}
-        for role in self.parts[0].arrays:
-            pieces = [self._spread(part, role) for part in self.parts]
-            if len({own.shape[: self.axis] + own.shape[self.axis + 1 :] for own in pieces}) > 1:
-                raise ValueError("the files differ in shape, and make no one series")
-            library = optional("dask.array", "dask") if any(map(is_lazy, pieces)) else np
-            arrays[role] = library.concatenate(pieces, self.axis)
-        return arrays
+    def variables(self) -> dict[str, Variable]:
+        variables = {}
+        for name, first in self.parts[0].variables.items():
+            own = [part.variables[name] for part in self.parts]
+            masks = [each.may_fill for each in own if each.may_fill is not None]
+            may_fill = self._gathered(masks, False) if masks else None
+            values = self._gathered([each.values for each in own])
+            variables[name] = Variable(values, first.description, may_fill)
+        return variables
+
+    @property
+    def values(self) -> CellValues:
+        """Those of the first variable."""
+        return next(iter(self.variables.values())).values
+
+    @property
+    def sides(self) -> dict[str, CellValues]:
+        roles = self.parts[0].sides
+        return {role: self._gathered([part.sides[role] for part in self.parts]) for role in roles}
 
     def part_of(self, index: int, values: CellValues) -> CellValues:
         """The cells of one file."""
@@ -152,7 +172,7 @@ class Series:
             return values
         if self._is_new:
             return values[index]
-        steps = spans(part.arrays["value"].shape[self.axis] for part in self.parts)[index]
+        steps = spans(part.values.shape[self.axis] for part in self.parts)[index]
         values = values[(slice(None),) * self.axis + (steps,)]
         for axis, places in self._places(self.parts[index]).items():
             values = np.take(values, places, axis)

@@ -5,30 +5,42 @@ from __future__ import annotations
 import contextlib
 import itertools
 import math
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from glampen._base import Array, CellValues, Dataset, Slices, dimensions, is_lazy, spans
+from glampen._containers.containers import Description
 from glampen._containers.labels import Labels
-from glampen._containers.packing import Packing
+from glampen._files.comparing import Difference
 from glampen._results.replacing import replacing
 from glampen._runtime import require_memory
 
+ONLY = "the array"  # the name of a file's one variable
 FLAG = "filled"  # the extra result that marks the cells; the others are limits of intervals
 BY_CHUNK = "read it by chunk with --by-chunk"
 _BYTES_PER_CELL = 64.0  # for a file's numbers and a fit to them
+_MOST_LAZY_CELLS, _MOST_CHUNKS = 1e11, 2e6  # beyond these, reading by chunk would take days
 _SECOND_ENDINGS = (".gz", ".bz2", ".xz", ".zip")
 
 
-class Filled(NamedTuple):
+class Variable(NamedTuple):
+    values: CellValues  # NaN where they are missing
+    description: Description = Description()
+    may_fill: CellValues | None = None  # False where a cell must stay as it is, even without value
+
+
+class Patches(NamedTuple):
+    """What filling changes of one variable."""
+
     estimates: CellValues  # NaN in the cells that stay as they are
     extras: dict[str, CellValues]  # shaped like them
 
-    def map(self, function: Any) -> Filled:
-        return Filled(function(self.estimates), {k: function(v) for k, v in self.extras.items()})
+    def map(self, function: Callable[[CellValues], CellValues]) -> Patches:
+        return Patches(function(self.estimates), {k: function(v) for k, v in self.extras.items()})
 
 
 def ending(path: Path) -> str:
@@ -55,22 +67,20 @@ def blocks(array: CellValues) -> Iterator[Slices]:
     return itertools.product(*map(spans, chunks))
 
 
-def put_estimates(stored: Any, packing: Packing, estimates: CellValues) -> None:
-    """Into an array of stored numbers, in memory or in a file. The other cells keep their bits."""
-    beyond = 0
-    for slices in blocks(estimates):
-        new = np.asarray(estimates[slices])
-        if (holes := ~np.isnan(new)).any():
-            block = np.array(stored[slices])
-            block[holes] = packing.pack(new[holes], block.dtype)
-            stored[slices] = block
-            beyond += packing.count_beyond(new[holes])
-    packing.warn_beyond(beyond)
-
-
-def require_room(path: Path, shape: tuple[int, ...], remedy: str) -> None:
+def require_room(path: Path, shape: tuple[int, ...], remedy: str, count: int = 1) -> None:
+    """For `count` variables of this shape."""
     what = f"{path}, with {dimensions(shape)} cells,"
-    require_memory(_BYTES_PER_CELL * math.prod(shape), what, remedy)
+    require_memory(_BYTES_PER_CELL * count * math.prod(shape), what, remedy)
+
+
+def require_time(path: Path, shape: Sequence[int], chunk: Sequence[int]) -> None:
+    """Refuse an array that is too large even by chunk."""
+    chunks = math.prod(-(-length // max(size, 1)) for length, size in zip(shape, chunk))
+    if math.prod(shape) > _MOST_LAZY_CELLS or chunks > _MOST_CHUNKS:
+        raise ValueError(
+            f"{path} has {dimensions(tuple(shape))} cells in {chunks:,} chunks, and the limits are "
+            f"{_MOST_LAZY_CELLS:.0e} cells and {_MOST_CHUNKS:,.0f} chunks; take a part of it"
+        )
 
 
 def check_numbers(what: str, dtype: np.dtype[Any]) -> None:
@@ -88,41 +98,67 @@ def axis_names(given: Sequence[str] | None, defaults: Sequence[str]) -> tuple[st
     return tuple(given or defaults)
 
 
-def pick_value(path: Path, candidates: Sequence[str], known: Collection[str]) -> str:
-    """Its name may be left out if only one array could be meant."""
-    if len(candidates) != 1:
-        raise ValueError(f"say which array to use with --value; {path} holds {list(known)}")
-    return candidates[0]
+def pick_values(
+    path: Path, grids: Sequence[Sequence[str]], known: Collection[str], is_filling: bool
+) -> Sequence[Sequence[str]]:
+    """`grids` list the measured arrays that share their axes, the largest first. Only filling takes
+    more than one array."""
+    if not grids or (len(grids[0]) > 1 and not is_filling):
+        names = list(grids[0] if grids else known)
+        raise ValueError(f"say which array to use with --value; {path} holds {names}")
+    return grids
 
 
 class Source:
-    """`arrays` hold the numbers by role, with NaN where they are missing."""
+    """Some variables of a file that share a grid, and the `sides` that go with them, by role."""
 
     has_room = False  # for extra results within the file
     has_names = True  # for its axes, by which it can be matched to another file
     series_axis: int | None = None  # along which several such files follow each other
     date: Array | None = None  # of the whole file, if it has just one
     context: Dataset | None = None  # the variables and attributes that a CF file has around it
+    other_grids: Sequence[Sequence[str]] = ()  # the further variables to fill, by grid
+    left_alone: Sequence[str] = ()  # the numbers that were taken for flags, ids and the like
 
-    def __init__(self, path: Path, arrays: Mapping[str, CellValues], labels: Labels) -> None:
+    def __init__(
+        self,
+        path: Path,
+        variables: Mapping[str, Variable],
+        labels: Labels,
+        sides: Mapping[str, CellValues] | None = None,
+    ) -> None:
         self.path = path
-        self.arrays = dict(arrays)
+        self.variables = dict(variables)
         self.labels = labels
+        self.sides = dict(sides or {})
 
-    def write_copy(self, path: Path, filled: Filled) -> None:
-        """The file with its holes filled, and with the extra results if it has room."""
+    @property
+    def values(self) -> CellValues:
+        """Those of the first variable."""
+        return next(iter(self.variables.values())).values
+
+    def hole_rules(self) -> Counter[str]:
+        """How many cells each rule has made a hole."""
+        raise NotImplementedError
+
+    def has_extra(self, name: str, extra: str) -> bool:
+        """Whether an earlier fill has left this extra result of a variable."""
+        return False
+
+    def write_copy(self, path: Path, patches: Mapping[str, Patches]) -> None:
+        """The file with these patches, by variable, and with the extra results if it has room."""
+        raise NotImplementedError
+
+    def check_copy(self, path: Path, patches: Mapping[str, Patches]) -> None:
+        """Read the copy back, and raise the first `Difference` that is no patch."""
         raise NotImplementedError
 
     def write_like(self, path: Path, values: CellValues) -> None:
         """Other values on the same grid, as a file of the same kind."""
         raise NotImplementedError
 
-    def write_with_absent_rows(self, path: Path, axis: int, step: object) -> None:
-        """The file with an empty row for each coordinate that is absent along the axis."""
-        raise ValueError(
-            f"--step adds rows to a table, and {self.path} holds an array; in Python, open it with "
-            "xarray and call gp.fill(data, step=...)"
-        )
+    def write_extra(self, path: Path, patches: Patches, extra: str) -> None:
+        self.write_like(path, patches.extras[extra])
 
     def join(self, parts: Sequence[Path], axis: str, path: Path) -> None:
         """Make one file of several such files, which follow each other along the axis."""
@@ -140,10 +176,21 @@ class Source:
         apart = [] if self.has_room else [beside(target, extra) for extra in extras]
         return [target, *apart, *self.companions(target)]
 
-    def write_filled(self, target: Path, filled: Filled, stack: contextlib.ExitStack) -> None:
+    def write_checked(self, path: Path, patches: Mapping[str, Patches]) -> None:
+        self.write_copy(path, patches)
+        try:
+            self.check_copy(path, patches)
+        except Difference as error:
+            message = f"the filled copy of {self.path} would differ in more than its holes: {error}"
+            raise Difference(f"{message}; nothing was written") from None
+
+    def write_filled(
+        self, target: Path, patches: Mapping[str, Patches], stack: contextlib.ExitStack
+    ) -> None:
         """The files take their places when the stack is closed without an error."""
-        self.write_copy(stack.enter_context(replacing(target)), filled)
-        for extra, values in {} if self.has_room else filled.extras.items():
-            self.write_like(stack.enter_context(replacing(beside(target, extra))), values)
+        self.write_checked(stack.enter_context(replacing(target)), patches)
+        for own in () if self.has_room else patches.values():
+            for extra in own.extras:
+                self.write_extra(stack.enter_context(replacing(beside(target, extra))), own, extra)
         for copy, original in self.companions(target).items():
             stack.enter_context(replacing(copy)).write_bytes(original.read_bytes())

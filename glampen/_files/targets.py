@@ -18,6 +18,7 @@ _STORE_METADATA = {"zarr.json", ".zgroup", ".zattrs", ".zmetadata"}
 # Stores of the first release have no such list, and are known by their results.
 _UNLISTED_RESULTS = ({"fitted", "lower", "upper"}, {"fitted", "lower", "upper", "rate"})
 _MARK = ".glampen"
+FOLDERS = (".zarr", ".parquet", ".pq")  # the endings of results that may be folders
 # The modules that write each format, with their extras.
 _NEEDS = {
     ".nc": [("xarray", "xarray")],
@@ -67,9 +68,11 @@ def mark_as_own(store: Path, array: Path) -> None:
 
 
 def _is_own_store(folder: Path) -> bool:
-    """Whether glampen wrote this Zarr store, and nothing has been added to it since."""
+    """Whether glampen wrote this store or dataset, and nothing has been added to it since."""
     if any(mark.read_text() == _contents(folder, mark) for mark in folder.rglob(_MARK)):
         return True
+    if ending(folder) != ".zarr":
+        return False
     try:
         dataset = optional("xarray", "xarray").open_zarr(folder, consolidated=False, chunks=None)
     except (OSError, ValueError, KeyError, TypeError):
@@ -106,7 +109,7 @@ def check_writable(path: Path, endings: Collection[str] = ()) -> None:
     _try_writing(path)
     for module, extra in _NEEDS.get(suffix, ()) if endings else ():
         optional(module, extra)
-    if path.is_dir() and not (suffix == ".zarr" and suffix in endings and _is_own_store(path)):
+    if path.is_dir() and not (suffix in FOLDERS and suffix in endings and _is_own_store(path)):
         raise ValueError(
             f"cannot write {path}: it is a folder, and glampen replaces only a store that holds "
             "nothing but its own results; choose another name, or remove the folder yourself"

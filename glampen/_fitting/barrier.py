@@ -13,7 +13,8 @@ from glampen._solvers.interface import ITERATION_LIMIT, Engine, Guess, Loss, Nul
 # As shares of the mean of y, or for proportions of the rarer outcome. The last is about the error
 # of the objective.
 _SHIFTS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7)
-_FURTHER_SHIFTS, _ERROR = (1e-8, 1e-9), 3e-5  # for an objective so small that they matter by this share
+_FURTHER_SHIFTS = (1e-8, 1e-9)  # for an objective so small that the last would be felt
+_ERROR = 3e-5  # the share of the objective from which it is felt
 WEIGHT_RANGE = 1 / _SHIFTS[-1]  # of the working weights, between cells on the boundary and others
 
 

@@ -47,6 +47,15 @@ def _error_on_growing(file: Path) -> int | None:
     return None
 
 
+def require_disk(file: Path, size: int) -> None:
+    """Raise the disk's own error now, if the file cannot grow by so many bytes."""
+    with file.open("ab") as stream:
+        length = stream.tell()
+        for start in range(0, size, _PROBE_BYTES):
+            stream.write(bytes(min(_PROBE_BYTES, size - start)))
+        stream.truncate(length)
+
+
 def _lack_of_room(error: Exception, temporary: Path) -> str | None:
     """Libraries report it in words of their own, so the disk is asked again."""
     if "cannot write" in str(error):  # it has been said

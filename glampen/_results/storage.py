@@ -24,10 +24,15 @@ from glampen._families.links import LINKS, Link
 from glampen._results.grid import NOT_SAVED, PredictionGrid
 from glampen._results.recovery import WithoutPickles, recover_calendars
 from glampen._results.replacing import replacing
+from glampen._runtime import require_memory
 from glampen._storable import CLASSES, STORABLE, TAGS, restore
 from glampen._version import __version__
 
 VERSION = 1
+_SIGNS_OF_DAMAGE = (
+    *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError),  # to the archive
+    *(LookupError, AttributeError, TypeError, ValueError, OverflowError),  # to what it holds
+)
 
 
 class _UnknownTag(Exception):
@@ -170,6 +175,8 @@ def read(file: str | os.PathLike[str]) -> object:
     with open(file, "rb") as stream:
         try:
             with np.lib.npyio.NpzFile(stream, allow_pickle=False) as arrays:
+                size = sum(member.file_size for member in arrays.zip.infolist())
+                require_memory(size, f"the model in {file}", "load it on a larger machine")
                 version = int(arrays["format_version"]) if "glampen" in arrays else 0
                 if 1 <= version <= VERSION:
                     return _read(WithoutPickles(arrays))
@@ -178,16 +185,7 @@ def read(file: str | os.PathLike[str]) -> object:
                 f"{file} was written by a newer glampen: it holds a {str(tag)!r}, which this one "
                 f"({__version__}) does not know, so please upgrade"
             ) from None
-        except (
-            zipfile.BadZipFile,
-            zlib.error,
-            EOFError,
-            OSError,
-            LookupError,
-            TypeError,
-            ValueError,
-            NotImplementedError,
-        ) as error:
+        except _SIGNS_OF_DAMAGE as error:
             raise ValueError(
                 f"{file} is truncated or damaged, or is not a glampen model ({error})"
             ) from error

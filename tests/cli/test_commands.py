@@ -90,7 +90,7 @@ def test_tables_as_people_save_them(form):
         ),
         ("âge;day;count;exposure\n1;1;1.234;2\n2;1;1.500;3\n", "--decimal", ["--decimal", ","]),
         (text(na_rep="unknown"), "line 7, column 'count': 'unknown'", ["--na", "unknown"]),
-        (CLEAN + "Total,2021-03-09,9,9\n", "'Total' is not a number", None),
+        (CLEAN + "old,2021-03-09,9,9\n", "'old' is not a number", None),
         (CLEAN + "1,2021-03-09,9,9,9\n", "line 50 has 5 fields", None),
         (CLEAN.replace("count", "n"), "no column 'count'", None),
         (CLEAN.replace("exposure", "exposure,more"), "fields", None),

@@ -105,7 +105,7 @@ def test_parquet(run):
     run(f"fill in.parquet {NAMES} --out out.parquet")
     old, new = (pyarrow.parquet.read_table(f"{own}.parquet") for own in ("in", "out"))
     assert new.drop("v_filled").schema.equals(old.schema, check_metadata=True)
-    assert new.drop(["v", "v_filled"])[:34].equals(old.drop("v"))
+    assert new.drop(["v", "v_filled"]).take(np.delete(np.arange(35), 6)).equals(old.drop("v"))
     assert_allclose(new.to_pandas().sort_values(["x", "t"]).v, LONG.v, atol=1e-4)
     run(f"smooth in.parquet {NAMES} --out fitted.parquet")
     assert_array_equal(pd.read_parquet("fitted.parquet").t[:5], hours)
@@ -259,7 +259,7 @@ def test_predictions_stay_in_the_zone_of_the_data(run):
     [
         (["202051", "202052", "202101"], "%G%V"),
         (["Jan-20", "Feb-20", "Mar-20"], "--date-format"),
-        (["0-4", "5-9", "10-14", "Total"], "'Total' has no place"),
+        (["0-4", "Total", "5-9", "10-14"], "'Total' has no place"),
         (["2020-01-01T00:00Z", "2020-01-02T00:00", "2020-01-03T00:00"], "time zone"),
     ],
 )

@@ -22,7 +22,7 @@ def test_kinds_bounds_only_and_inside(capsys):
     y.iloc[::7] = np.nan
     y.to_csv("in.csv")
     fill("in.csv --layout wide --out a.csv --kind vane=angle --bounds damp=:95 --only vane damp")
-    assert "2 of those lie before the first value" in capsys.readouterr().out
+    assert "2 fills lie before the first value" in capsys.readouterr().out
     filled = pd.read_csv("a.csv", index_col=0)[::7]
     assert filled.level.isna().all() and filled.damp.max() == 95
     assert np.abs((filled.vane.to_numpy() - TRUTH.vane[::7] + 180) % 360 - 180).max() < 5
@@ -30,9 +30,12 @@ def test_kinds_bounds_only_and_inside(capsys):
     assert pd.read_csv("b.csv", index_col=0).isna().sum().tolist() == [1, 1, 1]
 
 
-def test_absent_steps_are_counted(capsys):
+def test_absent_steps_are_added_or_counted(capsys):
     TRUTH.level.drop(ABSENT).to_csv("in.csv")
     fill("in.csv --out out.csv")
+    assert "4 in absent rows" in capsys.readouterr().out
+    assert_allclose(pd.read_csv("out.csv").level, WAVE, atol=0.02)
+    fill("in.csv --out out.csv --step none")
     said = capsys.readouterr().out
     assert "4 steps along time are absent" in said and "no holes" not in said
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 import posixpath
 import re
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,12 +17,15 @@ import numpy as np
 
 from glampen._base import CellValues, DataArray, Dataset, optional
 from glampen._containers import packing
+from glampen._containers.containers import Description
 from glampen._containers.labels import Labelled, Labels
+from glampen._containers.names import is_measured
 from glampen._containers.packing import Packing
 from glampen._files import source
-from glampen._files.arrays.numpy_files import CHUNK_BYTES
+from glampen._files.arrays.stored import ArraySource
+from glampen._files.comparing import Patched
 from glampen._files.options import ReadOptions
-from glampen._files.source import FLAG, Filled, Source
+from glampen._files.source import FLAG, Patches, Variable
 
 AS_STORED = {
     "mask_and_scale": False,
@@ -39,6 +42,8 @@ REFERENCES = (
     "cell_measures",
     "formula_terms",
 )
+_PLACE_OR_TIME = re.compile(r" since |^degrees?_?([NE]|north|east)$")  # by its units
+_MASK = re.compile(r"(?i)mask|^(lsm|lat(itude)?|lon(gitude)?)$")
 _OF_STORAGE = (*packing.CODE_ATTRIBUTES, *packing.SCALE_ATTRIBUTES, *packing.RANGE_ATTRIBUTES)
 
 
@@ -102,18 +107,34 @@ class Groups:
         found = (self.near(name, path) for name in dict.fromkeys(names))
         return (own for own in found if own is not None and own != path)
 
-    def only_grid(self, taken: list[str]) -> str:
+    def measured(self, taken: list[str]) -> tuple[list[str], list[str]]:
+        """The arrays of numbers that serve no other: those that are measured, and the rest."""
         kinds = (*REFERENCES, "ancillary_variables")
         serving = {own for path in self.variables for own in self.companions(path, kinds)}
-        plain = {
-            path: variable.ndim
+        plain = [
+            path
             for path, variable in self.variables.items()
-            if variable.dtype.kind in "biuf"
-            and path not in (*serving, *taken)
-            and "flag_meanings" not in variable.attrs
-        }
-        grids = [path for path, ndim in plain.items() if ndim == max(plain.values())]
-        return source.pick_value(self._path, grids, self.variables)
+            if variable.dtype.kind in "biuf" and variable.size and variable.ndim
+            if path not in (*serving, *taken) and variable.dims != (posixpath.basename(path),)
+        ]
+        measured = [path for path in plain if self._is_measured(path)] or plain[:1] * (
+            len(plain) == 1
+        )
+        return measured, [path for path in plain if path not in measured]
+
+    def _is_measured(self, path: str) -> bool:
+        (group, name), attrs = posixpath.split(path), self.variables[path].attrs
+        is_place = _PLACE_OR_TIME.search(str(attrs.get("units", ""))) or _MASK.search(name)
+        is_flag = "flag_meanings" in attrs
+        return not (is_place or is_flag) and is_measured(name, attrs, self.groups[group].variables)
+
+    def by_grid(self, paths: list[str]) -> list[list[str]]:
+        """Those with the most axes first."""
+        grids: dict[object, list[str]] = {}
+        for path in sorted(dict.fromkeys(paths), key=lambda path: -self.variables[path].ndim):
+            variable = self.variables[path]
+            grids.setdefault((posixpath.dirname(path), variable.dims), []).append(path)
+        return list(grids.values())
 
     def context(self, path: str) -> Dataset:
         """All that describes the variable, as it is stored."""
@@ -137,29 +158,42 @@ class Groups:
         return optional("xarray", "xarray").DataArray(values, coords, variable.dims, name, attrs)
 
 
-class DatasetSource(Source):
+class DatasetSource(ArraySource):
     has_room = True
 
     def __init__(self, path: Path, groups: Groups, options: ReadOptions, is_netcdf: bool) -> None:
-        self.groups, self._options, self._is_netcdf = groups, options, is_netcdf
-        self.path, names = path, options.roles
-        value = names.pop("value", None)
-        if value is None or (options.may_lack_value and groups.find(value) is None):
-            self.name = groups.only_grid([groups.require(own) for own in names.values()])
-        else:
-            self.name = groups.require(value)
-        self.dims = groups.variables[self.name].dims
+        self.groups, self._options, self._is_netcdf, self.path = groups, options, is_netcdf, path
+        names, *self.other_grids = self._grids()
+        self.name, self.dims = names[0], groups.variables[names[0]].dims
         if options.axes and sorted(options.axes) != sorted(self.dims):
             raise ValueError(f"--axes must list the dimensions {list(self.dims)}, in any order")
-        y = self._read(self.name).transpose(*(options.axes or self.dims))
-        labels, arrays = Labels.of(y), {"value": y.data}
-        for role, name in names.items():
+        self.packings = {name: self.packing(name) for name in names}
+        arrays = [self._read(name).transpose(*(options.axes or self.dims)) for name in names]
+        variables = {
+            name: Variable(array.data, Description(array.name, attrs=array.attrs))
+            for name, array in zip(names, arrays)
+        }
+        labels, sides = Labels.of(arrays[0]), {}
+        for role, name in options.roles.items():
             other = self._read(groups.require(name, self.name))
-            arrays[role] = labels.align(role, Labelled(other.data, Labels.of(other)))
+            sides[role] = labels.align(role, Labelled(other.data, Labels.of(other)))
         self.context = groups.context(self.name)
-        dates = [own.values for own in y.coords.values() if own.ndim == 0 and _is_time(own)]
+        dates = [own.values for own in arrays[0].coords.values() if own.ndim == 0 and _is_time(own)]
         self.date = dates[0].reshape(1) if dates else None
-        super().__init__(path, arrays, labels)
+        super().__init__(path, variables, labels, sides)
+
+    def _grids(self) -> Sequence[Sequence[str]]:
+        groups, options = self.groups, self._options
+        if options.values and not (options.may_lack_value and not groups.find(options.values[0])):
+            return groups.by_grid(list(map(groups.require, options.values)))
+        measured, self.left_alone = groups.measured(
+            list(map(groups.require, options.roles.values()))
+        )
+        grids = groups.by_grid(measured)
+        if not options.is_filling and grids:  # another of as many axes could be meant as well
+            ndim = groups.variables[grids[0][0]].ndim
+            grids = [[name for name in measured if groups.variables[name].ndim == ndim]]
+        return source.pick_values(self.path, grids, groups.variables, options.is_filling)
 
     def packing(self, path: str) -> Packing:
         variable = self.groups.variables[path]
@@ -167,26 +201,39 @@ class DatasetSource(Source):
         found = Packing.from_attributes(variable.dtype, variable.attrs, self._is_netcdf)
         return found.with_codes(self._options.numeric_codes())
 
+    def stored(self, path: str) -> CellValues:
+        """The numbers of a variable, in memory or by chunk."""
+        raise NotImplementedError
+
     def _read(self, path: str) -> DataArray:
-        variable = self.groups.variables[path]
-        if variable.chunks is None:
-            source.require_room(self.path, variable.shape, source.BY_CHUNK)
-        try:
-            stored = variable.data
-        except (RuntimeError, OSError) as error:
-            raise source.cut_short(self.path, error) from None
-        if variable.chunks is not None and self._is_netcdf:
-            stored = stored.rechunk("auto", block_size_limit=CHUNK_BYTES * stored.itemsize / 8)
-        return self.groups.labelled(path, self.packing(path).unpack(stored))
+        return self.groups.labelled(path, self.packing(path).unpack(self.stored(path)))
 
-    def as_stored(self, filled: Filled) -> Filled:
+    def as_stored(self, patches: Mapping[str, Patches]) -> dict[str, Patches]:
+        """--axes may have put the axes of this grid in another order."""
         order = [self.labels.names.index(dim) for dim in self.dims]
-        return filled.map(lambda own: own.transpose(order))
+        return {
+            name: own.map(lambda values: values.transpose(order)) if name in self.variables else own
+            for name, own in patches.items()
+        }
 
-    def describe_extra(self, extra: str) -> tuple[str, dict[str, Any]]:
-        """The name and the attributes of a new variable beside the filled one."""
-        group, name = posixpath.split(self.name)
-        own = self.groups.variables[self.name].attrs
+    def patched(self, patches: Mapping[str, Patches]) -> dict[str, Patched]:
+        pairs = self.as_stored(patches).items()
+        return {name: Patched(own.estimates, self.packing(name)) for name, own in pairs}
+
+    def added(self, patches: Mapping[str, Patches]) -> list[str]:
+        return [
+            self.extra_path(name, extra) for name, own in patches.items() for extra in own.extras
+        ]
+
+    def has_extra(self, name: str, extra: str) -> bool:
+        return f"{name}_{extra}" in self.groups.variables
+
+    def extra_path(self, path: str, extra: str) -> str:
+        return source.free_name(path, extra, self.groups.variables)
+
+    def extra_attributes(self, path: str, extra: str) -> dict[str, Any]:
+        """Those of a new variable beside a filled one."""
+        name, own = posixpath.basename(path), self.groups.variables[path].attrs
         shared = ("coordinates", "grid_mapping", *(() if extra == FLAG else ("units",)))
         attrs = {k: own[k] for k in shared if k in own}
         if extra == FLAG:
@@ -194,7 +241,7 @@ class DatasetSource(Source):
             attrs |= {"flag_values": np.array([0, 1], np.int8), "flag_meanings": "unchanged filled"}
         else:
             attrs["long_name"] = f"{extra} limit of the prediction interval of a filled {name}"
-        return source.free_name(name, extra, self.groups.groups[group].variables), attrs
+        return attrs
 
 
 def _is_time(coordinate: DataArray) -> bool:

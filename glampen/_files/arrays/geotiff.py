@@ -4,36 +4,26 @@ from __future__ import annotations
 
 import contextlib
 import re
-import warnings
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from glampen._axes.coordinates import as_positions
-from glampen._base import Array, CellValues, DataArray, optional, warn
+from glampen._base import Array, CellValues, DataArray, optional
 from glampen._containers.labels import Labels
 from glampen._containers.packing import Packing
 from glampen._files import source
+from glampen._files.arrays import rasters
+from glampen._files.arrays.stored import ArraySource
+from glampen._files.comparing import Held, Patched, compare
 from glampen._files.options import ReadOptions
-from glampen._files.source import Filled, Source
+from glampen._files.source import ONLY, Patches, Variable
 
 TOO_LARGE = f"convert it to NetCDF or Zarr, and {source.BY_CHUNK}"
-_LOSSY = ("jpeg", "webp", "jxl", "lerc", "lerc_deflate", "lerc_zstd")
-_LAYOUT = ("tiled", "blockxsize", "blockysize", "interleave", "compress")
 _DATE = re.compile(r"(?<!\d)((?:19|20)\d\d)[-._]?(0[1-9]|1[0-2])[-._]?([0-3]\d)(?!\d)")
-
-
-@contextlib.contextmanager
-def _rasterio() -> Iterator[Any]:
-    rasterio = optional("rasterio", "rasters")
-    with (
-        warnings.catch_warnings(),
-        rasterio.Env(GDAL_TIFF_INTERNAL_MASK=True, GDAL_PAM_ENABLED=True),
-    ):
-        warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-        yield rasterio
 
 
 def dates_in(texts: Sequence[str | None]) -> Array | None:
@@ -59,10 +49,10 @@ def _band_coordinates(file: Any, bands: list[int]) -> Array:
     return np.array(bands) + 1
 
 
-class GeoTIFF(Source):
+class GeoTIFF(ArraySource):
     def __init__(self, path: Path, options: ReadOptions) -> None:
         options.refuse_names("a TIFF")
-        with _rasterio() as rasterio:
+        with rasters.library() as rasterio:
             try:
                 with rasterio.open(path) as file:
                     y, bands = self._read(path, file, options), _band_coordinates(file, self._bands)
@@ -77,7 +67,7 @@ class GeoTIFF(Source):
         if options.axes:
             array = array.rename(dict(zip(array.dims, source.axis_names(options.axes, array.dims))))
         self.series_axis = None if len(y) == 1 else 0
-        super().__init__(path, {"value": array.data}, Labels.of(array))
+        super().__init__(path, {ONLY: Variable(array.data)}, Labels.of(array))
 
     def _read(self, path: Path, file: Any, options: ReadOptions) -> Array:
         kinds = [own.name for own in file.colorinterp]
@@ -88,64 +78,54 @@ class GeoTIFF(Source):
         self._bands = [k for k, kind in enumerate(kinds) if kind != "alpha"]
         self._alpha = kinds.index("alpha") + 1 if "alpha" in kinds else None
         self._has_mask = "per_dataset" in [own.name for own in file.mask_flag_enums[0]]
-        self._packings, layers = [], []
+        packings, layers = {}, []
         for k in self._bands:
             attrs = file.tags() | file.tags(k + 1) | {"nodata": file.nodatavals[k]}
             attrs |= {"scale_factor": file.scales[k], "add_offset": file.offsets[k]}
             attrs = {name: own for name, own in attrs.items() if not name.startswith("valid_")}
             packing = Packing.from_attributes(np.dtype(file.dtypes[k]), attrs)
-            self._packings.append(packing.with_codes(options.numeric_codes()))
+            packings[rasters.band_name(k)] = packing = packing.with_codes(options.numeric_codes())
             stored = file.read(k + 1)
             hidden = file.read(self._alpha) == 0 if self._alpha else file.read_masks(k + 1) == 0
-            layers.append(self._packings[-1].unpack(np.ma.masked_array(stored, hidden)))
+            layers.append(packing.unpack(np.ma.masked_array(stored, hidden)))
+        self.packings = packings
         return np.array(layers)
 
-    def _copy(self, rasterio: Any, path: Path) -> list[int]:
-        """Into one file, with all that GDAL knows of it. Returns the factors of its overviews."""
-        with rasterio.open(self.path) as file:
-            layout = {k: own for k, own in file.profile.items() if k in _LAYOUT}
-            if not layout.get("tiled"):
-                del layout["blockxsize"]
-            structure = file.tags(ns="IMAGE_STRUCTURE")
-            layout |= {k: structure[k] for k in ("PREDICTOR",) if k in structure}
-            if layout.get("compress") in _LOSSY:
-                warn(f"{layout['compress']} would alter observed cells, so the copy uses deflate")
-                layout["compress"] = "deflate"
-            optional("rasterio.shutil", "rasters").copy(
-                file, path, driver="GTiff", bigtiff="if_safer", **layout
-            )
-            return file.overviews(1)
+    def held(self, path: Path) -> contextlib.AbstractContextManager[Held]:
+        return rasters.held(path)
 
-    def write_copy(self, path: Path, filled: Filled) -> None:
-        y = np.asarray(self.arrays["value"]).reshape(
-            len(self._bands), -1, filled.estimates.shape[-1]
-        )
-        estimates = np.asarray(filled.estimates).reshape(y.shape)
-        with _rasterio() as rasterio:
-            overviews = self._copy(rasterio, path)
-            with rasterio.open(path, "r+") as file:
-                for k, packing, own in zip(self._bands, self._packings, estimates):
-                    stored = file.read(k + 1)
-                    source.put_estimates(stored, packing, own)
-                    file.write(stored, k + 1)
-                self._uncover(file, ~np.isnan(estimates), np.isnan(y))
-                if overviews:
-                    file.build_overviews(overviews, rasterio.enums.Resampling.average)
-            _read_back(rasterio, path)
+    def hole_rules(self) -> Counter[str]:
+        rules = super().hole_rules()
+        rules["under the mask"] = int(np.isnan(self.values).sum()) - rules.total()
+        return +rules
 
-    def _uncover(self, file: Any, is_filled: Array, is_missing: Array) -> None:
-        """One mask serves all bands, so it opens only where none of them still has a hole."""
-        opened = is_filled.any(axis=0) & (is_filled | ~is_missing).all(axis=0)
-        if self._alpha is not None:
-            alpha = file.read(self._alpha)
-            opaque = np.iinfo(alpha.dtype).max if alpha.dtype.kind == "u" else alpha.max()
-            file.write(np.where(opened & (alpha == 0), opaque, alpha), self._alpha)
-        elif self._has_mask:
-            file.write_mask(opened | (file.read_masks(1) > 0))
+    def patched(self, patches: Mapping[str, Patches]) -> dict[str, Patched]:
+        """With the cells of the alpha band or the mask that open. That serves all bands, so it
+        opens only where none of them still has a hole."""
+        y = np.asarray(self.values).reshape(len(self._bands), -1, self.values.shape[-1])
+        layers = np.asarray(patches[ONLY].estimates).reshape(y.shape)
+        pairs = zip(self.packings.items(), layers)
+        patched = {name: Patched(layer, packing) for (name, packing), layer in pairs}
+        if self._alpha is not None or self._has_mask:
+            name = rasters.MASK if self._alpha is None else rasters.band_name(self._alpha - 1)
+            with self.held(self.path) as held:
+                cover = held.arrays[name][:, :]
+            is_filled = ~np.isnan(layers)
+            opens = is_filled.any(axis=0) & (is_filled | ~np.isnan(y)).all(axis=0) & (cover == 0)
+            opaque = np.iinfo(cover.dtype).max if cover.dtype.kind == "u" else cover.max()
+            patched[name] = Patched(np.where(opens, opaque, np.nan), Packing(cover.dtype))
+        return patched
+
+    def write_copy(self, path: Path, patches: Mapping[str, Patches]) -> None:
+        rasters.write_patched(self.path, path, self.patched(patches))
+
+    def check_copy(self, path: Path, patches: Mapping[str, Patches]) -> None:
+        with self.held(self.path) as old, self.held(path) as new:
+            compare(old, rasters.without_forced_changes(new, old), self.patched(patches))
 
     def write_like(self, path: Path, values: CellValues) -> None:
         layers = np.asarray(values).reshape(len(self._bands), *values.shape[-2:])
-        with _rasterio() as rasterio, rasterio.open(self.path) as original:
+        with rasters.library() as rasterio, rasterio.open(self.path) as original:
             is_flag = layers.dtype.kind != "f"
             dtype = "uint8" if is_flag else np.result_type(original.dtypes[0], np.float32).name
             profile = {k: original.profile[k] for k in ("width", "height", "crs", "transform")}
@@ -170,7 +150,7 @@ def _read_back(rasterio: Any, path: Path) -> None:
 def write_map(path: Path, array: DataArray, down: str, across: str) -> None:
     """From another format, with its projection if it names one."""
     optional("rioxarray", "rasters")
-    with _rasterio() as rasterio:
+    with rasters.library() as rasterio:
         array = array.transpose(..., down, across).rio.set_spatial_dims(across, down)
         if array.rio.crs is None and "lat" in down.lower():
             array = array.rio.write_crs("EPSG:4326").rio.set_spatial_dims(across, down)

@@ -2,25 +2,33 @@
 
 from __future__ import annotations
 
+import contextlib
 import importlib.util
+import itertools
 import posixpath
 import shutil
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from glampen._base import Dataset, optional, warn
-from glampen._containers import packing
+from glampen._base import CellValues, Dataset, optional
+from glampen._containers.packing import Packing
 from glampen._files import source
 from glampen._files.arrays.classic import check_length
-from glampen._files.arrays.datasets import AS_STORED, DatasetSource, Groups, referenced
+from glampen._files.arrays.datasets import AS_STORED, DatasetSource, Groups
+from glampen._files.arrays.netcdf_joins import all_groups, join_files, storage
+from glampen._files.arrays.numpy_files import CHUNK_BYTES
+from glampen._files.arrays.stored import put_estimates
 from glampen._files.chunked import deferred_interrupts
+from glampen._files.comparing import Held, Patched
 from glampen._files.options import ReadOptions
-from glampen._files.source import FLAG, Filled, Source
+from glampen._files.source import FLAG, Patches, Source
+from glampen._results.replacing import require_disk
 
-_PACKING = (*packing.CODE_ATTRIBUTES, *packing.SCALE_ATTRIBUTES)
+_DIGITS = "least_significant_digit"
+_ROOM_FOR_HEADER = 65_536  # bytes
 
 
 def _open(path: Path, by_chunk: bool = False) -> dict[str, Dataset]:
@@ -40,115 +48,129 @@ def _open(path: Path, by_chunk: bool = False) -> dict[str, Dataset]:
         raise source.cut_short(path, getattr(error, "strerror", None) or error) from None
 
 
+def _library() -> Any:
+    return optional("netCDF4", "xarray")
+
+
+def _is_quantized(variable: Any) -> bool:
+    """Whether the C library drops digits of all that is written, and again each time."""
+    return any(name.startswith("_Quantize") for name in variable.ncattrs())
+
+
+def _put_runs(variable: Any, packing: Packing, estimates: CellValues) -> None:
+    """Each run of holes along the last axis by itself, so that no other cell is written."""
+    for block in source.blocks(estimates):
+        values = np.asarray(estimates[block])
+        edges = np.argwhere(np.diff(~np.isnan(values), axis=-1, prepend=False, append=False))
+        for (*fibre, start), stop in zip(edges[::2].tolist(), edges[1::2, -1].tolist()):
+            index = [k + part.start for k, part in zip(fibre, block)]
+            run = slice(block[-1].start + start, block[-1].start + stop)
+            variable[(*index, run)] = packing.pack(
+                values[(*fibre, slice(start, stop))], variable.dtype
+            )
+
+
+@contextlib.contextmanager
+def _without_rounding(path: Path, names: Collection[str]) -> Iterator[None]:
+    """netCDF4 rounds all that it writes to a variable that was opened with this attribute."""
+
+    def rename(old: str, new: str) -> None:
+        with _library().Dataset(path, "r+") as file:
+            for name in names:
+                file[name].renameAttribute(old, new)
+
+    if names:
+        rename(_DIGITS, _DIGITS.upper())
+    yield
+    if names:
+        rename(_DIGITS.upper(), _DIGITS)
+
+
+def _extra_dtype(variable: Any, extra: str) -> str:
+    return "i1" if extra == FLAG else "f8" if variable.dtype.itemsize > 4 else "f4"
+
+
 class _NetCDF(DatasetSource):
-    def write_copy(self, path: Path, filled: Filled) -> None:
-        filled = self.as_stored(filled)
+    def stored(self, path: str) -> CellValues:
+        variable = self.groups.variables[path]
+        if variable.chunks is not None:
+            source.require_time(self.path, variable.shape, list(map(max, variable.chunks)))
+            limit = CHUNK_BYTES * variable.dtype.itemsize / 8
+            return variable.data.rechunk("auto", block_size_limit=limit)
+        source.require_room(self.path, variable.shape, source.BY_CHUNK, len(self.packings))
+        try:
+            return variable.data
+        except (RuntimeError, OSError) as error:
+            raise source.cut_short(self.path, error) from None
+
+    @contextlib.contextmanager
+    def held(self, path: Path) -> Iterator[Held]:
+        with _library().Dataset(path) as file:
+            file.set_auto_maskandscale(False)
+            file.set_auto_chartostring(False)
+            facts: dict[tuple[str, str], object] = {("", "the format"): file.data_model}
+            arrays: dict[str, Any] = {}
+            for group in all_groups(file):
+                home = group.path.strip("/")
+                own = {posixpath.join(home, name): each for name, each in group.variables.items()}
+                for name, dim in group.dimensions.items():
+                    facts[home, f"the dimension {name}"] = len(dim), dim.isunlimited()
+                for name, owner in {home: group, **own}.items():
+                    facts |= {(name, f"the attribute {k}"): v for k, v in vars(owner).items()}
+                for name, variable in own.items():
+                    facts[name, "the dimensions"] = variable.dimensions
+                    facts[name, "the storage"] = storage(variable)
+                arrays |= own
+            yield Held(facts, arrays)
+
+    def patched(self, patches: Mapping[str, Patches]) -> dict[str, Patched]:
+        with _library().Dataset(self.path) as file:
+            pairs = super().patched(patches).items()
+            return {name: own._replace(is_rounded=_is_quantized(file[name])) for name, own in pairs}
+
+    def write_copy(self, path: Path, patches: Mapping[str, Patches]) -> None:
+        patches = self.as_stored(patches)
         shutil.copyfile(self.path, path)
-        with optional("netCDF4", "xarray").Dataset(path, "r+") as file:
-            variable = file[self.name]
-            variable.set_auto_maskandscale(False)
-            source.put_estimates(variable, self.packing(self.name), filled.estimates)
-            for extra, values in filled.extras.items():
-                new = self._create_beside(variable, extra)
+        with _library().Dataset(self.path) as file:
+            rounded = [name for name in patches if _DIGITS in file[name].ncattrs()]
+            if file.data_model.startswith("NETCDF3"):  # a failure to grow would crash the library
+                sizes = (
+                    file[name].size * np.dtype(_extra_dtype(file[name], extra)).itemsize
+                    for name, own in patches.items()
+                    for extra in own.extras
+                )
+                require_disk(path, sum(sizes) + _ROOM_FOR_HEADER)
+        with _without_rounding(path, rounded), _library().Dataset(path, "r+") as file:
+            extras = [
+                (self._create_beside(file, name, extra), values)
+                for name, own in patches.items()
+                for extra, values in own.extras.items()
+            ]
+            for name, own in patches.items():
+                file[name].set_auto_maskandscale(False)
+                put = _put_runs if _is_quantized(file[name]) else put_estimates
+                put(file[name], self.packing(name), own.estimates)
+            for new, values in extras:
                 for slices in source.blocks(values):
                     new[slices] = np.asarray(values[slices])
 
-    def _create_beside(self, variable: Any, extra: str) -> Any:
-        name, attrs = self.describe_extra(extra)
-        dtype = "i1" if extra == FLAG else "f8" if variable.dtype.itemsize > 4 else "f4"
+    def _create_beside(self, file: Any, path: str, extra: str) -> Any:
+        variable, name = file[path], posixpath.basename(self.extra_path(path, extra))
         options: dict[str, Any] = {} if extra == FLAG else {"fill_value": np.nan}
-        if variable.group().data_model.startswith("NETCDF4"):
-            chunks = variable.chunking()
-            options |= {"zlib": True, "chunksizes": None if chunks == "contiguous" else chunks}
+        if file.data_model.startswith("NETCDF4"):
+            options |= {"zlib": True, "complevel": 1, "chunksizes": storage(variable)["chunksizes"]}
+        dtype = _extra_dtype(variable, extra)
         new = variable.group().createVariable(name, dtype, variable.dimensions, **options)
-        new.setncatts(attrs)
+        new.setncatts(self.extra_attributes(path, extra))
         return new
 
-    @deferred_interrupts()
     def join(self, parts: Sequence[Path], axis: str, path: Path) -> None:
-        with optional("netCDF4", "xarray").Dataset(parts[0]) as first:
-            model = first.data_model.replace("_OFFSET", "")
-        files = [_open(own, self.groups.variables[self.name].chunks is not None) for own in parts]
-        try:
-            if any(own.keys() != files[0].keys() for own in files):
-                raise ValueError("the files differ in their groups; give --out a folder")
-            for k, group in enumerate(files[0]):
-                joined = self._joined([own[group] for own in files], group.strip("/"), axis)
-                place = {"group": group} if group != "/" else {}
-                joined.to_netcdf(path, "a" if k else "w", model, engine="netcdf4", **place)
-        finally:
-            for group in (group for own in files for group in own.values()):
-                group.close()
-
-    def _joined(self, parts: list[Dataset], group: str, axis: str) -> Dataset:
-        first = parts[0]
-        if any(own.variables.keys() != first.variables.keys() for own in parts):
-            raise ValueError("the files differ in their variables; give --out a folder")
-        if axis in self.dims:
-            varying = [name for name, own in first.variables.items() if axis in own.dims]
-        else:  # each file is one step
-            is_own = group == posixpath.dirname(self.name)
-            steps = {axis, *referenced(getattr(first.variables.get(axis), "attrs", {}), "bounds")}
-            varying = [
-                name
-                for name, own in first.variables.items()
-                if name in steps
-                or not all(own.equals(other.variables[name]) for other in parts)
-                or (is_own and str(name).startswith(posixpath.basename(self.name)))
-            ]
-        xarray = optional("xarray", "xarray")
-        variables = {name: own.copy(deep=False) for name, own in first.variables.items()}
-        for name in varying:
-            pieces = _alike(str(name), parts)
-            variables[name] = xarray.Variable.concat(pieces, axis)
-            kept = ("zlib", "complevel", "shuffle")
-            variables[name].encoding = {k: v for k, v in pieces[0].encoding.items() if k in kept}
-        for variable in variables.values():
-            if "_FillValue" not in variable.attrs:
-                variable.encoding["_FillValue"] = None
-        joined = xarray.Dataset(variables, attrs=first.attrs)
-        joined.encoding["unlimited_dims"] = first.encoding.get("unlimited_dims", ())
-        return joined
-
-
-def _differ(variables: Sequence[Any], names: Sequence[str]) -> bool:
-    return len({(own.dtype, *(str(own.attrs.get(k)) for k in names)) for own in variables}) > 1
-
-
-def _time_attributes(name: str, part: Dataset) -> dict[str, Any]:
-    """The bounds of times are in the units of the times."""
-    variables = part.variables
-    bounded = (own for own in variables.values() if own.attrs.get("bounds") == name)
-    attrs = next(bounded, variables[name]).attrs
-    return {k: attrs[k] for k in ("units", "calendar") if k in attrs}
-
-
-def _alike(name: str, parts: list[Dataset]) -> list[Any]:
-    """The variable in each file, with one meaning for the numbers of all."""
-    pieces = [part.variables[name].to_base_variable() for part in parts]
-    units = [_time_attributes(name, part) for part in parts]
-    if any(own != units[0] for own in units):
-        return [_in_units(name, own, theirs, units[0]) for own, theirs in zip(pieces, units)]
-    if not _differ(pieces, _PACKING):
-        return pieces
-    warn(f"the files pack {name} in different ways, so the joined file holds it unpacked")
-    unpacked = []
-    for own in pieces:
-        values = packing.Packing.from_attributes(own.dtype, own.attrs, True).unpack(own.data)
-        dropped = (*_PACKING, *packing.RANGE_ATTRIBUTES)
-        attrs = {k: v for k, v in own.attrs.items() if k not in dropped} | {"_FillValue": np.nan}
-        unpacked.append(type(own)(own.dims, values, attrs, own.encoding))
-    return unpacked
-
-
-def _in_units(name: str, variable: Any, given: dict[str, Any], wanted: dict[str, Any]) -> Any:
-    if " since " not in str(wanted.get("units")):
-        raise ValueError(f"the files have {name} in different units; give --out a folder")
-    cftime = optional("cftime", "xarray")
-    dates = cftime.num2date(variable.values, **given)
-    numbers = np.asarray(cftime.date2num(dates, **wanted), float)
-    attrs = {k: wanted.get(k, own) for k, own in variable.attrs.items() if k != "_FillValue"}
-    return type(variable)(variable.dims, numbers, attrs)
+        with contextlib.ExitStack() as stack:
+            files = [stack.enter_context(_library().Dataset(own)) for own in parts]
+            stepwise = (
+                () if axis in self.dims else [*self.variables, *itertools.chain(*self.other_grids)]
+            )
+            join_files(files, path, axis, stepwise)
 
 
 @deferred_interrupts()

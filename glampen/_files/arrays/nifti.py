@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import zlib
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +13,12 @@ import numpy as np
 from glampen._base import Array, CellValues, optional
 from glampen._containers.labels import Labels
 from glampen._containers.packing import Packing
-from glampen._files import source
+from glampen._files import compression, source
 from glampen._files.arrays.geotiff import TOO_LARGE
+from glampen._files.arrays.stored import ArraySource, put_estimates
+from glampen._files.comparing import Held
 from glampen._files.options import ReadOptions
-from glampen._files.source import Filled, Source
+from glampen._files.source import ONLY, Patches, Variable
 
 _AXES = ("i", "j", "k", "time", "u", "v", "w")  # voxel indices, which need not be x, y and z
 
@@ -23,7 +27,7 @@ def _nibabel() -> Any:
     return optional("nibabel", "nifti")
 
 
-class Image(Source):
+class Image(ArraySource):
     def __init__(self, path: Path, options: ReadOptions) -> None:
         options.refuse_names("a NIfTI image")
         unreadable = (
@@ -41,29 +45,36 @@ class Image(Source):
         source.check_numbers(str(path), self._stored.dtype)
         attrs = {"scale_factor": image.dataobj.slope, "add_offset": image.dataobj.inter}
         packing = Packing.from_attributes(self._stored.dtype, attrs)
-        self._packing = packing.with_codes(options.numeric_codes())
+        self.packings = {ONLY: packing.with_codes(options.numeric_codes())}
         self.series_axis = 3 if len(image.shape) > 3 else None
         names = source.axis_names(options.axes, _AXES[: len(image.shape)])
         labels = Labels(names, [None] * len(names))
-        super().__init__(path, {"value": self._packing.unpack(self._stored)}, labels)
+        super().__init__(path, {ONLY: Variable(self.packings[ONLY].unpack(self._stored))}, labels)
 
-    def _save(self, path: Path, stored: Array, slope: float, inter: float) -> None:
-        image = type(self._image)(stored, None, self._image.header)
-        image.set_data_dtype(stored.dtype)
-        image.header.set_slope_inter(slope, inter)  # or else nibabel would choose another scale
-        if stored.dtype != self._stored.dtype:
-            image.header["cal_min"] = image.header["cal_max"] = 0
-        image.to_filename(path)
+    @contextlib.contextmanager
+    def held(self, path: Path) -> Iterator[Held]:
+        data = _nibabel().load(path, mmap=False).dataobj
+        header = compression.read_bytes(path, data.offset)
+        yield Held({("", "the header"): header}, {ONLY: data.get_unscaled()})
 
-    def write_copy(self, path: Path, filled: Filled) -> None:
-        stored = self._stored.copy("K")
-        source.put_estimates(stored, self._packing, filled.estimates)
-        self._save(path, stored, self._packing.scale, self._packing.offset)
+    def write_copy(self, path: Path, patches: Mapping[str, Patches]) -> None:
+        """nibabel would mend the header, so the bytes around the numbers are copied."""
+        stored = self._stored.copy("F")
+        put_estimates(stored, self.packings[ONLY], patches[ONLY].estimates)
+        original, start = compression.read_bytes(self.path), self._image.dataobj.offset
+        with compression.binary_writer(path, self.path) as stream:
+            for piece in (original[:start], stored.tobytes("F"), original[start + stored.nbytes :]):
+                stream.write(piece)
 
     def write_like(self, path: Path, values: CellValues) -> None:
         is_flag = values.dtype.kind != "f"
         dtype = np.uint8 if is_flag else np.result_type(self._stored.dtype, np.float32)
-        self._save(path, np.asarray(values).astype(dtype), 1.0, 0.0)
+        image = type(self._image)(np.asarray(values).astype(dtype), None, self._image.header)
+        image.set_data_dtype(dtype)
+        image.header.set_slope_inter(1.0, 0.0)  # or else nibabel would choose another scale
+        if dtype != self._stored.dtype:
+            image.header["cal_min"] = image.header["cal_max"] = 0
+        image.to_filename(path)
 
 
 def write_image(path: Path, values: Array) -> None:

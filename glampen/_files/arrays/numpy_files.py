@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import shutil
 import zipfile
 import zlib
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +14,15 @@ import numpy as np
 
 from glampen._axes.coordinates import as_positions
 from glampen._base import Array, CellValues, is_lazy, optional
+from glampen._containers.containers import Description
 from glampen._containers.labels import Labels
+from glampen._containers.names import is_measured
 from glampen._containers.packing import Packing
 from glampen._files import source
+from glampen._files.arrays.stored import ArraySource, put_estimates
+from glampen._files.comparing import Held, Patched
 from glampen._files.options import ReadOptions
-from glampen._files.source import Filled, Source
+from glampen._files.source import ONLY, Patches, Source, Variable
 
 CHUNK_BYTES = 32e6
 
@@ -57,14 +63,15 @@ def save_array(path: Path, values: CellValues) -> None:
     target.flush()
 
 
-class _OneArray(Source):
+class _OneArray(ArraySource):
     has_names = False
 
     def __init__(self, path: Path, stored: Array, options: ReadOptions) -> None:
         options.refuse_names("an .npy file")
-        self._packing = _packing(str(path), stored, options)
+        self.packings = {ONLY: _packing(str(path), stored, options)}
         self.series_axis = None if stored.ndim == 2 else 0
         if options.by_chunk:
+            source.require_time(path, stored.shape, stored.shape)
             da = optional("dask.array", "dask")
             chunks = da.core.normalize_chunks("auto", stored.shape, CHUNK_BYTES, stored.dtype)
             stored = da.from_array(stored, chunks, name=False)
@@ -73,49 +80,91 @@ class _OneArray(Source):
             stored = np.asarray(stored)
         names = source.axis_names(options.axes, default_names(stored.ndim))
         labels = Labels(names, [None] * stored.ndim)
-        super().__init__(path, {"value": self._packing.unpack(stored)}, labels)
+        super().__init__(path, {ONLY: Variable(self.packings[ONLY].unpack(stored))}, labels)
 
-    def write_copy(self, path: Path, filled: Filled) -> None:
+    @contextlib.contextmanager
+    def held(self, path: Path) -> Iterator[Held]:
+        array = _load(path)
+        yield Held({(ONLY, "the order"): array.flags.f_contiguous}, {ONLY: array})
+
+    def write_copy(self, path: Path, patches: Mapping[str, Patches]) -> None:
         shutil.copyfile(self.path, path)
         stored = np.load(path, mmap_mode="r+")
-        source.put_estimates(stored, self._packing, filled.estimates)
+        put_estimates(stored, self.packings[ONLY], patches[ONLY].estimates)
         stored.flush()
 
     def write_like(self, path: Path, values: CellValues) -> None:
         save_array(path, values)
 
 
-class _Archive(Source):
+def _grids(held: Mapping[str, Array], options: ReadOptions) -> list[list[str]]:
+    """The arrays to use, by shape. Without names for the axes, one with fewer of them may be their
+    coordinates, and is left alone."""
+    names = list(options.values)
+    if not names or (options.may_lack_value and names[0] not in held):
+        most = max((array.ndim for array in held.values()), default=0)
+        taken = [*options.roles.values(), *(options.axes or ())]
+        names = [k for k, own in held.items() if own.ndim == most and k not in taken]
+        measured = [k for k in names if held[k].dtype.kind in "biuf" and is_measured(k, {}, held)]
+        names = measured or names
+    if not options.is_filling:
+        return [names] if names else []
+    by_shape: dict[tuple[int, ...], list[str]] = {}
+    for name in names:
+        by_shape.setdefault(held[name].shape, []).append(name)
+    return list(by_shape.values())
+
+
+class _Archive(ArraySource):
     has_room = True
     has_names = False
 
     def __init__(self, path: Path, held: dict[str, Array], options: ReadOptions) -> None:
         options.refuse_all_but((), "an .npz file")
-        names = options.roles
-        if options.may_lack_value and options.value not in held:
-            names.pop("value", None)
-        for name in names.values():
+        for name in [*options.roles.values(), *(() if options.may_lack_value else options.values)]:
             if name not in held:
                 raise ValueError(f"{path} holds no array {name!r}; it holds {list(held)}")
-        most = max((array.ndim for array in held.values()), default=0)
-        taken = [*names.values(), *(options.axes or ())]
-        grids = [k for k, own in held.items() if own.ndim == most and k not in taken]
-        self._name = names["value"] = names.get("value") or source.pick_value(path, grids, held)
-        packings = {role: _packing(repr(k), held[k], options) for role, k in names.items()}
-        self._held, self._packing = held, packings["value"]
-        y = held[self._name]
-        self.series_axis = None if y.ndim == 2 else 0
-        axes = source.axis_names(options.axes, default_names(y.ndim))
+        self._held, self._options = held, options
+        grids = source.pick_values(path, _grids(held, options), held, options.is_filling)
+        names, *self.other_grids = grids
+        self.packings = {name: self._packing(name) for name in names}
+        ndim = held[names[0]].ndim
+        self.series_axis = None if ndim == 2 else 0
+        axes = source.axis_names(options.axes, default_names(ndim))
         labels = Labels(axes, [as_positions(held[k]) if k in held else None for k in axes])
         labels.originals = {j: held[k] for j, k in enumerate(axes) if k in held}
-        arrays = {role: packings[role].unpack(held[name]) for role, name in names.items()}
-        super().__init__(path, arrays, labels)
+        variables = {name: Variable(self._values(name), Description(name)) for name in names}
+        sides = {role: self._values(name) for role, name in options.roles.items()}
+        super().__init__(path, variables, labels, sides)
 
-    def write_copy(self, path: Path, filled: Filled) -> None:
-        members: dict[str, Any] = self._held | {self._name: self._held[self._name].copy("K")}
-        source.put_estimates(members[self._name], self._packing, filled.estimates)
-        for extra, values in filled.extras.items():
-            members[source.free_name(self._name, extra, members)] = values
+    def _packing(self, name: str) -> Packing:
+        return _packing(repr(name), self._held[name], self._options)
+
+    def _values(self, name: str) -> CellValues:
+        return self._packing(name).unpack(self._held[name])
+
+    def has_extra(self, name: str, extra: str) -> bool:
+        return f"{name}_{extra}" in self._held
+
+    @contextlib.contextmanager
+    def held(self, path: Path) -> Iterator[Held]:
+        yield Held({}, self._held if path == self.path else _load(path))
+
+    def patched(self, patches: Mapping[str, Patches]) -> dict[str, Patched]:
+        return {name: Patched(own.estimates, self._packing(name)) for name, own in patches.items()}
+
+    def added(self, patches: Mapping[str, Patches]) -> dict[str, CellValues]:
+        return {
+            source.free_name(name, extra, self._held): values
+            for name, own in patches.items()
+            for extra, values in own.extras.items()
+        }
+
+    def write_copy(self, path: Path, patches: Mapping[str, Patches]) -> None:
+        members: dict[str, Any] = self._held | self.added(patches)
+        for name, own in patches.items():
+            members[name] = members[name].copy("K")
+            put_estimates(members[name], self._packing(name), own.estimates)
         with zipfile.ZipFile(self.path) as original:
             compression = original.infolist()[0].compress_type
         save_archive(path, members, compression)

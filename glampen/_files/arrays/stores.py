@@ -2,22 +2,28 @@
 
 from __future__ import annotations
 
+import contextlib
+import dataclasses
 import json
 import posixpath
 import shutil
 import warnings
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from glampen._base import CellValues, Dataset, optional
+from glampen._base import CellValues, Dataset, optional, warn
 from glampen._containers.labels import Labels
 from glampen._containers.packing import Packing
 from glampen._files import source
 from glampen._files.arrays.datasets import AS_STORED, DatasetSource, Groups
 from glampen._files.arrays.numpy_files import default_names
+from glampen._files.arrays.stored import ArraySource, put_estimates
+from glampen._files.comparing import Held
 from glampen._files.options import ReadOptions
-from glampen._files.source import Filled, Source
+from glampen._files.source import ONLY, Patches, Source, Variable
 from glampen._files.targets import mark_as_own
+from glampen._results.replacing import hidden_beside, remove
 
 
 def _zarr() -> Any:
@@ -43,44 +49,137 @@ def write_dataset(dataset: Dataset, path: Path, **options: Any) -> None:
     (dataset.chunk(even) if even else dataset).to_zarr(path, consolidated=False, **options)
 
 
+def _arrays(store: Path) -> dict[str, Any]:
+    if _is_array(store):
+        return {ONLY: _zarr().open_array(str(store), mode="r")}
+    folders = [store]
+    arrays = {}
+    for folder in folders:  # it grows; the chunks of an array are never listed
+        for child in sorted(filter(Path.is_dir, folder.iterdir())):
+            if _is_array(child):
+                arrays[child.relative_to(store).as_posix()] = _zarr().open_array(
+                    str(child), mode="r"
+                )
+            else:
+                folders.append(child)
+    return arrays
+
+
+def _metadata(folder: Path) -> dict[str, Any]:
+    """Of a group or an array, in either version of the format."""
+    found: dict[str, Any] = {}
+    for name in (".zgroup", ".zarray", "zarr.json"):
+        if (folder / name).exists():
+            found |= json.loads((folder / name).read_bytes())
+    if (folder / ".zattrs").exists():
+        found["attributes"] = json.loads((folder / ".zattrs").read_bytes())
+    return found
+
+
+def _is_array(folder: Path) -> bool:
+    return "shape" in _metadata(folder)
+
+
+def _held(store: Path) -> Held:
+    arrays = _arrays(store)
+    facts: dict[tuple[str, str], object] = {}
+    homes = [] if ONLY in arrays else [*arrays, *map(posixpath.dirname, arrays)]
+    for home in dict.fromkeys(["", *homes]):
+        metadata = _metadata(store / home)
+        metadata.pop("consolidated_metadata", None)  # it repeats the rest
+        attributes = metadata.pop("attributes", {})
+        facts |= {(home, name): value for name, value in metadata.items()}
+        facts |= {(home, f"the attribute {name}"): value for name, value in attributes.items()}
+    return Held(facts, arrays)
+
+
+def _fill_codes(array: Any) -> list[float]:
+    """Zero is only Zarr's default, and marks no hole."""
+    return [array.fill_value] if array.dtype.kind in "iuf" and array.fill_value else []
+
+
 class _Store(DatasetSource):
-    def write_copy(self, path: Path, filled: Filled) -> None:
-        filled, group = self.as_stored(filled), posixpath.dirname(self.name)
+    def __init__(self, path: Path, options: ReadOptions) -> None:
+        self._arrays = _arrays(path)
+        xarray = optional("xarray", "xarray")
+        opened = xarray.open_groups(
+            path, engine="zarr", consolidated=False, chunks=None, **AS_STORED
+        )
+        groups = Groups(path, opened)
+        for name, variable in groups.variables.items():
+            stated = _metadata(path / name).get("attributes", {})
+            if "_FillValue" not in stated and not _fill_codes(self._arrays[name]):
+                variable.attrs.pop("_FillValue", None)  # xarray has made it of the fill value
+        super().__init__(path, groups, options, is_netcdf=False)
+        for name, packing in self.packings.items() if options.is_filling else ():
+            is_packed = packing.scale != 1 and packing.dtype.kind != "f"
+            if is_packed and not packing.codes:
+                warn(f"{name} has the default fill value, 0; if that marks holes, pass --na 0")
+
+    def stored(self, path: str) -> CellValues:
+        array = self._arrays[path]
+        source.require_time(self.path, array.shape, array.chunks)
+        return optional("dask.array", "dask").from_zarr(array)
+
+    def packing(self, path: str) -> Packing:
+        packing = super().packing(path)
+        return dataclasses.replace(
+            packing, codes=(*packing.codes, *_fill_codes(self._arrays[path]))
+        )
+
+    @contextlib.contextmanager
+    def held(self, path: Path) -> Iterator[Held]:
+        yield _held(path)
+
+    def write_copy(self, path: Path, patches: Mapping[str, Patches]) -> None:
         _copy_store(self.path, path)
-        stored = _zarr().open_array(str(path / self.name), mode="r+")
-        source.put_estimates(stored, self.packing(self.name), filled.estimates)
-        new = optional("xarray", "xarray").Dataset(attrs=self.groups.groups[group].attrs)
-        for extra, values in filled.extras.items():
-            name, attrs = self.describe_extra(extra)
-            new[name] = (self.dims, values, attrs)
-        if filled.extras:
-            write_dataset(new, path, mode="a", group=group or None)
+        for name, own in self.as_stored(patches).items():
+            stored = _zarr().open_array(str(path / name), mode="r+")
+            put_estimates(stored, self.packing(name), own.estimates)
+            for extra, values in own.extras.items():
+                self._write_beside(path, name, extra, values)
         if _is_consolidated(self.path):
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # that Zarr's specification lacks it
                 _zarr().consolidate_metadata(str(path))
         mark_as_own(path, path / self.name)
 
+    def _write_beside(self, store: Path, path: str, extra: str, values: CellValues) -> None:
+        """xarray writes it to a store of its own, since it would rewrite the group's attributes."""
+        target, dims = store / self.extra_path(path, extra), self.groups.variables[path].dims
+        variable = (dims, values, self.extra_attributes(path, extra))
+        version = 3 if (store / "zarr.json").exists() else 2
+        scratch = hidden_beside(target)
+        write_dataset(
+            optional("xarray", "xarray").Dataset({"new": variable}), scratch, zarr_format=version
+        )
+        (scratch / "new").rename(target)
+        remove(scratch)
 
-class _BareArray(Source):
+
+class _BareArray(ArraySource):
     has_names = False
     series_axis = 0
 
-    def __init__(self, path: Path, array: Any, options: ReadOptions) -> None:
+    def __init__(self, path: Path, options: ReadOptions) -> None:
         options.refuse_names("a Zarr array")
+        array = _arrays(path)[ONLY]
         source.check_numbers(str(path), array.dtype)
-        codes = [array.fill_value] if array.fill_value else []  # zero is only Zarr's default
+        source.require_time(path, array.shape, array.chunks)
         found = Packing.from_attributes(array.dtype, dict(array.attrs))
-        self._packing = found.with_codes([*codes, *options.numeric_codes()])
-        y = self._packing.unpack(optional("dask.array", "dask").from_zarr(array))
+        self.packings = {ONLY: found.with_codes([*_fill_codes(array), *options.numeric_codes()])}
+        y = self.packings[ONLY].unpack(optional("dask.array", "dask").from_zarr(array))
         labels = Labels(source.axis_names(options.axes, default_names(y.ndim)), [None] * y.ndim)
-        super().__init__(path, {"value": y}, labels)
+        super().__init__(path, {ONLY: Variable(y)}, labels)
 
-    def write_copy(self, path: Path, filled: Filled) -> None:
+    @contextlib.contextmanager
+    def held(self, path: Path) -> Iterator[Held]:
+        yield _held(path)
+
+    def write_copy(self, path: Path, patches: Mapping[str, Patches]) -> None:
         _copy_store(self.path, path)
-        source.put_estimates(
-            _zarr().open_array(str(path), mode="r+"), self._packing, filled.estimates
-        )
+        stored = _zarr().open_array(str(path), mode="r+")
+        put_estimates(stored, self.packings[ONLY], patches[ONLY].estimates)
         mark_as_own(path, path)
 
     def write_like(self, path: Path, values: CellValues) -> None:
@@ -91,10 +190,8 @@ class _BareArray(Source):
 def read_store(path: Path, options: ReadOptions) -> Source:
     optional("dask.array", "dask")
     try:
-        if hasattr(store := _zarr().open(str(path), mode="r"), "shape"):
-            return _BareArray(path, store, options)
+        _zarr().open(str(path), mode="r")
+        is_bare = ONLY in _arrays(path)
     except (KeyError, FileNotFoundError, json.JSONDecodeError) as error:
         raise ValueError(f"{path} is no Zarr store, or is damaged ({error})") from None
-    xarray = optional("xarray", "xarray")
-    groups = xarray.open_groups(path, engine="zarr", consolidated=False, chunks={}, **AS_STORED)
-    return _Store(path, Groups(path, groups), options, is_netcdf=False)
+    return _BareArray(path, options) if is_bare else _Store(path, options)

@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
+import contextlib
 import logging
 import shutil
 import struct
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from glampen._base import Array, CellValues, optional
+from glampen._base import Array, CellValues, optional, warn
 from glampen._containers.labels import Labels
 from glampen._containers.packing import Packing
 from glampen._files import source
 from glampen._files.arrays.geotiff import TOO_LARGE, GeoTIFF
+from glampen._files.arrays.stored import ArraySource, put_estimates
+from glampen._files.comparing import Held, compare
 from glampen._files.options import ReadOptions
-from glampen._files.source import Filled, Source
+from glampen._files.source import ONLY, Patches, Source, Variable
 
 _AXES = {"T": "time", "Z": "z", "C": "channel", "S": "sample", "Y": "y", "X": "x"}
 _NO_DATA_TAG = 42113
@@ -59,7 +63,7 @@ def _count_pages(path: Path) -> int:
     return count
 
 
-class _Stack(Source):
+class _Stack(ArraySource):
     series_axis = 0
 
     def __init__(self, path: Path, options: ReadOptions) -> None:
@@ -73,22 +77,45 @@ class _Stack(Source):
             self._stored = np.stack([own.asarray() for own in series]).reshape(whole)
             letters = "Q" * (len(series) > 1) + series[0].axes
             self._offset = series[0].dataoffset if len(series) == 1 else None
+            self._tagged = None if self._offset is None else 1  # the pages whose tags could move
             self._byte_order = file.byteorder
             attrs = {"nodata": page.nodata} if _NO_DATA_TAG in page.tags else {}
         source.check_numbers(str(path), self._stored.dtype)
         packing = Packing.from_attributes(self._stored.dtype, attrs)
-        self._packing = packing.with_codes(options.numeric_codes())
+        self.packings = {ONLY: packing.with_codes(options.numeric_codes())}
         defaults = [_AXES.get(own, f"page{j or ''}") for j, own in enumerate(letters)]
         coords = [
             np.arange(1, n + 1).astype(str) if own in "CS" else None  # channels have no order
             for own, n in zip(letters, whole)
         ]
         names = source.axis_names(options.axes, defaults)
-        super().__init__(path, {"value": self._packing.unpack(self._stored)}, Labels(names, coords))
+        values = self.packings[ONLY].unpack(self._stored)
+        super().__init__(path, {ONLY: Variable(values)}, Labels(names, coords))
 
-    def write_copy(self, path: Path, filled: Filled) -> None:
+    @contextlib.contextmanager
+    def held(self, path: Path) -> Iterator[Held]:
+        with _tifffile().TiffFile(path) as file:
+            pages = (
+                page.aspage() for series in file.series for page in series.pages[: self._tagged]
+            )
+            facts = {
+                (f"page {number}", f"the tag {tag.name}"): tag.value
+                for number, page in enumerate(pages, 1)
+                for tag in page.tags
+                if tag.code not in _tifffile().TIFF.TAG_FILTERED
+            }
+            stored = np.stack([own.asarray() for own in file.series]).reshape(self._stored.shape)
+        yield Held(facts, {ONLY: stored})
+
+    def check_copy(self, path: Path, patches: Mapping[str, Patches]) -> None:
+        """A page that is written anew gains the tags that TIFF requires."""
+        with self.held(self.path) as old, self.held(path) as new:
+            kept = {key: value for key, value in new.facts.items() if key in old.facts}
+            compare(old, new._replace(facts=kept), self.patched(patches))
+
+    def write_copy(self, path: Path, patches: Mapping[str, Patches]) -> None:
         stored = self._stored.copy()
-        source.put_estimates(stored, self._packing, filled.estimates)
+        put_estimates(stored, self.packings[ONLY], patches[ONLY].estimates)
         if self._offset is None:
             self._rewrite(path, stored)
             return
@@ -105,6 +132,8 @@ class _Stack(Source):
             tifffile.TiffWriter(path, bigtiff=file.is_bigtiff, byteorder=file.byteorder) as copy,
         ):
             pages = [page.aspage() for series in file.series for page in series.pages]
+            if lossy := {page.compression.name for page in pages} - {*_LOSSLESS}:
+                warn(f"{min(lossy).lower()} would alter observed cells, so the copy uses deflate")
             for page, values in zip(pages, stored.reshape(-1, *pages[0].shape)):
                 is_lossless = page.compression.name in _LOSSLESS
                 copy.write(
@@ -114,6 +143,8 @@ class _Stack(Source):
                     extrasamples=page.extrasamples or None,
                     colormap=page.colormap,
                     compression=page.compression if is_lossless else "zlib",
+                    tile=page.tile,
+                    predictor=page.predictor if is_lossless and page.predictor > 1 else None,
                     description=page.description.encode() or None,
                     software=page.software or False,
                     resolution=page.resolution,

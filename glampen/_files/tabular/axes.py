@@ -2,19 +2,14 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from glampen._axes.ordered_text import is_clock_time, ordered_positions, read_positions
-from glampen._base import Array, warn
-from glampen._files.options import ReadOptions
-from glampen._files.tabular.columns import UNSTORED_FORMULA, Column, is_missing, read_numbers
-from glampen._files.tabular.dates import NO_DATES, NUMERIC_DATE, ZONE, read_dates
-
-_TOTAL = re.compile(r"(?i)(grand )?totals?|all( ages)?|sum")
+from glampen._base import Array
+from glampen._files.tabular.columns import TOTAL, UNSTORED_FORMULA, Column, is_missing, read_numbers
+from glampen._files.tabular.dates import NUMERIC_DATE, ZONE, read_dates
 
 
 class ReadAxis(NamedTuple):
@@ -37,7 +32,7 @@ def _categories(column: Column) -> Array:
 
 def _refuse_odd_one_out(column: Column, labels: Array) -> None:
     """A total among age bands would turn them all into categories."""
-    odd = np.array([bool(_TOTAL.fullmatch(own)) or is_missing(own, ["unknown"]) for own in labels])
+    odd = np.array([bool(TOTAL.fullmatch(own)) or is_missing(own, ["unknown"]) for own in labels])
     if odd.any() and ordered_positions(labels[~odd]) is not None:
         problem = "has no place in the order of the other coordinates; remove such lines"
         raise column.fault(str(labels[odd][0]), problem)
@@ -71,20 +66,3 @@ def read_axis(column: Column, point: str = ".", date_format: str | None = None) 
     positions, texts = _from_distinct(column, point, date_format)
     codes = column.distinct.codes
     return ReadAxis(positions[codes], None if texts is None else texts[codes])
-
-
-def read_axes(
-    columns: Sequence[Column], point: str, guessed_encoding: str, options: ReadOptions
-) -> list[ReadAxis]:
-    axes = [read_axis(column, point, options.date_format) for column in columns]
-    kinds = [axis.positions.dtype.kind for axis in axes]
-    if (
-        options.date_format not in (None, NO_DATES)
-        and "M" not in kinds
-        and not options.is_side_file
-    ):
-        raise ValueError(f"no axis has dates in the form of --date-format {options.date_format}")
-    labels = ("".join(own.distinct.cells) for own, kind in zip(columns, kinds) if kind == "U")
-    if guessed_encoding and not "".join(labels).isascii():
-        warn(f"the labels were read as {guessed_encoding}; set --encoding if they look wrong")
-    return axes

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -16,6 +17,13 @@ MISSING = {
     *("#n/a", "#na", "<na>", "\\n", ".", "..", "...", "-", "--", "\u2013", "\u2014", "?"),
 }
 UNSTORED_FORMULA = "\x1e"  # begins a workbook's formula whose value the file does not hold
+_KEPT = re.compile(
+    r"(?i)#(div/0!|value!|ref!|name\?|num!|null!|spill!|calc!)|[<>]=? ?-?[\d.,]+|[+-]?inf"
+)
+TOTAL = re.compile(
+    r"(?i)((grand|sub) ?)?(totals?|all( ages)?|sum(me)?|gesamt"
+    r"|mean|average|avg|min(imum)?|max(imum)?):?"
+)
 _TRUTHS = {"true": 1.0, "false": 0.0}
 _PLAIN = str.maketrans({"\u2212": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'"})
 _NUMBER = {
@@ -185,15 +193,41 @@ def is_missing(cell: str, spellings: Sequence[str]) -> bool:
     return cell.lower() in MISSING or cell in spellings
 
 
-def read_values(column: Column, point: str, missing: Sequence[str] = ()) -> Array:
-    """With NaN where a value is missing. `missing` are further spellings of that."""
+def is_kept(cell: str) -> bool:
+    """Whether it is neither a number nor a hole: a spreadsheet's error, or a detection limit."""
+    return _KEPT.fullmatch(cell) is not None
+
+
+def missing_codes(missing: Sequence[str], point: str) -> list[float]:
+    codes = (number_in(code, point if "," in code else ".") for code in missing)
+    return [code for code in codes if code is not None]
+
+
+class Values(NamedTuple):
+    """A column of numbers."""
+
+    numbers: Array  # NaN where there is none
+    is_hole: Array  # a cell without a number may be something else, which stays
+    rules: Counter[str]  # how many holes are marked in each way
+
+
+def read_values(column: Column, point: str, missing: Sequence[str], fixed: Array) -> Values:
+    """`missing` are further spellings of a hole. The `fixed` rows are none, whatever they hold."""
     values, others = read_numbers(column, point)
+    is_hole, rules = np.zeros(len(values), bool), Counter[str]()
+    marked = {
+        f"with the code {code:.15g}": np.flatnonzero(values == code)
+        for code in missing_codes(missing, point)
+    }
     for cell, rows in others.items():
         if is_missing(cell, missing):
-            continue
-        if cell.lower() not in _TRUTHS:
+            marked[f"written as {cell!r}" if cell else "empty"] = rows
+        elif cell.lower() in _TRUTHS:
+            values[rows] = _TRUTHS[cell.lower()]
+        elif not is_kept(cell):
             raise column.fault(cell, "is not a number; if it marks a hole, pass it to --na")
-        values[rows] = _TRUTHS[cell.lower()]
-    codes = [number_in(code, point if "," in code else ".") for code in missing]
-    values[np.isin(values, [code for code in codes if code is not None])] = np.nan
-    return values
+    for rule, rows in marked.items():
+        values[rows], is_hole[rows] = np.nan, ~fixed[rows]
+        rules[rule] = int(is_hole[rows].sum())
+    values[np.isinf(values)] = np.nan  # too large for a number, and no hole
+    return Values(values, is_hole, +rules)

@@ -30,6 +30,9 @@ _RUN_TOGETHER = {
     "%Y%m%d%H%M%S": re.compile(rf"{_YEAR}[01]\d[0-3]\d[0-2]\d[0-5]\d[0-5]\d"),
 }
 _YEAR_AND_WEEK = re.compile(rf"{_YEAR}(0[1-9]|[1-4]\d|5[0-3])")
+_LONGEST_DATE = 40  # characters
+# A reading is even if it has this share of its steps, and another is not with that share of it.
+_EVEN, _UNEVEN, _LEAST_TELLING = 0.8, 0.5, 4
 _LAST_SHORT_YEAR = 2068  # POSIX's rule
 
 
@@ -61,6 +64,37 @@ def _in_one_run(column: Column, dates: Array) -> Array:
     return (months + 12 * (full - years)).astype(dates.dtype) + (dates - months)
 
 
+def _coverage(dates: Array) -> float:
+    """The share of the steps from the first date to the last that occur, at the shortest step."""
+    dates = np.unique(dates)
+    months = dates.astype("datetime64[M]")
+    is_monthly = len(np.unique(months)) == len(dates)
+    gaps = np.diff(months if is_monthly else dates).astype(float)
+    return len(gaps) * gaps.min() / gaps.sum() if len(gaps) else 1.0
+
+
+def _evenest(readings: list[Array]) -> list[Array]:
+    """The one reading that gives an even step, if the others are far from that; or else all."""
+    if len(np.unique(readings[0])) < _LEAST_TELLING:
+        return readings
+    for unit in ("D", "m"):  # the days alone, in case the times of day are irregular
+        shares = [_coverage(dates.astype(f"datetime64[{unit}]")) for dates in readings]
+        if (best := max(shares)) >= _EVEN:
+            readings = [dates for dates, share in zip(readings, shares) if share > _UNEVEN * best]
+    return readings
+
+
+def looks_like_a_date(cell: str) -> bool:
+    if len(cell) > _LONGEST_DATE or is_number(cell):
+        return False
+    has_month = _MONTH.search(cell) and re.fullmatch(
+        r"(?i)[\W\d]*\d[\W\dtapmz]*", _MONTH.sub("", cell)
+    )
+    return bool(
+        NUMERIC_DATE.fullmatch(cell) or _ISO.fullmatch(cell) or _PLAIN.fullmatch(cell) or has_month
+    )
+
+
 def _numeric_dates(column: Column, matches: list[re.Match[str]]) -> Array:
     """Three numbers in one order throughout, if only one order makes dates of them all."""
     orders = {"%d/%m/%Y": (4, 3, 1), "%m/%d/%Y": (4, 1, 3), "%Y/%m/%d": (1, 3, 4)}
@@ -82,6 +116,7 @@ def _numeric_dates(column: Column, matches: list[re.Match[str]]) -> Array:
         closest = min(results, key=lambda dates: np.isnat(dates).sum())
         problem = "is no date in the form of the others"
         raise column.fault(distinct[np.isnat(closest).argmax()], problem)
+    whole = _evenest(whole)
     for other in whole[1:]:
         if (other != whole[0]).any():
             problem = "can be read as two dates; set --date-format, such as %d/%m/%Y or %m/%d/%Y"

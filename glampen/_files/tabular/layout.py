@@ -9,14 +9,24 @@ import numpy as np
 
 from glampen._base import Array, warn
 from glampen._files.options import ReadOptions
-from glampen._files.tabular.columns import is_missing, is_number, number_in
+from glampen._files.tabular.columns import is_kept, is_missing, is_number, number_in
 from glampen._files.tabular.dates import NUMERIC_DATE
-from glampen._files.tabular.sheets import Row, Sheet
+from glampen._files.tabular.header import rows_of_units, true_header
+from glampen._files.tabular.sheets import Row, Sheet, count_totals, is_comment
 
 # A first row or column is like the data if it lies no further from the second than this many
 # times the usual step between neighbours.
 _LIKE_DATA = 4
 _LEAST_TELLING = 4  # values in a row; fewer may be in order by chance
+
+
+class UnclearLayout(ValueError):
+    def __init__(self, where: object, cells: Sequence[str]) -> None:
+        super().__init__(
+            f"the layout is not clear from {where}, {list(cells[:6])}; for a long table name its "
+            "columns with --axes and --value, or else set --layout wide (labels in the first row "
+            "and column) or --layout matrix (no labels)"
+        )
 
 
 class Layout(NamedTuple):
@@ -25,6 +35,8 @@ class Layout(NamedTuple):
     header: Row | None = None  # None for a matrix without labels
     label_field: int = 0
     text_fields: Sequence[int] = ()  # other columns of text, such as remarks
+    units: Sequence[Row] = ()
+    is_clear: bool = True  # whether it is a matrix; if not, it may be a table of records
 
 
 def _number(cell: str) -> float:
@@ -33,7 +45,7 @@ def _number(cell: str) -> float:
 
 
 def _is_data(cells: Sequence[str], na: Sequence[str]) -> bool:
-    return all(is_number(cell) or is_missing(cell, na) for cell in cells)
+    return all(is_number(cell) or is_missing(cell, na) or is_kept(cell) for cell in cells)
 
 
 def _numbers(rows: Sequence[Row], start: int, stop: int) -> Array:
@@ -62,11 +74,32 @@ def _top(sheet: Sheet, na: Sequence[str]) -> int:
     """The first row under any title."""
     usual = sheet.usual_width
     for k, row in enumerate(sheet.head):
+        if is_comment(row):
+            continue
         has_all_fields = len(row.cells) >= usual or not sheet.separator
         is_full = row.width >= usual > 1 and sum(map(bool, row.cells)) > 1
         if is_full or (has_all_fields and _is_data(row.cells, na)):
             return k
     return 0
+
+
+def _header(sheet: Sheet, top: int, na: Sequence[str]) -> int:
+    """The row that is the header if there is one. Right above the data, a comment may be that."""
+    rows, start = sheet.head, top
+    while (
+        start
+        and is_comment(above := rows[start - 1])
+        and len(above.cells) == len(rows[top].cells) > 1
+    ):
+        start -= 1
+    is_data = start < top and rows[top] not in rows_of_units(sheet, rows[top - 1], na)
+    has_words = (
+        is_data
+        and not _is_data(rows[top - 1].cells[1:], na)
+        and rows[top - 1].line + 1 == rows[top].line
+    )
+    first = rows[start if has_words else top]
+    return top if _is_data(first.cells, na) else rows.index(true_header(sheet, first, na))
 
 
 def _short_header(sheet: Sheet, top: int, na: Sequence[str]) -> Row | None:
@@ -134,7 +167,7 @@ def _first_line_of_matrix(sheet: Sheet, top: int) -> int:
 
 
 def _matrix(sheet: Sheet, top: int, is_asked_for: bool) -> Layout:
-    rows = sheet.head[top:]
+    rows = [row for row in sheet.head[top:] if not is_comment(row)] or sheet.head[top:]
     width = max(row.width for row in rows)
     length = len(rows[0].cells) if sheet.separator else max(row.width for row in sheet.rows())
     if length == width + 1 and sheet.separator and not is_asked_for:
@@ -145,24 +178,25 @@ def _matrix(sheet: Sheet, top: int, is_asked_for: bool) -> Layout:
 
 def find_layout(sheet: Sheet, options: ReadOptions) -> Layout:
     top = _top(sheet, options.na)
-    rows = sheet.head[top:]
     if options.layout == "matrix":
         return _matrix(sheet, top, True)
     if (header := _short_header(sheet, top, options.na)) is not None:
         return Layout(header.line + 1, len(header.cells), header)
+    top = _header(sheet, top, options.na)
+    header = sheet.head[top]
+    units = [] if _is_data(header.cells, options.na) else rows_of_units(sheet, header, options.na)
+    below = [row for row in sheet.head[top + 1 + len(units) :] if not is_comment(row)]
+    rows = [header, *below[: len(below) - count_totals(below)]]
+    labelled = Layout(header.line + 1, header.width, header, units=units)
     start = min(next(k for k, cell in enumerate(row.cells) if cell) for row in rows)
     texts = _text_fields(rows, options.na)
     if start not in texts and (dated := [k for k in texts if _holds_dates(rows[1:], k)]):
-        others = [k for k in texts if k != dated[0]]
-        return Layout(rows[0].line + 1, rows[0].width, rows[0], dated[0], others)
+        return labelled._replace(
+            label_field=dated[0], text_fields=[k for k in texts if k != dated[0]]
+        )
     has_labels = options.layout == "wide" or _has_labels(rows, start, options.na)
     if has_labels is None:
-        raise ValueError(
-            f"the layout is not clear from line {rows[0].line}, {rows[0].cells[:6]}; for a long "
-            "table name its columns with --axes and --value, or else set --layout wide (labels "
-            "in the first row and column) or --layout matrix (no labels)"
-        )
+        return labelled._replace(is_clear=False)
     if not has_labels:
         return _matrix(sheet, top, False)
-    others = [k for k in texts if k != start]
-    return Layout(rows[0].line + 1, rows[0].width, rows[0], start, others)
+    return labelled._replace(label_field=start, text_fields=[k for k in texts if k != start])

@@ -3,33 +3,43 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from glampen._base import Array
+from glampen._base import Array, warn
 from glampen._containers.labels import Labels
 from glampen._files.options import ReadOptions
-from glampen._files.source import Source
+from glampen._files.source import Source, axis_names
 from glampen._files.tabular.axes import read_axis
-from glampen._files.tabular.columns import decimal_mark
-from glampen._files.tabular.long import LongTable, Table, read_table
-from glampen._files.tabular.sheets import Sheet, find_header, key
+from glampen._files.tabular.columns import Column, is_number, tidy
+from glampen._files.tabular.header import rows_of_units
+from glampen._files.tabular.layout import Layout, UnclearLayout, find_layout
+from glampen._files.tabular.records import Records
+from glampen._files.tabular.sheet_table import SheetTable
+from glampen._files.tabular.sheets import Row, Sheet, find_header, key, read_body
 from glampen._files.tabular.text import TextSheet, text_sheets
 from glampen._files.tabular.wide import Matrix
 from glampen._files.tabular.workbooks import workbook_sheets
 
 Sheets = Callable[[Path, ReadOptions], Iterator[Sheet]]
+_LEAST_ROWS = 3  # with a number, for a sheet to hold data
+
+
+def _has_numbers(sheet: Sheet) -> bool:
+    return sum(any(map(is_number, row.cells)) for row in sheet.head) >= _LEAST_ROWS
 
 
 def _first(sheets: Iterable[Sheet]) -> Sheet | None:
-    """Of text the likeliest reading; of a workbook the only sheet."""
+    """Of text the likeliest reading; of a workbook the only sheet, but for those of remarks."""
     found = []
     for sheet in sheets:
         if sheet.separator:
             return sheet
         found.append(sheet)
+    found = list(filter(_has_numbers, found)) or found
     if len(found) > 1:
         names = [sheet.name for sheet in found]
         raise ValueError(f"the sheets {names} each hold a table; choose with --sheet")
@@ -73,44 +83,104 @@ class _Readings:
         )
 
 
-class _LongText(LongTable):
-    def join(self, parts: Sequence[Path], axis: str, path: Path) -> None:
-        tables = [read_columns(own, self.labels.names, self.options, text_sheets) for own in parts]
-        sheets = [own.sheet for own in tables if isinstance(own.sheet, TextSheet)]
-        if len({(*own.header.cells, own.sheet.separator) for own in tables}) > 1:
+def _with_row_names(sheet: Sheet, header: Row) -> Row:
+    """R leaves out the header's field over the names of the rows."""
+    below = [row for row in sheet.head if row.line > header.line]
+    is_short = all(len(row.cells) == len(header.cells) + 1 for row in below)
+    is_named = len({row.cells[0] for row in below}) == len(below) > 1
+    if sheet.separator and is_short and is_named and any(row.cells[-1] for row in below):
+        return Row(header.line, ["", *header.cells])
+    return header
+
+
+class _HeadedTable(SheetTable):
+    def __init__(self, sheet: Sheet, header: Row, options: ReadOptions) -> None:
+        units = rows_of_units(sheet, header, options.na)
+        header = _with_row_names(sheet, header)
+        super().__init__(
+            sheet, header, read_body(sheet, header.line + 1, header.width, header, units), options
+        )
+
+    def join(self, parts: Sequence[Path], path: Path) -> None:
+        names = list(filter(None, self.names))
+        tables = [
+            _named_table(_Readings(text_sheets, own, self._options), names, self._options)
+            for own in parts
+        ]
+        if len({(*own.names, own.sheet.separator) for own in tables}) > 1:
             raise ValueError("the files differ in their columns or separators; give --out a folder")
-        pieces = [sheet.around(own.body) for sheet, own in zip(sheets, tables)]
-        sheets[0].save(path, [pieces[0][0], *(body for _, body, _ in pieces), pieces[-1][2]])
+        pieces = [(own.sheet, own.body) for own in tables if isinstance(own.sheet, TextSheet)]
+        pieces[0][0].write_joined(path, pieces)
 
 
-def read_columns(path: Path, names: Sequence[str], options: ReadOptions, sheets: Sheets) -> Table:
-    return read_table(_Readings(sheets, path, options).require(names), names)
+def _named_table(readings: _Readings, names: Sequence[str], options: ReadOptions) -> SheetTable:
+    sheet = readings.require(names)
+    header = find_header(sheet, names)
+    assert header is not None
+    return _HeadedTable(sheet, header, options)
+
+
+def _matrix(sheet: Sheet, layout: Layout, options: ReadOptions) -> Source:
+    first_line, width, header, start, texts, units, _ = layout
+    body = read_body(sheet, first_line, width, header, units)
+    table = SheetTable(sheet, header, body, options)
+    fields = [k for k in range(width) if header is None or k not in (start, *texts)]
+    if header is not None:
+        fields = [k for k in fields if header.cells[k] or any(map(tidy, body.columns[k]))]
+    if not fields or any(map(tidy, itertools.chain(*body.columns[width:]))):
+        raise ValueError(f"{sheet.path} has no values, or some in a column without a label")
+    corner = "" if header is None else header.cells[start]
+    names = axis_names(options.axes, (corner if corner not in ("", "column") else "row", "column"))
+    labels = Labels(names, [None, None])
+    if header is None:
+        options.refuse_all_but(
+            {"sep", "decimal", "encoding", "sheet", "layout", "step"}, "a bare matrix"
+        )
+        table.use(fields)
+        return Matrix(table, options, fields, labels)
+    if texts:
+        warn(f"the columns {[header.cells[k] for k in texts]} hold text, and are not used")
+    titles = Column("the header", [header.cells[k] for k in fields], [header.line] * len(fields))
+    table.use([start, *fields], [titles])
+    across = read_axis(titles, table.point, options.date_format)
+    table.check_axes([table.axis(start), across])
+    return Matrix(table, options, fields, labels, start, across)
 
 
 def _as_far_as_it_has(readings: _Readings, options: ReadOptions) -> ReadOptions:
     """A second file may lack some axes, and call its values something else, or be a matrix."""
     axes = [name for name in options.axes or () if readings.with_names([name])]
-    value = options.value
-    if options.may_lack_value and not (value and readings.with_names([*axes, value])):
-        value = None
-    is_long = value is not None or len(axes) > 1 or readings.likeliest().usual_width == 2
+    values = list(options.values)
+    if options.may_lack_value and not (values and readings.with_names([*axes, *values])):
+        values = []
+    is_long = values or len(axes) > 1 or readings.likeliest().usual_width == 2
     if axes and is_long:
-        return dataclasses.replace(options, axes=axes, value=value, layout="long")
+        return dataclasses.replace(options, axes=axes, values=values, layout="long")
     layout = None if options.layout == "long" else options.layout
-    return dataclasses.replace(options, axes=None, value=value, layout=layout)
+    return dataclasses.replace(options, axes=None, values=values, layout=layout)
 
 
 def _read(sheets: Sheets, path: Path, options: ReadOptions) -> Source:
     readings = _Readings(sheets, path, options)
     if options.is_side_file:
         options = _as_far_as_it_has(readings, options)
-    is_named = options.value is not None or (options.axes and readings.with_names(options.axes))
-    if options.layout != "long" and (options.layout is not None or not is_named):
-        return Matrix(readings.likeliest(), options)
-    if not options.axes:
-        raise ValueError("name the columns that hold the coordinates with --axes")
-    sheet = readings.require([*options.axes, *options.roles.values()])
-    return (_LongText if sheet.separator else LongTable)(sheet, options.axes, options)
+    names = [*(options.axes or ()), *options.values, *options.roles.values()]
+    is_named = options.values or (names and readings.with_names(options.axes or names))
+    if names and (options.layout == "long" or (options.layout is None and is_named)):
+        return Records(_named_table(readings, names, options), options)
+    sheet = readings.likeliest()
+    layout = find_layout(sheet, options)
+    if layout.is_clear and options.layout != "long":
+        return _matrix(sheet, layout, options)
+    if (
+        layout.header is None
+        or options.axes
+        or all(map(is_number, filter(None, layout.header.cells)))
+    ):
+        raise UnclearLayout(
+            f"line {layout.first_line - 1 or 1}", (layout.header or sheet.head[0]).cells
+        )
+    return Records(_HeadedTable(sheet, layout.header, options), options)
 
 
 def read_text(path: Path, options: ReadOptions) -> Source:
@@ -126,14 +196,11 @@ def read_coordinates(
 ) -> list[Array]:
     """The columns that are called like the axes. Labels, and the dates of a model calendar, stay
     text, which the axis knows how to read."""
-    table = read_columns(
-        path, labels.names, options, workbook_sheets if is_workbook else text_sheets
-    )
-    columns = list(map(table.column, labels.names))
-    point = decimal_mark(columns, table.sheet.separator, options.decimal)
+    readings = _Readings(workbook_sheets if is_workbook else text_sheets, path, options)
+    table = _named_table(readings, labels.names, options)
+    table.use(fields := list(map(table.field, labels.names)))
+    distinct = [table.column(field).distinct for field in fields]
     return [
-        np.array(own.distinct.cells)[own.distinct.codes]
-        if labels.takes_text(axis)
-        else read_axis(own, point, options.date_format).positions
-        for axis, own in enumerate(columns)
+        np.array(own.cells)[own.codes] if labels.takes_text(axis) else table.axis(field).positions
+        for axis, (field, own) in enumerate(zip(fields, distinct))
     ]

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,9 +11,6 @@ from glampen._containers.grid import Grid
 from glampen._families.family import as_family
 from glampen._families.links import Identity, Log
 from glampen._files.options import ReadOptions
-from glampen._files.source import FLAG, Filled
-
-_RESOLUTION = 1e-7  # of the spread of the values, to which a filled one is written as text
 
 
 def _combined_offsets(grid: Grid, read: Mapping[str, Array], options: ReadOptions) -> Array:
@@ -33,13 +28,20 @@ def _combined_offsets(grid: Grid, read: Mapping[str, Array], options: ReadOption
         return level + np.log(totals)
 
 
-def to_arrays(grid: Grid, read: dict[str, Array], options: ReadOptions) -> dict[str, Array]:
-    """`read` holds a column for each role."""
+def to_arrays(
+    grid: Grid, values: Array, sides: Mapping[str, Array], options: ReadOptions
+) -> dict[str, Array]:
+    """By role. `sides` hold a column for each role beside the values."""
+    read = {"value": values, **sides}
     where = read.pop("where", None)
     absent = np.isnan(np.array(list(read.values()))).any(axis=0)
-    if count := int((absent & ~np.isnan(read["value"])).sum()):
-        warn(f"{count} row(s) have a value but no weight, offset or exposure, and were left out")
-    read["value"] = np.where(absent, np.nan, read["value"])
+    if count := int((absent & ~np.isnan(values)).sum()):
+        warn(
+            f"{count} row(s) have a value but no weight, offset or exposure; no fill leans on them"
+            if options.is_filling
+            else f"{count} row(s) have a value but no weight, offset or exposure, and were left out"
+        )
+    read["value"] = np.where(absent, np.nan, values)
     if grid.has_repeats:
         if options.repeats == "sum" and ("weights" in read or options.family == "binomial"):
             raise ValueError("proportions and weighted values do not add up; use --repeats mean")
@@ -55,41 +57,19 @@ def to_arrays(grid: Grid, read: dict[str, Array], options: ReadOptions) -> dict[
     return arrays
 
 
-def rounded(values: Array, observed: Array) -> Array:
-    """Without the digits that say nothing."""
-    known = observed[np.isfinite(observed)]
-    size = float(np.quantile(np.abs(known[known != 0]), 0.01)) if known.any() else 1.0
-    scale = min(size, known.std() or size)
-    return np.round(values, min(-math.floor(math.log10(_RESOLUTION * scale)), 300))
+def row_values(places: Array, is_hole: Array, y: Array, estimates: Array) -> Array:
+    """For the rows at these places, the old and then the new; NaN where one stays as it is. A hole
+    in one of several rows for a cell gets the value of the others."""
+    values = np.where(np.isnan(estimates), y, estimates).ravel()[places]
+    old = values[: len(is_hole)]
+    old[~is_hole] = np.nan
+    values[len(is_hole) :] = estimates.ravel()[places[len(is_hole) :]]
+    return values
 
 
-class RowChanges(NamedTuple):
-    """With an entry for each row of the table, and then one for each cell that had no row."""
-
-    values: Array  # NaN where a row stays as it is
-    extras: dict[str, Array]
-    new_places: Array  # on the grid
-
-
-def row_changes(grid: Grid, is_missing: Array, y: Array, filled: Filled) -> RowChanges:
-    """A hole in one of several rows for a cell gets the value of the others."""
-    estimates = np.asarray(filled.estimates).ravel()
-    has_row = np.zeros(len(estimates), bool)
-    has_row[grid.places] = True
-    new = np.flatnonzero(~has_row & ~np.isnan(estimates))
-    places = np.append(grid.places, new)
-    values = estimates[places]
-    from_twin = np.flatnonzero(is_missing & np.isnan(values[: len(is_missing)]))
-    values[from_twin] = y.ravel()[places[from_twin]]
-    extras = {name: np.asarray(own).ravel()[places] for name, own in filled.extras.items()}
-    if FLAG in extras:
-        extras[FLAG] = (~np.isnan(values)).astype(np.int8)
-    return RowChanges(values, extras, new)
-
-
-def new_row_order(grid: Grid, new_places: Array) -> list[tuple[int, int]]:
-    """Each new row, and the row that it follows: in its place if the table is sorted, or else at
-    the end."""
+def new_row_order(grid: Grid, new_places: Array) -> tuple[Array, Array]:
+    """An order for the new rows, and in it the row that each follows: in its place if the table is
+    sorted, or else at the end."""
     codes, new_codes = (
         np.array(np.unravel_index(own, grid.shape)) for own in (grid.places, new_places)
     )
@@ -104,13 +84,16 @@ def new_row_order(grid: Grid, new_places: Array) -> list[tuple[int, int]]:
     after = (
         np.searchsorted(keys, new_keys) - 1 if is_sorted else np.full(len(new_keys), len(keys) - 1)
     )
-    return [(k, int(after[k])) for k in np.argsort(new_keys).tolist()]
+    by_key = np.argsort(new_keys)
+    return by_key, after[by_key]
 
 
 def _ranks(codes: Array, count: int) -> Array:
     """The order in which a table takes an axis: upward, downward, or as its labels first appear."""
-    steps = np.diff(codes)
+    steps = np.diff(np.unique(codes, return_inverse=True)[1])
     upward, downward = np.count_nonzero(steps == 1), np.count_nonzero(steps == -1)
     if max(upward, downward) >= np.count_nonzero(steps) / 2:
         return np.arange(count)[:: 1 if upward >= downward else -1]
-    return np.argsort(np.argsort(np.unique(codes, return_index=True)[1]))
+    first = np.full(count, len(codes))
+    np.minimum.at(first, codes, np.arange(len(codes)))
+    return np.argsort(np.argsort(first, kind="stable"))

@@ -5,18 +5,19 @@ from __future__ import annotations
 import itertools
 import re
 import unicodedata
-from collections.abc import Iterator, Mapping, Sequence
+from collections import deque
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from types import MappingProxyType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from glampen._base import Array, cached_property
-from glampen._files.tabular.columns import Column, is_number, tidy
+from glampen._files.tabular.columns import TOTAL, Column, is_kept, is_missing, is_number, tidy
 
 _HEAD = 300  # rows by which the layout is judged
 _PREAMBLE = 100  # of those, where the header is sought
+_LAST_COMMENTS, _MOST_TOTALS = 3, 5
 _NOTE_WORDS = re.compile(r"^[#*]|: |\.$|^(?i:notes?|sources?)\b")
 
 
@@ -38,27 +39,10 @@ class Body(NamedTuple):
     lines: Array
     lengths: Array  # how many fields each row has in the file
     headers: dict[int, int]  # the same for the header and its repeats, by line
+    padded: dict[int, int]  # and for the rows of units and of totals
 
     def column(self, name: str, field: int) -> Column:
         return Column(name, self.columns[field], self.lines)
-
-
-class NewRow(NamedTuple):
-    after: int  # a row of the body, or -1
-    copied: dict[int, int]  # by field, the row whose cell it takes
-    values: dict[int, float]  # by field
-    extras: list[float]
-    dates: Mapping[int, str] = MappingProxyType({})  # by field, as text
-
-
-class Edit(NamedTuple):
-    """Changes to a body: new values in some of its cells, further columns, and further rows."""
-
-    rows: Array
-    fields: Array
-    values: Array
-    columns: dict[str, Array]
-    new_rows: Sequence[NewRow] = ()
 
 
 class Sheet:
@@ -67,6 +51,7 @@ class Sheet:
     separator = ""  # none in a workbook, whose rows end with their last value
     guessed_encoding = ""
     name = ""
+    adds_rows_last = False  # whether new rows go under the table, and not in their places
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -80,20 +65,52 @@ class Sheet:
         quick way to get them."""
         return None
 
-    def write(self, path: Path, body: Body, edit: Edit, point: str) -> None:
-        """A copy of the file with these changes."""
+    def fixed_lines(self, field: int, na: Sequence[str]) -> list[int]:
+        """Those whose cell in this field is no hole, whatever it shows."""
+        return []
+
+    def first_free_field(self, body: Body) -> int:
+        """Where new columns go."""
+        return max(int(body.lengths.max()), *body.headers.values(), 0)
+
+    def write(self, path: Path, changes: Any) -> None:
+        """A copy of the file with these `Changes`."""
         raise NotImplementedError
+
+    def reopened(self, path: Path) -> Sheet:
+        """A copy, read in the same way."""
+        raise NotImplementedError
+
+    def check_rest(self, path: Path, changes: Any) -> None:
+        """Raise the first `Difference` of a copy that the text of its cells does not show."""
 
     @cached_property
     def head(self) -> list[Row]:
-        """The first rows that are not empty."""
-        return list(
-            itertools.islice((own for row in self.rows() if (own := row.tidy()).width), _HEAD)
+        """The first rows that are not empty. Of a run of comments only the last are among them,
+        since one of those may be the header."""
+        rows = (own for row in self.rows() if (own := row.tidy()).width)
+        runs = itertools.groupby(rows, is_comment)
+        kept = (
+            row for is_run, run in runs for row in (deque(run, _LAST_COMMENTS) if is_run else run)
         )
+        return list(itertools.islice(kept, _HEAD))
 
     @cached_property
     def usual_width(self) -> int:
-        return int(np.percentile([row.width for row in self.head], 60, method="higher"))
+        """Holes at the end of a row do not make the table narrower."""
+        rows = [row for row in self.head if not is_comment(row)] or self.head
+        usual = int(np.percentile([row.width for row in rows], 60, method="higher"))
+        if self.separator == " ":
+            return usual
+        length = np.percentile([len(row.cells) for row in rows], 60, method="higher")
+        alike = [row.width for row in rows if len(row.cells) == length]
+        return (
+            max([usual, *alike])
+            if self.separator
+            else usual
+            if usual > 1
+            else int(np.percentile([row.width for row in rows], 95))
+        )
 
 
 def key(name: str) -> str:
@@ -102,20 +119,47 @@ def key(name: str) -> str:
 
 
 def find_header(sheet: Sheet, names: Sequence[str]) -> Row | None:
-    """The first row that holds all the names."""
+    """The first row that holds all the names, or else the last comment that does."""
     wanted = set(map(key, names))
-    return next((row for row in sheet.head[:_PREAMBLE] if wanted <= set(map(key, row.cells))), None)
+    rows = [row for row in sheet.head[:_PREAMBLE] if wanted <= set(map(key, row.cells))]
+    return next((row for row in rows if not is_comment(row)), rows[-1] if rows else None)
 
 
-def _is_comment(row: Row) -> bool:
-    return row.width == 1 and row.cells[0].startswith("#") and row.cells[0].lower() != "#n/a"
+def is_comment(row: Row) -> bool:
+    """A label such as #12 with values beside it is none, and nor is a spreadsheet's error."""
+    first = row.cells[0]
+    if not first.startswith("#") or is_missing(first, ()) or is_kept(first):
+        return False
+    return row.width == 1 or not (first[1:].isdigit() or (first == "#" and row.line == 1))
+
+
+def _is_total(row: Row, last: Row) -> bool:
+    """Under the `last` row of data, whose first cell is a date or a number, or which has another
+    date where this row has none."""
+    field = next(k for k, cell in enumerate(row.cells) if cell)
+    if not TOTAL.fullmatch(row.cells[field]):
+        return False
+    pairs = list(itertools.zip_longest(row.cells, last.cells, fillvalue=""))
+    is_unlike = pairs[field][1][:1].isdigit()
+    return is_unlike or any(
+        not ours and theirs[:1].isdigit() and not is_number(theirs) for ours, theirs in pairs
+    )
+
+
+def count_totals(rows: list[Row]) -> int:
+    """How many of the last rows are totals."""
+    tidied = [row.tidy() for row in rows[-_MOST_TOTALS - 1 :]]
+    counts = range(1, len(tidied)) if all(row.width for row in tidied) else ()
+    return max(
+        (k for k in counts if all(_is_total(row, tidied[-k - 1]) for row in tidied[-k:])), default=0
+    )
 
 
 def _is_note(row: Row, earlier: Sequence[Row], sheet: Sheet) -> bool:
     """Under a table. A label with nothing but holes beside it is none."""
     text = row.cells[0]
     if row.width != 1 or " " not in text or is_number(text) or len(earlier) < 2:
-        return _is_comment(row)
+        return is_comment(row)
     last = earlier[-1].tidy()
     is_apart = row.line > last.line + 1 or (bool(sheet.separator) and len(row.cells) == 1)
     is_unlike = last.cells[0][:1].isdigit() and not text[0].isdigit()
@@ -141,7 +185,7 @@ def _is_plain(columns: list[Sequence[str]], header: Row | None) -> bool:
     """Whether no row can be a comment, a note, a repeat of the header, or empty."""
     last = Row(0, [own[-1] for own in columns]).tidy()
     firsts = Column("", columns[0], ()).cells.distinct().cells
-    if last.width <= 1 or "#" in "".join(firsts):
+    if last.width <= 1 or any(map(TOTAL.fullmatch, last.cells)) or "#" in "".join(firsts):
         return False
     if header is None:
         return True
@@ -158,7 +202,7 @@ def _rows_of_data(sheet: Sheet, first_line: int, header: Row | None) -> tuple[li
     data, repeats = [], []
     for row in rows:
         first = tidy(row.cells[0]) if row.cells else ""
-        if first.startswith("#") and _is_comment(row.tidy()):
+        if first.startswith("#") and is_comment(row.tidy()):
             continue
         if not first and _is_empty(row):
             is_a_line_only = sheet.separator and len(row.cells) <= 1 < sheet.usual_width
@@ -172,15 +216,27 @@ def _rows_of_data(sheet: Sheet, first_line: int, header: Row | None) -> tuple[li
     return data, repeats
 
 
-def read_body(sheet: Sheet, first_line: int, width: int, header: Row | None) -> Body:
-    """The rows from that line on. Comments, notes and repeats of the header are left out."""
+def read_body(
+    sheet: Sheet, first_line: int, width: int, header: Row | None, units: Sequence[Row] = ()
+) -> Body:
+    """The rows from that line on, or from under the rows of `units`. Comments, notes, totals and
+    repeats of the header are left out."""
+    first_line = units[-1].line + 1 if units else first_line
+    padded = {row.line: len(row.cells) for row in units}
     length = width if header is None else len(header.cells)
     headers = {} if header is None else {header.line: length}
     columns = sheet.rectangle(first_line, length)
     if columns is not None and _is_plain(columns, header):
         count = len(columns[0])
-        return Body(columns, np.arange(count) + first_line, np.full(count, length), headers)
+        return Body(columns, np.arange(count) + first_line, np.full(count, length), headers, padded)
     rows, repeats = _rows_of_data(sheet, first_line, header)
+    if header is not None:
+        unit_cells = [row.cells for row in units]
+        is_data = [not unit_cells or row.tidy().cells not in unit_cells for row in rows]
+        totals = count_totals(rows)
+        is_data[len(rows) - totals :] = [False] * totals
+        padded |= {row.line: len(row.cells) for row, kept in zip(rows, is_data) if not kept}
+        rows = list(itertools.compress(rows, is_data))
     if not rows:
         raise ValueError("the table has a header but no rows")
     for line, cells in (row for row in rows if len(row.cells) != length):
@@ -194,4 +250,4 @@ def read_body(sheet: Sheet, first_line: int, width: int, header: Row | None) -> 
     columns = list(itertools.zip_longest(*(row.cells for row in rows), fillvalue=""))
     columns += [[""] * len(rows)] * (length - len(columns))
     lines, lengths = np.array([(row.line, len(row.cells)) for row in rows]).T
-    return Body(columns, lines, lengths, headers | {own.line: length for own in repeats})
+    return Body(columns, lines, lengths, headers | {own.line: length for own in repeats}, padded)

@@ -4,18 +4,22 @@ from __future__ import annotations
 
 import codecs
 import csv
+import functools
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from glampen._files import compression
+from glampen._files.comparing import Difference
+from glampen._files.digits import number_text
 from glampen._files.options import ReadOptions
 from glampen._files.source import cut_short
 from glampen._files.tabular.arrow import parse_columns
-from glampen._files.tabular.sheets import Body, Edit, NewRow, Row, Sheet
+from glampen._files.tabular.changes import Changes, NewRow
+from glampen._files.tabular.sheets import Body, Row, Sheet
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32-le",
@@ -28,6 +32,7 @@ _CODE_PAGES = (
     *("cp932", "gbk", "cp949", "mac_roman"),
 )
 _BYTE_ORDER_MARK = "\ufeff"
+_FORMULA_STARTS = ("=", "+", "-", "@")
 _QUOTED = r'"(?:[^"]|"")*"'
 _LEAST_FOR_ARROW = 20_000  # characters; fewer are parsed before it is imported
 _LINE = re.compile(r"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+")
@@ -135,7 +140,7 @@ class TextSheet(Sheet):
 
     def _field_spans(self, record: str) -> list[tuple[int, int]]:
         if self.separator == " ":
-            return [match.span() for match in re.finditer(rf"{_QUOTED}|[^ \t]+", record)]
+            return [match.span() for match in re.finditer(rf"{_QUOTED}[^ \t]*|[^ \t]+", record)]
         separator = re.escape(self.separator)
         pattern = rf"{separator}(?: *{_QUOTED})?[^{separator}]*"
         return [
@@ -145,10 +150,10 @@ class TextSheet(Sheet):
     def _number(self, value: float, point: str) -> str:
         if np.isnan(value):
             return "NA" if self.separator == " " else ""
-        text = repr(float(value)).removesuffix(".0").replace(".", point)
+        text = number_text(float(value)).replace(".", point)
         return f'"{text}"' if self.separator in text else text
 
-    def _with_values(self, record: str, values: dict[int, float], point: str) -> str:
+    def _with_values(self, record: str, values: Mapping[int, float], point: str) -> str:
         content, end = _split_ending(record)
         places = self._field_spans(content) or [(0, 0)]
         for field in sorted(values, reverse=True):
@@ -160,57 +165,103 @@ class TextSheet(Sheet):
         content, end = _split_ending(record)
         return self.separator.join([content, *[""] * padding, *cells]) + end
 
-    def _new_record(self, row: NewRow, originals: Sequence[str], length: int, point: str) -> str:
+    def _quoted(self, text: str) -> str:
+        needs_quotes = re.search(f'[{re.escape(self.separator)}"\r\n]', text)
+        return '"' + text.replace('"', '""') + '"' if needs_quotes else text
+
+    def _new_record(
+        self, row: NewRow, cell: Callable[[int, int], str], length: int, point: str
+    ) -> str:
+        """`cell` gives the text at a line and a field."""
         cells = [self._number(row.values.get(field, np.nan), point) for field in range(length)]
-        for field, source in row.copied.items():
-            content = _split_ending(originals[source])[0]
-            cells[field] = content[slice(*self._field_spans(content)[field])]
+        for field, line in row.copied.items():
+            cells[field] = cell(line, field) or cells[field]
         for field, text in row.dates.items():
-            cells[field] = f'"{text}"' if self.separator in text else text
+            cells[field] = (
+                f'"{text}"' if cell(row.like, field).startswith('"') else self._quoted(text)
+            )
         return self.separator.join(cells + [self._number(own, point) for own in row.extras])
 
-    def write(self, path: Path, body: Body, edit: Edit, point: str) -> None:
-        records, lines = self._records(), body.lines.tolist()
-        originals = [records[line] for line in lines]
-        changes: dict[int, dict[int, float]] = {}
-        for row, field, value in zip(*(own.tolist() for own in edit[:3])):
-            changes.setdefault(lines[row], {})[field] = value
-        for line, values in changes.items():
-            records[line] = self._with_values(records[line], values, point)
-        longest = max(int(body.lengths.max()), *body.headers.values(), 0)
-        if edit.columns:
-            self._add_columns(records, body, edit, longest, point)
-        newline = next(filter(None, (_split_ending(own)[1] for own in records)), "\n")
-        for new in edit.new_rows:
-            line = lines[new.after] if new.after >= 0 else min(body.headers)
-            content, end = _split_ending(records[line])
-            records[line] = (
-                content + newline + self._new_record(new, originals, longest, point) + end
-            )
-        self.save(path, records)
+    def write(self, path: Path, changes: Changes) -> None:
+        records, point = self._records(), changes.point
+        originals, longest = list(records), self.first_free_field(changes.body)
 
-    def _add_columns(
-        self, records: list[str], body: Body, edit: Edit, longest: int, point: str
-    ) -> None:
-        needs_quotes = re.compile(f'[{re.escape(self.separator)}"\n]').search
-        names = ['"' + n.replace('"', '""') + '"' if needs_quotes(n) else n for n in edit.columns]
+        @functools.cache
+        def fields(line: int) -> list[str]:
+            content = _split_ending(originals[line])[0]
+            return [content[start:stop] for start, stop in self._field_spans(content)]
+
+        def cell(line: int, field: int) -> str:
+            return "".join(fields(line)[field : field + 1])
+
+        for line, values in changes.cells.items():
+            records[line] = self._with_values(records[line], values, point)
+        if changes.columns:
+            self._add_columns(records, changes, longest)
+        new: dict[int, list[str]] = {}
+        for row in changes.new_rows:
+            new.setdefault(row.after, []).append(self._new_record(row, cell, longest, point))
+        newline = next(filter(None, (_split_ending(own)[1] for own in records)), "\n")
+        for line, rows in new.items():
+            content, end = _split_ending(records[line])
+            records[line] = newline.join([content, *rows]) + end
+        self._save(path, records)
+
+    def _add_columns(self, records: list[str], changes: Changes, longest: int) -> None:
+        body, point = changes.body, changes.point
+        # An apostrophe keeps a spreadsheet from taking a name for a formula.
+        names = [
+            self._quoted("'" * name.startswith(_FORMULA_STARTS) + name) for name in changes.columns
+        ]
         for line, length in body.headers.items():
             records[line] = self._appended(records[line], longest - length, names)
+        for line, length in body.padded.items():
+            blanks = [self._number(np.nan, point)] * len(names)
+            records[line] = (
+                self._appended(records[line], longest - length, blanks)
+                if length == longest
+                else records[line]
+            )
         texts = []
-        for values in edit.columns.values():
+        for values in changes.columns.values():
             distinct, which = np.unique(values, return_inverse=True)
             texts.append(np.array([self._number(own, point) for own in distinct], object)[which])
         for line, length, *cells in zip(body.lines.tolist(), body.lengths.tolist(), *texts):
             records[line] = self._appended(records[line], longest - length, cells)
 
-    def save(self, path: Path, records: Sequence[str]) -> None:
+    def _save(self, path: Path, records: Sequence[str]) -> None:
         """In the encoding of the original."""
         with compression.text_writer(path, self.text.encoding, self.path) as stream:
             stream.write(self.text.mark + "".join(records))
 
-    def around(self, body: Body) -> tuple[str, str, str]:
-        """The text before the body, the body, and the text after it."""
-        records, start, stop = self._records(), min(body.headers) + 1, body.lines[-1] + 1
-        middle = "".join(records[start:stop])
-        newline = "" if middle.endswith(("\r", "\n")) else _split_ending(records[start - 1])[1]
-        return "".join(records[:start]), middle + newline, "".join(records[stop:])
+    def reopened(self, path: Path) -> TextSheet:
+        return TextSheet(
+            path, _decoded(compression.read_bytes(path), self.text.encoding), self.separator
+        )
+
+    def check_rest(self, path: Path, changes: Changes) -> None:
+        """The lines without a change, to the character."""
+        copy, body = self.reopened(path), changes.body
+        touched = {
+            *changes.cells,
+            *([*body.lines.tolist(), *body.headers, *body.padded] if changes.columns else ()),
+        }
+        found = iter(copy._records())
+        for line, record in enumerate(self._records()):
+            if line not in touched and not any(
+                record in (own, _split_ending(own)[0]) for own in found
+            ):
+                raise Difference(f"line {line} is no longer written as it was")
+        if copy.text.mark != self.text.mark:
+            raise Difference("its byte-order mark has changed")
+
+    def write_joined(self, path: Path, parts: Sequence[tuple[TextSheet, Body]]) -> None:
+        """Their bodies, under what precedes the first and above what follows the last."""
+        pieces = []
+        for number, (sheet, body) in enumerate(parts):
+            records, start, stop = sheet._records(), int(body.lines[0]), int(body.lines[-1]) + 1
+            is_last = number == len(parts) - 1
+            pieces += records[start if number else 0 : None if is_last else stop]
+            if not (is_last or _split_ending(pieces[-1])[1]):
+                pieces.append(_split_ending(records[start - 1])[1])
+        self._save(path, pieces)

@@ -1,101 +1,124 @@
-"""Matrices, with labels in their first row and column or without any."""
+"""Matrices: one quantity, or several, with a column for each place along a second axis."""
 
 from __future__ import annotations
 
-import itertools
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from glampen._base import Array, CellValues, warn
+from glampen._base import Array
 from glampen._containers.grid import Grid
 from glampen._containers.labels import Labels
-from glampen._files.options import ReadOptions
-from glampen._files.source import Filled, Source, axis_names
-from glampen._files.tabular.absent import absent_rows
-from glampen._files.tabular.axes import read_axes
-from glampen._files.tabular.columns import Column, decimal_mark, read_values, tidy
-from glampen._files.tabular.layout import find_layout
-from glampen._files.tabular.rows import rounded
-from glampen._files.tabular.sheets import Edit, Row, Sheet, read_body
+from glampen._files.options import NO_STEP, ReadOptions
+from glampen._files.source import FLAG, ONLY, Patches, Source, Variable
+from glampen._files.tabular import roles, rows
+from glampen._files.tabular.axes import ReadAxis
+from glampen._files.tabular.placing import Placement
+from glampen._files.tabular.table import Edit, NewRows, Table, total_rules
 
 
 class Matrix(Source):
+    """`labels` name its two axes. The rows are sorted by the `label_field` if there is one, and the
+    columns by `across` if that is given. Otherwise they keep their order, and those labels."""
+
     has_names = False
 
-    def __init__(self, sheet: Sheet, options: ReadOptions) -> None:
+    def __init__(
+        self,
+        table: Table,
+        options: ReadOptions,
+        fields: Sequence[int],
+        labels: Labels,
+        label_field: int | None = None,
+        across: ReadAxis | None = None,
+    ) -> None:
         options.refuse_names("a matrix")
-        self.sheet = sheet
-        first_line, width, header, start, texts = find_layout(sheet, options)
-        self.body = body = read_body(sheet, first_line, width, header)
-        fields = [k for k in range(width) if header is None or k not in (start, *texts)]
-        if header is not None:
-            fields = [k for k in fields if header.cells[k] or any(map(tidy, body.columns[k]))]
-        if not fields or any(map(tidy, itertools.chain(*body.columns[width:]))):
-            raise ValueError(f"{sheet.path} has no values, or some in a column without a label")
-        if header is not None and texts:
-            warn(f"the columns {[header.cells[k] for k in texts]} hold text, and are not used")
-        self._fields, self._label_field = np.array(fields), start
-        self._date_format = options.date_format
-        shape = len(body.lines), len(self._fields)
-        flat = list(itertools.chain(*zip(*(body.columns[k] for k in self._fields))))
-        cells = Column("a cell", flat, np.repeat(body.lines, shape[1]))
-        edges = [] if header is None else self._edges(header, start)
-        self._point = decimal_mark([cells, *edges], sheet.separator, options.decimal)
-        y = read_values(cells, self._point, options.na)
-        self._is_missing = np.isnan(y)
-        corner = "" if header is None else header.cells[start]
-        names = axis_names(
-            options.axes, (corner if corner not in ("", "column") else "row", "column")
-        )
-        if header is None:
-            options.refuse_all_but(
-                {"sep", "decimal", "encoding", "sheet", "layout"}, "a bare matrix"
+        self._table, read = table, list(map(table.values, fields))
+        kept = list(range(len(fields)))
+        if options.is_filling and label_field is not None:
+            kept = [
+                k for k in kept if not roles.only_serves(table, fields[k], read[k].numbers)
+            ] or kept
+        self.left_alone = [table.names[field] for k, field in enumerate(fields) if k not in kept]
+        self._read = {fields[k]: read[k] for k in kept}
+        self._unused = [k for k in range(len(table.names)) if k not in (*self._read, label_field)]
+        labels = Labels(labels.names, list(labels.coords), None, dict(labels.originals), True)
+        if self.left_alone and labels.coords[1] is not None:
+            labels.coords[1] = labels.coords[1][kept]
+            labels.originals.pop(1, None)
+
+        y = np.column_stack([own.numbers for own in self._read.values()])
+        stays = np.column_stack([~own.is_hole for own in self._read.values()])
+        self._placement: Placement | None = None
+        self._rows, self._columns = np.arange(len(y)), np.arange(len(kept))
+        exists = np.ones(len(y), bool)
+        if label_field is not None:
+            axis = roles.RowAxis(labels.names[0], [label_field], table.axis(label_field))
+            self._placement = Placement(table, [axis], options, may_repeat=True)
+            grid, exists = self._placement.grid, self._placement.may_exist
+            y, self._rows = np.column_stack(list(map(grid.spread, y.T))), grid.places
+            self._take_labels(labels, 0, self._placement.labels)
+        elif {*options.step} - {NO_STEP}:
+            raise ValueError("--step adds rows, so it needs their labels in one column")
+        if across is not None:
+            name = labels.names[1]
+            grid = Grid({name: across.positions[kept]}, "--repeats", options.repeats)
+            y = (
+                np.array(list(map(grid.spread, y)))
+                if grid.has_repeats
+                else y[:, grid.first_rows[0]]
             )
-            self._places, labels = np.arange(y.size), Labels(names, [None, None])
-            y = y.reshape(shape)
-        else:
-            axes = read_axes(edges, self._point, sheet.guessed_encoding, options)
-            spread = [own.ravel() for own in np.indices(shape)]
-            positions = {name: own.positions[k] for name, own, k in zip(names, axes, spread)}
-            grid = Grid(positions, "--repeats", options.repeats, np.asarray(cells.lines))
-            shown = [None if own.texts is None else own.texts[k] for own, k in zip(axes, spread)]
-            self._places, labels, y = grid.places, grid.labels(names, shown), grid.spread(y)
-        labels.is_table = True
-        super().__init__(sheet.path, {"value": y}, labels)
+            self._columns = grid.places
+            self._take_labels(
+                labels,
+                1,
+                grid.labels([name], [across.texts if across.texts is None else across.texts[kept]]),
+            )
+        may_fill = np.repeat(exists[:, None], y.shape[1], axis=1)
+        at = np.nonzero(stays)
+        may_fill[self._rows[at[0]], self._columns[at[1]]] = False
+        super().__init__(table.path, {ONLY: Variable(y, may_fill=may_fill)}, labels)
 
-    def _edges(self, header: Row, start: int) -> list[Column]:
-        across = [header.cells[k] for k in self._fields]
-        down = self.body.column("the first column", start)
-        return [down, Column("the header", across, [header.line] * len(across))]
+    @staticmethod
+    def _take_labels(labels: Labels, axis: int, one: Labels) -> None:
+        labels.coords[axis] = one.coords[0]
+        labels.originals.pop(axis, None)
+        if 0 in one.originals:
+            labels.originals[axis] = one.originals[0]
 
-    def _write(self, path: Path, cells: Array, values: Array) -> None:
-        rows, columns = np.divmod(cells, len(self._fields))
-        self.sheet.write(
-            path, self.body, Edit(rows, self._fields[columns], values, {}), self._point
+    def hole_rules(self) -> Counter[str]:
+        placement = self._placement
+        absent = (
+            0 if placement is None else np.count_nonzero(placement.may_exist & ~placement.has_row)
         )
+        return total_rules(self._read.values(), int(absent) * len(self._read))
 
-    def _by_cell(self, values: CellValues) -> Array:
-        on_grid = np.asarray(values)
-        if on_grid.dtype.kind == "f":
-            on_grid = rounded(on_grid, np.asarray(self.arrays["value"]))
-        return on_grid.ravel()[self._places]
+    def _edit(self, patches: Patches, extra: str | None = None) -> Edit:
+        """That of the copy, or of the file for an extra result."""
+        estimates, y = np.asarray(patches.estimates), np.asarray(self.values)
+        places, new = self._rows, NewRows.none()
+        if self._placement is not None:
+            more, new = self._placement.new_rows(~np.isnan(estimates).all(axis=1), self._unused)
+            places = np.append(places, more)
+        values: dict[int, Array] = {}
+        for (field, read), column in zip(self._read.items(), self._columns):
+            own = rows.row_values(places, read.is_hole, y[:, column], estimates[:, column])
+            if extra == FLAG:
+                own = (~np.isnan(own)).astype(np.int8)
+            elif extra is not None:
+                own = np.asarray(patches.extras[extra])[places, column]
+            values[field] = (
+                own if extra == FLAG else self._table.as_written(field, own, read.numbers)
+            )
+        return Edit(values, {}, new, replaces_all=extra is not None)
 
-    def write_with_absent_rows(self, path: Path, axis: int, step: object) -> None:
-        if axis != 0 or (coords := self.labels.coords[0]) is None:
-            raise ValueError("--step adds rows, so it needs their labels in the first column")
-        rows = self._places[:: len(self._fields)] // self.arrays["value"].shape[1]
-        column = self.body.column("the first column", self._label_field)
-        positions = {self._label_field: coords[rows]}
-        edit = absent_rows(column, positions, self._label_field, step, self._date_format)
-        self.sheet.write(path, self.body, edit, self._point)
+    def write_copy(self, path: Path, patches: Mapping[str, Patches]) -> None:
+        self._table.write(path, self._edit(patches[ONLY]))
 
-    def write_copy(self, path: Path, filled: Filled) -> None:
-        values = self._by_cell(filled.estimates)
-        from_twin = self._is_missing & np.isnan(values)  # under a label that is repeated
-        values[from_twin] = self._by_cell(self.arrays["value"])[from_twin]
-        cells = np.flatnonzero(~np.isnan(values))
-        self._write(path, cells, values[cells])
+    def check_copy(self, path: Path, patches: Mapping[str, Patches]) -> None:
+        self._table.check(path, self._edit(patches[ONLY]))
 
-    def write_like(self, path: Path, values: CellValues) -> None:
-        self._write(path, np.arange(len(self._places)), self._by_cell(values))
+    def write_extra(self, path: Path, patches: Patches, extra: str) -> None:
+        self._table.write(path, self._edit(patches, extra))

@@ -1,25 +1,22 @@
-"""Excel workbooks, through openpyxl."""
+"""Excel workbooks, as openpyxl reads them."""
 
 from __future__ import annotations
 
-import copy
 import datetime
 import decimal
 import io
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from glampen._base import cached_property, optional, warn
+from glampen._base import cached_property, optional
 from glampen._files.options import ReadOptions
 from glampen._files.source import cut_short
+from glampen._files.tabular.changes import Changes
 from glampen._files.tabular.columns import UNSTORED_FORMULA
-from glampen._files.tabular.sheets import Body, Edit, Row, Sheet
-
-_LOST_PARTS = ("xl/drawings/drawing", "xl/slicers", "xl/threadedComments")  # openpyxl's limits
+from glampen._files.tabular.sheets import Body, Row, Sheet
+from glampen._files.tabular.workbook_copies import Workbook
 
 
 def _load(path: Path, **options: bool) -> Any:
@@ -58,6 +55,8 @@ def workbook_sheets(path: Path, options: ReadOptions) -> Iterator[Sheet]:
 
 
 class Worksheet(Sheet):
+    adds_rows_last = True
+
     def __init__(self, path: Path, values: Any, formulas: Any) -> None:
         super().__init__(path)
         self.name = values.title
@@ -77,45 +76,27 @@ class Worksheet(Sheet):
     def rows(self) -> Iterator[Row]:
         return iter(self._rows)
 
-    def _warn_of_losses(self, book: Any) -> None:
-        cells = (cell for page in book.worksheets for row in page.iter_rows() for cell in row)
-        if any(cell.data_type == "f" for cell in cells):
-            warn("the formulas are kept, but have no stored values until Excel saves the workbook")
-        with zipfile.ZipFile(self.path) as archive:
-            if any(name.startswith(_LOST_PARTS) for name in archive.namelist()):
-                warn("the workbook's charts, pictures and shapes may not be in its copy")
+    @cached_property
+    def _book(self) -> Workbook:
+        return Workbook(self.path, self.name)
 
-    def write(self, path: Path, body: Body, edit: Edit, point: str) -> None:
-        book = _load(self.path, keep_vba=path.suffix.lower() == ".xlsm", rich_text=True)
-        page, lines = book[self.name], body.lines.tolist()
+    def fixed_lines(self, field: int, na: Sequence[str]) -> list[int]:
+        """Formulas, and errors unless they were named as holes."""
+        cells = ((line, own[field]) for line, own in self._book.sheet.rows.items() if field in own)
+        return [
+            line
+            for line, own in cells
+            if own.has_formula or (own.type == "e" and own.value not in na)
+        ]
 
-        def put(line: int, field: int, value: float) -> None:
-            page.cell(line, field + 1).value = None if np.isnan(value) else float(value)
+    def first_free_field(self, body: Body) -> int:
+        return self._book.first_free_field
 
-        for row, field, value in zip(*(own.tolist() for own in edit[:3])):
-            put(lines[row], field, value)
-        longest = max(row.width for row in self._rows)
-        for field, (name, values) in enumerate(edit.columns.items(), longest):
-            for line in body.headers:
-                cell = page.cell(line, field + 1, name)
-                cell.data_type, cell.font = "s", copy.copy(page.cell(line, longest).font)
-            for line, value in zip(lines, values.tolist()):
-                put(line, field, value)
-        # Rows go under the table, since formulas would not follow rows that move.
-        if edit.new_rows:
-            page.insert_rows(lines[-1] + 1, len(edit.new_rows))
-        for line, new in enumerate(edit.new_rows, lines[-1] + 1):
-            for field, value in (new.values | dict(enumerate(new.extras, longest))).items():
-                put(line, field, value)
-            for field, row in new.copied.items():
-                source = page.cell(lines[row], field + 1)
-                value = body.columns[field][row] if source.data_type == "f" else source.value
-                page.cell(line, field + 1, value).number_format = source.number_format
-            for field, text in new.dates.items():
-                source = page.cell(lines[0], field + 1)
-                date = (
-                    text if isinstance(source.value, str) else datetime.datetime.fromisoformat(text)
-                )
-                page.cell(line, field + 1, date).number_format = source.number_format
-        self._warn_of_losses(book)
-        book.save(path)
+    def write(self, path: Path, changes: Changes) -> None:
+        self._book.write(path, changes)
+
+    def reopened(self, path: Path) -> Sheet:
+        return next(workbook_sheets(path, ReadOptions(sheet=self.name)))
+
+    def check_rest(self, path: Path, changes: Changes) -> None:
+        self._book.check(path, changes)

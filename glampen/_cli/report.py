@@ -1,0 +1,53 @@
+"""What the command fill says when it is done."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from glampen._axes.absent import absent_count
+from glampen._files.series import Series
+from glampen._files.source import Patches
+
+_MOST_NAMED = 8
+
+
+def _some(texts: Sequence[str]) -> str:
+    others = len(texts[_MOST_NAMED:])
+    return ", ".join(texts[:_MOST_NAMED]) + f" and {others} more" * bool(others)
+
+
+def fills(
+    grids: Sequence[tuple[Series, Mapping[str, Patches]]], rules: Counter[str], beyond: int
+) -> None:
+    """`rules` count the holes by what made them so, and `beyond` the fills outside a record."""
+    counts = {
+        k: int((~np.isnan(own.estimates)).sum())
+        for _, patches in grids
+        for k, own in patches.items()
+    }
+    cells = sum(series.values.size * len(patches) for series, patches in grids)
+    count, first = sum(counts.values()), grids[0][0]
+    left = max(rules.total() - count, 0)
+    print(f"Filled {count:,} of {cells:,} cells" + (f"; {left:,} stay empty" if left else ""))
+    if len(counts) > 1 and count:
+        print("By variable:", _some([f"{name} {own:,}" for name, own in counts.items() if own]))
+    if rules:
+        print("The holes:", ", ".join(f"{own:,} {rule}" for rule, own in rules.most_common()))
+    if beyond:
+        print(f"{beyond:,} fills lie before the first value or after the last; see --inside")
+    if names := first.parts[0].left_alone:
+        print(f"Left alone, as flags, ids or empty: {_some(names)}; --value fills one")
+    axes = zip(first.labels.names, first.labels.coords)
+    absent = {name: steps for name, x in axes if x is not None and (steps := absent_count(x))}
+    for name, steps in absent.items():
+        print(f"{steps:,} steps along {name} are absent; in a table, see --step")
+    if not (count or rules or absent):
+        print("The file has no holes. If a code such as -999 marks them, pass --na=-999")
+
+
+def files(written: Sequence[Path], seconds: float) -> None:
+    print(f"Took {seconds:.1f} s and wrote {_some(list(map(str, written)))}")

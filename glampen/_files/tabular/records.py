@@ -1,0 +1,148 @@
+"""Tables of records: each row has its coordinates in some columns, and its values in others."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from glampen._base import Array, warn
+from glampen._containers.containers import Description
+from glampen._files.options import ReadOptions
+from glampen._files.source import FLAG, Patches, Source, Variable, free_name
+from glampen._files.tabular import roles, rows
+from glampen._files.tabular.columns import Values
+from glampen._files.tabular.placing import Placement
+from glampen._files.tabular.table import EMPTY, NUMBER, Edit, Table, total_rules
+
+
+class Records(Source):
+    has_room = True
+
+    def __init__(self, table: Table, options: ReadOptions) -> None:
+        self._table = table
+        named = list(dict.fromkeys(map(table.field, options.values)))
+        sides = {role: table.field(name) for role, name in options.roles.items()}
+        on_axes = list(map(table.field, options.axes or ()))
+        if len({*on_axes}) < len(on_axes) or {*on_axes} & {*named, *sides.values()}:
+            raise ValueError("a column may be an axis only once, and not also hold values")
+        taken = [*on_axes, *named, *sides.values()]
+        numeric = [k for k in range(len(table.names)) if not named and table.content(k) == NUMBER]
+        table.use([*taken, *numeric])
+        if options.axes:
+            axes = roles.named_axes(table, options.axes, options.is_filling)
+        else:
+            axes = roles.found_axes(table, taken)
+        table.check_axes([axis.read for axis in axes])
+        self._placement = placement = Placement(table, axes, options, may_repeat=not options.axes)
+
+        taken += [field for axis in axes for field in axis.fields]
+        others = [
+            k for k, name in enumerate(table.names) if k not in taken and (name or k in numeric)
+        ]
+        read = {k: table.values(k) for k in named} or self._measured(others, options.is_filling)
+        self._unused = [field for field in others if field not in read]
+        self._fields = {table.names[field]: field for field in read}
+        if len(self._fields) < len(read):
+            table.field(Counter(table.names[field] for field in read).most_common(1)[0][0])
+        self._read = {name: read[field] for name, field in self._fields.items()}
+
+        columns = {role: table.values(field).numbers for role, field in sides.items()}
+        spread = [
+            rows.to_arrays(placement.grid, own.numbers, columns, options) for own in read.values()
+        ]
+        variables = {
+            name: Variable(arrays.pop("value"), Description(name), self._may_fill(own))
+            for (name, own), arrays in zip(self._read.items(), spread)
+        }
+        super().__init__(table.path, variables, placement.labels, spread[0])
+
+    def _measured(self, fields: Sequence[int], is_filling: bool) -> dict[int, Values]:
+        """Those of the columns that hold measurements. One with odd text does not stop the rest."""
+        table = self._table
+        titled = [field for field in fields if table.names[field]]
+        if len(titled) == 1:
+            return {titled[0]: table.values(titled[0])}
+        read, faults, alone = {}, [], []
+        for field in (k for k in fields if table.content(k) in (NUMBER, EMPTY)):
+            try:
+                values = table.values(field)
+            except ValueError as fault:
+                faults.append(fault)
+                continue
+            is_empty = np.isnan(values.numbers).all()
+            if (
+                is_empty
+                or roles.only_serves(table, field, values.numbers)
+                or self._is_fixed(field, values)
+            ):
+                alone.append(table.names[field])
+            else:
+                read[field] = values
+        if faults and not (read and is_filling):
+            raise faults[0]
+        if not read or (len(read) > 1 and not is_filling):
+            names = [table.names[field] for field in read or titled]
+            raise ValueError(f"say which column to use with --value; the others are {names}")
+        for error in faults:
+            warn(f"a column is left as it is: {error}")
+        self.left_alone = list(filter(None, alone))
+        return read
+
+    def _is_fixed(self, field: int, values: Values) -> bool:
+        """As the latitude of a station is."""
+        is_whole = not np.isnan(values.numbers).any()
+        return is_whole and roles.is_constant_within(
+            self._placement.series, self._table.codes(field)
+        )
+
+    def _may_fill(self, values: Values) -> Array:
+        placement = self._placement
+        cells = placement.may_exist.copy()
+        cells.flat[placement.grid.places[~values.is_hole]] = False
+        return cells
+
+    def hole_rules(self) -> Counter[str]:
+        absent = np.count_nonzero(self._placement.may_exist & ~self._placement.has_row)
+        return total_rules(self._read.values(), int(absent) * len(self._read))
+
+    def has_extra(self, name: str, extra: str) -> bool:
+        return f"{name}_{extra}" in self._table.names
+
+    def _edit(self, patches: Mapping[str, Patches]) -> Edit:
+        table, grid = self._table, self._placement.grid
+        is_filled = np.any(
+            [~np.isnan(np.asarray(own.estimates)) for own in patches.values()], axis=0
+        )
+        new_places, new = self._placement.new_rows(is_filled, self._unused)
+        places = np.append(grid.places, new_places)
+        values, columns = {}, {}
+        for name, own in patches.items():
+            field, read = self._fields[name], self._read[name]
+            y = np.asarray(self.variables[name].values)
+            estimates = rows.row_values(places, read.is_hole, y, np.asarray(own.estimates))
+            values[field] = table.as_written(field, estimates, read.numbers)
+            is_new = ~np.isnan(estimates)
+            for extra, cells in own.extras.items():
+                limits = np.where(is_new, np.asarray(cells).ravel()[places], np.nan)
+                columns[free_name(name, extra, table.names)] = (
+                    is_new.astype(np.int8)
+                    if extra == FLAG
+                    else table.as_written(field, limits, read.numbers)
+                )
+        return Edit(values, columns, new)
+
+    def write_copy(self, path: Path, patches: Mapping[str, Patches]) -> None:
+        self._table.write(path, self._edit(patches))
+
+    def check_copy(self, path: Path, patches: Mapping[str, Patches]) -> None:
+        self._table.check(path, self._edit(patches))
+
+    def join(self, parts: Sequence[Path], axis: str, path: Path) -> None:
+        self._table.join(parts, path)
+
+    @property
+    def can_join(self) -> bool:
+        return self._table.can_join

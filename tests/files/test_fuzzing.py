@@ -1,0 +1,14 @@
+import pytest
+from fuzzing import PARSERS, check, is_clear
+
+
+@pytest.mark.parametrize("parser", PARSERS.values(), ids=PARSERS)
+def test_damaged_input_is_read_or_gets_a_clear_error(parser, tmp_path):
+    for seed in range(200):
+        check(parser, seed, tmp_path)
+
+
+def test_an_error_of_a_library_is_not_taken_for_a_clear_one():
+    with pytest.raises(ValueError, match="convert") as caught:
+        float("x")
+    assert not is_clear(caught.value)
