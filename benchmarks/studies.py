@@ -13,7 +13,7 @@ import numpy as np
 from scipy import ndimage
 
 import glampen as gp
-from benchmarks import corners, kernels, large, solvers, tables, variation
+from benchmarks import corners, files, kernels, large, solvers, tables, variation
 from benchmarks.problems import PROBLEMS
 from benchmarks.timing import seconds
 
@@ -163,6 +163,8 @@ STUDIES = QUICK | {
         large.dask_gaussian,
         large.dask_poisson,
         large.dask_overhead,
+        files.netcdf_overhead,
+        files.unsorted_rows,
         tables.wide_table,
         tables.long_table,
     )

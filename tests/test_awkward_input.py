@@ -364,3 +364,12 @@ def test_too_many_coefficients_or_predictions_are_refused():
         gp.smooth(np.ones((9, 9, 9)), n_basis=3000)
     with pytest.raises(MemoryError, match="part of the grid"):
         gp.smooth(np.eye(5)).predict([np.zeros(200_000)] * 2)
+
+
+@pytest.mark.parametrize("form", ["rows", "lazy"])
+def test_a_mask_survives_a_list_of_rows_and_a_lazy_array(form):
+    plane = np.add(*np.indices((12, 9)), dtype=float)
+    y = np.ma.masked_equal(np.where(plane == 7, -9999, plane), -9999)
+    given = list(y) if form == "rows" else pytest.importorskip("dask.array").from_array(y, 6)
+    assert_allclose(gp.smooth(given, lam=1e-6, order=2).predict(), plane, atol=1e-2)
+    assert_allclose(gp.fill(given, lam=1e-6, order=2), plane, atol=1e-2)

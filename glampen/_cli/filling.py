@@ -161,9 +161,8 @@ def _patches(flags: Namespace, series: Series, estimates: CellValues) -> dict[st
     for number, name in enumerate(series.variables):
         means, *limits = estimates[..., number]
         is_filled = ~np.isnan(means)
-        extras = ({} if flags.no_flag else {FLAG: is_filled.astype(np.int8)}) | dict(
-            zip(_LIMITS, limits)
-        )
+        extras = {} if flags.no_flag else {FLAG: is_filled.astype(np.int8)}
+        extras |= dict(zip(_LIMITS, limits))
         if not is_filled.any():
             is_expected = flags.values or len(series.variables) == 1
             first = series.parts[0]
@@ -254,20 +253,15 @@ def run_fill(flags: Namespace) -> None:
 
         fill = functools.partial(_fill_grid, flags, filler=filler, level=level, keep=keep)
         grids = [fill(contents), *_other_grids(flags, paths, options, series, fill)]
-        rules = sum(
-            (part.hole_rules() for own in grids for part in own.series.parts), Counter[str]()
-        )
+        parts = (part for grid in grids for part in grid.series.parts)
+        rules = sum((part.hole_rules() for part in parts), Counter[str]())
         _write(grids, by_path, joined)
         if grids[0].filler is not None:
             grids[0].filler.save(flags.save)
         shown, patches = max(grids[0].patches.items(), key=lambda pair: bool(pair[1].extras))
         picture.draw_filling(series.variables[shown].values, patches.estimates)
         if not flags.quiet:
-            report.fills(
-                [(own.series, own.patches) for own in grids],
-                rules,
-                sum(own.beyond for own in grids),
-            )
-            report.files(
-                [*outputs, *filter(None, [flags.plot, flags.save])], time.perf_counter() - began
-            )
+            beyond = sum(grid.beyond for grid in grids)
+            report.fills([(grid.series, grid.patches) for grid in grids], rules, beyond)
+            written = [*outputs, *filter(None, [flags.plot, flags.save])]
+            report.files(written, time.perf_counter() - began)

@@ -56,6 +56,7 @@ _SIGNATURES = {
     rb".{344}n\+1\0|.{4}n\+2\0": NIFTI,
     rb"(?i:\s*(ncols|nrows)[ \t]+\d+\s+(ncols|nrows)\s)": ASCII_GRID,
 }
+_ZARR_METADATA = ("zarr.json", ".zgroup", ".zarray")
 _HDF5 = rb"\x89HDF\r\n"
 _UNREAD = {
     rb"MATLAB \d\.\d MAT": "a MATLAB file",
@@ -115,9 +116,7 @@ def kind_of(path: Path) -> Kind:
         raise FileNotFoundError(f"there is no file {path}")
     named = kind_by_name(path)
     if path.is_dir():
-        if named is ZARR or any(
-            (path / own).exists() for own in ("zarr.json", ".zgroup", ".zarray")
-        ):
+        if named is ZARR or any((path / name).exists() for name in _ZARR_METADATA):
             return ZARR
         if parts_of(path):
             return PARQUET
@@ -140,9 +139,8 @@ def kind_of(path: Path) -> Kind:
     if named not in (TEXT, ASCII_GRID):
         raise cut_short(path, f"it does not begin as {named.name} does")
     text = start.rstrip(b"\0")
-    if len(_CONTROL_CHARACTERS.findall(text)) > _MOST_CONTROL * len(text) and not wide_encoding(
-        start
-    ):
+    is_binary = len(_CONTROL_CHARACTERS.findall(text)) > _MOST_CONTROL * len(text)
+    if is_binary and not wide_encoding(start):
         raise _not_read(path, "a binary file of an unknown kind")
     return TEXT
 

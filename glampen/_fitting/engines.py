@@ -29,6 +29,7 @@ SolverLike: TypeAlias = str | Settings
 
 _SETTINGS = {"gdpg": GDPG, "pirls": PIRLS, "lqa": LQA}
 _PATIENCE = 20_000  # inner iterations; a well-conditioned problem takes a few hundred
+_SHORT_PATIENCE = 3_000  # where a slow start shows that GD-PG's residual cannot be trusted
 # A residual understates what is left to gain by up to the condition number of X'WX. The usual `tol`
 # allows for this much in GD-PG, and for this much in Newton's steps by the normal equations.
 HARMLESS_CONDITION, SQUARABLE_CONDITION = 3e3, 1e8
@@ -215,9 +216,9 @@ def _with_hand_over(build: Callable[[Task], Engine], row: _Row, task: Task) -> E
     if task.suits_newton and task.condition * task.weight_range > _HOPELESS_CONDITION:
         assert row.pirls is not None
         return row.pirls(task)
-    first = build(task)
+    first, patience = build(task), _SHORT_PATIENCE if task.suits_newton else _PATIENCE
     assert isinstance(first, ProximalEngine | VariationEngine)
-    return HandOver(first.limited_to(_PATIENCE), successor)
+    return HandOver(first.limited_to(patience), successor)
 
 
 def make_engine(task: Task) -> Engine:

@@ -175,7 +175,7 @@ def read(file: str | os.PathLike[str]) -> object:
     with open(file, "rb") as stream:
         try:
             with np.lib.npyio.NpzFile(stream, allow_pickle=False) as arrays:
-                size = sum(member.file_size for member in arrays.zip.infolist())
+                size = sum(member.file_size for member in zipfile.ZipFile(stream).infolist())
                 require_memory(size, f"the model in {file}", "load it on a larger machine")
                 version = int(arrays["format_version"]) if "glampen" in arrays else 0
                 if 1 <= version <= VERSION:

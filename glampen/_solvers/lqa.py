@@ -38,7 +38,7 @@ _APPROXIMATION = "the local quadratic approximation of Oelker and Tutz"
 _ADAPTIVE_RIDGE = "the adaptive ridge of Frommlet and Nuel"
 _CHECK_SPACING = 1.1  # after a check that failed, the steps grow by this factor until the next
 _RTOL = 1e-10  # of a system that is too large to factor
-_GAIN_PER_TOL = 0.01  # the share of the objective that may be left when the steps have become small
+_GAIN_PER_TOL = 1e-3  # the share of the objective that may be left once the steps are small
 
 
 @picklable("lqa")

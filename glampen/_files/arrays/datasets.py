@@ -117,9 +117,7 @@ class Groups:
             if variable.dtype.kind in "biuf" and variable.size and variable.ndim
             if path not in (*serving, *taken) and variable.dims != (posixpath.basename(path),)
         ]
-        measured = [path for path in plain if self._is_measured(path)] or plain[:1] * (
-            len(plain) == 1
-        )
+        measured = plain if len(plain) == 1 else list(filter(self._is_measured, plain))
         return measured, [path for path in plain if path not in measured]
 
     def _is_measured(self, path: str) -> bool:
@@ -186,9 +184,8 @@ class DatasetSource(ArraySource):
         groups, options = self.groups, self._options
         if options.values and not (options.may_lack_value and not groups.find(options.values[0])):
             return groups.by_grid(list(map(groups.require, options.values)))
-        measured, self.left_alone = groups.measured(
-            list(map(groups.require, options.roles.values()))
-        )
+        sides = list(map(groups.require, options.roles.values()))
+        measured, self.left_alone = groups.measured(sides)
         grids = groups.by_grid(measured)
         if not options.is_filling and grids:  # another of as many axes could be meant as well
             ndim = groups.variables[grids[0][0]].ndim

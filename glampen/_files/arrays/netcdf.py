@@ -65,9 +65,8 @@ def _put_runs(variable: Any, packing: Packing, estimates: CellValues) -> None:
         for (*fibre, start), stop in zip(edges[::2].tolist(), edges[1::2, -1].tolist()):
             index = [k + part.start for k, part in zip(fibre, block)]
             run = slice(block[-1].start + start, block[-1].start + stop)
-            variable[(*index, run)] = packing.pack(
-                values[(*fibre, slice(start, stop))], variable.dtype
-            )
+            stored = packing.pack(values[(*fibre, slice(start, stop))], variable.dtype)
+            variable[(*index, run)] = stored
 
 
 @contextlib.contextmanager
@@ -167,10 +166,8 @@ class _NetCDF(DatasetSource):
     def join(self, parts: Sequence[Path], axis: str, path: Path) -> None:
         with contextlib.ExitStack() as stack:
             files = [stack.enter_context(_library().Dataset(own)) for own in parts]
-            stepwise = (
-                () if axis in self.dims else [*self.variables, *itertools.chain(*self.other_grids)]
-            )
-            join_files(files, path, axis, stepwise)
+            filled = [*self.variables, *itertools.chain(*self.other_grids)]
+            join_files(files, path, axis, stepwise=() if axis in self.dims else filled)
 
 
 @deferred_interrupts()

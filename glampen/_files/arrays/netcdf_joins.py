@@ -62,13 +62,11 @@ def _in_first_units(pieces: Sequence[Any]) -> _Joined:
     cftime = optional("cftime", "xarray")
 
     def convert(piece: Any, values: Array) -> Array:
-        return np.asarray(
-            cftime.date2num(cftime.num2date(values, **_time_attributes(piece)), **wanted), float
-        )
+        dates = cftime.num2date(values, **_time_attributes(piece))
+        return np.asarray(cftime.date2num(dates, **wanted), float)
 
-    return _Joined(
-        pieces, "f8", {k: v for k, v in vars(first).items() if k != "_FillValue"}, convert
-    )
+    attrs = {name: value for name, value in vars(first).items() if name != "_FillValue"}
+    return _Joined(pieces, "f8", attrs, convert)
 
 
 def _alike(pieces: Sequence[Any]) -> _Joined:
@@ -81,9 +79,8 @@ def _alike(pieces: Sequence[Any]) -> _Joined:
     warn(f"the files pack {first.name} in different ways, so the joined file holds it unpacked")
 
     def convert(piece: Any, values: Array) -> Array:
-        return np.asarray(
-            packing.Packing.from_attributes(piece.dtype, vars(piece), True).unpack(values)
-        )
+        as_stored = packing.Packing.from_attributes(piece.dtype, vars(piece), True)
+        return np.asarray(as_stored.unpack(values))
 
     dropped = (*_PACKING, *packing.RANGE_ATTRIBUTES)
     attrs = {name: value for name, value in vars(first).items() if name not in dropped}
@@ -131,9 +128,8 @@ def _add_variable(group: Any, pieces: Sequence[Any], axis: str, stepwise: Collec
         dims, chunks = (axis, *dims), options["chunksizes"]
         options["chunksizes"] = chunks and [1, *chunks]
     attrs = dict(joined.attrs)
-    new = group.createVariable(
-        first.name, joined.dtype, dims, fill_value=attrs.pop("_FillValue", None), **options
-    )
+    options["fill_value"] = attrs.pop("_FillValue", None)
+    new = group.createVariable(first.name, joined.dtype, dims, **options)
     new.set_auto_maskandscale(False)
     position = dims.index(axis) if varies else None
     for block, values in _placed(joined, position, is_new):
@@ -159,9 +155,8 @@ def join_files(files: Sequence[Any], path: Path, axis: str, stepwise: Collection
             group = whole if first.path == "/" else whole.createGroup(first.path)
             group.setncatts(vars(first))
             for name, dim in first.dimensions.items():
-                size = (
-                    sum(len(own.dimensions[name]) for own in groups) if name == axis else len(dim)
-                )
+                pieces = groups if name == axis else [first]
+                size = sum(len(piece.dimensions[name]) for piece in pieces)
                 group.createDimension(name, None if dim.isunlimited() else size)
             for name in first.variables:
                 _add_variable(group, [own[name] for own in groups], axis, stepwise)

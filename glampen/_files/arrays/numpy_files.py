@@ -182,6 +182,6 @@ def save_archive(
 
 def read_numpy(path: Path, options: ReadOptions) -> Source:
     held = _load(path)
-    return (
-        _Archive(path, held, options) if isinstance(held, dict) else _OneArray(path, held, options)
-    )
+    if isinstance(held, dict):
+        return _Archive(path, held, options)
+    return _OneArray(path, held, options)

@@ -22,6 +22,7 @@ _DERIVED = (_STRUCTURE, "DERIVED_SUBDATASETS", "SUBDATASETS")  # tags that GDAL 
 _LOSSY = ("jpeg", "webp", "jxl")
 _LAYOUT = ("tiled", "blockxsize", "blockysize", "interleave", "compress")
 _OF_BANDS = ("nodatavals", "scales", "offsets", "units", "descriptions", "colorinterp")
+_PREDICTORS = {"2": "STANDARD", "3": "FLOATING_POINT"}  # as the COG driver calls them
 _LAYOUT_KEY = ("", "the layout")
 _OF_COMPRESSION = [("", "the compression"), ("", "the predictor"), ("", "the interleaving")]
 
@@ -153,10 +154,9 @@ def _resampled(values: Array, shape: tuple[int, int]) -> list[Array]:
         means = _block_sums(np.nan_to_num(values), shape) / _block_sums(~np.isnan(values), shape)
 
     def nearest(shift: float) -> Array:
-        pairs = zip(shape, values.shape)
-        return values[
-            np.ix_(*(((np.arange(n) + shift) * size / n).astype(int) for n, size in pairs))
-        ]
+        ratios = [size / count for size, count in zip(values.shape, shape)]
+        places = [(np.arange(count) + shift) * ratio for count, ratio in zip(shape, ratios)]
+        return values[np.ix_(*(place.astype(int) for place in places))]
 
     return [means, nearest(0.0), nearest(0.5)]
 
@@ -193,9 +193,7 @@ def _patch(rasterio: Any, path: Path, patched: Mapping[str, Patched]) -> None:
 def _as_cloud_optimized(original: Any, draft: Path, path: Path) -> None:
     plain = _creation_options(original)
     options = {"compress": plain.get("compress", "none"), "blocksize": original.block_shapes[0][0]}
-    options["predictor"] = {"2": "STANDARD", "3": "FLOATING_POINT"}.get(
-        plain.get("predictor", ""), "NO"
-    )
+    options["predictor"] = _PREDICTORS.get(plain.get("predictor", ""), "NO")
     options |= {"overviews": "FORCE_USE_EXISTING", "copy_src_mdd": "YES", "bigtiff": "if_safer"}
     optional("rasterio.shutil", "rasters").copy(draft, path, driver="COG", **options)
 

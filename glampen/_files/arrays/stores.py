@@ -57,9 +57,8 @@ def _arrays(store: Path) -> dict[str, Any]:
     for folder in folders:  # it grows; the chunks of an array are never listed
         for child in sorted(filter(Path.is_dir, folder.iterdir())):
             if _is_array(child):
-                arrays[child.relative_to(store).as_posix()] = _zarr().open_array(
-                    str(child), mode="r"
-                )
+                name = child.relative_to(store).as_posix()
+                arrays[name] = _zarr().open_array(str(child), mode="r")
             else:
                 folders.append(child)
     return arrays
@@ -123,9 +122,8 @@ class _Store(DatasetSource):
 
     def packing(self, path: str) -> Packing:
         packing = super().packing(path)
-        return dataclasses.replace(
-            packing, codes=(*packing.codes, *_fill_codes(self._arrays[path]))
-        )
+        codes = (*packing.codes, *_fill_codes(self._arrays[path]))
+        return dataclasses.replace(packing, codes=codes)
 
     @contextlib.contextmanager
     def held(self, path: Path) -> Iterator[Held]:
@@ -150,9 +148,8 @@ class _Store(DatasetSource):
         variable = (dims, values, self.extra_attributes(path, extra))
         version = 3 if (store / "zarr.json").exists() else 2
         scratch = hidden_beside(target)
-        write_dataset(
-            optional("xarray", "xarray").Dataset({"new": variable}), scratch, zarr_format=version
-        )
+        dataset = optional("xarray", "xarray").Dataset({"new": variable})
+        write_dataset(dataset, scratch, zarr_format=version)
         (scratch / "new").rename(target)
         remove(scratch)
 

@@ -24,6 +24,8 @@ def _factorized(texts: Any) -> Distinct:
 
 
 class _ArrowCells(Cells):
+    """The fields of a column, as an Arrow array of strings."""
+
     def __init__(self, texts: Any) -> None:
         self._texts = texts
 

@@ -68,7 +68,7 @@ def _numbered_parts(table: Table, fields: Iterable[int], has_date: bool) -> dict
         part = "minute" if "minute" in wanted and ("hour" in parts or has_date) else wanted[0]
         if part == "day" and values.max() > _LIMITS["day"]:
             part = DAY_OF_YEAR
-        is_whole = part == "hour" or not (values % 1).any()
+        is_whole = part == "hour" or np.array_equal(values, np.round(values))
         if is_whole and values.min() >= 0 and values.max() <= _LIMITS[part]:
             parts[part] = field
     return parts
@@ -97,10 +97,11 @@ def find_clock(table: Table, fields: Iterable[int], date: int | None) -> dict[st
     if not {DATE, "day", DAY_OF_YEAR} & {*parts}:
         return {part: field for part, field in parts.items() if part not in _SECONDS}
     clock = next((field for field in fields if table.content(field) == CLOCK), None)
-    if clock is not None and _positions(table, clock) is not None:
-        return {part: field for part, field in parts.items() if part not in _SECONDS} | {
-            CLOCK: clock
-        }
+    if clock is not None:
+        if table.axis(clock).positions.dtype.kind != "f":
+            raise ValueError(f"column {table.names[clock]!r} holds other text among its times")
+        days = {part: field for part, field in parts.items() if part not in _SECONDS}
+        return days | {CLOCK: clock}
     if "hour" in parts and table.axis(parts["hour"]).positions.max() > 24:
         parts[HOURS_AND_MINUTES] = parts.pop("hour")
     return parts

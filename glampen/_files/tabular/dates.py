@@ -19,6 +19,7 @@ _ISO = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d.*)?")
 _PLAIN = re.compile(r"\d{4}[-/]\d\d?([-/]\d\d?([ T].*)?)?|\d\d?[-/.]\d{4}")
 _MONTH_WORDS = "|".join(own for month in MONTHS for own in (month, month[:3]))
 _MONTH = re.compile(rf"(?i)(?<![a-z])({_MONTH_WORDS}|sept)(?![a-z])")
+_BESIDE_A_MONTH = re.compile(r"(?i)[\W\d]*\d[\W\dtapmz]*")  # numbers, and the letters of a time
 _SHORT_YEAR = re.compile(r"(?i)(\d\d?\W+[a-z]{3,9}|^[a-z]{3,9}\W+\d\d?)\W+\d\d($|\s)")
 _YEAR = "(1[89]|2[01])\\d\\d"
 _RUN_TOGETHER = {
@@ -87,12 +88,9 @@ def _evenest(readings: list[Array]) -> list[Array]:
 def looks_like_a_date(cell: str) -> bool:
     if len(cell) > _LONGEST_DATE or is_number(cell):
         return False
-    has_month = _MONTH.search(cell) and re.fullmatch(
-        r"(?i)[\W\d]*\d[\W\dtapmz]*", _MONTH.sub("", cell)
-    )
-    return bool(
-        NUMERIC_DATE.fullmatch(cell) or _ISO.fullmatch(cell) or _PLAIN.fullmatch(cell) or has_month
-    )
+    if any(form.fullmatch(cell) for form in (NUMERIC_DATE, _ISO, _PLAIN)):
+        return True
+    return bool(_MONTH.search(cell) and _BESIDE_A_MONTH.fullmatch(_MONTH.sub("", cell)))
 
 
 def _numeric_dates(column: Column, matches: list[re.Match[str]]) -> Array:
@@ -131,11 +129,10 @@ def _run_together(column: Column) -> Array | None:
     """Such as 20240131. Within one year, 202401 is as good as a date or as a number."""
     distinct = column.distinct.cells
     for form, pattern in _RUN_TOGETHER.items():
-        if (
-            all(map(pattern.fullmatch, distinct))
-            and not np.isnat(own := _parse(distinct, form)).any()
-        ):
-            return own
+        if all(map(pattern.fullmatch, distinct)):
+            dates = _parse(distinct, form)
+            if not np.isnat(dates).any():
+                return dates
     if all(map(_YEAR_AND_WEEK.fullmatch, distinct)) and len({own[:4] for own in distinct}) > 1:
         problem = f"looks like a year and a week; set --date-format %G%V, or {NO_DATES} for numbers"
         raise column.fault(distinct[0], problem)
@@ -153,9 +150,7 @@ def _with_words(column: Column) -> Array | None:
     ]
     if any(texts) and not np.isnat(dates := _parse(texts, "mixed")).all():
         return dates
-    if all(re.fullmatch(r"[\W\d]*\d[\W\d]*", _MONTH.sub("", cell)) for cell in distinct) and all(
-        has_month
-    ):
+    if all(has_month) and all(map(looks_like_a_date, distinct)):
         raise column.fault(distinct[0], "looks like a date without a full year; set --date-format")
     return None
 

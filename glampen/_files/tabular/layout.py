@@ -41,7 +41,7 @@ class Layout(NamedTuple):
 
 def _number(cell: str) -> float:
     readings = (number_in(cell, point) for point in ".,")
-    return next((own for own in readings if own is not None), np.nan)
+    return next((value for value in readings if value is not None and np.isfinite(value)), np.nan)
 
 
 def _is_data(cells: Sequence[str], na: Sequence[str]) -> bool:
@@ -86,19 +86,18 @@ def _top(sheet: Sheet, na: Sequence[str]) -> int:
 def _header(sheet: Sheet, top: int, na: Sequence[str]) -> int:
     """The row that is the header if there is one. Right above the data, a comment may be that."""
     rows, start = sheet.head, top
-    while (
-        start
-        and is_comment(above := rows[start - 1])
-        and len(above.cells) == len(rows[top].cells) > 1
-    ):
+
+    def could_be_header(row: Row) -> bool:
+        return is_comment(row) and len(row.cells) == len(rows[top].cells) > 1
+
+    while start and could_be_header(rows[start - 1]):
         start -= 1
-    is_data = start < top and rows[top] not in rows_of_units(sheet, rows[top - 1], na)
-    has_words = (
-        is_data
-        and not _is_data(rows[top - 1].cells[1:], na)
-        and rows[top - 1].line + 1 == rows[top].line
-    )
-    first = rows[start if has_words else top]
+    first = rows[top]
+    if start < top:
+        above = rows[top - 1]
+        heads_data = above.line + 1 == first.line and first not in rows_of_units(sheet, above, na)
+        if heads_data and not _is_data(above.cells[1:], na):
+            first = rows[start]
     return top if _is_data(first.cells, na) else rows.index(true_header(sheet, first, na))
 
 
@@ -191,9 +190,8 @@ def find_layout(sheet: Sheet, options: ReadOptions) -> Layout:
     start = min(next(k for k, cell in enumerate(row.cells) if cell) for row in rows)
     texts = _text_fields(rows, options.na)
     if start not in texts and (dated := [k for k in texts if _holds_dates(rows[1:], k)]):
-        return labelled._replace(
-            label_field=dated[0], text_fields=[k for k in texts if k != dated[0]]
-        )
+        texts.remove(dated[0])
+        return labelled._replace(label_field=dated[0], text_fields=texts)
     has_labels = options.layout == "wide" or _has_labels(rows, start, options.na)
     if has_labels is None:
         return labelled._replace(is_clear=False)

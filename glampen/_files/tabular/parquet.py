@@ -30,11 +30,9 @@ def _matrix(table: ParquetTable, options: ReadOptions) -> Source:
     if options.layout == "matrix":
         labels = Labels(labels.names, [None, None], is_table=True)
     labels.names = axis_names(options.axes, labels.names)
-    is_placed = options.is_filling and len(indexes) == 1 and labels.coords[0] is not None
-    is_placed = is_placed and frame.index.is_unique
-    return Matrix(
-        table, options, [fields[k] for k in numeric], labels, indexes[0] if is_placed else None
-    )
+    has_row_labels = len(indexes) == 1 and labels.coords[0] is not None and frame.index.is_unique
+    label_field = indexes[0] if options.is_filling and has_row_labels else None
+    return Matrix(table, options, [fields[k] for k in numeric], labels, label_field)
 
 
 def _as_far_as_it_has(
@@ -64,10 +62,9 @@ def read_parquet(path: Path, options: ReadOptions) -> Source:
     if has_labels and not (is_long or has_ids or path.is_dir()):
         return _matrix(table, options)
     is_indexed = len(names) > 1 or (names and index.is_unique)
-    return Records(
-        table,
-        options if options.axes or not is_indexed else dataclasses.replace(options, axes=names),
-    )
+    if is_indexed and not options.axes:
+        options = dataclasses.replace(options, axes=names)
+    return Records(table, options)
 
 
 def parquet_columns(path: Path, names: Sequence[str]) -> list[Any]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
@@ -33,6 +32,8 @@ def _read(path: Path, unit: str) -> Any:
 
 
 class ParquetFile(NamedTuple):
+    """An Arrow table, and the footer that says how it was stored."""
+
     table: Any
     metadata: Any
 
@@ -41,11 +42,8 @@ class ParquetFile(NamedTuple):
         try:
             metadata = _parquet().read_metadata(path)
             size = _BYTES_PER_CELL * metadata.num_rows * metadata.num_columns
-            require_memory(
-                size,
-                f"{path}, with {metadata.num_rows:,} rows,",
-                "take a part of it; a table is read whole",
-            )
+            what = f"{path}, with {metadata.num_rows:,} rows,"
+            require_memory(size, what, "take a part of it; a table is read whole")
             file = cls(_read(path, "us"), metadata)
             return file._with_nanoseconds(path) if "INT96" in file._types else file
         except PermissionError:
@@ -55,10 +53,8 @@ class ParquetFile(NamedTuple):
 
     def _with_nanoseconds(self, path: Path) -> ParquetFile:
         """Spark's times hold both the year 9999 and nanoseconds; Arrow's hold one or the other."""
-        table = self.table
-        for number, (coarse, fine) in enumerate(
-            zip(table.columns, (finer := _read(path, "ns")).columns)
-        ):
+        table, finer = self.table, _read(path, "ns")
+        for number, (coarse, fine) in enumerate(zip(table.columns, finer.columns)):
             if coarse.type != fine.type and arrow().types.is_timestamp(coarse.type):
                 ticks = [own.cast("int64").fill_null(0).to_numpy() for own in (coarse, fine)]
                 if np.array_equal(ticks[0], ticks[1] // 1000):
@@ -108,23 +104,21 @@ class ParquetFile(NamedTuple):
         }
         usual = max(codecs.values(), key=list(codecs.values()).count, default="SNAPPY")
         added = [name for name in table.column_names if name not in self.table.column_names]
+        is_first_version = self.metadata.format_version == "1.0" and not self._is_modern
+        encoded = [column.path_in_schema for column in columns if column.has_dictionary_page]
+        order = groups[0].sorting_columns if groups and is_sorted else None
         options = {
-            "version": "1.0"
-            if self.metadata.format_version == "1.0" and not self._is_modern
-            else "2.6",
+            "version": "1.0" if is_first_version else "2.6",
             "compression": codecs | dict.fromkeys(added, usual) or usual,
-            "use_dictionary": [own.path_in_schema for own in columns if own.has_dictionary_page]
-            + added,
+            "use_dictionary": encoded + added,
             "use_deprecated_int96_timestamps": "INT96" in self._types,
             "use_compliant_nested_type": not any(".list.item" in path for path in codecs),
             "store_schema": _ARROW_SCHEMA in (self.metadata.metadata or {}),
-            "sorting_columns": (groups[0].sorting_columns or None)
-            if groups and is_sorted
-            else None,
+            "sorting_columns": order or None,
         }
         if any(own.logical_type.type == "DECIMAL" and "INT" in own.physical_type for own in schema):
             options["store_decimal_as_integer"] = True
-        if "add_key_value_metadata" not in dict(inspect.getmembers(_parquet().ParquetWriter)):
+        if not hasattr(_parquet().ParquetWriter, "add_key_value_metadata"):
             options["store_schema"] = True  # older versions keep the other keys only with it
         return options
 
@@ -132,9 +126,8 @@ class ParquetFile(NamedTuple):
     def _is_modern(self) -> bool:
         """Whether it has types that version 1 lacks, as other writers' files of that version do."""
         kinds = map(str, self.table.schema.types)
-        return "INT96" not in self._types and any(
-            "[ns" in kind or kind == "uint32" for kind in kinds
-        )
+        has_new_types = any("[ns" in kind or kind == "uint32" for kind in kinds)
+        return has_new_types and "INT96" not in self._types
 
     def write(self, path: Path, table: Any, groups: Array, is_sorted: bool = True) -> None:
         """Another table, stored like this one. `groups` numbers the row group of each row."""
@@ -148,9 +141,8 @@ class ParquetFile(NamedTuple):
 
 
 def _is_listed(file: Path, folder: Path) -> bool:
-    return file.is_file() and not any(
-        own.startswith((".", "_")) for own in file.relative_to(folder).parts
-    )
+    is_hidden = any(name.startswith((".", "_")) for name in file.relative_to(folder).parts)
+    return file.is_file() and not is_hidden
 
 
 def parts_of(folder: Path) -> list[Path]:

@@ -30,6 +30,8 @@ from glampen._files.tabular.table import CLOCK, DATE, EMPTY, NUMBER, TEXT, Edit,
 from glampen._files.targets import mark_as_own
 from glampen._tables import columns
 
+_NUMERIC_TYPES = ("integer", "floating", "boolean", "decimal", "null")
+
 
 def _compute() -> Any:
     return optional("pyarrow.compute", "tables")
@@ -40,10 +42,11 @@ def _first_difference(old: Any, new: Any) -> int | None:
     if old.equals(new):
         return None
     if arrow().types.is_floating(old.type):
-        (a, a_null), (b, b_null) = (
-            (own.to_numpy(), own.is_null().to_numpy()) for own in (old, new)
+        a, b = old.to_numpy(), new.to_numpy()
+        is_other_number = (a != b) & ((a == a) | (b == b))
+        rows = np.flatnonzero(
+            is_other_number | (old.is_null().to_numpy() != new.is_null().to_numpy())
         )
-        rows = np.flatnonzero(((a != b) & ((a == a) | (b == b))) | (a_null != b_null))
         return int(rows[0]) if len(rows) else None
     pairs = enumerate(zip(old.to_pylist(), new.to_pylist()))
     return next((row for row, (a, b) in pairs if repr(a) != repr(b)), None)
@@ -67,18 +70,14 @@ class ParquetTable(Table):
         keys = list(partition_keys(path, self._parts)) if path.is_dir() else []
         self._keys = [name for name in (keys[0] if keys else ()) if name not in whole.column_names]
         for name in self._keys:
-            whole = whole.append_column(
-                name, arrow().array([own.get(name) for own in keys]).take(self._part)
-            )
+            by_part = arrow().array([of_part.get(name) for of_part in keys])
+            whole = whole.append_column(name, by_part.take(self._part))
         described = (self._stored.schema.pandas_metadata or {}).get("index_columns", [])
         for index in (own for own in described if isinstance(own, dict) and own["name"]):
-            if len(numbers := np.arange(index["start"], index["stop"], index["step"])) == len(
-                whole
-            ):
-                whole, self.takes_rows = (
-                    whole.append_column(str(index["name"]), arrow().array(numbers)),
-                    False,
-                )
+            numbers = np.arange(index["start"], index["stop"], index["step"])
+            if len(numbers) == len(whole):  # a range, which a new row would break
+                whole = whole.append_column(str(index["name"]), arrow().array(numbers))
+                self.takes_rows = False
         self._whole, self.names = whole, whole.column_names
         self.index_fields = [self.names.index(own) for own in described if isinstance(own, str)]
         self.can_join = not path.is_dir()
@@ -96,14 +95,7 @@ class ParquetTable(Table):
 
     def content(self, field: int) -> str:
         column, types = self._whole.column(field), arrow().types
-        tests = (
-            types.is_integer,
-            types.is_floating,
-            types.is_boolean,
-            types.is_decimal,
-            types.is_null,
-        )
-        if any(test(column.type) for test in tests):
+        if any(getattr(types, f"is_{kind}")(column.type) for kind in _NUMERIC_TYPES):
             return EMPTY if column.null_count == len(column) else NUMBER
         if types.is_timestamp(column.type) or types.is_date(column.type):
             return DATE if not column.null_count else TEXT
@@ -126,9 +118,8 @@ class ParquetTable(Table):
             ticks = self._whole.column(field).cast(arrow().time64("us"), safe=False).cast("int64")
             return ReadAxis(ticks.to_numpy() / 3.6e9, labels)
         positions, index = as_positions(series), pandas_index(series)
-        return ReadAxis(
-            positions, labels if index is None and labels.dtype != positions.dtype else index
-        )
+        is_converted = index is None and labels.dtype != positions.dtype
+        return ReadAxis(positions, labels if is_converted else index)
 
     def labels(self, field: int) -> Array:
         return np.asarray(self.series(field).astype(str), str)
@@ -141,9 +132,8 @@ class ParquetTable(Table):
         if self.content(field) not in (NUMBER, EMPTY):
             raise ValueError(f"column {self.names[field]!r} must hold numbers; it holds {kind}")
         is_plain = not (types.is_decimal(kind) or types.is_null(kind))
-        return Packing(np.dtype(kind.to_pandas_dtype() if is_plain else float)).with_codes(
-            self._codes
-        )
+        dtype = np.dtype(kind.to_pandas_dtype() if is_plain else float)
+        return Packing(dtype).with_codes(self._codes)
 
     def values(self, field: int) -> Values:
         packing, nulls = self._packing(field), self._whole.column(field).null_count
@@ -162,15 +152,11 @@ class ParquetTable(Table):
     def _new_dates(self, field: int, dates: Array, like: Array) -> Any:
         kind, is_given = self._whole.column(field).type, ~np.isnat(dates)
         if arrow().types.is_temporal(kind):
-            return (
-                arrow()
-                .array(dates.astype("M8[D]" if arrow().types.is_date(kind) else dates.dtype))
-                .cast(kind)
-            )
-        texts, known = np.full(len(dates), None), self.axis(field).positions
-        texts[is_given] = written_like(
-            dates[is_given], like[is_given], self.labels(field).tolist(), known
-        )
+            unit = "M8[D]" if arrow().types.is_date(kind) else dates.dtype
+            return arrow().array(dates.astype(unit)).cast(kind)
+        texts, cells = np.full(len(dates), None), self.labels(field).tolist()
+        known = self.axis(field).positions
+        texts[is_given] = written_like(dates[is_given], like[is_given], cells, known)
         return arrow().array(texts, "string").cast(kind)
 
     def check_new_dates(self, field: int, dates: Array, like: Array) -> None:
@@ -192,16 +178,10 @@ class ParquetTable(Table):
         if field in new.numbers:
             numbers = arrow().array(new.numbers[field], from_pandas=True).cast(column.type)
             return _compute().if_else(sources < 0, numbers, cells)
-        if (
-            field in self.index_fields
-            and field not in new.copied
-            and arrow().types.is_integer(column.type)
-        ):
-            return (
-                arrow()
-                .chunked_array([_compute().max(column).as_py() + 1 + np.arange(len(sources))])
-                .cast(column.type)
-            )
+        is_unused_index = field in self.index_fields and field not in new.copied
+        if is_unused_index and arrow().types.is_integer(column.type):  # it counts on
+            numbers = _compute().max(column).as_py() + 1 + np.arange(len(sources))
+            return arrow().chunked_array([numbers]).cast(column.type)
         return cells
 
     def _patched(self, field: int, column: Any, values: Array) -> Any:
@@ -218,9 +198,8 @@ class ParquetTable(Table):
         fields, arrays = [], []
         for number, (field, column) in enumerate(zip(self._stored.schema, self._stored.columns)):
             if len(edit.new.after):
-                column = arrow().chunked_array(
-                    [*column.chunks, *self._new_cells(number, edit).chunks], field.type
-                )
+                chunks = [*column.chunks, *self._new_cells(number, edit).chunks]
+                column = arrow().chunked_array(chunks, field.type)
             if edit.replaces_all and number in edit.values:
                 column = arrow().array(edit.values[number], from_pandas=True)
             elif number in edit.values:
@@ -264,21 +243,14 @@ class ParquetTable(Table):
 
     def _stays_sorted(self, file: ParquetFile, part: Any, groups: Array, edit: Edit) -> bool:
         names = file.sorted_by
-        if not names or not (
-            len(edit.new.after) or {*names} & {self.names[k] for k in edit.values}
-        ):
+        is_key_filled = any(self.names[field] in names for field in edit.values)
+        if not names or not (len(edit.new.after) or is_key_filled):
             return True
-        order = file.metadata.row_group(0).sorting_columns
-        keys = [
-            ("group", "ascending"),
-            *(
-                (str(k), "descending" if own.descending else "ascending")
-                for k, own in enumerate(order)
-            ),
-        ]
-        table = arrow().table(
-            {"group": groups} | {str(k): part[name] for k, name in enumerate(names)}
-        )
+        keys, key_columns = [("group", "ascending")], {"group": groups}
+        for k, order in enumerate(file.metadata.row_group(0).sorting_columns):
+            keys.append((str(k), "descending" if order.descending else "ascending"))
+            key_columns[str(k)] = part[names[k]]
+        table = arrow().table(key_columns)
         with contextlib.suppress(arrow().ArrowException):
             if (np.diff(_compute().sort_indices(table, keys).to_numpy().astype(int)) == 1).all():
                 return True
@@ -290,10 +262,9 @@ class ParquetTable(Table):
             copy = ParquetFile.read(part)
             if len(copy.table) != len(rows):
                 raise differs("the number of rows", len(rows), len(copy.table))
-            if copy.table.column_names != [*file.table.column_names, *edit.columns]:
-                raise differs(
-                    "the list of columns", file.table.column_names, copy.table.column_names
-                )
+            names = [*file.table.column_names, *edit.columns]
+            if copy.table.column_names != names:
+                raise differs("the list of columns", names, copy.table.column_names)
             self._check_cells(copy.table, rows, edit)
             untyped = [own.name for own in file.table.schema if arrow().types.is_null(own.type)]
             old, new = [
@@ -313,9 +284,8 @@ class ParquetTable(Table):
             if arrow().types.is_null(field.type):
                 continue
             if found.type != field.type:
-                raise differs(
-                    f"the type of the column {field.name!r}", str(field.type), str(found.type)
-                )
+                what = f"the type of the column {field.name!r}"
+                raise differs(what, str(field.type), str(found.type))
             old, new = column.take(rows[is_kept]), found.filter(is_kept)
             if (k := _first_difference(old, new)) is not None:
                 what = f"row {rows[is_kept][k]} of the column {field.name!r}"

@@ -68,9 +68,8 @@ def _given_steps(
         name, named, step = text.rpartition("=")
         if named and key(name) not in names:
             raise ValueError(f"in --step {text}: the rows lie along {[axis.name for axis in axes]}")
-        steps[names.index(key(name)) if named else time or 0] = (
-            float(step) if is_number(step) else step
-        )
+        axis = names.index(key(name)) if named else time or 0
+        steps[axis] = float(step) if is_number(step) else step
     return steps
 
 
@@ -98,9 +97,8 @@ class Placement:
         if may_repeat and options.is_filling and self.repeats == "error":
             self.repeats = self._repeats(positions)
         names = [axis.name for axis in axes]
-        self.grid = Grid(
-            dict(zip(names, positions)), "--repeats", self.repeats, table.lines, absent
-        )
+        by_name = dict(zip(names, positions))
+        self.grid = Grid(by_name, "--repeats", self.repeats, table.lines, absent)
         shown = [None if options.is_filling else axis.read.texts for axis in axes]
         self.labels = self.grid.labels(names, shown)
 
@@ -160,9 +158,7 @@ class Placement:
             return np.broadcast_to(np.where(np.isnat(times), -1, ranks), self.grid.shape)
         if self._time is None:
             return None
-        return np.broadcast_to(
-            self._along(self._time, np.arange(self.grid.shape[self._time])), self.grid.shape
-        )
+        return self._combinations([self._time])
 
     def _combinations(self, axes: Collection[int]) -> Array:
         """For each cell, a number for its coordinates along these axes."""
@@ -177,9 +173,8 @@ class Placement:
     def _series_axes(self) -> list[int]:
         if self._moments is None:
             return self._id_axes
-        return [
-            j for j in range(len(self._axes)) if j not in (self._clock.values() or [self._time])
-        ]
+        of_time = self._clock.values() or [self._time]
+        return [j for j in range(len(self._axes)) if j not in of_time]
 
     def _of_rows(self, cells: Array) -> Array:
         return cells[self._codes]
@@ -203,16 +198,15 @@ class Placement:
         total, single, length = (
             np.bincount(owners[is_gap], own[is_gap], count) for own in (gaps > 0, gaps == 1, gaps)
         )
-        coords = None if self._clock or self._time is None else self.grid.coords[self._time]
-        steps = (
-            np.ones(1)
-            if coords is None or len(coords) < 2
-            else np.diff(coords) / np.diff(coords).min()
-        )
-        is_even = whole_steps(steps) is not None
-        return (is_even & (single >= _LEAST_SINGLE_STEPS * total)) | (
-            total >= _LEAST_DENSITY * length
-        )
+        takes_single_steps = self._has_even_times & (single >= _LEAST_SINGLE_STEPS * total)
+        return takes_single_steps | (total >= _LEAST_DENSITY * length)
+
+    @property
+    def _has_even_times(self) -> bool:
+        if self._clock or self._time is None:
+            return True
+        steps = np.diff(self.grid.coords[self._time])
+        return not len(steps) or whole_steps(steps / steps.min()) is not None
 
     @cached_property
     def may_exist(self) -> Array:
@@ -232,13 +226,17 @@ class Placement:
                 allowed &= self._keep_to_the_axis(own, times, count)[ids]
         return allowed | self.has_row
 
+    @property
+    def absent_count(self) -> int:
+        return int(np.count_nonzero(self.may_exist & ~self.has_row))
+
     def _nearest_rows(self, places: Array) -> Array:
         """For each cell, the row before it in its series, or else the first after it."""
         index = np.unravel_index(places, self.grid.shape)
         series = self._combinations(self._series_axes)
-        moments = (
-            self._combinations(range(len(self._axes))) if self._moments is None else self._moments
-        )
+        moments = self._moments
+        if moments is None:
+            moments = self._combinations(range(len(self._axes)))
         span = int(moments.max()) + 2
         keys = self._of_rows(series) * span + self._of_rows(moments)
         order = np.argsort(keys, kind="stable")

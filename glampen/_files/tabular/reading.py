@@ -97,9 +97,8 @@ class _HeadedTable(SheetTable):
     def __init__(self, sheet: Sheet, header: Row, options: ReadOptions) -> None:
         units = rows_of_units(sheet, header, options.na)
         header = _with_row_names(sheet, header)
-        super().__init__(
-            sheet, header, read_body(sheet, header.line + 1, header.width, header, units), options
-        )
+        body = read_body(sheet, header.line + 1, header.width, header, units)
+        super().__init__(sheet, header, body, options)
 
     def join(self, parts: Sequence[Path], path: Path) -> None:
         names = list(filter(None, self.names))
@@ -172,15 +171,10 @@ def _read(sheets: Sheets, path: Path, options: ReadOptions) -> Source:
     layout = find_layout(sheet, options)
     if layout.is_clear and options.layout != "long":
         return _matrix(sheet, layout, options)
-    if (
-        layout.header is None
-        or options.axes
-        or all(map(is_number, filter(None, layout.header.cells)))
-    ):
-        raise UnclearLayout(
-            f"line {layout.first_line - 1 or 1}", (layout.header or sheet.head[0]).cells
-        )
-    return Records(_HeadedTable(sheet, layout.header, options), options)
+    header = layout.header
+    if header is None or options.axes or all(map(is_number, filter(None, header.cells))):
+        raise UnclearLayout(f"line {layout.first_line - 1 or 1}", (header or sheet.head[0]).cells)
+    return Records(_HeadedTable(sheet, header, options), options)
 
 
 def read_text(path: Path, options: ReadOptions) -> Source:

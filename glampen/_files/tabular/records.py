@@ -19,6 +19,8 @@ from glampen._files.tabular.table import EMPTY, NUMBER, Edit, Table, total_rules
 
 
 class Records(Source):
+    """The measured columns of a long table, each on the grid that its coordinates span."""
+
     has_room = True
 
     def __init__(self, table: Table, options: ReadOptions) -> None:
@@ -72,12 +74,7 @@ class Records(Source):
             except ValueError as fault:
                 faults.append(fault)
                 continue
-            is_empty = np.isnan(values.numbers).all()
-            if (
-                is_empty
-                or roles.only_serves(table, field, values.numbers)
-                or self._is_fixed(field, values)
-            ):
+            if self._is_left_alone(field, values):
                 alone.append(table.names[field])
             else:
                 read[field] = values
@@ -91,12 +88,13 @@ class Records(Source):
         self.left_alone = list(filter(None, alone))
         return read
 
-    def _is_fixed(self, field: int, values: Values) -> bool:
-        """As the latitude of a station is."""
-        is_whole = not np.isnan(values.numbers).any()
-        return is_whole and roles.is_constant_within(
-            self._placement.series, self._table.codes(field)
-        )
+    def _is_left_alone(self, field: int, values: Values) -> bool:
+        """Whether it is empty, a flag or an id, or fixed for each series as a latitude is."""
+        is_missing = np.isnan(values.numbers)
+        if is_missing.all() or roles.only_serves(self._table, field, values.numbers):
+            return True
+        series, codes = self._placement.series, self._table.codes(field)
+        return not is_missing.any() and roles.is_constant_within(series, codes)
 
     def _may_fill(self, values: Values) -> Array:
         placement = self._placement
@@ -105,17 +103,14 @@ class Records(Source):
         return cells
 
     def hole_rules(self) -> Counter[str]:
-        absent = np.count_nonzero(self._placement.may_exist & ~self._placement.has_row)
-        return total_rules(self._read.values(), int(absent) * len(self._read))
+        return total_rules(self._read.values(), self._placement.absent_count * len(self._read))
 
     def has_extra(self, name: str, extra: str) -> bool:
         return f"{name}_{extra}" in self._table.names
 
     def _edit(self, patches: Mapping[str, Patches]) -> Edit:
         table, grid = self._table, self._placement.grid
-        is_filled = np.any(
-            [~np.isnan(np.asarray(own.estimates)) for own in patches.values()], axis=0
-        )
+        is_filled = np.any([~np.isnan(own.estimates) for own in patches.values()], axis=0)
         new_places, new = self._placement.new_rows(is_filled, self._unused)
         places = np.append(grid.places, new_places)
         values, columns = {}, {}
@@ -126,12 +121,11 @@ class Records(Source):
             values[field] = table.as_written(field, estimates, read.numbers)
             is_new = ~np.isnan(estimates)
             for extra, cells in own.extras.items():
-                limits = np.where(is_new, np.asarray(cells).ravel()[places], np.nan)
-                columns[free_name(name, extra, table.names)] = (
-                    is_new.astype(np.int8)
-                    if extra == FLAG
-                    else table.as_written(field, limits, read.numbers)
-                )
+                column = is_new.astype(np.int8)
+                if extra != FLAG:
+                    limits = np.where(is_new, np.asarray(cells).ravel()[places], np.nan)
+                    column = table.as_written(field, limits, read.numbers)
+                columns[free_name(name, extra, table.names)] = column
         return Edit(values, columns, new)
 
     def write_copy(self, path: Path, patches: Mapping[str, Patches]) -> None:

@@ -32,11 +32,9 @@ class Insertion(NamedTuple):
     def _formula(self, formula: str, is_on_the_sheet: bool) -> str:
         def moved(token: re.Match[str]) -> str:
             sheet, cells = token.groups()
-            is_ours = (
-                is_on_the_sheet
-                if sheet is None
-                else sheet.strip("'").replace("''", "'") == self.sheet
-            )
+            is_ours = is_on_the_sheet
+            if sheet is not None:
+                is_ours = sheet.strip("'").replace("''", "'") == self.sheet
             if cells is None or not is_ours:
                 return token[0]
             return token[0][: -len(cells)] + self._range(cells)

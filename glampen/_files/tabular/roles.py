@@ -63,12 +63,8 @@ def named_axes(table: Table, names: Sequence[str], is_filling: bool) -> list[Row
     axes = []
     for name in names:
         read = table.axis(field := table.field(name))
-        if (
-            is_filling
-            and len(names) > 1
-            and _names_a_series(name)
-            and read.positions.dtype.kind in "iuf"
-        ):
+        is_numbered_id = _names_a_series(name) and read.positions.dtype.kind in "iuf"
+        if is_filling and len(names) > 1 and is_numbered_id:
             read = ReadAxis(table.labels(field))  # their numbers have no order
         axes.append(RowAxis(name, [field], read))
     return _with_nested_ids_joined(axes) if is_filling else axes
@@ -114,9 +110,8 @@ def _may_be_id(table: Table, field: int) -> bool:
     name, content = table.names[field], table.content(field)
     is_named = _names_a_series(name) or bool(_LEVEL.fullmatch(name))
     is_label = content == TEXT and not is_about_quality(name)
-    return (is_label or (content == NUMBER and is_named)) and 0 < table.codes(field).max() < len(
-        table
-    ) / 2
+    is_repeated = 0 < table.codes(field).max() < len(table) / 2
+    return is_repeated and (is_label or (content == NUMBER and is_named))
 
 
 def _id_fields(table: Table, times: Array, fields: Sequence[int]) -> list[int]:
@@ -138,13 +133,11 @@ def _id_fields(table: Table, times: Array, fields: Sequence[int]) -> list[int]:
         cells, chosen = finer[best], [*chosen, best]
         candidates.remove(best)
     # A few rows of a second station, or of a mistyped one, are a series too.
-    named = (field for field in candidates if _names_a_series(table.names[field]))
-    return (
-        chosen
-        + [
-            k for k in named if group_codes([cells, table.codes(k)], len(table)).max() > cells.max()
-        ][:1]
-    )
+    for field in candidates:
+        splits = group_codes([cells, table.codes(field)], len(table)).max() > cells.max()
+        if splits and _names_a_series(table.names[field]):
+            return [*chosen, field]
+    return chosen
 
 
 def found_axes(table: Table, taken: Collection[int]) -> list[RowAxis]:
@@ -152,9 +145,8 @@ def found_axes(table: Table, taken: Collection[int]) -> list[RowAxis]:
     fields = [field for field in range(len(table.names)) if field not in taken]
     time = _time_axis(table, fields)
     axes = []
-    for field in sorted(
-        _id_fields(table, time.read.positions, [k for k in fields if k not in time.fields])
-    ):
+    others = [field for field in fields if field not in time.fields]
+    for field in sorted(_id_fields(table, time.read.positions, others)):
         name = table.names[field]
         is_ordered = table.content(field) == NUMBER and not _names_a_series(name)
         read = table.axis(field) if is_ordered else ReadAxis(table.labels(field))

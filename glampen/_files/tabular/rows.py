@@ -81,9 +81,9 @@ def new_row_order(grid: Grid, new_places: Array) -> tuple[Array, Array]:
         for own in (codes, new_codes)
     )
     is_sorted = (np.diff(keys) >= 0).all()
-    after = (
-        np.searchsorted(keys, new_keys) - 1 if is_sorted else np.full(len(new_keys), len(keys) - 1)
-    )
+    after = np.searchsorted(keys, new_keys) - 1
+    if not is_sorted:
+        after[:] = len(keys) - 1
     by_key = np.argsort(new_keys)
     return by_key, after[by_key]
 

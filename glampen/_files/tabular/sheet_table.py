@@ -63,10 +63,8 @@ class SheetTable(Table):
 
     def content(self, field: int) -> str:
         if field not in self._contents:
-            column, totals = (
-                self._columns[field],
-                dict.fromkeys((NUMBER, DATE, CLOCK, TEXT, EMPTY), 0),
-            )
+            column = self._columns[field]
+            totals = dict.fromkeys((NUMBER, DATE, CLOCK, TEXT, EMPTY), 0)
             counts = np.bincount(column.shapes.codes)
             for shape in np.argsort(-counts)[:_SAMPLE].tolist():
                 totals[self._content_of(column.specimens[shape])] += counts[shape]
@@ -111,9 +109,8 @@ class SheetTable(Table):
         if form not in (None, NO_DATES) and "M" not in kinds and not self._options.is_side_file:
             raise ValueError(f"no axis has dates in the form of --date-format {form}")
         labels = (np.unique(axis.positions) for axis, kind in zip(axes, kinds) if kind == "U")
-        if (encoding := self.sheet.guessed_encoding) and not "".join(
-            map("".join, labels)
-        ).isascii():
+        is_ascii = all("".join(texts).isascii() for texts in labels)
+        if (encoding := self.sheet.guessed_encoding) and not is_ascii:
             warn(f"the labels were read as {encoding}; set --encoding if they look wrong")
 
     def _date_texts(self, field: int, dates: Array, like: Array) -> list[str]:
@@ -128,20 +125,16 @@ class SheetTable(Table):
         if np.isnan(estimates).all():
             return estimates
         if np.isnan(observed).all():  # the column takes the digits of its neighbours
-            others = (
-                k
-                for k in np.argsort(np.abs(np.arange(len(self.names)) - field))
-                if self.content(k) == NUMBER
-            )
+            by_distance = np.argsort(np.abs(np.arange(len(self.names)) - field))
+            others = (k for k in by_distance if self.content(k) == NUMBER)
             with contextlib.suppress(StopIteration, ValueError):
                 observed = self.values(next(others)).numbers
         return rounded_like(estimates, observed, missing_codes(self._na, self.point))
 
     def _new_rows(self, edit: Edit) -> list[NewRow]:
         new, count, lines = edit.new, len(self), self.body.lines
-        top = max(
-            (line for line in (*self.body.headers, *self.body.padded) if line < lines[0]), default=0
-        )
+        above = [line for line in (*self.body.headers, *self.body.padded) if line < lines[0]]
+        top = max(above, default=0)
         after = np.where(new.after >= 0, lines[new.after], top).tolist()
         rows = [
             NewRow(line, like, {}, {}, {}, [])

@@ -102,15 +102,10 @@ class Sheet:
         usual = int(np.percentile([row.width for row in rows], 60, method="higher"))
         if self.separator == " ":
             return usual
+        if not self.separator:
+            return usual if usual > 1 else int(np.percentile([row.width for row in rows], 95))
         length = np.percentile([len(row.cells) for row in rows], 60, method="higher")
-        alike = [row.width for row in rows if len(row.cells) == length]
-        return (
-            max([usual, *alike])
-            if self.separator
-            else usual
-            if usual > 1
-            else int(np.percentile([row.width for row in rows], 95))
-        )
+        return max([usual, *(row.width for row in rows if len(row.cells) == length)])
 
 
 def key(name: str) -> str:
@@ -140,19 +135,17 @@ def _is_total(row: Row, last: Row) -> bool:
     if not TOTAL.fullmatch(row.cells[field]):
         return False
     pairs = list(itertools.zip_longest(row.cells, last.cells, fillvalue=""))
-    is_unlike = pairs[field][1][:1].isdigit()
-    return is_unlike or any(
-        not ours and theirs[:1].isdigit() and not is_number(theirs) for ours, theirs in pairs
-    )
+    under_a_number = pairs[field][1][:1].isdigit()
+    over_gaps = (above for cell, above in pairs if not cell)
+    return under_a_number or any(cell[:1].isdigit() and not is_number(cell) for cell in over_gaps)
 
 
 def count_totals(rows: list[Row]) -> int:
     """How many of the last rows are totals."""
     tidied = [row.tidy() for row in rows[-_MOST_TOTALS - 1 :]]
     counts = range(1, len(tidied)) if all(row.width for row in tidied) else ()
-    return max(
-        (k for k in counts if all(_is_total(row, tidied[-k - 1]) for row in tidied[-k:])), default=0
-    )
+    totals = (k for k in counts if all(_is_total(row, tidied[-k - 1]) for row in tidied[-k:]))
+    return max(totals, default=0)
 
 
 def _is_note(row: Row, earlier: Sequence[Row], sheet: Sheet) -> bool:

@@ -177,9 +177,8 @@ class TextSheet(Sheet):
         for field, line in row.copied.items():
             cells[field] = cell(line, field) or cells[field]
         for field, text in row.dates.items():
-            cells[field] = (
-                f'"{text}"' if cell(row.like, field).startswith('"') else self._quoted(text)
-            )
+            is_quoted = cell(row.like, field).startswith('"')
+            cells[field] = f'"{text}"' if is_quoted else self._quoted(text)
         return self.separator.join(cells + [self._number(own, point) for own in row.extras])
 
     def write(self, path: Path, changes: Changes) -> None:
@@ -215,13 +214,10 @@ class TextSheet(Sheet):
         ]
         for line, length in body.headers.items():
             records[line] = self._appended(records[line], longest - length, names)
+        blanks = [self._number(np.nan, point)] * len(names)
         for line, length in body.padded.items():
-            blanks = [self._number(np.nan, point)] * len(names)
-            records[line] = (
-                self._appended(records[line], longest - length, blanks)
-                if length == longest
-                else records[line]
-            )
+            if length == longest:
+                records[line] = self._appended(records[line], 0, blanks)
         texts = []
         for values in changes.columns.values():
             distinct, which = np.unique(values, return_inverse=True)
@@ -235,22 +231,20 @@ class TextSheet(Sheet):
             stream.write(self.text.mark + "".join(records))
 
     def reopened(self, path: Path) -> TextSheet:
-        return TextSheet(
-            path, _decoded(compression.read_bytes(path), self.text.encoding), self.separator
-        )
+        text = _decoded(compression.read_bytes(path), self.text.encoding)
+        return TextSheet(path, text, self.separator)
 
     def check_rest(self, path: Path, changes: Changes) -> None:
         """The lines without a change, to the character."""
         copy, body = self.reopened(path), changes.body
-        touched = {
-            *changes.cells,
-            *([*body.lines.tolist(), *body.headers, *body.padded] if changes.columns else ()),
-        }
+        touched = set(changes.cells)
+        if changes.columns:
+            touched.update(body.lines.tolist(), body.headers, body.padded)
         found = iter(copy._records())
         for line, record in enumerate(self._records()):
-            if line not in touched and not any(
-                record in (own, _split_ending(own)[0]) for own in found
-            ):
+            if not record or line in touched:
+                continue
+            if not any(record in (other, _split_ending(other)[0]) for other in found):
                 raise Difference(f"line {line} is no longer written as it was")
         if copy.text.mark != self.text.mark:
             raise Difference("its byte-order mark has changed")

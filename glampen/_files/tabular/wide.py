@@ -38,9 +38,8 @@ class Matrix(Source):
         self._table, read = table, list(map(table.values, fields))
         kept = list(range(len(fields)))
         if options.is_filling and label_field is not None:
-            kept = [
-                k for k in kept if not roles.only_serves(table, fields[k], read[k].numbers)
-            ] or kept
+            measured = [k for k in kept if not roles.only_serves(table, fields[k], read[k].numbers)]
+            kept = measured or kept
         self.left_alone = [table.names[field] for k, field in enumerate(fields) if k not in kept]
         self._read = {fields[k]: read[k] for k in kept}
         self._unused = [k for k in range(len(table.names)) if k not in (*self._read, label_field)]
@@ -65,17 +64,13 @@ class Matrix(Source):
         if across is not None:
             name = labels.names[1]
             grid = Grid({name: across.positions[kept]}, "--repeats", options.repeats)
-            y = (
-                np.array(list(map(grid.spread, y)))
-                if grid.has_repeats
-                else y[:, grid.first_rows[0]]
-            )
+            if grid.has_repeats:
+                y = np.array(list(map(grid.spread, y)))
+            else:
+                y = y[:, grid.first_rows[0]]
             self._columns = grid.places
-            self._take_labels(
-                labels,
-                1,
-                grid.labels([name], [across.texts if across.texts is None else across.texts[kept]]),
-            )
+            titles = None if across.texts is None else across.texts[kept]
+            self._take_labels(labels, 1, grid.labels([name], [titles]))
         may_fill = np.repeat(exists[:, None], y.shape[1], axis=1)
         at = np.nonzero(stays)
         may_fill[self._rows[at[0]], self._columns[at[1]]] = False
@@ -89,11 +84,8 @@ class Matrix(Source):
             labels.originals[axis] = one.originals[0]
 
     def hole_rules(self) -> Counter[str]:
-        placement = self._placement
-        absent = (
-            0 if placement is None else np.count_nonzero(placement.may_exist & ~placement.has_row)
-        )
-        return total_rules(self._read.values(), int(absent) * len(self._read))
+        absent = 0 if self._placement is None else self._placement.absent_count
+        return total_rules(self._read.values(), absent * len(self._read))
 
     def _edit(self, patches: Patches, extra: str | None = None) -> Edit:
         """That of the copy, or of the file for an extra result."""
@@ -106,12 +98,11 @@ class Matrix(Source):
         for (field, read), column in zip(self._read.items(), self._columns):
             own = rows.row_values(places, read.is_hole, y[:, column], estimates[:, column])
             if extra == FLAG:
-                own = (~np.isnan(own)).astype(np.int8)
-            elif extra is not None:
+                values[field] = (~np.isnan(own)).astype(np.int8)
+                continue
+            if extra is not None:
                 own = np.asarray(patches.extras[extra])[places, column]
-            values[field] = (
-                own if extra == FLAG else self._table.as_written(field, own, read.numbers)
-            )
+            values[field] = self._table.as_written(field, own, read.numbers)
         return Edit(values, {}, new, replaces_all=extra is not None)
 
     def write_copy(self, path: Path, patches: Mapping[str, Patches]) -> None:

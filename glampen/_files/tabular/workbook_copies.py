@@ -46,7 +46,7 @@ def _text(member: bytes) -> str:
 
 
 class Workbook:
-    """With one of its sheets, by name."""
+    """The archive of a workbook, with the sheet of this name as the one to edit."""
 
     def __init__(self, path: Path, sheet: str) -> None:
         self._path, self._name, self.members = path, sheet, _members(path)
@@ -65,9 +65,8 @@ class Workbook:
     @cached_property
     def first_free_field(self) -> int:
         rows = self.sheet.rows.values()
-        return 1 + max(
-            (field for cells in rows for field, own in cells.items() if own.content), default=0
-        )
+        used = (field for cells in rows for field, cell in cells.items() if cell.content)
+        return 1 + max(used, default=0)
 
     def _insertion(self, changes: Changes) -> Insertion:
         """New rows go under the table, where no formula needs them in order. What lies below moves
@@ -94,9 +93,8 @@ class Workbook:
         yield from ((field, Cell(own.style)) for field, own in old.rows.get(row.like, {}).items())
         for field, line in row.copied.items():
             yield field, old.cell(line, field).without_formula()
-        for field, value in (
-            row.values | dict(enumerate(row.extras, self.first_free_field))
-        ).items():
+        numbers = row.values | dict(enumerate(row.extras, self.first_free_field))
+        for field, value in numbers.items():
             yield field, sheet.number(value, old.cell(row.like, field).style)
         for field, text in row.dates.items():
             yield field, self._date(sheet, text, old.cell(row.like, field))
@@ -134,11 +132,8 @@ class Workbook:
         drops_chain = insertion.rows > 0 or any(cell.has_formula for cell in patched)
         members = {}
         for name, member in self.members.items():
-            xml = (
-                _text(member)
-                if name.endswith((".xml", ".rels", ".vml")) and name != self.part
-                else ""
-            )
+            is_xml = name.endswith((".xml", ".rels", ".vml"))
+            xml = _text(member) if is_xml and name != self.part else ""
             if insertion.rows and name in own_parts:
                 xml = insertion.in_own_part(xml)
             elif insertion.rows and _MAY_REFER.fullmatch(name):
@@ -155,10 +150,8 @@ class Workbook:
 
     def write(self, path: Path, changes: Changes) -> None:
         insertion = self._insertion(changes)
-        sheet, members = (
-            self._edited_sheet(changes, insertion),
-            self._other_members(changes, insertion),
-        )
+        sheet = self._edited_sheet(changes, insertion)
+        members = self._other_members(changes, insertion)
         first = int(changes.body.lines[0])
         sheet.tail = with_longer_tables(sheet.tail, first, insertion.last, len(changes.new_rows))
         members[self.part] = sheet.xml().encode("utf-8", "surrogateescape")
@@ -178,9 +171,7 @@ class Workbook:
                 if not old.content or field in changes.cells.get(line, {}):
                     continue
                 new = copy.sheet.cell(insertion.line(line), field)
-                if (
-                    (old.without_formula() != new.without_formula())
-                    if insertion.rows
-                    else old != new
-                ):
+                if insertion.rows:  # references have moved
+                    old, new = old.without_formula(), new.without_formula()
+                if old != new:
                     raise differs(f"field {field + 1} of line {line}", "".join(old), "".join(new))

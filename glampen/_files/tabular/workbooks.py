@@ -36,13 +36,11 @@ def _text(cell: Any, formula: object) -> str:
         return value.isoformat()
     if not isinstance(value, float):
         return str(value)
+    if value.is_integer():
+        return str(int(value))
     # Without a decimal mark, a number reads the same whichever one the cells of text have.
     sign, digits, exponent = decimal.Decimal(repr(value)).normalize().as_tuple()
-    return (
-        str(int(value))
-        if value.is_integer()
-        else f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
-    )
+    return f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
 
 
 def workbook_sheets(path: Path, options: ReadOptions) -> Iterator[Sheet]:

@@ -79,10 +79,8 @@ class WorksheetXML:
 
     def number(self, value: float, style: str) -> Cell:
         """NaN gives an empty cell."""
-        p = self._prefix
-        return Cell(
-            style, "" if value != value else f"<{p}v>{float(value)!r}</{p}v>".replace(".0<", "<")
-        )
+        p, text = self._prefix, repr(float(value)).removesuffix(".0")
+        return Cell(style, "" if text == "nan" else f"<{p}v>{text}</{p}v>")
 
     def text(self, value: str, style: str) -> Cell:
         """As text, which nothing takes for a formula."""
@@ -91,15 +89,11 @@ class WorksheetXML:
         return Cell(f'{style} t="inlineStr"', content)
 
     def insert(self, rows: Insertion) -> None:
-        self.rows = {
-            rows.line(line): {
-                field: own._replace(content=rows.in_own_part(own.content))
-                if own.has_formula
-                else own
-                for field, own in cells.items()
-            }
-            for line, cells in self.rows.items()
-        }
+        for cells in self.rows.values():
+            for field, cell in cells.items():
+                if cell.has_formula:
+                    cells[field] = cell._replace(content=rows.in_own_part(cell.content))
+        self.rows = {rows.line(line): cells for line, cells in self.rows.items()}
         self._row_attributes = {rows.line(line): own for line, own in self._row_attributes.items()}
         self.tail = rows.in_own_part(self.tail)
 
