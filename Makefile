@@ -5,7 +5,7 @@ PYTHON ?= python3
 QUICK_TESTS = tests/tensor tests/solvers/test_variation.py tests/cli/test_fill_arrays.py \
 	tests/solvers/test_large.py::test_the_compiled_pass_reaches_the_optimum \
 	tests/data/test_coordinates.py::test_coordinates_come_back_as_they_were \
-	tests/cli/test_fill_tables.py::test_parquet tests/cli/test_fill_tables.py::test_a_workbook
+	tests/cli/test_storage_is_kept.py
 
 .PHONY: demo test test-oldest lint docs pictures benchmark
 

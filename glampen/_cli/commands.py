@@ -73,7 +73,8 @@ def _explanation(error: Exception) -> str:
 
 
 def _say(kind: str, message: object) -> None:
-    print(f"glampen: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+    text = " ".join(str(message).split()).replace("pass inside=True", "pass --inside")
+    print(f"glampen: {kind}: {text}", file=sys.stderr)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -50,7 +50,8 @@ def test_the_librarys_quantization_touches_no_measured_value(mode, run):
     with netCDF4.Dataset("in.nc", "w") as file:
         for name, length in zip(DIMS, GAPPY.shape):
             file.createDimension(name, length)
-        file.createVariable("v", "f4", DIMS, significant_digits=2, quantize_mode=mode)[:] = noisy
+        variable = file.createVariable("v", "f4", DIMS, significant_digits=2, quantize_mode=mode)
+        variable[:] = np.ma.masked_invalid(noisy)
     run("fill in.nc --out out.nc")
     old, new = (xr.load_dataset(name).v.values for name in ("in.nc", "out.nc"))
     assert_array_equal(new[~HOLES], old[~HOLES])

@@ -14,6 +14,7 @@ from glampen._cli.commands import main
 HOURS = pd.date_range("2021-02-27 08:00", periods=60, freq="h")
 DAYS = pd.date_range("2021-01-03", periods=60)
 MONTHS = pd.date_range("1990-01-01", periods=60, freq="MS")
+QUARTERS = pd.date_range("1990-01-01", periods=60, freq="QS")
 HOLES = (7, 8, 31)
 
 
@@ -66,6 +67,7 @@ FORMS = {
         hole="NA",
     ),
     "year and month": table("Year,Month,co2\n", "{t.year},{t.month},{a}", MONTHS),
+    "year and quarter": table("year,quarter,gdp\n", "{t.year},{t.quarter},{a}", QUARTERS),
     "year, day of the year and hhmm": table("Year,DOY,Time,Ta\n", "{t:%Y,%j,%H%M},{a}"),
     "date and time": table("Date;Time;level;pressure\n", "{t:%d/%m/%Y;%H:%M};{a};{b}"),
     "the only even reading": table("date,level\n", "{t:%d/%m/%Y %H:%M},{a}", HOURS + DAYS.freq * 4),
@@ -106,7 +108,7 @@ def test_a_table_needs_no_option(given, whole):
         assert new == old or old != right
 
 
-@pytest.mark.parametrize("name", sorted(FORMS.keys() - {"TOA5", "FLUXNET", "year and month"}))
+@pytest.mark.parametrize("name", sorted(FORMS.keys() - {"TOA5", "FLUXNET"}))
 def test_an_absent_row_comes_back_with_its_time_as_the_others_write_it(name):
     whole = FORMS[name][1].splitlines(keepends=True)
     out = filled("".join(whole[:40] + whole[41:]), "--no-flag")

@@ -14,6 +14,7 @@ from glampen._files.tabular.table import CLOCK, DATE, NUMBER, TEXT, Table
 DAY_OF_YEAR, HOURS_AND_MINUTES = "day of the year", "hhmm"
 _NAMES = {
     "year": "year|yr|yy|yyyy|jahr|annee|année|año|anno",
+    "quarter": "quarter|qtr|quartal|trimestre",
     "month": "month|mon|mo|mm|monat|mois|mes",
     "day": "day|dd|dy|da|dom|dayofmonth|tag|jour|dia|día",
     DAY_OF_YEAR: "doy|yday|jday|jd|dayofyear|julianday",
@@ -25,10 +26,11 @@ _TIME_NAME = re.compile(
     r"(?i)date|time|stamp|datum|zeit|fecha|^(t|ts|dt|utc|day|week|period|step)$"
 )
 _UNIT = re.compile(r"\s*[(\[].*")
-_NEEDS = {"month": "year", "day": "month", "minute": "hour", "second": "minute"}
+_NEEDS = {"quarter": "year", "month": "year", "day": "month", "minute": "hour", "second": "minute"}
 _SECONDS = {CLOCK: 3600, "hour": 3600, "minute": 60, "second": 1}
 _LIMITS = {
     "year": 9999,
+    "quarter": 4,
     "month": 12,
     "day": 31,
     DAY_OF_YEAR: 366,
@@ -92,6 +94,8 @@ def find_clock(table: Table, fields: Iterable[int], date: int | None) -> dict[st
         parts.pop(DAY_OF_YEAR, None)
     elif DAY_OF_YEAR in parts:
         parts.pop("month", None)
+    if {"month", DAY_OF_YEAR} & {*parts}:
+        parts.pop("quarter", None)
     if not {DATE, "year"} & {*parts}:
         return {}
     if not {DATE, "day", DAY_OF_YEAR} & {*parts}:
@@ -113,9 +117,11 @@ def times_of(parts: Mapping[str, Array]) -> Array:
         days = parts[DATE].astype("M8[D]")
     else:
         years = (parts["year"].astype(int) - 1970).astype("M8[Y]")
-        start = (
-            years + (parts["month"].astype(int) - 1).astype("m8[M]") if "month" in parts else years
-        )
+        start = years
+        if "month" in parts:
+            start = years + (parts["month"].astype(int) - 1).astype("m8[M]")
+        elif "quarter" in parts:
+            start = years + (3 * parts["quarter"].astype(int) - 3).astype("m8[M]")
         day = parts.get("day", parts.get(DAY_OF_YEAR, np.ones((), int))).astype(int)
         days = start.astype("M8[D]") + (day - 1)
         days = np.where(days.astype(start.dtype) == start, days, np.datetime64("NaT"))
@@ -135,6 +141,7 @@ def parts_of(times: Array, known: Mapping[str, Array]) -> dict[str, Array]:
     parts = {
         DATE: days,
         "year": years.astype(int) + 1970,
+        "quarter": (months - years).astype(int) // 3 + 1,
         "month": (months - years).astype(int) + 1,
         "day": (days - months) / _DAY + 1,
         DAY_OF_YEAR: (days - years) / _DAY + 1,

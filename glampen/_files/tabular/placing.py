@@ -32,7 +32,11 @@ _LEAST_TIMES = 8  # from which a step that nobody gave is believed
 _LEAST_SINGLE_STEPS, _LEAST_DENSITY = 0.1, 0.5
 _LEAST_CYCLES = 3  # in which a phase is never seen, for it not to be measured
 _HOUR, _DAY = np.timedelta64(1, "h"), np.timedelta64(1, "D")
-_MONTHS_OF_SUMMER_TIME = (3, 4, 9, 10)
+_SKIPPING_MONTHS, _SKIPPED_HOURS = (3, 4, 9, 10), (1, 2, 3)  # on a Sunday, as summer time begins
+
+
+def _hour(times: Array) -> Array:
+    return (times - times.astype("M8[D]")) // _HOUR
 
 
 def _weekday(times: Array) -> Array:
@@ -46,7 +50,7 @@ def _month(times: Array) -> Array:
 
 def _are_ever_measured(absent: Array, times: Array) -> Array:
     """Not nights, weekends or winters, if no row has one; nor the hour that summer time skips."""
-    phases = {1: lambda t: (t - t.astype("M8[D]")) // _HOUR, 7: _weekday, 365: _month}
+    phases = {1: _hour, 7: _weekday, 365: _month}  # by the days of their cycle
     is_kept = np.ones(len(absent), bool)
     for days, phase in phases.items():
         is_finer = np.diff(times).min() < days * _DAY
@@ -54,7 +58,7 @@ def _are_ever_measured(absent: Array, times: Array) -> Array:
             is_kept &= np.isin(phase(absent), phase(times))
     after, step = np.searchsorted(times, absent), np.median(np.diff(times))
     is_skipped = (times[after] - times[after - 1] == _HOUR + step) & (_weekday(absent) == 6)
-    is_skipped &= np.isin(_month(absent), _MONTHS_OF_SUMMER_TIME) & (phases[1](absent) == 2)
+    is_skipped &= np.isin(_month(absent), _SKIPPING_MONTHS) & np.isin(_hour(absent), _SKIPPED_HOURS)
     return is_kept & ~is_skipped
 
 
