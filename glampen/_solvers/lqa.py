@@ -38,6 +38,7 @@ _APPROXIMATION = "the local quadratic approximation of Oelker and Tutz"
 _ADAPTIVE_RIDGE = "the adaptive ridge of Frommlet and Nuel"
 _CHECK_SPACING = 1.1  # after a check that failed, the steps grow by this factor until the next
 _RTOL = 1e-10  # of a system that is too large to factor
+_TRUSTED_CHANGE = 0.5  # of a smoothed size; within it, the penalty is nearly its parabola
 _GAIN_PER_TOL = 1e-3  # the share of the objective that may be left once the steps are small
 
 
@@ -152,13 +153,17 @@ class LQAEngine:
         return Solution(point, objective, status, change, steps, products, "lqa", (name,))
 
     def _gain(self, loss: Loss, parabolas: _Parabolas, point: Point) -> float:
-        """The share of the smoothed objective that a step with its true curvature would gain."""
+        """The share of the smoothed objective that a step with its true curvature would gain.
+        It is infinite while an entry is leaving zero, since the curvature then falls away."""
         penalty, curvature = parabolas.penalty, loss.curvature(point)
         sizes = penalty.sizes(point.coef)
         hessian = parabolas.form(sizes, 1 - penalty.bend * sizes**2 / (sizes**2 + self._settings.c))
         system = make_system(self._exact.plan(loss), curvature, hessian, loss.has_intercept)
         gradient = point.gradient + parabolas.form(sizes).apply(point.coef)
         step = system.solve(gradient, point.intercept_gradient)
+        reach = _TRUSTED_CHANGE * np.sqrt(sizes**2 + self._settings.c)
+        if ((penalty.sizes(step.coef) > reach) & (penalty.bend > 0)).any():
+            return np.inf
         decrement = float(gradient @ step.coef + point.intercept_gradient * step.intercept)
         objective = point.value + penalty.value(point.coef, parabolas.lam)
         scale = residual_scale(loss, point, objective, system.diagonal, curvature.total)

@@ -37,7 +37,7 @@ def test_differences_between_columns_of_very_different_sizes(seed):
     problem.check({"auto": fit})
 
 
-@pytest.mark.parametrize(("seed", "solver"), [(4503, "lqa"), (5978, "gdpg")])
+@pytest.mark.parametrize(("seed", "solver"), [(4503, "lqa"), (6767, "lqa"), (5978, "gdpg")])
 def test_a_solver_that_crawls_does_not_stop_early(seed, solver):
     problem = Problem(seed)
     fit = problem.fit(solver)
