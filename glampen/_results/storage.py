@@ -9,6 +9,7 @@ import dataclasses
 import json
 import math
 import os
+import tokenize
 import zipfile
 import zlib
 from collections.abc import Callable
@@ -31,6 +32,7 @@ from glampen._version import __version__
 VERSION = 1
 _SIGNS_OF_DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError),  # to the archive
+    *(tokenize.TokenError, SyntaxError),  # to the header of an array
     *(LookupError, AttributeError, TypeError, ValueError, OverflowError),  # to what it holds
 )
 

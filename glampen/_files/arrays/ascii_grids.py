@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -48,6 +49,8 @@ class _Text(NamedTuple):
             shape = int(keywords["nrows"]), int(keywords["ncols"])
             if min(shape) < 1:
                 raise ValueError(f"it has {shape[0]} rows and {shape[1]} columns")
+            if not all(math.isfinite(v) or k == "nodata_value" for k, v in keywords.items()):
+                raise ValueError("its header has a number that is not finite")
             numbers = np.array(pieces[1::2], float).reshape(shape)
             north, east = _centres(keywords, "y", shape[0]), _centres(keywords, "x", shape[1])
         except (KeyError, ValueError, OverflowError) as error:

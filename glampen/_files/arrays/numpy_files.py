@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import shutil
+import tokenize
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
@@ -35,7 +36,7 @@ def _load(path: Path) -> Any:
             return loaded
         with loaded:
             return dict(loaded)
-    except (ValueError, EOFError, zipfile.BadZipFile, zlib.error):
+    except (ValueError, EOFError, tokenize.TokenError, zipfile.BadZipFile, zlib.error):
         raise ValueError(f"{path} is cut short, or does not hold plain NumPy arrays") from None
 
 
