@@ -85,10 +85,13 @@ def thread_limit(threads: int | None) -> Iterator[None]:
     _local.asked = threads or asked_before
     allowed = _blas.enter()
     _local.threads = threads or outer or min(allowed, _cores())
+    outer_pool, _local.pool = getattr(_local, "pool", None), None
     try:
         yield
     finally:
-        _local.threads, _local.asked = outer, asked_before
+        if _local.pool is not None:
+            _local.pool.shutdown()
+        _local.threads, _local.asked, _local.pool = outer, asked_before, outer_pool
         _blas.leave()
 
 
@@ -122,17 +125,20 @@ def parallel(tasks: Sequence[Callable[[], T]]) -> list[T]:
         checkpoint()
         return task()
 
-    with ThreadPoolExecutor(workers) as pool:
-        try:
-            futures = [pool.submit(run, task) for task in tasks]
-            while True:  # a timeout keeps Ctrl-C working on every platform
-                done, waiting = wait(futures, timeout=0.2, return_when=FIRST_EXCEPTION)
-                for future in done:
-                    future.result()
-                if not waiting:
-                    return [future.result() for future in futures]
-        finally:
-            stop.set()
+    if _local.pool is None:  # it lasts as long as the thread limit, since threads are slow to start
+        _local.pool = ThreadPoolExecutor(thread_count())
+    futures = []
+    try:
+        futures += [_local.pool.submit(run, task) for task in tasks]
+        while True:  # a timeout keeps Ctrl-C working on every platform
+            done, waiting = wait(futures, timeout=0.2, return_when=FIRST_EXCEPTION)
+            for future in done:
+                future.result()
+            if not waiting:
+                return [future.result() for future in futures]
+    finally:
+        stop.set()
+        wait(futures)
 
 
 def total_memory() -> float:

@@ -55,7 +55,7 @@ def _shifted(holes: CellValues, number: int) -> CellValues:
     return np.roll(holes, shifts, axis=tuple(range(len(shifts))))
 
 
-def _forecast_trial(
+def forecast_trial(
     observed: CellValues, wanted: CellValues, ordered: Sequence[int]
 ) -> TrialHoles | None:
     for axis in ordered:
@@ -76,7 +76,7 @@ def trial_holes(data: Data, ordered: Sequence[int]) -> TrialHoles:
     observed, count = data.observed, data.summary.observed
     hidden, share = observed & False, 0.0
     missing = math.prod(data.shape) - count
-    if missing and (forecast := _forecast_trial(observed, ~observed, ordered)) is not None:
+    if missing and (forecast := forecast_trial(observed, ~observed, ordered)) is not None:
         return forecast
     if _MOST_SHIFTS * missing >= _LEAST_HIDDEN * count:
         for number in range(_MOST_SHIFTS):
@@ -154,7 +154,7 @@ def holes_like(
     hidden, count = np.zeros(observed.shape, bool), np.count_nonzero(observed)
     if not (count and wanted.any()):
         return TrialHoles(hidden, [])
-    if (forecast := _forecast_trial(observed, wanted, ordered)) is not None:
+    if (forecast := forecast_trial(observed, wanted, ordered)) is not None:
         return forecast
     most = int(_MOST_COPIED * count)
     for number in range(trial * _MOST_COPIES, (trial + 1) * _MOST_COPIES):

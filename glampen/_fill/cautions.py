@@ -90,11 +90,14 @@ def warn_of_long_extensions(data: Panel, holes: Array, names: Sequence[str]) -> 
 def _periods_of(is_missing: Array) -> list[float]:
     """Those at which the holes repeat most, if they do. A short hole has strong harmonics."""
     length = fft.next_fast_len(_OVERSAMPLING * len(is_missing), real=True)
-    power = np.abs(fft.rfft(is_missing - is_missing.mean(), length))
+    power = np.abs(fft.rfft(is_missing - np.float32(is_missing.mean()), length))
     power[: math.floor((_LEAST_CYCLES - 0.25) * length / len(is_missing))] = 0
     period = length / max(int(np.argmax(power > 0.7 * power.max())), 1)
-    near = np.arange(len(power)) * period / length
-    period = length / int(np.argmax(power * (np.abs(near - 1) < period / len(is_missing))))
+    one_repeat = length / len(is_missing)
+    first = math.floor(length / period - one_repeat) + 1
+    period = length / (
+        first + int(np.argmax(power[first : math.ceil(length / period + one_repeat)]))
+    )
     whole = round(period)
     return [whole, period] if abs(whole / period - 1) * len(is_missing) < period else [period]
 

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from glampen._base import Array, CellValues, T, cached_property, is_lazy, reals
 from glampen._containers.gaps import NamedCoordinates
@@ -22,6 +21,7 @@ from glampen._families.unit_loss import unit_loss
 from glampen._psplines.axes import CUBIC, AxisOptions
 from glampen._spectral.lattice import LatticeAxis, lattice_axis
 from glampen._tensor.kronecker import along_axis
+from glampen._tensor.selection import Selection
 
 
 def take(array: CellValues, axis: int, rows: Array) -> CellValues:
@@ -255,11 +255,8 @@ class Panel:
 
     def node_sums(self, values: Array) -> Array:
         """For each node, the sum over the cells that lie at it."""
-        for number, axis in enumerate(self.lattice):
-            if not np.array_equal(axis.node, np.arange(axis.length)):
-                selection = sparse.eye_array(axis.length, format="csr")[axis.node]
-                values = along_axis(selection.T, values, number)
-        return values
+        nodes, shape = zip(*((axis.node, axis.length) for axis in self.lattice))
+        return Selection(nodes, shape).adjoint(values)
 
     @cached_property
     def node_means(self) -> Array:

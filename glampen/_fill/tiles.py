@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import bisect
 import copy
+import functools
 import itertools
 import math
 import uuid
@@ -12,18 +14,24 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from glampen._axes.coordinates import as_labels
-from glampen._base import Array, CellValues, DaskArray, Slices, cached_property, optional
+from glampen._base import Array, CellValues, DaskArray, Slices, cached_property, is_lazy, optional
+from glampen._data.trial_holes import forecast_trial
 from glampen._fill.panel import Panel, take
 from glampen._fill.scales import computed
-from glampen._runtime import thread_limit
+from glampen._runtime import parallel, thread_limit
 from glampen._spectral.lattice import LatticeAxis
 
-# An array of more nodes than the first is cut into tiles of the second: to predict, and to learn. A
-# model has few parameters, so half a million cells tell as much of them as the whole would.
+# An array of more nodes than the first number is cut into tiles of the second. A model has few
+# parameters, so a small tile tells as much of them as the whole would. A forecast needs a longer
+# record, and so do many series side by side, since there are more relations to learn.
 PREDICTED_NODES = (4_000_000, 2_000_000)
-LEARNED_NODES = (1_200_000, 500_000)
+PREDICTED_NODES_OF_A_SERIES = (600_000, 300_000)  # whose tiles still overlap by many thousands
+LEARNED_NODES = (600_000, 250_000)
+LEARNED_NODES_IF_DEMANDING = (1_200_000, 500_000)
+_MANY_SERIES = 25
+_LEAST_LIKENESS = 0.01
 _OVERLAP = 1 / 12  # of a tile's length, on either side
-_TILES_READ = 6  # to find a well observed one
+_TILES_READ = 6  # of a lazy array, to find a typical one
 
 # From a panel in memory and the tile's number to some arrays of its cells, on a leading axis.
 TileFunction: TypeAlias = Callable[[Panel, int], Array]
@@ -50,9 +58,19 @@ def _tile_shape(axes: Sequence[LatticeAxis], most_whole: int, tile_nodes: int) -
     return shape
 
 
-def _windows(axis: LatticeAxis, length: int) -> list[Window]:
+def _window_count(axis: LatticeAxis, length: int) -> int:
     stride = length - 2 * round(_OVERLAP * length)
-    count = math.ceil((axis.length - length) / stride) + 1
+    return math.ceil((axis.length - length) / stride) + 1
+
+
+def _tightened(axis: LatticeAxis, length: int) -> int:
+    """The shortest windows of which as many cover the axis."""
+    count = _window_count(axis, length)
+    return bisect.bisect_left(range(length), True, 1, key=lambda n: _window_count(axis, n) <= count)
+
+
+def _windows(axis: LatticeAxis, length: int) -> list[Window]:
+    count = _window_count(axis, length)
     starts = np.round(np.linspace(0, axis.length - length, count)).astype(int)
     cuts = [0, *((starts[1:] + starts[:-1] + length) // 2).tolist(), axis.length]
     windows = []
@@ -119,14 +137,47 @@ class Tile(NamedTuple):
 class Tiling:
     """Windows of one shape that cover a lattice. A small one needs only one."""
 
-    def __init__(self, axes: Sequence[LatticeAxis], to_learn: bool = False) -> None:
-        shape = _tile_shape(axes, *(LEARNED_NODES if to_learn else PREDICTED_NODES))
+    def __init__(self, axes: Sequence[LatticeAxis], sizes: tuple[int, int] | None = None) -> None:
+        """`sizes` are like `LEARNED_NODES`. By default the tiles are those of a prediction."""
+        is_series = sum(axis.length > 1 for axis in axes) == 1
+        predicted = PREDICTED_NODES_OF_A_SERIES if is_series else PREDICTED_NODES
+        shape = _tile_shape(axes, *(sizes or predicted))
+        if sizes is None:
+            shape = list(map(_tightened, axes, shape))
         self.windows = list(map(_windows, axes, shape))
         self.tiles = list(map(Tile, itertools.product(*self.windows)))
 
 
+def _learned_sizes(data: Panel, wanted: CellValues) -> tuple[int, int]:
+    series = math.prod(axis.length for axis in data.lattice if axis.kind != "ordered")
+    if series >= _MANY_SERIES or data.is_lazy or is_lazy(wanted):
+        return LEARNED_NODES_IF_DEMANDING
+    is_large = data.y.size > LEARNED_NODES[0] and data.observed.any()
+    if is_large and forecast_trial(data.observed, wanted, data.ordered_axes) is not None:
+        return LEARNED_NODES_IF_DEMANDING
+    return LEARNED_NODES
+
+
+def _roughness(data: Panel) -> float:
+    """The mean absolute difference between neighbours along the longest axis."""
+    sizes = np.abs(np.diff(data.y, axis=int(np.argmax(data.shape))))
+    return float(np.nansum(sizes) / max(np.count_nonzero(sizes == sizes), 1))
+
+
+def _most_typical(tiles: Sequence[Panel], wanted: Sequence[Array]) -> int:
+    """A well observed tile that has its share of the `wanted` holes, and the usual roughness."""
+
+    def over_mean(values: Sequence[float]) -> Array:
+        return np.maximum(np.divide(values, np.mean(values) or 1.0), _LEAST_LIKENESS)
+
+    observed = np.array([np.count_nonzero(tile.observed) for tile in tiles])
+    holes = np.minimum(over_mean(list(map(np.count_nonzero, wanted))), 1)
+    roughness = over_mean(list(map(_roughness, tiles)))
+    return int(np.argmax(observed * holes * np.minimum(roughness, 1 / roughness)))
+
+
 class Sample:
-    """What candidates learn from: the whole array, or the best observed of a few random tiles.
+    """What candidates learn from: the whole array, or its most typical tile.
 
     It is read when it is first needed. `wanted` marks the holes that are to be filled.
     """
@@ -135,7 +186,7 @@ class Sample:
         self._whole = whole
         self._wanted = wanted
         self._seed = seed
-        self._tiles = Tiling(whole.lattice, to_learn=True).tiles
+        self._tiles = Tiling(whole.lattice, _learned_sizes(whole, wanted)).tiles
         self.is_whole = len(self._tiles) == 1
 
     @cached_property
@@ -144,11 +195,17 @@ class Sample:
         tiles = (self._tiles[number] for number in order if self._tiles[number].has_rows)
         read = ((tile, tile.read(self._whole)) for tile in tiles)
         observed = (pair for pair in read if pair[1].observed.any())
-        some = itertools.islice(observed, _TILES_READ)
-        best = max(some, key=lambda pair: np.count_nonzero(pair[1].observed), default=None)
-        if best is None:
+        some = list(itertools.islice(observed, _TILES_READ if self._whole.is_lazy else None))
+        if not some:
             raise ValueError("no cell is observed: each is NaN or has zero weight or exposure")
-        return best
+        if len(some) == 1:
+            return some[0]
+        # Lazy holes would have to be read again, so there all missing cells stand for them.
+        wanted = [
+            ~part.observed if is_lazy(self._wanted) else _take_all(self._wanted, tile.rows)
+            for tile, part in some
+        ]
+        return some[_most_typical([part for _, part in some], wanted)]
 
     @property
     def data(self) -> Panel:
@@ -223,9 +280,12 @@ def by_tile(function: TileFunction, count: int, data: Panel) -> CellValues:
     if len(tiling.tiles) == 1:
         return function(data, 0)
     results = np.empty((count, *data.shape))
-    for number, tile in enumerate(tiling.tiles):
+
+    def put(number: int, tile: Tile) -> None:
         core = [window.core_rows for window in tile.windows]
         if all(map(len, core)):
             places = np.ix_(np.arange(count), *(rows[k] for rows, k in zip(tile.rows, core)))
             results[places] = _take_all(function(tile.cut(data), number), core)
+
+    parallel([functools.partial(put, *numbered) for numbered in enumerate(tiling.tiles)])
     return results

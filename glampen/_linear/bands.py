@@ -8,6 +8,7 @@ spectrum would take twenty times the iterations.
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -16,6 +17,7 @@ import numpy as np
 
 from glampen._base import Array
 from glampen._linear.conjugate import conjugate_gradients
+from glampen._runtime import parallel
 from glampen._tensor.gram import Product
 from glampen._tensor.transforms import Transform
 
@@ -24,6 +26,7 @@ _MOST_BANDS = 10
 _TAPER_ITERATIONS, _TAPER_REDUCTION = 4, 1e-4  # a taper need only have the right shape
 _LEAST_TAPER = 0.3  # if it stays below this, no hole is deep enough for the band
 _MOST_DRIFT = 1.2  # the mean change in logarithms up to which old bands still serve
+_THREADED_CELLS = 100_000  # from here on, the bands are applied side by side
 _SAMPLE = 5000  # entries, by which that change is judged
 _NEGLIGIBLE_GAIN = 0.05  # of 1 / P; a band leaves out the frequencies where it adds less
 
@@ -33,6 +36,11 @@ class _Band(NamedTuple):
     taper: Array
     gains: Array
     shift: float  # the least P / G that it covers
+
+    def apply(self, residual: Array) -> Array:
+        filtered = self.transform.filter(self.gains, self.taper * residual)
+        filtered *= self.taper
+        return filtered
 
 
 def _sample(values: Array) -> Array:
@@ -57,10 +65,10 @@ class Bands:
         self._fingerprint = np.log(_sample(precisions) + shift * _BAND_RATIO**-_MOST_BANDS)
 
     def __call__(self, residual: Array) -> Array:
-        total = np.zeros_like(residual)
-        for transform, taper, gains, _ in self._bands:
-            part = transform.filter(gains, taper * residual)
-            part *= taper
+        tasks = [functools.partial(band.apply, residual) for band in self._bands]
+        is_large = residual.size >= _THREADED_CELLS
+        total, *others = parallel(tasks) if is_large else (task() for task in tasks)
+        for part in others:
             total += part
         return total
 

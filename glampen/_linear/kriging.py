@@ -20,6 +20,7 @@ from scipy import fft
 from glampen._base import Array
 from glampen._linear.bands import Bands
 from glampen._linear.conjugate import conjugate_gradients
+from glampen._runtime import thread_count
 from glampen._tensor.transforms import Transform
 
 _FIRST_SHIFT = 0.1  # of the mean of 1 / T; the first band holds the precisions above it
@@ -103,7 +104,8 @@ def _convolved(values: Array, window: Array) -> Array:
     window = np.pad(window, one_more)
     for axis in range(window.ndim):
         np.moveaxis(window, axis, 0)[0] *= 2  # frequency zero has no mirror image to share with
-    correlations = fft.dctn(window, type=1, overwrite_x=True)
-    lags = fft.dctn(np.pad(values.astype(float), one_more, mode="edge"), type=1, overwrite_x=True)
+    options = {"type": 1, "overwrite_x": True, "workers": thread_count()}
+    correlations = fft.dctn(window, **options)
+    lags = fft.dctn(np.pad(values.astype(float), one_more, mode="edge"), **options)
     lags *= correlations / correlations.flat[0]
-    return fft.idctn(lags, type=1, overwrite_x=True)[(slice(-1),) * values.ndim]
+    return fft.idctn(lags, **options)[(slice(-1),) * values.ndim]

@@ -39,6 +39,7 @@ _MOST_ATTEMPTS = 7
 _CHOLESKY_RANGE, _UTMOST_CHOLESKY_RANGE = 1e10, 1e15
 _ROTATION_WORK, _ROTATION_SIZE = 3e7, 50_000  # a longer band is cheap if it is narrow
 _MILD_RANGE = 1e4
+_MOST_PATTERN_ENTRIES = 1e7
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,14 @@ class Plan:
         return curvature.gram.diagonal if self.method == "cg" else curvature.matrix.diagonal()
 
 
+def _is_cheap_to_reorder(operator: Operator, stack: Stack) -> bool:
+    """Whether the pattern of the whole system is small enough to be written out."""
+    if operator.gram_entries > _MOST_PATTERN_ENTRIES:
+        return False
+    row_lengths = np.diff(stack.matrix.indptr).astype(float)
+    return min(row_lengths @ row_lengths / 2, stack.size**2) <= _MOST_PATTERN_ENTRIES
+
+
 def make_plan(
     operator: Operator, stack: Stack, stiff: bool, method: str = "auto", work: float = 1.5e10
 ) -> Plan:
@@ -83,7 +92,7 @@ def make_plan(
 
     position, own = operator.narrow_order or (np.arange(p), p - 1)
     width = max(own, bandwidth(stack.matrix, position)) if affordable(own) else own
-    if (width > 2 * own or own > p / 2) and operator.gram_entries <= 1e7:
+    if (width > 2 * own or own > p / 2) and _is_cheap_to_reorder(operator, stack):
         pattern = (operator.gram_matrix() + abs(stack.matrix).T @ abs(stack.matrix)).tocsr()
         other = np.argsort(csgraph.reverse_cuthill_mckee(pattern, symmetric_mode=True))
         if (narrower := half_width(pattern, other)) < width:

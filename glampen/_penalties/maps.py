@@ -219,6 +219,24 @@ class SpacedDifferences(Map):
         return self.matrix
 
 
+@dataclass
+class Contrasts(Map):
+    """Haar's orthogonal contrasts. Their sum of squares is that of `Pairs`, with far fewer rows."""
+
+    axis: AxisKey
+
+    def _matrix(self, length: int, cyclic: bool) -> Sparse:
+        matrix = np.zeros((length - 1, length))
+        ranges = [(0, length)]
+        for row in matrix:
+            start, stop = ranges.pop()
+            middle = (start + stop) // 2
+            row[start:middle], row[middle:stop] = 1 / (middle - start), -1 / (stop - middle)
+            row *= math.sqrt(length / (row @ row))
+            ranges += [(a, b) for a, b in ((start, middle), (middle, stop)) if b - a > 1]
+        return sparse.csr_array(matrix)
+
+
 MapLike: TypeAlias = Map | ArrayLike | sparse.sparray | sparse.spmatrix
 
 

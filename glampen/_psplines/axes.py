@@ -27,13 +27,13 @@ from glampen._designs.basis import Basis, basis_matrix, indicator_basis, read_ax
 from glampen._designs.bspline import BSplineBasis, bspline_basis
 from glampen._designs.interpolating import InterpolatingBasis
 from glampen._designs.spacing import divided_differences, is_even, spread_points
-from glampen._penalties.maps import Differences, Map, Pairs, SpacedDifferences
+from glampen._penalties.maps import Contrasts, Differences, Map, SpacedDifferences
 from glampen._penalties.penalty import Penalty, Ridge, Sum
 from glampen._runtime import require_memory
 
 CUBIC = 3  # the degree of B-splines, unless another is given
 CELLS = "cells"  # as n_basis, a coefficient for each coordinate
-MOST_LEVELS = 200  # of a categorical axis, whose penalty has a row for each pair
+MOST_LEVELS = 200  # of a categorical axis, whose penalty ties each level to all the others
 # The basis on which a `lam` is read unless another is named: a function for every two coordinates,
 # within these limits.
 _STANDARD_LIMITS = (12, 1024)
@@ -157,7 +157,7 @@ class Axis:
     @cached_property
     def map(self) -> Map:
         if self.kind == "categorical":
-            return Pairs(self.number)
+            return Contrasts(self.number)
         if self.knots is None:
             return Differences(self.number, self.order, self.period is not None)
         period = None if self.period is None else as_period(self.period)

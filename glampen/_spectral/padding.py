@@ -6,11 +6,10 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import sparse
 
 from glampen._base import Array
 from glampen._spectral.lattice import LatticeAxis
-from glampen._tensor.kronecker import Factor, Kronecker
+from glampen._tensor.selection import Selection
 from glampen._tensor.transforms import AxisTransform, Cosines, Fourier, Transform, fast_length
 
 # Cosines force a flat edge, so a long axis gets a margin of missing cells. On a short axis a
@@ -63,10 +62,6 @@ class PaddedLattice:
             ]
         )
 
-    def selection(self) -> Kronecker:
-        """From the nodes to the cells of data. The adjoint sums cells onto nodes."""
-        factors = []
-        for axis, inside, length in zip(self.axes, self.inside, self.shape):
-            identity = sparse.eye_array(length, format="csr")
-            factors.append(Factor(identity[axis.node + inside.start]))
-        return Kronecker(factors)
+    def selection(self) -> Selection:
+        nodes = [axis.node + inside.start for axis, inside in zip(self.axes, self.inside)]
+        return Selection(nodes, self.shape)

@@ -20,7 +20,7 @@ from glampen._families.links import Log, ProbabilityLink
 from glampen._families.unit_loss import UnitLoss, unit_loss
 from glampen._fitting.loss import constant_level
 from glampen._storable import storable
-from glampen._tensor.kronecker import Kronecker
+from glampen._tensor.selection import Selection
 
 _START_SHRINKAGE = 0.1  # of y toward its mean, which keeps zeros inside the link's domain
 _LEAST_COUNT_VARIANCE = 0.1  # to start from; sparse counts hide the field's variance
@@ -33,7 +33,7 @@ class Patch(NamedTuple):
     """The data of one tile."""
 
     cells: Cells
-    selection: Kronecker  # from the tile's nodes to these cells
+    selection: Selection  # from the tile's nodes to these cells
 
 
 class Working(NamedTuple):

@@ -13,6 +13,7 @@ from glampen._runtime import thread_count
 from glampen._tensor.kronecker import dense_product
 
 _DENSE_LENGTH = 160  # up to here a product with the matrix is faster than the FFT
+_WORTH_CUTTING = 0.7  # the share of a fast transform's rows below which dropping the rest pays
 _THREADED_CELLS = 100_000  # below, starting the FFT's threads costs more than they save
 
 
@@ -78,7 +79,24 @@ class _Fast(AxisTransform):
         return self._by_fft(x, axis, inverse, thread_count() if x.size > _THREADED_CELLS else 1)
 
     def lowest(self, count: int) -> AxisTransform:
-        return super().lowest(count) if self.length <= _DENSE_LENGTH else self
+        if self.length <= _DENSE_LENGTH:
+            return super().lowest(count)
+        return _Lowest(self, count) if count <= _WORTH_CUTTING * self.length else self
+
+
+class _Lowest(AxisTransform):
+    """The first rows of a fast transform, which leave less for the other axes to transform."""
+
+    def __init__(self, whole: _Fast, count: int) -> None:
+        self.length, self._whole = count, whole
+
+    def apply(self, x: Array, axis: int, inverse: bool) -> Array:
+        lowest = (slice(None),) * axis + (slice(self.length),)
+        if not inverse:
+            return self._whole.apply(x, axis, inverse)[lowest]
+        padded = np.zeros((*x.shape[:axis], self._whole.length, *x.shape[axis + 1 :]), x.dtype)
+        padded[lowest] = x
+        return self._whole.apply(padded, axis, inverse)
 
 
 class Cosines(_Fast):
