@@ -13,8 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from glampen._axes.coordinates import as_labels
 from glampen._base import Array
 from glampen._inference.dispersion import smoothing_dispersion
+from glampen._psplines.axes import Axis
 from glampen._psplines.smoother import Smoother
 from glampen._psplines.traces import Governed, Traces
 from glampen._runtime import Tick
@@ -28,6 +30,7 @@ _LEAST_LAMBDA = 1e-7  # the penalty has stopped mattering
 # Hardly penalized B-splines take long to iterate, and a rough search only needs to know that they
 # are too coarse. The fine search has no such floor.
 _LEAST_ROUGH_LAMBDA = 1e-2
+_LEAST_SURPLUS_LAMBDA = 1e-3  # the same for broken lines with more knots than coordinates
 _POLYNOMIAL_LIMIT = 1e3  # for the slowest wave; only the null space is left
 _MOST_LAMBDA = 1e9  # the traces would be lost to rounding
 _LEAST_RESIDUAL_SHARE = 0.01  # of n, in n - df; a fit this close to the data need not get closer
@@ -73,10 +76,17 @@ def polynomial_lambdas(smoother: Smoother, point: Point) -> Array:
     return _POLYNOMIAL_LIMIT / np.array(slowest) * smoother.data_weight(point)
 
 
+def _least_rough_lambda(axis: Axis) -> float:
+    if axis.degree > 1:
+        return _LEAST_ROUGH_LAMBDA
+    return _LEAST_SURPLUS_LAMBDA if axis.size > len(as_labels(axis.coords)) else _LEAST_LAMBDA
+
+
 def _limits(smoother: Smoother, point: Point, precision: float) -> _Limits:
     unit = smoother.data_weight(point)
-    is_slow = smoother.plan.method == "cg" and any(axis.degree > 1 for axis in smoother.axes)
-    least = _LEAST_ROUGH_LAMBDA if is_slow and precision == ROUGH else _LEAST_LAMBDA
+    least = _LEAST_LAMBDA
+    if smoother.plan.method == "cg" and precision == ROUGH:
+        least = max(map(_least_rough_lambda, smoother.axes))
     high = np.minimum(polynomial_lambdas(smoother, point), _MOST_LAMBDA * unit)
     return _Limits(least * unit, high)
 
@@ -127,7 +137,7 @@ def reml(
     lambdas = np.where(np.isnan(start.lambdas), FIRST_LAMBDA * unit, start.lambdas)
     lambdas = np.clip(lambdas, low * free, np.where(free, high, 10 * _MOST_LAMBDA * unit))
     lambdas *= smoother.penalized
-    traces, secant, df = Traces(smoother, seed), _Secant(len(lambdas)), start.df
+    traces, secant, df = Traces(smoother, seed, precision == ROUGH), _Secant(len(lambdas)), start.df
     for _ in range(_MOST_UPDATES):
         tick()
         stepped = smoother.solve(point, lambdas)

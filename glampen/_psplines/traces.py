@@ -25,6 +25,7 @@ from glampen._solvers.interface import Point
 _PROBED_DF = 2000  # probes times degrees of freedom, for a relative error of 3%
 _LEAST_PROBES, _MOST_PROBES = 2, 16
 _PROBE_RTOL = 2e-2
+_PROBED_WIDTH = 60  # of a band; from here on, its inverse costs far more than the probes
 
 
 class Governed(NamedTuple):
@@ -33,14 +34,15 @@ class Governed(NamedTuple):
 
 
 class Traces:
-    def __init__(self, smoother: Smoother, seed: int) -> None:
+    def __init__(self, smoother: Smoother, seed: int, is_rough: bool = False) -> None:
         self._smoother = smoother
         self._seed = seed
         self._probes: Array = np.zeros((0, 0))
         self._solutions: dict[int, Array] = {}
         maps = [piece.map for piece in smoother.stack.pieces]
         knows_ranks = len(maps) <= 1 or all(on.has_exact_modes for on in maps)
-        self.are_exact = smoother.plan.method != "cg" and knows_ranks
+        is_dear = is_rough and smoother.plan.width >= _PROBED_WIDTH
+        self.are_exact = smoother.plan.method != "cg" and knows_ranks and not is_dear
 
     def at(self, stepped: Stepped, lambdas: Array, df: float) -> Governed:
         """`df` is a guess, which sets the number of probes."""

@@ -17,7 +17,7 @@ from glampen._psplines.patterns import autocorrelations
 from glampen._psplines.reml import FINE, FIRST_LAMBDA, ROUGH, Estimate, Start, reml
 from glampen._psplines.sizes import Budget, coarse, refined
 from glampen._psplines.smoother import Effort, Smoother
-from glampen._runtime import Tick
+from glampen._runtime import Tick, parallel
 
 _FIRST_DF = 100.0
 _SLIGHT_CORRELATION = 0.01  # of neighbouring residuals; it asks for a finer axis
@@ -172,13 +172,14 @@ def _best_filler(search: Search, estimate: Estimate, data: Data) -> Estimate:
         directions = stiffening_directions(estimate, may_stiffen, holes)
         return trial.stiffened(trial.fit(estimate), directions, search.tick)
 
-    best = tried(estimate)
     # A forecast needs the trend, which first differences would drop.
     changed = [own and j not in holes.forecast_axes for j, own in enumerate(search.open_orders)]
-    if any(changed):
-        rival = tried(with_first_differences(search, estimate, changed))
-        best = rival if trial.is_better(rival, best) else best
-    return best.estimate
+    if not any(changed):
+        return tried(estimate).estimate
+    best, rival = parallel(
+        [lambda: tried(estimate), lambda: tried(with_first_differences(search, estimate, changed))]
+    )
+    return (rival if trial.is_better(rival, best) else best).estimate
 
 
 def tune(search: Search, data: Data, axes: Sequence[Axis]) -> Estimate:
