@@ -1,7 +1,9 @@
 """The kernel cache across upgrades and failures, on a copy of the package."""
 
+import functools
 import os
 import pathlib
+import re
 import shutil
 import subprocess
 import sys
@@ -38,7 +40,7 @@ def outer(pair):
 CALL = """
 from glampen._solvers.outer import outer
 from glampen._tensor.inner import ARGUMENT
-print(outer(ARGUMENT), "cached" if outer.stats.cache_hits else "compiled")
+print(outer(ARGUMENT), "cached" if outer.built.stats.cache_hits else "compiled")
 """
 
 
@@ -101,19 +103,49 @@ def test_a_kernel_runs_where_no_cache_can_be_written():
 def test_kernels_live_only_where_the_cache_looks():
     top = pathlib.Path(gp.__file__).parent
     users = [path for path in top.rglob("*.py") if "glampen._compile" in path.read_text("utf-8")]
-    assert {path.parent.name for path in users} <= set(_compile.KERNEL_PACKAGES)
+    assert {path.parent.name for path in users} <= set(_compile.sources.KERNEL_PACKAGES)
 
 
-def test_fits_are_the_same_without_the_compiler():
-    code = """
-import numpy as np, glampen as gp
+FITS = """
+import warnings, numpy as np, glampen as gp
+from glampen._tensor import gram, kronecker
+gram._MOST_PLAIN = gram._MOST_DENSE_COST = kronecker._SMALL_DENSE_PRODUCT = 0  # as if it were large
 found = []
-for family, missing in (("gaussian", 0), ("gaussian", 0.15), ("poisson", 0.15)):
-    y = gp.datasets.space_time_field((12, 13, 70), family=family, missing=missing).y
-    bases = [gp.bspline_basis(n, p) for n, p in zip(y.shape, (4, 4, 40))]
-    found += list(gp.fit_path(bases, y, family=family, lambdas=[1e-3, 3e-4]).objective)
-    found.append(gp.smooth(y[5], family=family, lam=0.01).standard_errors().mean())
-print(*found, gp.segment(y.ravel()[:300]).objective)
+with warnings.catch_warnings(record=True) as caught:
+    for family, missing in (("gaussian", 0), ("gaussian", 0.15), ("poisson", 0.15)):
+        y = gp.datasets.space_time_field((12, 13, 70), family=family, missing=missing).y
+        bases = [gp.bspline_basis(n, p) for n, p in zip(y.shape, (4, 4, 40))]
+        found += list(gp.fit_path(bases, y, family=family, lambdas=[1e-3, 3e-4]).objective)
+        found.append(gp.smooth(y[5], family=family, lam=0.01).standard_errors().mean())
+    print(*found, gp.segment(y.ravel()[:300]).objective)
+print([str(warning.message) for warning in caught])
 """
-    plain, compiled = (python(code, NUMBA_DISABLE_JIT=flag).split() for flag in "10")
-    assert_allclose(list(map(float, plain)), list(map(float, compiled)), rtol=1e-6)
+AS_IF_NEWER = "from glampen._compile import support; support._NEWEST_TESTED = (0, 0)\n"
+
+
+@pytest.mark.xdist_group("fallbacks")
+@pytest.mark.parametrize(
+    ("change", "warning"),
+    [
+        (AS_IF_NEWER, ""),
+        ("import os; os.environ['NUMBA_DISABLE_JIT'] = '1'", ""),
+        ("import sys; sys.modules['numba'] = None", "cannot be imported"),
+        (AS_IF_NEWER + "import glampen._compile.vectors as v; v.total = None", "other internals"),
+    ],
+    ids=["newer", "switched off", "absent", "other internals"],
+)
+def test_fits_are_the_same_whatever_numba_can_do(change, warning):
+    numbers, said = python(change + FITS).splitlines()
+    assert_allclose(list(map(float, numbers.split())), usual_results(), rtol=1e-6)
+    assert warning in said if warning else said == "[]"
+
+
+@functools.cache
+def usual_results():
+    return list(map(float, python(FITS).splitlines()[0].split()))
+
+
+def test_another_cache_in_numba_costs_only_the_time_to_compile(installed):
+    change = "import warnings, numba.core.caching as c; del c.CompileResultCacheImpl; "
+    change += "warnings.showwarning = lambda message, *_: print(message)"
+    assert re.fullmatch("this numba has another cache.*7 compiled", installed.run(change), re.S)

@@ -14,7 +14,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from oracles import problem
 
 import glampen as gp
+from glampen import _words
 from glampen._base import cached_property
+from glampen._families.family import FAMILIES
+from glampen._files.results import WRITTEN
+from glampen._fill.kinds.angles import TURNS
 
 
 def fitted(seed):
@@ -97,11 +101,49 @@ except KeyboardInterrupt:
     assert python(code, timeout=120).stdout.split() == ["stopped", "1"]
 
 
+@pytest.mark.parametrize(
+    ("job", "heavy"),
+    [
+        ("gp.fill(np.where(y[:, 0] > 0.9, np.nan, y[:, 0]))", "numba"),
+        ("gp.smooth(y).standard_errors()", "numba"),
+        ("gp.fit([np.eye(60), np.eye(50)], y, penalty='ridge', lam=1)", "glampen._fill"),
+    ],
+)
+def test_a_small_job_waits_for_no_code_that_it_does_not_need(job, heavy):
+    code = f"""
+import sys, numpy as np, glampen as gp
+y = np.sin(np.indices((60, 50)).sum(0) / 9) + np.random.default_rng(0).normal(0, 0.1, (60, 50))
+{job}
+print({heavy!r} in sys.modules)
+"""
+    assert python(code).stdout.split() == ["False"]
+
+
+def test_the_help_does_not_wait_for_numpy_and_has_the_true_words():
+    code = "import sys, glampen._cli.commands; print('numpy' in sys.modules)"
+    assert python(code).stdout.split() == ["False"]
+    assert tuple(FAMILIES) == _words.FAMILY_NAMES
+    assert set(TURNS) < set(_words.KINDS)
+    assert set(_words.RESULT_ENDINGS) <= set(WRITTEN)
+
+
+def test_load_alone_knows_every_class_that_a_file_may_hold():
+    code = """
+import glampen as gp
+from glampen._storable import STORABLE
+gp.load
+known = set(STORABLE)
+gp._blank
+print(sorted(STORABLE - known))
+"""
+    assert python(code).stdout.split() == ["[]"]
+
+
 def test_import_compiles_nothing_and_loads_no_extra():
     code = """
 import sys, glampen
 print([m for m in ("matplotlib", "pandas", "xarray", "sklearn", "dask") if m in sys.modules])
-print(glampen._tensor.kernels.mode_product.signatures)
+print([m for m in ("numpy", "numba") if m in sys.modules])
 sys.modules["matplotlib"] = None
 glampen.plot.path(glampen.Path([]))
 """

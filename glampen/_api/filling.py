@@ -155,3 +155,6 @@ def _deferred_means(request: Request, holes: CellValues) -> CellValues:
     task = optional("dask", "dask").delayed(whole)(holes, *given.raw)
     means = optional("dask.array", "dask").from_delayed(task, given.shape, float)
     return means.rechunk(given.chunks)
+
+
+fill.__module__ = "glampen"  # so that pickles name no module that could move

@@ -35,3 +35,6 @@ def load(file: str | os.PathLike[str]) -> Fit | Path | CrossValidation | Segment
     if not isinstance(result, Fit | Path | CrossValidation | Segmentation | Filler):
         raise ValueError(f"{file} is damaged: it holds a {type(result).__name__}, not a result")
     return result
+
+
+load.__module__ = "glampen"  # so that pickles name no module that could move

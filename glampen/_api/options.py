@@ -32,7 +32,8 @@ from glampen._families.unit_loss import unit_loss
 from glampen._psplines.axes import CUBIC, AxisOptions
 from glampen._psplines.shape import Limits, Monotone, Shape
 from glampen._smooth.choice import Blocks, SplineRequest
-from glampen._smooth.settings import FOLDS, PENALTIES, Settings
+from glampen._smooth.settings import FOLDS, Settings
+from glampen._words import PENALTIES
 
 _ONLY_FOR_PSPLINES = ("order", "along", "monotone", "bounds", "quantile")
 _ONLY_FOR_BSPLINES = ("n_basis", "knots", "lam", "select")

@@ -7,14 +7,13 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from glampen._api.learning import Request
+from glampen._api.labelled import accepts_labels
 from glampen._api.options import Options, read_settings
 from glampen._axes.coordinates import Coordinates, Period
 from glampen._base import Axes, AxisKey, PerAxis
 from glampen._data.folds import Folds
 from glampen._data.observations import Observations
 from glampen._families.family import FamilyLike
-from glampen._fill.as_fit import as_fit
 from glampen._psplines.shape import Limits, Monotone
 from glampen._results.fit import Fit, remember, with_details, worked_out
 from glampen._runtime import thread_limit
@@ -22,6 +21,7 @@ from glampen._smooth.settings import Settings, without_unset
 from glampen._smooth.smoothing import spline_smooth
 
 
+@accepts_labels
 def smooth(
     y: ArrayLike,
     *,
@@ -161,6 +161,9 @@ def smooth(
 
 
 def _filler_as_fit(given: Observations, options: Options, settings: Settings) -> Fit:
+    from glampen._api.learning import Request  # slow to import, and P-splines do without
+    from glampen._fill.as_fit import as_fit
+
     if given.lazy:
         raise ValueError(
             "a spectral fit has a coefficient for each cell, so it cannot be held by chunk; "

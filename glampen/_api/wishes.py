@@ -14,9 +14,9 @@ from glampen._containers.containers import Container
 from glampen._containers.datasets import GroupContainer
 from glampen._containers.gaps import Extent
 from glampen._containers.parts import Parts, Reading, take_apart
-from glampen._fill.kinds.reading import KINDS
 from glampen._fill.layout import listed
 from glampen._psplines.shape import Limits
+from glampen._words import KINDS
 
 Kinds: TypeAlias = str | Mapping[Any, str]
 Bounds: TypeAlias = Limits | Mapping[Any, Limits]

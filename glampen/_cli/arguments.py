@@ -6,13 +6,8 @@ import argparse
 from pathlib import Path
 from typing import NoReturn
 
-from glampen._cli.common import LEVEL
-from glampen._containers.grid import REPEATS
-from glampen._families.family import FAMILIES
-from glampen._files.results import WRITTEN
-from glampen._fill.kinds.reading import KINDS
-from glampen._smooth.settings import PENALTIES
 from glampen._version import __version__
+from glampen._words import FAMILY_NAMES, KINDS, LEVEL, PENALTIES, REPEATS, RESULT_ENDINGS
 
 
 class _Parser(argparse.ArgumentParser):
@@ -37,7 +32,7 @@ def _add_intervals(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_results(parser: argparse.ArgumentParser) -> None:
-    endings = ", ".join(own for own in WRITTEN if own.count(".") == 1)
+    endings = ", ".join(RESULT_ENDINGS)
     parser.add_argument("--out", type=Path, help=f"the fitted values: {endings}")
     parser.add_argument("--no-intervals", action="store_true", help="leave the intervals out")
     _add_intervals(parser)
@@ -73,7 +68,7 @@ def _add_data(parser: argparse.ArgumentParser) -> None:
         parser.add_argument(
             f"--{role}", metavar="NAME", help="a column or variable, a FILE, or FILE:NAME"
         )
-    parser.add_argument("--family", default="gaussian", type=str.lower, choices=list(FAMILIES))
+    parser.add_argument("--family", default="gaussian", type=str.lower, choices=FAMILY_NAMES)
     parser.add_argument("--quiet", action="store_true", help="no progress bar and no summary")
 
 

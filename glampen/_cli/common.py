@@ -11,9 +11,9 @@ from glampen._base import number, optional
 from glampen._files.options import ReadOptions
 from glampen._files.reading import side_files
 from glampen._files.targets import check_apart, check_writable
+from glampen._words import LEVEL
 
 PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
-LEVEL = 0.95
 
 
 def read_options(flags: Namespace) -> ReadOptions:

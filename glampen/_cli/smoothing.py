@@ -13,7 +13,7 @@ from glampen._api.filler import Filler
 from glampen._api.loading import load
 from glampen._api.smoothing import smooth
 from glampen._base import CellResult, is_lazy, optional, warn
-from glampen._cli.common import LEVEL, check_outputs, interval_level, read_options
+from glampen._cli.common import check_outputs, interval_level, read_options
 from glampen._cli.model_options import axis_values, by_axis, smooth_options
 from glampen._cli.pictures import Picture
 from glampen._containers.indexes import PackedIndex, pack
@@ -23,6 +23,7 @@ from glampen._files.results import Axis, Results
 from glampen._files.source import ending
 from glampen._files.tabular.dates import ZONE
 from glampen._results.fit import Fit, grid_of
+from glampen._words import LEVEL
 
 
 def _labels(fit: Fit) -> Labels:

@@ -11,10 +11,10 @@ import numpy as np
 from glampen._base import Array, choice, dimensions
 from glampen._containers.indexes import pack
 from glampen._containers.labels import Labels
+from glampen._words import REPEATS
 
 # A grid is refused if it is this large and this empty: its axes are then scattered points.
 FREE_CELLS, CELLS_PER_ROW = 100_000, 50
-REPEATS = ("error", "sum", "mean")
 
 
 def _shown(coordinate: Any) -> str:

@@ -23,30 +23,21 @@ from glampen._base import (
     per_axis,
 )
 from glampen._data.data import Data
+from glampen._data.hashing import block_numbers, random_bits
 
 Folds: TypeAlias = int | Iterable[ArrayLike]  # their number, or the mask of each
 
 _DEALT = 200_000  # units, up to which the folds are made exactly equal
 
 
-def _scramble(index: Array, seed: int) -> Array:
-    """A seeded hash (splitmix64), so that a chunk finds its folds without seeing the others."""
-    z = index.astype(np.uint64) + np.random.default_rng(seed).integers(2**63, dtype=np.uint64)
-    for shift, multiplier in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        z = (z ^ (z >> np.uint64(shift))) * np.uint64(multiplier)
-    return z ^ (z >> np.uint64(31))
-
-
 def _labels(
     slices: Slices, shape: Sequence[int], block: Sequence[int], count: int, seed: int
 ) -> Array:
-    grid = [math.ceil(n / b) for n, b in zip(shape, block)]
-    index = np.zeros((), np.int64)
-    for part, b, n in zip(slices, block, grid):
-        index = np.add.outer(index * n, np.arange(part.start, part.stop) // b if n > 1 else [0])
-    if math.prod(grid) <= _DEALT:
-        return np.random.default_rng(seed).permutation(math.prod(grid))[index] % count
-    return (_scramble(index, seed) % np.uint64(count)).astype(np.int32)
+    numbers = block_numbers(slices, shape, block)
+    blocks = math.prod(math.ceil(length / side) for length, side in zip(shape, block))
+    if blocks <= _DEALT:
+        return np.random.default_rng(seed).permutation(blocks)[numbers] % count
+    return (random_bits(numbers, seed) % np.uint64(count)).astype(np.int32)
 
 
 def fold_labels(data: Data, block: Sequence[int], count: int, seed: int) -> CellValues:

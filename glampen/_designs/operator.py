@@ -108,6 +108,14 @@ class Operator:
         """X' u: Lund's map G (37)."""
         return np.concatenate([x.adjoint(_times(cells, by)).ravel() for x, by in self.blocks])
 
+    def columns(self, index: Array) -> Array:
+        """Some columns of X written out, each in a row."""
+        rows = np.empty((len(index), *self.shape))
+        for (x, by), span in zip(self.blocks, self.spans):
+            is_here = (span.start <= index) & (index < span.stop)
+            rows[is_here] = _times(x.some_columns(index[is_here] - span.start), by)
+        return rows.reshape(len(index), -1)
+
     def weighted_sums(self, groups: Groups) -> Array:
         """X' w, for weights in groups."""
 

@@ -9,10 +9,10 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from numba import uint64
+from numpy import uint64
 
 from glampen._base import Array
-from glampen._compile import COMPILED, kernel, stage
+from glampen._compile import has_vectors, kernel, stage
 from glampen._families.vector_losses import VectorLoss, derivatives
 from glampen._tensor.kronecker import Factor, Kronecker, flat
 from glampen._tensor.simd import aligned, lanes_of, load, load_at, prefetch, splat, store_at, total
@@ -172,11 +172,12 @@ class CellPass:
     @staticmethod
     def suits(x: Kronecker) -> bool:
         """Whether the array is large, and the factors before the last have short rows."""
-        if not COMPILED or len(x.rows) < 2 or x.rows[-1] < _LANES:
+        if len(x.rows) < 2 or x.rows[-1] < _LANES:
             return False
         is_banded = all(factor.banded for factor in x.factors[:-1])
         is_large = np.prod(x.rows, dtype=float) >= _LEAST_CELLS
-        return is_large and is_banded and np.diff(x.factors[-2].csr.indptr).max() <= 4
+        has_short_rows = is_banded and np.diff(x.factors[-2].csr.indptr).max() <= 4
+        return is_large and has_short_rows and has_vectors()
 
     def __call__(
         self, loss: VectorLoss, cells: CellArrays, coef: Array, intercept: float, scale: float

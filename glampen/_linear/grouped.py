@@ -39,6 +39,15 @@ class GroupedCurvature:
     def matrix(self) -> Sparse:
         return self.operator.gram_matrix(self.operator.grouped_values(self.groups))
 
+    def weighted_columns(self, index: Array, is_centred: bool) -> Array:
+        """Some columns of W^(1/2) X, each in a row; if asked, less their weighted means."""
+        weights = np.maximum(separable.expand(self.groups), 0).ravel()
+        columns = self.operator.columns(index)
+        if is_centred:
+            columns -= (columns @ weights / weights.sum())[:, None]
+        columns *= np.sqrt(weights)
+        return columns
+
     @cached_property
     def cross(self) -> Array:
         if not self.intercept:

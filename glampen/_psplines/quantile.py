@@ -11,7 +11,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, special
+from scipy import special
 
 from glampen._base import Array
 from glampen._data.data import Data, MemoryData
@@ -38,6 +38,8 @@ def _moved_in(data: Data, limit: Callable[[Array, Array], float]) -> Data:
     """With each value clipped near its running median. `limit` takes those, and the distances."""
     cells = data.in_memory("a quantile fit")
     values = cells.y[cells.observed]
+    from scipy import ndimage  # slow to import
+
     medians = ndimage.median_filter(values, _NEIGHBOURS, mode="mirror")
     distances = np.abs(values - medians)
     if not distances.any() or distances.max() <= (

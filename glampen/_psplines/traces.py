@@ -14,9 +14,9 @@ import numpy as np
 
 from glampen._base import Array
 from glampen._data.cells import Cells
+from glampen._data.hashing import cell_signs
 from glampen._designs.operator import Operator
 from glampen._fitting.loss import predictor
-from glampen._inference.covariance import random_signs
 from glampen._linear.system import System
 from glampen._psplines.smoother import Smoother, Stepped
 from glampen._runtime import parallel
@@ -75,7 +75,7 @@ class Traces:
     def _draw_probes(self, point: Point, count: int) -> Array:
         """X' W^(1/2) z, for random signs z in the cells."""
         loss, seed = self._smoother.loss, self._seed
-        unit, coef, scale = loss.unit, point.coef, loss.scale
+        unit, coef, scale, shape = loss.unit, point.coef, loss.scale, loss.data.shape
 
         def probes(cells: Cells, rows: Operator) -> Array:
             weights = scale if cells.weights is None else scale * cells.weights
@@ -83,10 +83,8 @@ class Traces:
                 eta = predictor(cells, rows, unit.family, coef, 0.0)
                 weights = weights * unit.derivatives(cells.y, eta).curvature
             root = np.sqrt(weights)
-            rng = np.random.default_rng([seed, *cells.origin])
-            return np.array(
-                [rows.adjoint(root * random_signs(rng, rows.shape)) for _ in range(count)]
-            )
+            signs = cell_signs(cells.slices, shape, count, seed)
+            return np.array([rows.adjoint(root * z) for z in signs])
 
         return loss.data.reduce(probes, loss.operator)
 

@@ -14,7 +14,6 @@ from glampen._psplines.axes import AxisOptions
 from glampen._psplines.shape import Monotone, Shape
 from glampen._smooth.choice import Blocks, SplineRequest
 
-PENALTIES = ("pspline", "spectral", "auto", "lasso", "scad")
 FOLDS = 5
 
 

@@ -8,8 +8,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
+import numpy as np
+
 from glampen._base import Array, choice, integer, number
 from glampen._penalties.proximal import ConvexPenalty
+from glampen._solvers.active_set import exact_lasso
 from glampen._solvers.fista import InnerGoal, InnerSolution, fista, fista_on_working_set
 from glampen._solvers.geometry import Geometries, Geometry, fastest_weights
 from glampen._solvers.interface import (
@@ -332,8 +335,15 @@ def _inner_loop(
     loss: Loss, state: _State, penalty: ConvexPenalty, precision: _Precision, goal: InnerGoal
 ) -> InnerSolution:
     geometry = state.geometry
+    is_wide = loss.operator.size > _WORKING_SET_RATIO * loss.operator.cells
+    is_wide &= not geometry.rule.is_published
+    if is_wide and state.is_newton:
+        model = geometry.model(state.point, state.weight_scale, np.float64)
+        exact = exact_lasso(geometry.curvature, penalty.prox, model, goal, loss.quadratic)
+        if exact is not None:
+            state.algorithm = ("GD-PG with an exact inner step",)
+            return InnerSolution(*exact, state.lipschitz)
     operator = geometry.curvature.gram.operator(rough=precision is _SINGLE)
     model = geometry.model(state.point, state.weight_scale, precision_of(operator))
-    is_wide = loss.operator.size > _WORKING_SET_RATIO * loss.operator.cells
-    minimize = fista_on_working_set if is_wide and not geometry.rule.is_published else fista
+    minimize = fista_on_working_set if is_wide else fista
     return minimize(operator, penalty.prox, model, geometry.rule, state.lipschitz, goal)

@@ -54,7 +54,7 @@ class ProximalEngine:
         solution = self.null_fit(loss)
         point = solution.point
         geometry = self._geometries.at(loss, point, "exact")
-        rounding = geometry.residual_scale(loss, point, 0.0).rounding
+        rounding = geometry.residual_scale(loss, point, point.value).rounding
         if point.gradient**2 @ geometry.residual_weights <= rounding and not penalty.rest.any():
             return Null(solution, 0.0, True)
         lambda_max = penalty.lambda_max(point.coef * penalty.penalized, point.gradient)

@@ -7,10 +7,12 @@ from numpy.lib.stride_tricks import as_strided
 from scipy.linalg import lapack
 
 from glampen._base import Array, Sparse
-from glampen._compile import COMPILED, allocating, kernel
+from glampen._compile import allocating, has_vectors, kernel
 from glampen._runtime import checkpoint
 
 _NARROW = 24  # up to this width, a loop is faster than BLAS on blocks
+# Up to so many entries of a matrix, and rows of a band, a kernel is not worth compiling.
+_SMALL_ENTRIES, _SMALL_SIZE = 200_000, 1000
 
 
 @kernel
@@ -125,6 +127,12 @@ class Band:
 
     def add(self, matrix: Sparse, scale: float = 1.0, start: int = 0) -> None:
         """Add a symmetric CSR matrix, as the diagonal block that begins at `start`."""
+        if matrix.nnz <= _SMALL_ENTRIES:
+            i = self.position[start + matrix.indices]
+            j = np.repeat(self.position[start : start + matrix.shape[0]], np.diff(matrix.indptr))
+            places = (j * self.values.shape[1] + i - j)[i >= j]
+            np.add.at(self.values.reshape(-1), places, scale * matrix.data[i >= j])
+            return
         indptr, indices = (np.asarray(a, np.int32) for a in (matrix.indptr, matrix.indices))
         _scatter(indptr, indices, matrix.data, scale, self.position[start:], self.values)
 
@@ -164,7 +172,7 @@ class Band:
         if self._has_heavy_rows:
             _inverse_by_roots(self.values, out.values)
             return out
-        if width <= _NARROW and COMPILED:
+        if width <= _NARROW and size > _SMALL_SIZE and has_vectors():
             _narrow_inverse(self.values, out.values)
             return out
         window = np.zeros((width, width))  # the inverse just below the current block

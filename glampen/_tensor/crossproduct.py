@@ -15,6 +15,9 @@ from glampen._base import Array, Matrix, cached_property
 from glampen._tensor.kronecker import Factor, Kronecker, row_products
 from glampen._tensor.separable import Groups, expand
 
+# A factorization follows each of these products, so BLAS may take larger ones than usual.
+_MOST_DENSE_PRODUCT = 3_000_000
+
 
 def _overlaps(left: Factor, right: Factor) -> Array:
     """The flat indices of the pairs of columns that share a row."""
@@ -50,7 +53,8 @@ class CrossProduct:
             full = row_products(left.csr, right.csr)
             full.eliminate_zeros()
             compact = (full.data, np.searchsorted(pairs, full.indices), full.indptr)
-            tensors.append(Factor(sparse.csr_array(compact, shape=(full.shape[0], len(pairs)))))
+            matrix = sparse.csr_array(compact, shape=(full.shape[0], len(pairs)))
+            tensors.append(Factor(matrix, most_dense=_MOST_DENSE_PRODUCT))
         return Kronecker(tensors)
 
     def indices(self) -> tuple[Array, Array]:

@@ -6,13 +6,13 @@ import functools
 import math
 import threading
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from glampen._base import Array, Matrix, Sparse, cached_property
-from glampen._compile import COMPILED, dispatch, kernel
+from glampen._compile import dispatch, has_vectors, kernel
 from glampen._tensor import chains
 from glampen._tensor.chains import DenseChain, SparseChain
 from glampen._tensor.crossproduct import CrossProduct, weighted_product
@@ -24,6 +24,10 @@ Product: TypeAlias = Callable[[Array], Array]
 
 # BLAS does this many multiplications for one in a sparse chain, whose every step costs a few more.
 _BLAS_GAIN, _STEP_OVERHEAD = 2.5, 2
+_MOST_PLAIN = 10_000  # cells or coefficients; so small a job is not worth compiling a product for
+_MOST_DENSE_COST = (
+    100_000  # multiplications in X theta; a dense chain is as fast, and compiles faster
+)
 _MOST_SMALL_CELLS = 1e5  # up to which calls from Python would cost more than the sums
 
 
@@ -152,11 +156,32 @@ class CompiledGram(Gram):
         self._packed: dict[tuple[int, type], Packed] = {}
 
     def operator(self, rough: bool = False) -> Packed:
-        dtype = np.float32 if rough and COMPILED else np.float64
+        dtype = np.float32 if rough and has_vectors() else np.float64
         key = (threading.get_ident(), dtype)
         if key not in self._packed:
             self._packed[key] = self._pack(dtype)
         return self._packed[key]
+
+
+class SmallGram(CompiledGram):
+    """It takes the plain `product`, which needs no compiling, until a compiled loop asks for the
+    `compiled` one."""
+
+    def __init__(
+        self, product: Product, diagonal: Array | Callable[[], Array], compiled: Callable[[], Gram]
+    ) -> None:
+        self._product, self._diagonal = product, diagonal
+        self._make_compiled = compiled
+        self._compiled: Gram | None = None
+
+    def operator(self, rough: bool = False) -> Packed:
+        self._compiled = self._compiled or self._make_compiled()
+        return cast(CompiledGram, self._compiled).operator(rough)
+
+    def matvec(self, x: Array, rough: bool = False) -> Array:
+        if self._compiled is None:
+            return self._product(x).ravel()
+        return self._compiled.matvec(x, rough)
 
 
 def embedded(whole: CompiledGram, embedding: Sparse, diagonal: Callable[[], Array]) -> CompiledGram:
@@ -182,7 +207,7 @@ class ChainGram(CompiledGram):
 
         @functools.cache
         def chain(dtype: type) -> SparseChain | DenseChain:
-            if COMPILED and is_sparse and size >= chains.LEAST_SPARSE_SIZE:
+            if is_sparse and size >= chains.LEAST_SPARSE_SIZE and has_vectors():
                 return chains.sparse_chain(products, dtype)
             return chains.dense_chain(list(map(as_dense, products)), [False] * len(widths), dtype)
 
@@ -202,12 +227,12 @@ class FusedGram(CompiledGram):
         super().__init__(lambda dtype: strips(dtype).pack(laid_out(dtype)), diagonal)
 
 
-def _sizes(steps: Sequence[Array], size: int) -> Array:
+def _sizes(steps: Sequence[Array | Factor], size: int) -> Array:
     """The size of the array before each step, and after the last."""
     return size * np.cumprod([1, *(step.shape[0] / step.shape[1] for step in steps)])
 
 
-def _dense_cost(steps: Sequence[Array], size: int) -> float:
+def _dense_cost(steps: Sequence[Array | Factor], size: int) -> float:
     return float(_sizes(steps, size)[:-1] @ [step.shape[0] for step in steps])
 
 
@@ -275,7 +300,11 @@ class GramMaker:
         ).ravel()
         order = [j for axes, _ in groups for j in axes]
         if order == sorted(order):
-            return ChainGram.of(products, diagonal)
+            chain = functools.partial(ChainGram.of, products, diagonal)
+            if x.size > _MOST_PLAIN:
+                return chain()
+            whole = functools.cache(lambda: Kronecker(list(map(Factor, products))))
+            return SmallGram(lambda coef: whole().forward(coef), diagonal, chain)
         return Gram(_grouped_product(x, x, groups, products).forward, diagonal)
 
     def diagonal(self, groups: Groups) -> Array:
@@ -288,24 +317,30 @@ class GramMaker:
         def diagonal() -> Array:
             return x.squared.adjoint(weights).ravel()
 
-        if COMPILED and all(factor.banded for factor in x.factors):
-            return FusedGram(self._strips, weights, diagonal)
-
-        def pack(dtype: type) -> Packed:
-            chain, room = self._there_and_back(dtype)
-            return chains.with_work(
-                chain._replace(weights=weights.astype(dtype, "C").ravel()), room
-            )
-
-        if max(math.prod(x.rows), x.size) <= _MOST_SMALL_CELLS:
-            return ChainGram(pack, diagonal)
-
         def product(coef: Array) -> Array:
             cells = x.forward(coef)
             cells *= weights
             return x.adjoint(cells).ravel()
 
-        return Gram(product, diagonal)
+        def pack(dtype: type) -> Packed:
+            chain, room = self._there_and_back(dtype)
+            weighted = chain._replace(weights=weights.astype(dtype, "C").ravel())
+            return chains.with_work(weighted, room)
+
+        def fastest() -> Gram:
+            if self._is_worth_fusing:
+                return FusedGram(self._strips, weights, diagonal)
+            is_chained = largest <= _MOST_SMALL_CELLS
+            return ChainGram(pack, diagonal) if is_chained else Gram(product, diagonal)
+
+        largest = max(math.prod(x.rows), x.size)
+        return SmallGram(product, diagonal, fastest) if largest <= _MOST_PLAIN else fastest()
+
+    @cached_property
+    def _is_worth_fusing(self) -> bool:
+        factors = self.x.factors
+        is_large = _dense_cost(factors, self.x.size) > _MOST_DENSE_COST
+        return is_large and all(factor.banded for factor in factors) and has_vectors()
 
     def _chain_through_cells(self, dtype: type) -> tuple[DenseChain, int]:
         """X from whichever end is cheaper, then X' the opposite way; and the room that it needs."""

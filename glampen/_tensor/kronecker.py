@@ -11,7 +11,7 @@ import opt_einsum
 from scipy import sparse
 
 from glampen._base import Array, Matrix, Sparse, cached_property
-from glampen._compile import COMPILED
+from glampen._compile import has_vectors
 from glampen._tensor.kernels import (
     LANES,
     PaddedRows,
@@ -24,6 +24,9 @@ from glampen._tensor.kernels import (
 # Along the last axis BLAS gains this much for each entry. Neither it nor the kernel for that axis
 # pays on few fibres.
 _BLAS_GAIN_ON_LAST_AXIS, _MANY_FIBRES = 6, 32
+
+# Up to so many multiplications, SciPy and BLAS are as fast as a kernel, and need no compiling.
+_SMALL_SPARSE_PRODUCT, _SMALL_DENSE_PRODUCT = 20_000, 200_000
 
 _TINY_PRODUCT = 48  # entries of x that one product with a dense factor would take
 
@@ -45,7 +48,9 @@ def _overlapping_strips(matrix: Sparse) -> PaddedRows:
 class Factor:
     """A matrix for one axis. It is stored by rows if they are short, whoever built it."""
 
-    def __init__(self, matrix: Matrix, banded: bool = False) -> None:
+    def __init__(self, matrix: Matrix, banded: bool = False, most_dense: int = 0) -> None:
+        """A product of up to `most_dense` multiplications goes to BLAS, even if it is sparse."""
+        self._most_dense = max(most_dense, _SMALL_DENSE_PRODUCT)
         n, p = self.shape = matrix.shape
         self.entries = stored_entries(matrix)
         # BLAS is about eight times faster for each entry than a loop over short rows.
@@ -62,6 +67,10 @@ class Factor:
         return sparse.csr_array(self.matrix)
 
     @cached_property
+    def _transpose(self) -> Sparse:
+        return self.csr.T.tocsr()
+
+    @cached_property
     def dense(self) -> Array:
         return as_dense(self.matrix)
 
@@ -76,7 +85,7 @@ class Factor:
 
     @cached_property
     def _columns(self) -> PaddedRows:
-        return pack_rows(self.csr.T.tocsr())
+        return pack_rows(self._transpose)
 
     @cached_property
     def _strips(self) -> PaddedRows:
@@ -84,25 +93,27 @@ class Factor:
 
     @cached_property
     def _column_strips(self) -> PaddedRows:
-        return _overlapping_strips(self.csr.T.tocsr())
+        return _overlapping_strips(self._transpose)
 
     def product(self, x: Array, before: int, after: int, transposed: bool = False) -> Array:
         """Multiply the middle axis of x, seen as (before, -1, after). The result is flat."""
         is_last, n = after == 1 and before >= _MANY_FIBRES, self.shape[transposed]
-        if is_last and self._is_short:
+        if not self.banded:
+            return dense_product(self.matrix.T if transposed else self.matrix, x, before, after)
+        if before == after == 1 and self.entries <= _SMALL_SPARSE_PRODUCT:
+            return (self._transpose if transposed else self.csr) @ x
+        is_small = before * after * math.prod(self.shape) <= self._most_dense
+        if is_small or (is_last and self._is_short):
             return dense_product(self.dense.T if transposed else self.dense, x, before, after)
-        if is_last and self.banded and COMPILED and n >= LANES:
-            out = np.empty(before * n)
-            last_axis_product(self._column_strips if transposed else self._strips, x, out, before)
-            return out
-        if self.banded and not COMPILED:
+        if not has_vectors():
             leading = x.reshape(before, -1, after).swapaxes(0, 1)
-            return rho(self.csr.T if transposed else self.csr, leading).swapaxes(1, 2).ravel()
-        if self.banded:
-            out = np.empty(before * n * after)
+            return rho(self._transpose if transposed else self.csr, leading).swapaxes(1, 2).ravel()
+        out = np.empty(before * n * after)
+        if is_last and n >= LANES:
+            last_axis_product(self._column_strips if transposed else self._strips, x, out, before)
+        else:
             mode_product(self._columns if transposed else self._rows, x, out, before, after)
-            return out
-        return dense_product(self.matrix.T if transposed else self.matrix, x, before, after)
+        return out
 
 
 def dense_product(matrix: Array, x: Array, before: int, after: int) -> Array:
@@ -191,6 +202,17 @@ class Kronecker:
     def adjoint(self, cells: Array) -> Array:
         """X' u, shaped `columns`: Lund's map G for one term."""
         return self._contract(cells, True)
+
+    def some_columns(self, index: Array) -> Array:
+        """Written out, and shaped (len(index), *rows)."""
+        product = np.ones(len(index))
+        for factor, place in zip(self.factors, np.unravel_index(index, self.columns)):
+            columns = factor.matrix[:, place]
+            along = as_dense(columns).T.reshape(
+                len(index), *[1] * (product.ndim - 1), factor.shape[0]
+            )
+            product = product[..., None] * along
+        return product
 
     @cached_property
     def squared(self) -> Kronecker:

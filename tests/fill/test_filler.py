@@ -189,6 +189,7 @@ def test_on_dask_everything_is_lazy_and_agrees(is_tiled, penalty, monkeypatch):
     if is_tiled:
         monkeypatch.setattr(tiles, "PREDICTED_NODES", (3000, 2000))
         monkeypatch.setattr(tiles, "LEARNED_NODES", (3000, 2000))
+        monkeypatch.setattr(tiles, "LEARNED_NODES_IF_DEMANDING", (3000, 2000))
     y = FRAME.to_numpy()[:1200]
     lazy = da.from_array(y, (500, 4))
     filler = gp.Filler.learn(lazy, penalty=penalty)

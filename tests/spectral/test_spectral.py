@@ -252,6 +252,7 @@ def test_tiles_agree_with_the_whole_in_memory_and_on_dask(monkeypatch):
     whole = rms((gp.fill(y) - truth)[holes])
     monkeypatch.setattr(tiles, "PREDICTED_NODES", (10_000, 8000))
     monkeypatch.setattr(tiles, "LEARNED_NODES", (10_000, 8000))
+    monkeypatch.setattr(tiles, "LEARNED_NODES_IF_DEMANDING", (10_000, 8000))
     fit = spectral(y)
     assert "tiles" in fit.details
     assert rms((fit.predict() - truth)[holes]) < 1.1 * whole

@@ -7,11 +7,14 @@ from oracles import kron
 from scipy import sparse
 
 import glampen as gp
+from glampen._penalties.maps import Contrasts, bind_map
 from glampen._tensor import separable
 from glampen._tensor.banded import Band
+from glampen._tensor.chains import DenseChain, SparseChain
 from glampen._tensor.crossproduct import CrossProduct
-from glampen._tensor.gram import ChainGram, FusedGram, GramMaker
+from glampen._tensor.gram import FusedGram, GramMaker
 from glampen._tensor.kronecker import Factor, Kronecker, rho, row_products
+from glampen._tensor.selection import Selection
 
 
 def random_factor(rng, n, kind):
@@ -75,10 +78,25 @@ def test_structure_is_found_from_the_matrices_and_the_weights():
     assert not Factor(rng.random((30, 20))).banded
     assert [axes for axes, _ in separable.separate(mask)] == [(0, 1), (2,)]
     gram, coef = GramMaker(x)(separable.separate(mask)), rng.standard_normal(x.size)
-    assert isinstance(gram, ChainGram)
+    assert isinstance(gram.operator(), SparseChain | DenseChain)
     assert_allclose(gram.matvec(coef), x.adjoint(mask * x.forward(coef)).ravel(), atol=1e-10)
     mask[3, 4, 5] += 1e-9
     assert isinstance(GramMaker(x)(separable.separate(mask)), FusedGram)
+
+
+def test_a_selection_is_a_kronecker_product_of_rows_of_identities():
+    nodes, shape = [np.array([3, 0, 3, 1]), np.arange(2, 5)], (5, 7)
+    matrix = kron([np.eye(length)[index] for index, length in zip(nodes, shape)])
+    at_nodes, cells = (np.random.default_rng(0).random(size) for size in (shape, (4, 3)))
+    assert_allclose(Selection(nodes, shape).forward(at_nodes).ravel(), matrix @ at_nodes.ravel())
+    assert_allclose(Selection(nodes, shape).adjoint(cells).ravel(), cells.ravel() @ matrix)
+
+
+@pytest.mark.parametrize("levels", [2, 3, 8, 13])
+def test_contrasts_charge_what_all_pairs_do(levels):
+    few, many = (bind_map(on, (levels,), (False,), ()) for on in (Contrasts(0), gp.Pairs(0)))
+    assert few.size == levels - 1
+    assert_allclose(few.gram.toarray(), many.gram.toarray(), atol=1e-12)
 
 
 def test_groups_of_axes_need_not_be_neighbours():

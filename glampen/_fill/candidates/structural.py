@@ -65,7 +65,8 @@ def _estimate_variances(
     best, least, power = variances, math.inf, 1.0
     for _ in range(_MOST_STEPS):
         factor = linalg.cho_factor(vague + np.tensordot(variances, kernels, 1), check_finite=False)
-        precision = linalg.cho_solve(factor, np.eye(len(z)), check_finite=False)
+        upper = np.triu(linalg.lapack.dpotri(factor[0])[0])
+        precision = upper + np.triu(upper, 1).T
         duals = precision @ z
         deviance = z @ duals + 2 * np.log(factor[0].diagonal()).sum()
         if (gain := least - deviance) > 0:

@@ -19,7 +19,6 @@ from glampen._fill.kinds.numbers import Continuous, Count
 from glampen._fill.kinds.ranges import Range, are_whole, seen_limits
 from glampen._fill.kinds.variable import Timeline, Variable
 
-KINDS = ("continuous", "count", "class", "angle", *TURNS, "cumulative")
 MOST_CLASSES = 256
 
 _DIRECTION = re.compile(
