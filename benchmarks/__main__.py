@@ -13,7 +13,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from benchmarks import figures, gaps, paths, processes, smooths, start_up, studies
+from benchmarks import figures, gaps, large_fills, paths, processes, smooths, start_up, studies
 from benchmarks.gap_cases import GROUPS
 from benchmarks.options import Options
 from benchmarks.problems import PROBLEMS, MissingData
@@ -83,6 +83,9 @@ def _jobs() -> Iterator[Job]:
         for case in cases:
             name, quick = f"gaps-{group}-{case}", case.startswith("ndvi")
             yield Job("gaps", name, quick, partial(gaps.compare, case), gaps.report)
+    for kind in large_fills.SHAPES:
+        run = partial(large_fills.compare, kind)
+        yield Job("studies", f"large-fill-{kind}", False, run, large_fills.report)
     yield Job("studies", "start_up", True, start_up.compare)
     for name in studies.STUDIES:
         yield Job("studies", name, name in studies.QUICK, partial(_study, name))

@@ -5,7 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any
 
-from benchmarks.paths import deviation, glmnet_of
+from benchmarks.paths import deviation, fastest_peer
 
 _COLOURS = {
     "glampen": "C0",
@@ -53,16 +53,16 @@ def draw(results: dict[str, Any], folder: Path) -> None:
                         **style,
                     )
             for case in cases:
-                if (peer := glmnet_of(case)) and "objective" in case["runs"]["glampen/1"]:
+                if (peer := fastest_peer(case)) and "objective" in case["runs"]["glampen/1"]:
                     gap.plot(
-                        deviation(case["runs"]["glampen/1"], peer),
+                        deviation(case["runs"]["glampen/1"], case["runs"][peer]),
                         label=f"{case['dense_gb']:.2g} GB",
                     )
             time.set(title=study, xlabel="dense design, GB", ylabel="seconds")
             memory.set(xlabel="dense design, GB", ylabel="peak MB")
             for ax in (time, memory):
                 ax.tick_params(axis="x", which="minor", labelbottom=False)
-            gap.set(xlabel="model number", ylabel="deviation from glmnet")
+            gap.set(xlabel="model number", ylabel="deviation from the fastest peer")
             gap.ticklabel_format(axis="y", scilimits=(0, 0))
             for ax in (time, gap):
                 if ax.lines:

@@ -39,7 +39,7 @@ def install_advice() -> str:
     return f"pip install {' '.join(dict.fromkeys(_NEEDS[peer][1] for peer in missing_peers()))}"
 
 
-def _run(who: str, folder: str, options: Options) -> tuple[dict[str, Any], np.ndarray | None]:
+def run_filler(who: str, folder: str, options: Options) -> tuple[dict[str, Any], np.ndarray | None]:
     command = [sys.executable, processes.HERE / "fillers.py", folder, who]
     if who in PEERS:
         command = processes.python("peers", folder, who)
@@ -61,10 +61,13 @@ def compare(case: str, options: Options) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as folder:
         gaps.task.save(Path(folder, "task.npz"))
         for who in contestants:
-            run, filled = _run(who, folder, options)
+            run, filled = run_filler(who, folder, options)
             if filled is not None:
                 run["error"] = gaps.error(filled)
-                if who == "fill" and (limits := _run("intervals", folder, options)[1]) is not None:
+                if (
+                    who == "fill"
+                    and (limits := run_filler("intervals", folder, options)[1]) is not None
+                ):
                     run["coverage"] = gaps.coverage(filled, *limits)
             if not run["status"].startswith(_NOT_FOR_THESE_DATA):
                 runs[who] = run

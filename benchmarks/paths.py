@@ -19,6 +19,7 @@ from benchmarks.problems import Case, Problem
 from benchmarks.timing import two_digits
 
 _OURS = ("glampen", "glampen-avx2", "release")
+_QUOTED = ("glmnet-sparse/1", "glmnet-dense/1", "adelie/1")
 _AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma"}
 _DEFAULT_THRESH = 1e-7  # glmnet's
 _TIGHTER = [10.0**-k for k in range(9, 19)]
@@ -148,11 +149,11 @@ def compare(problem: Problem, options: Options) -> dict[str, Any]:
     }
 
 
-def glmnet_of(result: dict[str, Any]) -> dict[str, Any] | None:
-    """glmnet's faster run at its default `thresh`, if it finished one."""
-    runs = [result["runs"].get(f"glmnet-{form}/1", {}) for form in ("sparse", "dense")]
-    finished = [run for run in runs if run.get("status") == "ok"]
-    return min(finished, key=lambda run: run["seconds"], default=None)
+def fastest_peer(result: dict[str, Any]) -> str | None:
+    """The entrant that finished first among glmnet and adelie, at their default tolerances."""
+    runs = result["runs"]
+    finished = [name for name in _QUOTED if runs.get(name, {}).get("status") == "ok"]
+    return min(finished, key=lambda name: runs[name]["seconds"], default=None)
 
 
 def deviation(ours: dict[str, Any], peer: dict[str, Any]) -> np.ndarray:
@@ -167,14 +168,15 @@ def report(name: str, result: dict[str, Any]) -> str:
     heading += f", optimum known to {result['duality_gap']:.0e}"
     if result["target"]:
         heading += f", target {result['target']:g}x"
-    lines, glmnet = [heading], glmnet_of(result)
+    lines, peer = [heading], fastest_peer(result)
     for entrant, run in result["runs"].items():
         line = f"  {entrant:<16}"
         if "seconds" in run:
             line += f"{two_digits(run['seconds']):>7} s {two_digits(run['peak_mb']):>6} MB"
             line += f"  excess {run['excess']:.0e}"
-            if entrant.partition("/")[0] in _OURS and glmnet:
-                line += f"  {two_digits(glmnet['seconds'] / run['seconds'])}x glmnet"
+            if entrant.partition("/")[0] in _OURS and peer:
+                ratio = result["runs"][peer]["seconds"] / run["seconds"]
+                line += f"  {two_digits(ratio)}x {peer.partition('/')[0]}"
         if "thresh" in run:
             line += f"  thresh {run['thresh']:.0e}"
         lines.append(line + ("" if run["status"] == "ok" else f"  {run['status']}"))

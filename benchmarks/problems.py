@@ -30,7 +30,7 @@ class Problem(NamedTuple):
     study: str
     make: Callable[[], Case]
     peers: tuple[str, ...]
-    target: float | None = None  # times faster than glmnet, with default threads
+    target: float | None = None  # times faster than the peers, with default threads
     quick: bool = False
     is_large: bool = False  # glampen also runs on all cores, and with AVX2 alone
 
@@ -68,10 +68,10 @@ def _problems() -> list[Problem]:
     sparse, dense = ("glmnet-sparse", "adelie", "sklearn"), ("glmnet-dense", "adelie", "sklearn")
     found = []
     for name, missing, target in [
-        ("neuron", "", 300),
-        ("neuron", "masked", 200),
+        ("neuron", "", 1000),
+        ("neuron", "masked", 1000),
         ("neuron", "random", None),
-        ("pickups", "", 70),
+        ("pickups", "", 300),
         ("pickups", "holes", None),
     ]:
         make = functools.partial(_real, name, 1, missing)

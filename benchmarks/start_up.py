@@ -1,4 +1,4 @@
-"""A whole process that makes one fit: the first time, when it compiles, and again."""
+"""A whole process that does one job: the first time, when it compiles, and again."""
 
 from __future__ import annotations
 
@@ -12,18 +12,24 @@ from typing import Any
 from benchmarks import processes
 from benchmarks.options import Options
 
-_PROGRAM = """
-import sys
-sys.path[:0] = sys.argv[1:]
-import numpy as np, glampen as gp
-y = np.random.default_rng(0).poisson(2, {shape})
-gp.fit([gp.bspline_basis(n, n // 4 + 1) for n in y.shape], y, family="{family}", lam=1e-6)
+_PREAMBLE = "import sys; sys.path.insert(0, sys.argv.pop()); import glampen as gp\n"
+_WAVES = """
+import numpy as np
+rng = np.random.default_rng(0)
+wave = np.sin(np.indices({shape}).sum(axis=0) / 9)
+y = wave + rng.normal(0, 0.1, wave.shape)
 """
-# Each needs other kernels.
-_FITS = {
-    f"{size} {family}": _PROGRAM.format(shape=shape, family=family)
-    for size, shape in {"small": (20, 20, 20), "large": (33, 81, 168)}.items()
-    for family in ("gaussian", "poisson")
+_PATH = """
+bases = [gp.bspline_basis(n, n // 4 + 1) for n in y.shape]
+gp.fit_path(bases, rng.poisson(np.exp(wave)), family="{family}")
+"""
+_JOBS = {
+    "help": "import runpy; sys.argv[1:] = ['--help']; runpy.run_module('glampen', {}, '__main__')",
+    "fill 500": _WAVES.format(shape=(500,)) + "y[100:110] = y[::13] = np.nan; gp.fill(y)",
+    "smooth 60 x 50": _WAVES.format(shape=(60, 50)) + "gp.smooth(y).predict()",
+    "small Poisson path": _WAVES.format(shape=(20, 20, 20)) + _PATH.format(family="poisson"),
+    "large Poisson path": _WAVES.format(shape=(33, 81, 168)) + _PATH.format(family="poisson"),
+    "large Gaussian path": _WAVES.format(shape=(33, 81, 168)) + _PATH.format(family="gaussian"),
 }
 
 
@@ -45,8 +51,8 @@ def compare(options: Options) -> dict[str, Any]:
     for folder in filter(None, folders.values()):  # as pip does when it installs
         compileall.compile_dir(folder / "glampen", quiet=1)
     starts = {
-        f"{fit}, {who}": functools.partial(_twice, program, folder, options)
-        for fit, program in _FITS.items()
+        f"{job}, {who}": functools.partial(_twice, _PREAMBLE + program, folder, options)
+        for job, program in _JOBS.items()
         for who, folder in folders.items()
         if folder
     }

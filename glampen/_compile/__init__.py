@@ -125,7 +125,7 @@ class _Kernel(Deferred):
         self._is_compiled = True
         dispatcher = numba.njit(**_OPTIONS, **self._options)(self._function)
         if self._is_cached and (cache := support.cache()) is not None:
-            cache.attach_cache(dispatcher, self._function)
+            cache.attach_cache(dispatcher, self._function, support.is_tested_numba())
         return dispatcher
 
     def link(self) -> None:

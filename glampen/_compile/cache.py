@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from numba.core import caching
+from numba.core.runtime import rtsys
 
 from glampen._compile.sources import DIGEST
 
@@ -26,9 +27,17 @@ class _Cache(caching.FunctionCache):
 
     _impl_class = _DigestNames
 
+    def __init__(self, function: Callable[..., object], is_tested: bool) -> None:
+        super().__init__(function)
+        self.is_tested = is_tested  # whether this numba's internals are known
+
     def load_overload(self, signature: object, context: object) -> object:
         try:
-            return super().load_overload(signature, context)
+            if not self.is_tested:
+                return super().load_overload(signature, context)
+            # numba would first import all that it can compile. To run, a kernel needs only this.
+            rtsys.initialize(context)
+            return self._load_overload(signature, context)
         except Exception:  # unpickling a damaged file can raise anything
             self._remove(lambda name: name.startswith(self._impl.filename_base))
             return None
@@ -47,7 +56,7 @@ class _Cache(caching.FunctionCache):
                     file.unlink()
 
 
-def attach_cache(dispatcher: Any, function: Callable[..., object]) -> None:
+def attach_cache(dispatcher: Any, function: Callable[..., object], is_tested: bool) -> None:
     if DIGEST is not None:
         with contextlib.suppress(RuntimeError, OSError):  # no folder that numba may write to
-            dispatcher._cache = _Cache(function)
+            dispatcher._cache = _Cache(function, is_tested)

@@ -31,12 +31,16 @@ def compiler() -> ModuleType | None:
     return None if numba.config.DISABLE_JIT else numba
 
 
+def is_tested_numba() -> bool:
+    return bool(importlib.import_module("numba").version_info.short <= _NEWEST_TESTED)
+
+
 @functools.cache
 def cache() -> ModuleType | None:
     """The module of the cache, if it works with this numba."""
     try:
         module = importlib.import_module("glampen._compile.cache")
-        module.attach_cache(compiler().njit(_lacking), _lacking)  # type: ignore[union-attr]
+        module.attach_cache(importlib.import_module("numba").njit(_lacking), _lacking, False)
     except Exception as error:  # changed internals can raise anything
         _lacking("this numba has another cache", "each process compiles anew", error)
         return None
@@ -74,7 +78,7 @@ def has_vectors() -> bool:
     try:
         vectors = importlib.import_module("glampen._compile.vectors")
         dispatching = importlib.import_module("glampen._compile.dispatching")
-        if numba.version_info.short > _NEWEST_TESTED:
+        if not is_tested_numba():
             _try_internals(numba, vectors, dispatching)
     except Exception as error:  # changed internals can raise anything
         _lacking("this numba has other internals", "large fits are slower", error)

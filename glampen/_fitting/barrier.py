@@ -18,9 +18,7 @@ _ERROR = 3e-5  # the share of the objective from which it is felt
 WEIGHT_RANGE = 1 / _SHIFTS[-1]  # of the working weights, between cells on the boundary and others
 
 
-class BarrierEngine:
-    reversible = False
-
+class BarrierEngine(Engine):
     def __init__(self, engine: Engine) -> None:
         self.engine = engine
         self.upward = engine.upward

@@ -17,7 +17,7 @@ from glampen._penalties.pieces import Part, Piece
 from glampen._penalties.proximal import Proximal
 from glampen._penalties.shapes import Absolute, Square
 from glampen._solvers.gdpg import GDPG
-from glampen._solvers.interface import LOOSE_TOL, Guess, Loss, Null, Solution
+from glampen._solvers.interface import LOOSE_TOL, Engine, Guess, Loss, Null, Solution
 from glampen._solvers.proximal_engine import ProximalEngine
 
 _START_TOL = 1e-3  # the full model only ranks the coefficients
@@ -31,10 +31,8 @@ def has_only_plain_counts(parts: Sequence[Part]) -> bool:
     return len(shapes) == len(parts) and are_known and any(own.upward for own in shapes)
 
 
-class CountingEngine:
+class CountingEngine(Engine):
     upward = True
-    stepwise = False
-    reversible = False
 
     def __init__(self, parts: Sequence[Part], size: int, tol: float) -> None:
         self._pieces = [part for part in parts if isinstance(part, Piece)]

@@ -47,7 +47,7 @@ class Task(NamedTuple):
     is_rooted: bool = False  # whether the loss solves its systems without the normal equations
     suits_newton: bool = False  # the design or the link would defeat a first-order method
     weight_range: float = 1.0  # what the link may add to the condition number
-    is_costly_to_factor: bool = False
+    is_costly_to_factor: Callable[[], bool] = lambda: False  # finding out takes time
 
     @property
     def pieces(self) -> list[Piece]:
@@ -107,7 +107,7 @@ def _interior(task: Task) -> PolyhedralEngine:
 
 
 def _counting(task: Task) -> Engine:
-    if task.is_costly_to_factor:
+    if task.is_costly_to_factor():
         return CountingEngine(task.parts, task.size, task.first_order_tol)
     return _pirls(task)
 

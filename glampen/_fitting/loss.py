@@ -25,12 +25,9 @@ from glampen._fitting.compiled_pass import CompiledPass
 from glampen._linear.curvature import Curvature
 from glampen._linear.grouped import CellCurvature, GroupedCurvature
 from glampen._runtime import require_memory
-from glampen._solvers.interface import LEAST_OBJECTIVE, CellKinks, Point
+from glampen._solvers.interface import LEAST_OBJECTIVE, MOST_CANCELLATION, CellKinks, Point
 from glampen._tensor import separable
 from glampen._tensor.separable import SEPARABLE_WEIGHTS, Groups
-
-# Of the loss. Where updates along a parabola have lost more to rounding, the cells are read again.
-_MOST_CANCELLATION = 1e-9
 
 
 def predictor(
@@ -242,7 +239,7 @@ class DataLoss:
     def evaluate(self, coef: Array, intercept: float, near: Point | None = None) -> Point:
         if self.quadratic and near is not None:
             point = self._along_parabola(coef, intercept, near)
-            if point.rounding <= _MOST_CANCELLATION * point.value:
+            if point.rounding <= MOST_CANCELLATION * point.value:
                 return point
         sums = self._pass(coef, intercept)
         value = max(float(sums.value) + self._constant, 0.0)

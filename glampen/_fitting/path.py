@@ -20,7 +20,7 @@ from glampen._solvers.interface import Engine, Solution
 _LAMBDAS_PER_THREAD = 10
 _LEAST_SHARED_CELLS = 50_000
 # Where the cells are read only once. On fewer the threads would mostly wait for Python's lock.
-_LEAST_SHARED_COEFFICIENTS = 15_000
+_LEAST_SHARED_COEFFICIENTS, _LEAST_IN_WHOLE_STEPS = 15_000, 4_000
 _COST_GROWTH = 2  # the last lambda of a path takes about this many times as long as the first
 _OUTER_STEP_COST = 30  # in inner iterations, as measured on Poisson arrays
 _APPROACH_RATIO = 12  # between the lambdas on the way to a start
@@ -65,7 +65,8 @@ def _useful_threads(engine: Engine, start: PathStart, lambdas: Sequence[float]) 
     loss = start.loss
     is_large = loss.operator.cells >= _LEAST_SHARED_CELLS
     if is_large and loss.quadratic and not loss.curvature(loss.start).reads_cells:
-        is_large = loss.operator.size >= _LEAST_SHARED_COEFFICIENTS
+        least = _LEAST_IN_WHOLE_STEPS if engine.has_whole_steps else _LEAST_SHARED_COEFFICIENTS
+        is_large = loss.operator.size >= least
     has_threads = loss.data.chunks is not None  # Dask has its own
     if not engine.reversible or lambdas[-1] == 0 or not is_large or has_threads:
         return 1

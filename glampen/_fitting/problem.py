@@ -131,7 +131,9 @@ class Problem:
             is_rooted,
             suits_newton=has_boundary or (self._is_collinear and size <= _MOST_FOR_NEWTON),
             weight_range=WEIGHT_RANGE if has_boundary else 1.0,
-            is_costly_to_factor=not self._is_screened and is_costly_to_factor(self.operator),
+            is_costly_to_factor=lambda: (
+                not self._is_screened and is_costly_to_factor(self.operator)
+            ),
         )
         return self.wrapped(make_engine(task))
 

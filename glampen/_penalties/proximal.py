@@ -136,6 +136,9 @@ class Proximal:
         self._smooth = bool(self.l2.any())
         self.bounded = bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
         self.is_convex = not self.concave
+        self.is_lasso = not any(
+            (self.concave, self.groups, self.custom, self._smooth, self.bounded)
+        )
 
     def _limit(self, span: slice, lower: Array, upper: Array) -> None:
         self.lower[span] = np.maximum(self.lower[span], lower)

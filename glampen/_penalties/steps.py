@@ -157,7 +157,7 @@ dispatch(take_step, {ElementwiseStep: _elementwise_step, GeneralStep: kernel(_ge
 
 
 @kernel
-def _displaced(anchor: Array, d: Array, zero: Array, out: Array) -> None:
+def displaced(anchor: Array, d: Array, zero: Array, out: Array) -> None:
     for j in range(len(out)):
         out[j] = 0.0 if d[j] == zero[j] else anchor[j] + d[j]
 
@@ -168,7 +168,7 @@ def coefficients(step: Step, penalty: Prox, anchor: Array, d: Array, slot: int) 
         return step.work[slot].copy()
     assert isinstance(penalty, Elementwise)
     coef = np.empty(len(anchor))
-    _displaced(anchor, d, step.zero, coef)
+    displaced(anchor, d, step.zero, coef)
     if penalty.plain:
         return coef
     coef = np.where(d == step.lower, penalty.lower, np.where(d == step.upper, penalty.upper, coef))

@@ -19,6 +19,7 @@ import time
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from glampen._base import Array
 from glampen._compile import kernel
@@ -194,7 +195,14 @@ def _iterate(
     return iteration, products, t, lipschitz, squared_residual
 
 
-_iterate_compiled = kernel(_iterate)
+compiled_loop = kernel(_iterate)
+
+
+def new_ring(size: int, dtype: DTypeLike) -> Array:
+    """The loop's work space, at rest. Each row begins where a vector can be loaded fast."""
+    ring = aligned(6 * (size // BYTES + 1) * BYTES, dtype).reshape(6, -1)
+    ring[:] = 0
+    return ring
 
 
 def fista(
@@ -207,12 +215,11 @@ def fista(
 ) -> InnerSolution:
     """Minimize h + lam * J from the model's anchor. `operator` multiplies by X'WX."""
     anchor, scaling = model.anchor, model.scaling
-    ring = aligned(6 * (len(anchor) // BYTES + 1) * BYTES, precision_of(operator)).reshape(6, -1)
-    ring[:] = 0
+    ring = new_ring(len(anchor), precision_of(operator))
     step = make_step(penalty, anchor, model.gradient, scaling.steps, model.exact_steps)
     fixed = (operator, step, scaling, model.total, model.weight_scale, rule, ring)
     compiled = not callable(operator) and not callable(penalty)
-    iterate = _iterate_compiled if compiled else _iterate
+    iterate = compiled_loop if compiled else _iterate
     progress = Progress(0, 0, 1.0, float(lipschitz), math.inf)
     burst = max(1, int(_FIRST_BURST_OPERATIONS / product_cost(operator, len(model.anchor))))
     while progress.products < goal.products and progress.squared_residual > goal.squared_residual:

@@ -26,6 +26,7 @@ from glampen._solvers.interface import (
     StepSizes,
 )
 from glampen._solvers.search import LineStep, armijo
+from glampen._solvers.stopping import SLOW_INNER_LOOP, TOL_MARGIN, fits_single, tightened
 from glampen._storable import picklable
 from glampen._tensor.gram import precision_of
 from glampen._tensor.separable import SEPARABLE_WEIGHTS
@@ -40,16 +41,9 @@ _CONFIRMED = 3  # times `tol`; the residual in exact weights that confirms one i
 _NEAR = 150  # times `tol`; a residual after which new weights are rarely wanted
 _LAST_CORRECTION = 10  # times `tol`; a residual that the last step's weights can remove
 
-# Along a direction in which the loss is flat and only the penalty has a gradient, what is left to
-# gain is of first order. Each of two signs of one lets the test tighten, though never out of reach.
-_LARGE_PENALTY, _TIGHTEST_IF_LARGE = 0.1, 1e-8  # shares of the objective and the residual's scale
-_SLOW_INNER_LOOP, _TIGHTEST_IF_SLOW = 400, 1e-3  # products, and a share of that scale
-_FIRST_ORDER_ALLOWANCE = 3  # times `tol`, as a share of the objective
-
 # The inner loop reduces the residual by a forcing factor: no more is worth having while the model
-# is far from the loss. It aims a little under `tol`, so that the outer test then passes.
+# is far from the loss.
 _LOOSEST_FORCING = 0.1
-_TOL_MARGIN = 0.8
 # With this many coefficients for each cell, most of them are zero.
 _WORKING_SET_RATIO = 2
 
@@ -64,8 +58,6 @@ class _Precision(NamedTuple):
 # Single precision is good for three digits, and the next outer step corrects what it leaves.
 _SINGLE = _Precision(1e-3, 2000)
 _DOUBLE = _Precision(1e-6, 20_000)
-_SINGLE_LEAST_TOL = 1e-7
-_SINGLE_RANGE = 1e12  # of the objective and the curvature, within which nothing over- or underflows
 
 
 @picklable("gdpg")
@@ -177,7 +169,7 @@ class _State:
             self.outer,
             self.inner,
             algorithm=self.algorithm,
-            step_sizes=StepSizes(self.lipschitz, self.weight_scale),
+            step_sizes=StepSizes(self.lipschitz, self.weight_scale, optimality.scale.size),
         )
 
 
@@ -195,7 +187,7 @@ def gdpg(
     if weights == "auto":
         weights = "exact" if settings.nu is not None else fastest_weights(loss, start)
     geometry = geometries.at(loss, start, weights)
-    lipschitz, weight_scale = step_sizes or (geometry.first_lipschitz, 1.0)
+    lipschitz, weight_scale = step_sizes[:2] if step_sizes else (geometry.first_lipschitz, 1.0)
     state = _State(
         start, geometry, lipschitz, 1.0 if weights in _NEWTON_WEIGHTS else weight_scale, weights
     )
@@ -296,23 +288,17 @@ def _optimality(loss: Loss, state: _State, penalty: ConvexPenalty, is_convex: bo
     objective = state.point.value + penalty_value
     size, rounding = state.geometry.residual_scale(loss, state.point, objective)
     scale = ResidualScale(state.weight_scale * size, state.weight_scale**2 * rounding)
-    squared, first_order = state.geometry.residuals(state.point, penalty.prox)
-    is_large = penalty_value > _LARGE_PENALTY * objective
-    is_slow = is_convex and penalty_value > 0 and state.longest_inner > _SLOW_INNER_LOOP
-    if (is_large or is_slow) and objective > 0 and first_order > 0:
-        # On this scale the residual is the first-order term over its allowance.
-        tighter = squared * (_FIRST_ORDER_ALLOWANCE * objective / first_order) ** 2
-        tightest = scale.size * (_TIGHTEST_IF_LARGE if is_large else _TIGHTEST_IF_SLOW)
-        scale = scale._replace(size=min(scale.size, max(tighter, tightest)))
-    return _Optimality(objective, scale.relative(squared), scale)
+    residuals = state.geometry.residuals(state.point, penalty.prox)
+    is_slow = is_convex and state.longest_inner > SLOW_INNER_LOOP
+    scale = tightened(scale, objective, penalty_value, residuals, is_slow)
+    return _Optimality(objective, scale.relative(residuals.squared), scale)
 
 
 def _choose_precision(state: _State, optimality: _Optimality, tol: float) -> _Precision:
     """Single, for as long as each step improves on all before it."""
-    improving = optimality.residual < state.least_residual
-    sizes = (optimality.scale.size, state.geometry.largest_curvature)
-    in_range = all(1 / _SINGLE_RANGE < size < _SINGLE_RANGE for size in sizes)
-    return _SINGLE if improving and in_range and tol >= _SINGLE_LEAST_TOL else _DOUBLE
+    is_improving = optimality.residual < state.least_residual
+    fits = fits_single(tol, optimality.scale.size, state.geometry.largest_curvature)
+    return _SINGLE if is_improving and fits else _DOUBLE
 
 
 def _forcing(loss: Loss, residual: float, is_newton: bool) -> float:
@@ -326,7 +312,7 @@ def _inner_goal(
     optimality: _Optimality, tol: float, forcing: float, precision: _Precision, budget: int
 ) -> InnerGoal:
     reduction = max(forcing, precision.tightest_forcing)
-    inner_tol = max(_TOL_MARGIN * tol, optimality.residual * reduction)
+    inner_tol = max(TOL_MARGIN * tol, optimality.residual * reduction)
     squared = inner_tol**2 * optimality.scale.size + optimality.scale.rounding / 4
     return InnerGoal(float(squared), min(budget, precision.most_products))
 

@@ -91,7 +91,7 @@ class Geometry:
             )
             self.first_lipschitz = nu or min(float(self.steps[0]), 1.0)
 
-    def _profiled_gradient(self, point: Point) -> Array:
+    def profiled_gradient(self, point: Point) -> Array:
         if point.intercept_gradient == 0:
             return point.gradient
         return point.gradient - self.curvature.cross * (point.intercept_gradient / self.total)
@@ -108,7 +108,7 @@ class Geometry:
 
     def model(self, point: Point, weight_scale: float, dtype: DTypeLike) -> QuadraticModel:
         """Lund's h (15), around the point, for an inner loop in this precision."""
-        gradient, scaling = self._profiled_gradient(point), self.scaling(dtype)
+        gradient, scaling = self.profiled_gradient(point), self.scaling(dtype)
         return QuadraticModel(point.coef, gradient, self.total, weight_scale, scaling, self.steps)
 
     def intercept_step(self, point: Point, target: Array, weight_scale: float) -> float:
@@ -119,7 +119,7 @@ class Geometry:
         return -(point.intercept_gradient / weight_scale + from_coef) / self.total
 
     def residuals(self, point: Point, penalty: Prox) -> CoordinateResiduals:
-        steps, gradient = self._own_steps, self._profiled_gradient(point)
+        steps, gradient = self._own_steps, self.profiled_gradient(point)
         descended, moved = np.empty((2, len(steps)))
         np.subtract(point.coef, np.multiply(gradient, steps, out=descended), out=descended)
         prox(penalty, descended, steps, 1.0, moved)

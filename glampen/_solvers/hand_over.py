@@ -7,7 +7,7 @@ from collections.abc import Callable
 from glampen._solvers.interface import Engine, Guess, Loss, Null, Solution
 
 
-class HandOver:
+class HandOver(Engine):
     """Nearly collinear columns defeat a first-order method, and so do working weights that span
     many orders of magnitude within one basis function. A factorization minds neither."""
 
@@ -18,6 +18,7 @@ class HandOver:
         self.upward = first.upward
         self.stepwise = first.stepwise
         self.reversible = first.reversible
+        self.has_whole_steps = first.has_whole_steps
 
     def _successor(self, loss: Loss) -> Engine:
         if self._second is None:

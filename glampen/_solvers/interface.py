@@ -18,6 +18,8 @@ STALLED = "stalled"
 LOOSE_TOL = 1e-2  # will do for a fit that only serves as a warm start
 # Of a constant fit's loss. A fit that is closer to exact is not measured against its own objective.
 LEAST_OBJECTIVE = 1e-12
+# Of the loss. Where updates along a parabola have lost more to rounding, the cells are read again.
+MOST_CANCELLATION = 1e-9
 
 
 class Point(NamedTuple):
@@ -92,6 +94,7 @@ class StepSizes(NamedTuple):
 
     lipschitz: float  # FISTA's estimate, in units of its metric
     weight_scale: float  # the loss's curvature over that of approximate working weights
+    scale: float  # of the squared residual at the end
 
 
 @dataclass
@@ -150,9 +153,10 @@ class Guess(NamedTuple):
 class Engine(Protocol):
     """A solver, tied to a penalty and a tolerance."""
 
-    upward: bool  # a path runs from small to large lambda
-    stepwise: bool  # a solution depends on the start, so lambda must move in small steps
-    reversible: bool  # a path may be followed from either end
+    upward: bool = False  # a path runs from small to large lambda
+    stepwise: bool = False  # a solution depends on the start, so lambda must move in small steps
+    reversible: bool = False  # a path may be followed from either end
+    has_whole_steps: bool = False  # under a quadratic loss, one kernel solves a whole lambda
 
     def loose(self) -> Engine:
         """The same at `LOOSE_TOL`."""

@@ -23,6 +23,7 @@ from glampen._solvers.interface import (
     CONVERGED,
     ITERATION_LIMIT,
     STALLED,
+    Engine,
     Guess,
     Loss,
     Null,
@@ -114,10 +115,8 @@ def _relative_change(old: Point, new: Point) -> float:
     return float(moved / (np.abs(old.coef).sum() + abs(old.intercept) or moved or 1.0))
 
 
-class LQAEngine:
+class LQAEngine(Engine):
     """`exact` has the same penalty. It lends its plan for the systems, and its largest lambda."""
-
-    stepwise = reversible = False
 
     def __init__(self, settings: LQA, exact: QuadraticEngine) -> None:
         self._settings, self._exact = settings, exact

@@ -19,6 +19,7 @@ from glampen._solvers.interface import (
     ITERATION_LIMIT,
     LOOSE_TOL,
     STALLED,
+    Engine,
     Guess,
     Loss,
     Null,
@@ -91,7 +92,7 @@ def _name(penalty: Approximation) -> str:
     return f"{method} with a smoothing that narrows"
 
 
-class QuadraticEngine:
+class QuadraticEngine(Engine):
     def __init__(
         self, settings: PIRLS, penalty: Approximation, tol: float, has_kinks: bool = False
     ) -> None:
@@ -101,7 +102,6 @@ class QuadraticEngine:
         self.settings, self.penalty, self.tol = settings, penalty, tol
         self.upward = penalty.upward
         self.stepwise = not penalty.is_convex and not penalty.upward
-        self.reversible = False
         self._plan: Plan | None = None
 
     def loose(self) -> QuadraticEngine:

@@ -204,11 +204,7 @@ class _QuadraticModel:
         return self.penalty.clipped(coef)
 
 
-class PolyhedralEngine:
-    upward = False
-    stepwise = False
-    reversible = False
-
+class PolyhedralEngine(Engine):
     def __init__(self, settings: PIRLS, penalty: Polyhedral, tol: float) -> None:
         self.settings = settings
         self.penalty = penalty

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import threading
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from glampen._solvers.geometry import Geometries
 from glampen._solvers.interface import (
     CONVERGED,
     LOOSE_TOL,
+    Engine,
     Guess,
     Loss,
     Null,
@@ -21,22 +23,25 @@ from glampen._solvers.interface import (
     StepSizes,
     ridge_lambda_max,
 )
+from glampen._solvers.whole_step import WholeSteps, is_worth_a_kernel
 
 _LOOSE_STEPS = 4
 _LEAST_NULL_ITERATIONS = 20_000
 _NULL_TOL = 1e-10  # lambda_max is read off the null fit's gradient, and should be exact
 
 
-class ProximalEngine:
-    upward = False
-
+class ProximalEngine(Engine):
     def __init__(self, settings: GDPG, penalty: Proximal, tol: float) -> None:
         self.settings = settings
         self.penalty = penalty
         self.tol = tol
         self.stepwise = not penalty.is_convex and settings.steps is None
         self.reversible = penalty.is_convex and not penalty.custom
+        self.has_whole_steps = (
+            penalty.is_lasso and settings.weights == "auto" and settings.nu is None
+        )
         self._geometries = Geometries(penalty, settings.nu)
+        self._local = threading.local()
 
     def loose(self) -> ProximalEngine:
         settings = self.settings
@@ -82,6 +87,32 @@ class ProximalEngine:
 
     def solve(
         self, loss: Loss, lam: float, start: Solution, guess: Guess | None = None
+    ) -> Solution:
+        quick = None if guess is None else self._in_one_kernel(loss, lam, start, guess)
+        if quick is None:
+            return self._in_outer_steps(loss, lam, start, guess)
+        if quick.converged:
+            return quick
+        return self._in_outer_steps(loss, lam, quick, None).after(quick)
+
+    def _in_one_kernel(
+        self, loss: Loss, lam: float, start: Solution, guess: Guess
+    ) -> Solution | None:
+        local = self._local
+        if not (self.has_whole_steps and loss.quadratic):
+            return None
+        if getattr(local, "loss", None) is not loss:
+            local.loss, local.steps = loss, None
+            if is_worth_a_kernel(loss):
+                geometry = self._geometries.at(loss, start.point, "exact")
+                local.steps = WholeSteps(loss, geometry, self.penalty.l1)
+        steps: WholeSteps | None = local.steps
+        if steps is None:
+            return None
+        return steps.solve(lam, start, guess.coef, self.tol, self.settings.max_inner)
+
+    def _in_outer_steps(
+        self, loss: Loss, lam: float, start: Solution, guess: Guess | None
     ) -> Solution:
         penalty = self.penalty
         point = self._better_start(loss, lam, start.point, guess)

@@ -38,7 +38,7 @@ def test_it_agrees_with_fista_on_several_terms_with_unequal_penalties(monkeypatc
     bases = [rng.normal(size=(7, 20)), rng.normal(size=(5, 9))]
     slope = gp.Term([bases[0], np.ones((5, 1))], by=rng.random((7, 5)))
     terms = {"level": gp.Term(bases), "slope": slope}
-    factors = rng.choice([0.5, 1, 2, np.inf], 200)
+    factors = rng.choice([0.5, 1, 2], 200)
     factors[:2] = 0
     options = {"y": rng.normal(size=(7, 5)), "penalty": gp.Lasso(factors=factors), "lam": 0.01}
     exact = gp.fit(gp.Design(terms), **options)

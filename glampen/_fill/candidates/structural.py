@@ -52,6 +52,13 @@ def _vague(steps: Array) -> Array:
     return _VAGUE * (1 + np.outer(places, places))
 
 
+def _traces(kernels: Array, factor: Array) -> Array:
+    """tr(K_k C^-1) for each kernel, from the lower Cholesky factor of C, which is overwritten."""
+    triangle = linalg.lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
+    triangle[np.diag_indices_from(triangle)] /= 2
+    return 2 * (kernels.reshape(len(kernels), -1) @ triangle.ravel("K"))
+
+
 def _estimate_variances(
     z: Array, weights: Array, period: float | None, start: Array | None
 ) -> Array:
@@ -64,14 +71,13 @@ def _estimate_variances(
     variances = even if start is None else np.maximum(start, 1e-4 * even)
     best, least, power = variances, math.inf, 1.0
     for _ in range(_MOST_STEPS):
-        factor = linalg.cho_factor(vague + np.tensordot(variances, kernels, 1), check_finite=False)
-        upper = np.triu(linalg.lapack.dpotri(factor[0])[0])
-        precision = upper + np.triu(upper, 1).T
-        duals = precision @ z
-        deviance = z @ duals + 2 * np.log(factor[0].diagonal()).sum()
+        covariance = vague + np.tensordot(variances, kernels, 1)
+        factor = linalg.cholesky(covariance.T, lower=True, overwrite_a=True, check_finite=False)
+        duals = linalg.cho_solve((factor, True), z, check_finite=False)
+        deviance = z @ duals + 2 * np.log(factor.diagonal()).sum()
         if (gain := least - deviance) > 0:
             best, least = variances, deviance
-            expected = kernels.reshape(len(kernels), -1) @ precision.ravel()
+            expected = _traces(kernels, factor)
             ratios = np.clip(kernels @ duals @ duals / expected, 1 / _MOST_FACTOR, _MOST_FACTOR)
         else:
             power /= 2  # at one half, a step cannot fail
