@@ -19,6 +19,7 @@ from typing import Any
 from benchmarks.options import Options
 
 HERE = Path(__file__).parent
+_SLOW = 15  # seconds
 R_HELP = (
     "install R with glmnet and mgcv: on Debian or Ubuntu, apt-get install r-cran-glmnet "
     "r-cran-mgcv libopenblas0-pthread; elsewhere, in R, install.packages(c('glmnet', 'mgcv'))"
@@ -100,11 +101,12 @@ def run(
 
 
 def medians(starts: dict[str, Callable[[], dict[str, Any]]], count: int) -> dict[str, Any]:
-    """Each contestant's last run, with its median time. They take turns; one that fails is out."""
+    """Each contestant's last run, with its median time. They take turns. One that fails is out,
+    and so is one that is slow enough for a single run to tell."""
     runs: dict[str, list[dict[str, Any]]] = {name: [] for name in starts}
     for _ in range(count):
         for name, start in starts.items():
-            if not runs[name] or "seconds" in runs[name][-1]:
+            if not runs[name] or runs[name][-1].get("seconds", _SLOW) < _SLOW:
                 runs[name].append(start())
     for own in runs.values():
         if "seconds" in own[-1]:
