@@ -24,7 +24,7 @@ _NAMES_BY_MODULE = {
     "_api.filler": "Filler",
     "_api.filling": "fill",
     "_api.loading": "load",
-    "_api.models": ("cross_validate fit fit_median fit_mode fit_path fit_reduced_rank segment"),
+    "_api.models": "cross_validate fit fit_median fit_mode fit_path fit_reduced_rank segment",
     "_api.smoothing": "smooth",
     "_base": "ConvergenceWarning GlampenWarning",
     "_designs.basis": "Basis fourier_basis indicator_basis polynomial_basis",

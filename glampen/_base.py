@@ -59,8 +59,11 @@ class ConvergenceWarning(GlampenWarning):
 
 
 class cached_property(functools.cached_property[T]):
-    """Before Python 3.12 the standard one holds one lock for all instances, so threads that work on
-    different fits wait for each other. If two get to the same instance, the first value stays."""
+    """A cached property that takes no lock.
+
+    Before Python 3.12 the standard one holds one lock for all instances, so threads that work on
+    different fits wait for each other. If two get to the same instance, the first value stays.
+    """
 
     if not TYPE_CHECKING:
 
@@ -131,7 +134,7 @@ def axis_number(axis: object, ndim: int, names: Sequence[str] = ()) -> int:
 
 
 def axis_numbers(axes: Axes | None, ndim: int, names: Sequence[str] = ()) -> list[int]:
-    """The same for none, one or several axes, sorted and without repeats."""
+    """Return none, one or several axes as indices, sorted and without repeats."""
     listed = axes if isinstance(axes, list | tuple) else [] if axes is None else [axes]
     return sorted({axis_number(axis, ndim, names) for axis in listed})
 
@@ -141,7 +144,7 @@ def per_axis(
 ) -> list[Any]:
     """An option for each axis: from one for all, a sequence, or a dict by number or name."""
     if isinstance(value, Mapping):
-        given = {axis_number(axis, d, names): own for axis, own in value.items()}
+        given = {axis_number(axis, d, names): option for axis, option in value.items()}
         return [given.get(axis, default) for axis in range(d)]
     if not (isinstance(value, list | tuple) or np.ndim(value) > 0):
         return [default if value is None else value] * d

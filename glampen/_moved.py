@@ -24,6 +24,8 @@ _NEW_NAMES = {"Model": "PredictionGrid"}
 
 
 class _Forwarder(ModuleType):
+    """An old module, which fetches each name from its new home."""
+
     def __getattr__(self, name: str) -> object:
         if name.startswith("__"):  # tools that search all modules must not set off imports
             raise AttributeError(name)

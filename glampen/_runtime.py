@@ -22,7 +22,10 @@ Tick: TypeAlias = Callable[[], object]  # counts one step on a progress bar
 
 
 class _BlasLimit:
-    """BLAS limits are process-wide: the first call in sets one and the last one out restores."""
+    """The limit of BLAS to one thread.
+
+    It holds for the whole process, so the first call in sets it and the last one out restores it.
+    """
 
     def __init__(self) -> None:
         self.lock = threading.Lock()
@@ -35,6 +38,7 @@ class _BlasLimit:
         return ThreadpoolController().select(user_api="blas")
 
     def enter(self) -> int:
+        """Set the limit, and return the number of threads that BLAS had before."""
         with self.lock:
             if self.users == 0:
                 counts = [library.num_threads for library in self.controller.lib_controllers]
@@ -65,8 +69,11 @@ def _cores() -> int:
 
 @functools.cache
 def _keep_freed_memory() -> None:
-    """glibc returns arrays of a few megabytes to the system, and then faults them in again page by
-    page, which doubled the time of a pass. Freeing one larger block, never touched, ends that."""
+    """Make glibc keep freed arrays of a few megabytes, by freeing one larger block.
+
+    Otherwise it returns them to the system and faults them in again page by page, which doubles the
+    time of a pass over the cells.
+    """
     np.empty(30 << 20, np.uint8)
 
 

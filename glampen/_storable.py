@@ -36,10 +36,10 @@ def restore(instance: object, state: Mapping[str, object]) -> None:
 
 
 def _reduce_by_tag(instance: object, protocol: SupportsIndex) -> str | tuple[object, ...]:
+    """The usual recipe for a pickle, with the class's tag in place of its module and name."""
     usual = object.__reduce_ex__(instance, 2)
-    if (
-        isinstance(usual, str) or type(instance) not in TAGS
-    ):  # a user's subclass goes by its own name
+    is_a_users_subclass = type(instance) not in TAGS
+    if isinstance(usual, str) or is_a_users_subclass:
         return usual
     _, (_, *contents), *state = usual
     return blank, (TAGS[type(instance)], *contents), *state
@@ -68,7 +68,7 @@ def storable(tag: str) -> Callable[[Class], Class]:
 
 
 def copy_of(instance: T, memo: dict[int, object] | None) -> T:
-    """For `copy`, which would otherwise leave out what a pickle does. With a memo it is deep."""
+    """A copy with all attributes, those that a pickle leaves out too. With a memo it is deep."""
     twin = type(instance).__new__(type(instance))
     vars(twin).update(vars(instance) if memo is None else copy.deepcopy(vars(instance), memo))
     return twin

@@ -27,6 +27,8 @@ _BYTES_PER_ROW = 200.0
 
 
 class Absent(NamedTuple):
+    """The coordinates that an axis lacks."""
+
     coords: Array
     after: Array  # for each, the index of the given coordinate before it
 
@@ -86,7 +88,10 @@ def _steps_within(gaps: Array, step: float) -> tuple[Array, Array]:
 
 
 def _months_later(dates: Array, after: Array, months: Array) -> Array:
-    """On the same day and at the same time, or at the month's end if all the dates are."""
+    """The dates at `after`, so many months later.
+
+    Each keeps its day and its time, or stays at the month's end if all the dates are there.
+    """
     if calendars.calendar_of(dates):
         return calendars.months_later(dates[after], months)
     month, day = dates.astype("M8[M]"), dates.astype("M8[D]")
@@ -98,6 +103,7 @@ def _months_later(dates: Array, after: Array, months: Array) -> Array:
 
 
 def _absent(coords: Array, step: Span) -> Absent:
+    """The absent coordinates, by the clock that the given ones are in."""
     x = _as_days(coords)
     after, counts = _steps_within(np.diff(x), step.days)
     if step.months:
@@ -115,12 +121,14 @@ def _absent(coords: Array, step: Span) -> Absent:
 
 
 def _misfit(coords: Array, step: Span) -> float:
+    """How far the gaps between dates are from whole steps, in sum."""
     steps = np.diff(coords) / _DAY / step.days
     return float(np.abs(steps - np.round(steps)).sum())
 
 
 def absent_coordinates(coords: Array, step: Span, zone: object = None) -> Absent:
-    """Between distinct, ascending coordinates. Dates that have a time `zone` are given in UTC.
+    """The coordinates that are absent between distinct, ascending ones. Dates that have a time
+    `zone` are given in UTC.
 
     Days and months then follow the local clock across a change of daylight saving. Shorter steps
     follow whichever of the two clocks the given dates keep to.

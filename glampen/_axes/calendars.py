@@ -24,6 +24,7 @@ def calendar_of(values: object) -> str | None:
 
 
 def _epoch(calendar: str, has_year_zero: bool | None = None) -> datetime.datetime:
+    """The first moment of the year 1 in a calendar."""
     cftime = optional("cftime", "xarray")
     # This gives the class for the calendar, which xarray tells from the general one.
     units = "days since 0001-01-01"
@@ -38,6 +39,7 @@ def to_ticks(dates: Array) -> Array:
 
 
 def from_ticks(ticks: Array, calendar: str, has_year_zero: bool | None = None) -> Array:
+    """The inverse of `to_ticks`."""
     epoch = _epoch(calendar, has_year_zero)
     return np.reshape(np.array([epoch + _TICK * int(n) for n in ticks.flat], object), ticks.shape)
 
@@ -53,10 +55,11 @@ def from_days(days: Array, calendar: str) -> Array:
 
 
 def _in_calendar(name: str, text: str, calendar: str) -> datetime.datetime:
+    """The date that a text means in a calendar."""
     try:
         if (match := _DATE.fullmatch(text)) is None:
             raise ValueError(text)
-        fields = [int(own or least) for own, least in zip(match.groups(), (0, 1, 1, 0, 0, 0))]
+        fields = [int(field or least) for field, least in zip(match.groups(), (0, 1, 1, 0, 0, 0))]
         microseconds = round(1e6 * float(match[7] or 0))
         return optional("cftime", "xarray").datetime(*fields, microseconds, calendar=calendar)
     except ValueError:
@@ -67,7 +70,7 @@ def to_days(name: str, values: Array, calendar: str) -> Array:
     """cftime's fractional day numbers. Text and ordinary dates are read in the calendar."""
     theirs = calendar_of(values)
     if theirs is None:
-        dates = [_in_calendar(name, str(own), calendar) for own in values.flat]
+        dates = [_in_calendar(name, str(label), calendar) for label in values.flat]
         values = np.reshape(np.array(dates, object), values.shape)
     elif theirs != calendar:
         raise ValueError(f"{name} has dates in the calendar {theirs}, and the axis in {calendar}")
@@ -75,7 +78,7 @@ def to_days(name: str, values: Array, calendar: str) -> Array:
 
 
 def months_later(dates: Array, months: Array) -> Array:
-    """Each on the same day of its month, or on the last one if that month is shorter."""
+    """Each date so many months later: on the same day, or on the last one of a shorter month."""
     later = np.empty(len(dates), object)
     for k, (date, count) in enumerate(zip(dates, months.tolist())):
         year, month = divmod(12 * date.year + date.month - 1 + count, 12)
@@ -88,5 +91,5 @@ def as_years(dates: Array) -> Array:
     """Years with a fraction, for a plot."""
     calendar = dates.flat[0].calendar
     years = np.array([date.year for date in dates])
-    starts, ends = (to_days("a year", own.astype(str), calendar) for own in (years, years + 1))
+    starts, ends = (to_days("a year", year.astype(str), calendar) for year in (years, years + 1))
     return years + (to_days("a date", dates, calendar) - starts) / (ends - starts)

@@ -28,12 +28,12 @@ def pandas_index(given: object) -> Any:
     pandas = sys.modules.get("pandas")  # whoever holds such values has imported it already
     if pandas is None:
         return None
-    own_dtypes = (pandas.DatetimeTZDtype, pandas.PeriodDtype, pandas.IntervalDtype)
-    if isinstance(getattr(given, "dtype", None), own_dtypes):
+    pandas_dtypes = (pandas.DatetimeTZDtype, pandas.PeriodDtype, pandas.IntervalDtype)
+    if isinstance(getattr(given, "dtype", None), pandas_dtypes):
         return pandas.Index(given.to_index() if hasattr(given, "to_index") else given)
     values = np.asarray(given)
-    own_scalars = pandas.Timestamp | pandas.Timedelta | pandas.Period | pandas.Interval
-    if values.dtype != object or not values.size or not isinstance(values.flat[0], own_scalars):
+    pandas_scalars = pandas.Timestamp | pandas.Timedelta | pandas.Period | pandas.Interval
+    if values.dtype != object or not values.size or not isinstance(values.flat[0], pandas_scalars):
         return None
     index = pandas.Index(values.ravel().tolist())
     return None if index.dtype == object else index
@@ -76,12 +76,13 @@ def as_times(given: Coordinates | Period) -> Array | None:
 
 
 def _as_points(values: Coordinates) -> Array:
+    """Coordinates as a plain array, with a point in place of each period or interval."""
     if (index := pandas_index(values)) is not None:
         return _points(index).reshape(_shape(values))
     points = as_labels(values)
     if points.dtype.kind == "U" and np.asarray(values).dtype == object:
         with contextlib.suppress(ValueError):  # such as decimals, or numbers beside None
-            if not any(isinstance(own, str) for own in np.asarray(values).flat):
+            if not any(isinstance(value, str) for value in np.asarray(values).flat):
                 return reals("coordinates", values)
     return points
 
@@ -110,6 +111,7 @@ def _is_calendar(origin: str) -> bool:
 
 
 def _from_text(name: str, text: Array, origin: str | None) -> Array:
+    """Text as the numbers or dates that it stands for, where the axis has those."""
     positions = read_positions(text)
     if origin is None or (positions is not None and positions.dtype.kind == "M"):
         return text if positions is None else positions
@@ -120,6 +122,8 @@ def _from_text(name: str, text: Array, origin: str | None) -> Array:
 
 
 def _counted(name: str, given: Coordinates, origin: str | None) -> Array:
+    """Coordinates as numbers, with dates counted in days from the `origin`. They are not yet
+    checked."""
     if np.ma.is_masked(given):
         return np.ma.asarray(given)
     values = _as_points(given)

@@ -53,8 +53,10 @@ def _form(texts: Sequence[str], dates: Array, forms: Sequence[str]) -> str:
 def written_like(
     new: Array, after: Array, texts: Sequence[str], dates: Array, form: str | None = None
 ) -> list[str]:
-    """The `new` dates in the form of the `texts`, which stand for `dates`. Each takes the offset
-    from UTC of the text that it comes `after`."""
+    """The `new` dates in the form of the `texts`, which stand for `dates`.
+
+    Each takes the offset from UTC of the text that it comes `after`.
+    """
     forms = ["".join(pair) for pair in itertools.product(_DATES, _TIMES)]
     form = _form(texts, dates, forms if form is None else [form, *forms])
     written = []

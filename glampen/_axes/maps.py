@@ -22,21 +22,22 @@ def _first(pattern: re.Pattern[str], names: Sequence[str]) -> int | None:
 
 
 def map_axes(names: Sequence[str]) -> tuple[int, int] | None:
-    """Those that run north and east."""
+    """The axes that run north and east, going by their names."""
     north, east = _first(_NORTHWARD, names), _first(_EASTWARD, names)
     return None if north is None or east is None else (north, east)
 
 
 def are_times(coords: Array | None) -> bool:
-    """NumPy's dates, or those of another calendar."""
+    """Whether these are dates, NumPy's or those of another calendar."""
     return coords is not None and coords.dtype.kind in "MO"
 
 
 def is_time(name: str, coords: Array) -> bool:
-    """Whether its coordinates or its name leave no doubt."""
+    """Whether an axis is time, going by its coordinates or by its name."""
     return coords.dtype.kind in "MmO" or _TIME.fullmatch(name) is not None
 
 
 def time_axis(names: Sequence[str], coords: Sequence[Array | None]) -> int | None:
+    """The first axis of dates, or else the first that is named like time or like a layer."""
     dated = (axis for axis, x in enumerate(coords) if are_times(x))
     return next(dated, _first(_TIME_OR_LAYER, names))

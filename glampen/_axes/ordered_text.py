@@ -35,12 +35,14 @@ _OVER = re.compile(
 
 
 def _named(names: Sequence[str], label: str) -> float | None:
+    """The number of the month or weekday that a label names or abbreviates."""
     stem = label.removesuffix(".")
     found = [k for k, name in enumerate(names, 1) if len(stem) >= 3 and name.startswith(stem)]
     return found[0] if found else None
 
 
 def _hours(label: str) -> float | None:
+    """The hours since midnight of a time such as 7:30 or 4 pm."""
     match = _CLOCK.fullmatch(label)
     if match is None or not (match[2] or match[4]):
         return None
@@ -52,7 +54,7 @@ def _date(label: str) -> np.datetime64 | None:
     """The start of a week, month or quarter."""
     try:
         if week := _WEEK.fullmatch(label):
-            fields = (int(own or 1) for own in week.groups())
+            fields = (int(field or 1) for field in week.groups())
             return np.datetime64(datetime.date.fromisocalendar(*fields))
         if part := _PART_OF_YEAR.fullmatch(label):
             month = int(part[2]) if part[2] else 3 * int(part[3] or part[4]) - 2
@@ -63,7 +65,7 @@ def _date(label: str) -> np.datetime64 | None:
 
 
 def _band(label: str) -> tuple[float, float] | None:
-    """An open class, such as 85+, lies at its one end."""
+    """The two ends of an age band. An open class, such as 85+, lies at its one end."""
     label = _AGE_WORDS.sub("", label).strip()
     if match := _BAND.fullmatch(label) or _INTERVAL.fullmatch(label):
         low, high = map(float, match.groups())
@@ -97,7 +99,7 @@ def is_clock_time(label: str) -> bool:
 
 
 def read_positions(labels: Array) -> Array | None:
-    """Numbers or dates, if all the labels are of one of the kinds."""
+    """The numbers or dates that labels stand for, if one of the readers takes them all."""
     distinct, which = np.unique(labels, return_inverse=True)
     for reader in _READERS:
         found = []
@@ -111,8 +113,10 @@ def read_positions(labels: Array) -> Array | None:
 
 
 def ordered_positions(labels: Array) -> Array | None:
-    """The same for a whole axis, if the labels make sense as one. Numbers that are written as
-    text are codes, and bands that overlap are something else."""
+    """The positions of a whole axis's labels, if they make sense as an ordered axis.
+
+    Numbers that are written as text are codes, and bands that overlap are something else.
+    """
     distinct = np.unique(labels)
     if len(distinct) < _LEAST_ORDERED or (positions := read_positions(distinct)) is None:
         return None
@@ -121,6 +125,6 @@ def ordered_positions(labels: Array) -> Array | None:
     plain = list(map(_plain, distinct.tolist()))
     if positions.dtype.kind != "M" and all(map(_band, plain)):
         lows, highs = np.array(sorted(filter(None, map(_band, plain)))).T
-        if all(re.fullmatch(_AMOUNT, own) for own in plain) or (lows[1:] < highs[:-1]).any():
+        if all(re.fullmatch(_AMOUNT, label) for label in plain) or (lows[1:] < highs[:-1]).any():
             return None
     return positions[np.searchsorted(distinct, labels)]

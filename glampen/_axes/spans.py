@@ -23,12 +23,14 @@ _MONTHS = {"MS|ME|(?i:mo|months?)": 1, "QS|QE|(?i:q|quarters?)": 3, "YS|YE|(?i:y
 
 
 class Span(NamedTuple):
+    """A length of time."""
+
     days: float  # for months, on average
     months: int = 0  # if it is counted by the calendar
 
 
 def read_span(name: str, given: object) -> Span | None:
-    """From text or a timedelta; None for anything else."""
+    """The span that a text or a timedelta gives; None for anything else."""
     if not isinstance(given, str):
         return None if as_times(given) is None else Span(as_period(given))  # type: ignore[arg-type]
     if (match := _TEXT.fullmatch(given.strip())) and (count := float(match[1] or 1)) > 0:

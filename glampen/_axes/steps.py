@@ -24,7 +24,7 @@ def in_steps_of(gaps: Array, step: float) -> Array | None:
 
 
 def shortest_step(gaps: Array) -> float:
-    """The typical one among the shortest gaps."""
+    """The typical length of the shortest gaps between coordinates."""
     return float(np.median(gaps[gaps <= (1 + 2 * STEP_SLACK) * gaps.min()]))
 
 

@@ -35,6 +35,7 @@ class Deferred:
         self._is_ready = False
 
     def uses(self) -> list[Deferred]:
+        """The other deferred things that it calls directly."""
         return []
 
     def make(self) -> Any:
@@ -45,12 +46,14 @@ class Deferred:
         """Point it at what it `uses`, all of which has been made."""
 
     def reachable(self) -> list[Deferred]:
+        """Itself, and all that it calls directly or not."""
         found: list[Deferred] = [self]
         for item in found:  # it grows
             found += [used for used in item.uses() if used not in found]
         return found
 
     def build(self) -> None:
+        """Make and link whatever it reaches that is not ready yet."""
         with _building:
             new = [item for item in self.reachable() if not item._is_ready]
             for item in new:
@@ -75,6 +78,8 @@ class VectorOperation(Deferred):
 
 
 class _Dispatch(Deferred):
+    """A function that compiled code resolves to one of several kernels."""
+
     def __init__(self, function: Callable[..., object], kernels: Mapping[type, Any]) -> None:
         super().__init__()
         self._function, self._kernels = function, kernels
@@ -92,6 +97,8 @@ class _Dispatch(Deferred):
 
 
 class _Kernel(Deferred):
+    """A function that numba compiles, or that runs as Python where numba cannot."""
+
     is_internal = False
 
     def __init__(self, function: Any, is_cached: bool, **options: object) -> None:

@@ -18,6 +18,8 @@ from glampen._compile.sources import DIGEST
 
 
 class _DigestNames(caching.CompileResultCacheImpl):
+    """The names of cache files, with the digest of all the kernels' sources in them."""
+
     def get_filename_base(self, fullname: str, abiflags: str) -> str:
         return f"{super().get_filename_base(fullname, abiflags)}.{DIGEST}"
 
@@ -57,6 +59,7 @@ class _Cache(caching.FunctionCache):
 
 
 def attach_cache(dispatcher: Any, function: Callable[..., object], is_tested: bool) -> None:
+    """Let a compiled function keep its code on disk, if there is a place for it."""
     if DIGEST is not None:
         with contextlib.suppress(RuntimeError, OSError):  # no folder that numba may write to
             dispatcher._cache = _Cache(function, is_tested)

@@ -1,4 +1,8 @@
-"""Symmetric band matrices: assembly, Cholesky factor, and the band of the inverse."""
+"""Symmetric band matrices: assembly, the Cholesky factor, and the band of the inverse.
+
+A band of width b is stored as an array whose entry [j, k] is the matrix's entry (j + k, j), for k
+from 0 to b. That is LAPACK's lower band storage, transposed.
+"""
 
 from __future__ import annotations
 
@@ -19,6 +23,7 @@ _SMALL_ENTRIES, _SMALL_SIZE = 200_000, 1000
 def _scatter(
     indptr: Array, indices: Array, data: Array, scale: float, position: Array, band: Array
 ) -> None:
+    """Add the lower triangle of a CSR matrix, scaled and reordered, to a band."""
     for row in range(len(indptr) - 1):
         j = position[row]
         for k in range(indptr[row], indptr[row + 1]):
@@ -29,8 +34,10 @@ def _scatter(
 
 @kernel
 def _rotate_in(row: Array, start: int, factor: Array) -> None:
-    """Givens rotations of a row that begins at column `start`, into the factor's rows. Those must
-    reach no further than it can."""
+    """Take a row that begins at column `start` into the factor, by Givens rotations.
+
+    The factor's rows must reach no further than this row can.
+    """
     length = min(len(row), len(factor) - start)
     for j in range(length):
         if row[j] == 0:
@@ -48,6 +55,10 @@ def _rotate_in(row: Array, start: int, factor: Array) -> None:
 def _merge_rows(
     old: Array, indptr: Array, columns: Array, data: Array, starts: Array, order: Array, new: Array
 ) -> None:
+    """The factor `new`, from the rows of the factor `old` and those of a CSR matrix.
+
+    The rows go in by their first column, so that none is filled in beyond the band.
+    """
     row = np.empty(old.shape[1])
     done = 0
     for start in range(len(old)):
@@ -64,6 +75,7 @@ def _merge_rows(
 
 @kernel
 def _narrow_inverse(factor: Array, inverse: Array) -> None:
+    """The band of the inverse from the factor, by Takahashi's recurrence."""
     size, length = factor.shape
     for j in range(size - 1, -1, -1):
         reach = min(length, size - j)
@@ -76,8 +88,11 @@ def _narrow_inverse(factor: Array, inverse: Array) -> None:
 
 @allocating
 def _inverse_by_roots(factor: Array, inverse: Array) -> None:
-    """Takahashi's recurrence squares the rounding of heavy rows. This one carries a triangular root
-    of the inverse's next few rows, and keeps it triangular by rotations."""
+    """The band of the inverse from a factor that has heavy rows.
+
+    Takahashi's recurrence would square their rounding. This one carries a triangular root of the
+    inverse's next few rows, and keeps it triangular by rotations.
+    """
     size, length = factor.shape
     root = np.zeros((length, length))
     for j in range(size - 1, -1, -1):
@@ -161,6 +176,7 @@ class Band:
         return lapack.dpbtrs(self.values.T, ordered, lower=1, overwrite_b=1)[0][self.position]
 
     def lookup(self, rows: Array, columns: Array) -> Array:
+        """The entries at these rows and columns, which must lie inside the band."""
         i, j = self.position[rows], self.position[columns]
         return self.values[np.minimum(i, j), np.abs(i - j)]
 

@@ -41,10 +41,13 @@ def _diagonals(matrix: Sparse, after: int, block: int) -> tuple[Array, list[Arra
     offsets, which = np.unique(entries.col.astype(np.int64) - entries.row, return_inverse=True)
     diagonals = np.zeros((len(offsets), n))
     diagonals[which, entries.row] = entries.data
-    return offsets * after, [np.resize(own.repeat(after), n * after + block) for own in diagonals]
+    return offsets * after, [
+        np.resize(diagonal.repeat(after), n * after + block) for diagonal in diagonals
+    ]
 
 
 def _form(matrix: Sparse, after: int, block: int) -> int:
+    """How a matrix is best applied, if the axes after its own hold `after` entries."""
     if after >= block:
         return _BY_ROWS
     entries = matrix.tocoo()
@@ -54,25 +57,28 @@ def _form(matrix: Sparse, after: int, block: int) -> int:
 
 
 def sparse_chain(matrices: Sequence[Matrix], dtype: DTypeLike) -> SparseChain:
-    """Without its work space; see `with_work`."""
-    block, after = _VECTORS * lanes_of(dtype), int(np.prod([own.shape[0] for own in matrices]))
+    """The chain for these matrices, still without the work space that `with_work` adds."""
+    block, after = (
+        _VECTORS * lanes_of(dtype),
+        int(np.prod([factor.shape[0] for factor in matrices])),
+    )
     steps, lengths, offsets, shifts, values, bounds = [], [], [], [], [], [0]
     for matrix in map(sparse.csr_array, matrices):
         after //= matrix.shape[0]
         form = _form(matrix, after, block)
         if form == _BY_DIAGONALS:
-            own_offsets, diagonals = _diagonals(matrix, after, block)
-            lengths.append([len(own) for own in diagonals])
+            step_offsets, diagonals = _diagonals(matrix, after, block)
+            lengths.append([len(diagonal) for diagonal in diagonals])
             values += diagonals
             shifts.append(np.zeros(sum(lengths[-1])))
         else:
-            own_offsets = np.zeros(matrix.shape[0])
+            step_offsets = np.zeros(matrix.shape[0])
             lengths.append(np.diff(matrix.indptr).tolist())
             values.append(matrix.data)
             shifts.append(matrix.indices.astype(np.int64) * after)
-        offsets.append(own_offsets)
+        offsets.append(step_offsets)
         steps.append((form, matrix.shape[0], after))
-        bounds.append(bounds[-1] + len(own_offsets))
+        bounds.append(bounds[-1] + len(step_offsets))
     all_offsets = np.concatenate(offsets).astype(np.int64)
     return SparseChain(
         np.array(steps, np.int64),
@@ -88,6 +94,7 @@ def sparse_chain(matrices: Sequence[Matrix], dtype: DTypeLike) -> SparseChain:
 
 @stage
 def _by_rows(chain: SparseChain, step: int, x: Array, out: Array) -> None:
+    """One step, in which each entry of the matrix multiplies a long row of the array."""
     starts, shifts, values = chain.starts, chain.shifts, chain.values
     n, after, first = chain.steps[step, 1], chain.steps[step, 2], chain.bounds[step]
     lanes = BYTES // values.itemsize
@@ -112,7 +119,10 @@ def _by_rows(chain: SparseChain, step: int, x: Array, out: Array) -> None:
 
 @stage
 def _by_diagonals(chain: SparseChain, step: int, x: Array, out: Array) -> None:
-    """It reads into the margins of x, and multiplies what it finds there by zero."""
+    """One step, in which each diagonal multiplies the whole array, shifted.
+
+    It reads into the margins of x, and multiplies what it finds there by zero.
+    """
     starts, offsets, values = chain.starts, chain.offsets, chain.values
     period = chain.steps[step, 1] * chain.steps[step, 2]
     lanes = BYTES // values.itemsize
@@ -122,11 +132,11 @@ def _by_diagonals(chain: SparseChain, step: int, x: Array, out: Array) -> None:
         phase = base % period
         a = b = c = d = splat(values, 0)
         for k in range(chain.bounds[step], chain.bounds[step + 1]):
-            own, at = starts[uint64(k)] + phase, base + offsets[uint64(k)]
-            a += load_at(values, own) * load_at(x, at)
-            b += load_at(values, own + lanes) * load_at(x, at + lanes)
-            c += load_at(values, own + 2 * lanes) * load_at(x, at + 2 * lanes)
-            d += load_at(values, own + 3 * lanes) * load_at(x, at + 3 * lanes)
+            entry, at = starts[uint64(k)] + phase, base + offsets[uint64(k)]
+            a += load_at(values, entry) * load_at(x, at)
+            b += load_at(values, entry + lanes) * load_at(x, at + lanes)
+            c += load_at(values, entry + 2 * lanes) * load_at(x, at + 2 * lanes)
+            d += load_at(values, entry + 3 * lanes) * load_at(x, at + 3 * lanes)
         store_at(out, base, a)
         store_at(out, base + lanes, b)
         store_at(out, base + 2 * lanes, c)
@@ -135,6 +145,7 @@ def _by_diagonals(chain: SparseChain, step: int, x: Array, out: Array) -> None:
 
 @stage
 def _by_entries(chain: SparseChain, step: int, x: Array, out: Array) -> None:
+    """One step without vectors, for a matrix that suits neither of the other forms."""
     starts, shifts, values = chain.starts, chain.shifts, chain.values
     n, after, first = chain.steps[step, 1], chain.steps[step, 2], chain.bounds[step]
     for slab in range(0, len(out), n * after):
@@ -182,7 +193,7 @@ class DenseChain(NamedTuple):
 
 
 def dense_chain(steps: Sequence[Array], backward: Sequence[bool], dtype: DTypeLike) -> DenseChain:
-    """Without weights or work space."""
+    """The chain for these matrices, still without weights or work space."""
     heights, widths = np.array([step.shape for step in steps], np.int64).T.copy()
     values = np.concatenate([step.T.ravel() for step in steps]).astype(dtype)
     nothing = np.empty((2, 0), dtype)
@@ -210,7 +221,7 @@ def dense_chain_product(chain: DenseChain, x: Array, out: Array) -> None:
 
 
 def with_work(chain: SparseChain | DenseChain, room: int) -> SparseChain | DenseChain:
-    """With a work space of its own, for arrays of up to `room` entries."""
+    """The chain with a work space of its own, for arrays of up to `room` entries."""
     margin = chain.margin if isinstance(chain, SparseChain) else 0
     length = -(-(room + 2 * margin) // LEAST_SPARSE_SIZE) * LEAST_SPARSE_SIZE
     work = aligned(2 * length, chain.values.dtype).reshape(2, length)

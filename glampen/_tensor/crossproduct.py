@@ -47,7 +47,11 @@ class CrossProduct:
 
     @cached_property
     def row_tensors(self) -> Kronecker:
-        """Its adjoint takes weights to entries; forward, it takes entries of A to diag(X A Z')."""
+        """The Kronecker product of the factors' row tensors.
+
+        Its adjoint takes the cells' weights to the entries of X' W Z. Forward, it takes those
+        entries of a matrix A to diag(X A Z').
+        """
         tensors = []
         for left, right, pairs in zip(self.left.factors, self.right.factors, self.pairs):
             full = row_products(left.csr, right.csr)
@@ -77,6 +81,7 @@ class CrossProduct:
         return expand([(axes, self._axis_values(axes[0], w)) for axes, w in groups]).ravel()
 
     def _axis_values(self, axis: int, weights: Array) -> Array:
+        """The entries of the cross product of one axis's factors."""
         product = weighted_product(self.left.factors[axis], self.right.factors[axis], weights)
         if isinstance(product, np.ndarray):
             return product.ravel()[self.pairs[axis]]

@@ -1,7 +1,9 @@
 """X' W X x for banded factors and any weights, in one kernel.
 
-The last axis is cut into strips one vector wide. A cell's value of X x then lives in a register,
-and the rest of a strip in the L1 cache. Shapes count vectors.
+The array is seen as three axes, X = X1 kron X2 kron X3, with n_j rows and p_j columns along axis j.
+A fibre is a line of the array along the last axis, and a slab is a slice along the first. The last
+axis is cut into strips one vector wide. A cell's value of X x then lives in a register, and the
+rest of a strip in the L1 cache. Shapes count vectors.
 """
 
 from __future__ import annotations
@@ -39,6 +41,8 @@ from glampen._tensor.slabs import (
 
 
 class Fused(NamedTuple):
+    """The factors, the weights and the work space of `fused_product`."""
+
     slabs: Slabs
     window_ends: Array  # of the middle rows that start in each column, or empty; see `_sliding`
     inner: PaddedRows  # a row for each strip: its columns, and for each a vector along the strip
@@ -82,7 +86,7 @@ def _slab_product(gram: Fused, start: int, slab: Array, sums: Array) -> None:
 
 @stage
 def _sliding_product(gram: Fused, start: int, i: int, x: Array, sums: Array) -> None:
-    """Building slab i, `_slab_product` and adding it back in one loop, for rows of four columns.
+    """`build_slab`, `_slab_product` and `add_slab` in one loop, for rows of four columns.
 
     The middle rows' columns are neighbours and never move back, so each column of the slab stays in
     a register from its first use to its last.
@@ -141,7 +145,7 @@ def _expand(gram: Fused, strip: int, x: Array, fibres: Array, sums: Array) -> No
 
 @stage
 def _contract(gram: Fused, strip: int, sums: Array) -> None:
-    """The transpose, added to the result."""
+    """Add X3' times the strip's sums to the result: the transpose of `_expand`."""
     starts, columns, values = gram.windows
     count, lanes, result = gram.slabs.p1 * gram.slabs.p2, BYTES // sums.itemsize, gram.result
     length = len(result) // count
@@ -202,6 +206,7 @@ def _cut_strips(cells: Array, out: Array, length: int) -> None:
 
 
 def _across_strips(matrix: Sparse, dtype: DTypeLike) -> PaddedRows:
+    """X3' by strips, in the layout of `Fused.windows`."""
     entries, lanes, (n, p) = matrix.tocoo(), lanes_of(dtype), matrix.shape
     strip, lane = np.divmod(entries.row.astype(np.int64), lanes)
     least = np.full(-(-n // lanes), p)
@@ -215,10 +220,12 @@ def _across_strips(matrix: Sparse, dtype: DTypeLike) -> PaddedRows:
 
 
 def _sliding(slabs: Slabs) -> tuple[Slabs, Array]:
-    """With each middle row on a window of four columns, and where the rows of each window end.
-    Unchanged, and without ends, if the rows do not suit `_sliding_product`."""
+    """The slabs with each middle row on a window of four columns, and where each window's rows end.
+
+    They come back unchanged, and without ends, if the rows do not suit `_sliding_product`.
+    """
     starts, columns, values = slabs.middle
-    are_short = all(len(own.values) == 4 * (len(own.starts) - 1) for own in slabs[:2])
+    are_short = all(len(rows.values) == 4 * (len(rows.starts) - 1) for rows in slabs[:2])
     if slabs.p2 >= 4 and are_short:
         quads = columns.reshape(-1, 4).astype(np.int64)
         first = np.minimum(quads[:, 0], slabs.p2 - 4)
@@ -242,13 +249,14 @@ class Strips:
         self._windows = _across_strips(factors[-1].csr, dtype)
 
     def lay_out(self, weights: Array) -> Array:
+        """The cells' weights, cut into strips."""
         strips, fibres = len(self._inner.starts) - 1, weights.size // self._length
         out = aligned(strips * fibres * self._lanes, self._dtype)
         _cut_strips(flat(weights), out, self._length)
         return out
 
     def pack(self, weights: Array) -> Fused:
-        """`weights` come from `lay_out`."""
+        """The kernel's argument, with new work space. `weights` come from `lay_out`."""
         p1, p2 = self._slabs.p1, self._slabs.p2
         work = aligned(2 * (p1 + 1) * p2 * self._lanes, self._dtype)
         result = np.empty(p1 * p2 * (self._p3 + self._lanes), self._dtype)

@@ -1,4 +1,8 @@
-"""Operators for X' W X that never form X, and the choice among them."""
+"""Operators for X' W X that never form X, and the choice among them.
+
+With separable weights, X' W X is the Kronecker product of the small matrices X_j' W_j X_j, and a
+product with it does not touch the cells. With any others it is X' (w * (X theta)).
+"""
 
 from __future__ import annotations
 
@@ -25,9 +29,8 @@ Product: TypeAlias = Callable[[Array], Array]
 # BLAS does this many multiplications for one in a sparse chain, whose every step costs a few more.
 _BLAS_GAIN, _STEP_OVERHEAD = 2.5, 2
 _MOST_PLAIN = 10_000  # cells or coefficients; so small a job is not worth compiling a product for
-_MOST_DENSE_COST = (
-    100_000  # multiplications in X theta; a dense chain is as fast, and compiles faster
-)
+# Multiplications in X theta, up to which a dense chain is as fast, and compiles faster.
+_MOST_DENSE_COST = 100_000
 _MOST_SMALL_CELLS = 1e5  # up to which calls from Python would cost more than the sums
 
 
@@ -53,14 +56,14 @@ Packed: TypeAlias = SparseChain | DenseChain | Fused | Mapped
 
 
 def mapped(whole: Packed, size: int, rows: Array, columns: Array, values: Array) -> Mapped:
-    """`size` is that of the whole."""
+    """E' G E for the operator `whole` on `size` coefficients, and E's entries."""
     dtype = precision_of(whole)
     indices = (rows.astype(np.uint32, copy=False), columns.astype(np.uint32, copy=False))
     return Mapped(whole, *indices, values.astype(dtype, copy=False), np.empty((2, size), dtype))
 
 
 def restricted(whole: Packed, size: int, index: Array) -> Mapped:
-    """Some rows and the same columns."""
+    """The operator's rows in `index`, and the same columns."""
     if not isinstance(whole, Mapped):
         return mapped(whole, size, index, np.arange(len(index)), np.ones(len(index)))
     place = np.full(size, -1)
@@ -72,6 +75,7 @@ def restricted(whole: Packed, size: int, index: Array) -> Mapped:
 
 @kernel
 def _mapped_product(operator: Mapped, x: Array, out: Array) -> None:
+    """out = E' G E x."""
     whole, rows, columns, values, work = operator
     source, target = work[0], work[1]
     for j in range(len(source)):
@@ -106,6 +110,7 @@ dispatch(multiply, _KERNELS)
 
 
 def precision_of(operator: Packed | Product) -> DTypeLike:
+    """The type of the arrays that an operator takes and gives."""
     return np.float64 if callable(operator) else operator.work.dtype.type
 
 
@@ -126,7 +131,7 @@ class Gram:
         self._product, self._diagonal = product, diagonal
 
     def take_diagonal_from(self, other: Gram) -> None:
-        """When it is first wanted."""
+        """Use another operator's diagonal, which is fetched when it is first wanted."""
         self._diagonal = lambda: other.diagonal
 
     @cached_property
@@ -139,6 +144,7 @@ class Gram:
         return self._product
 
     def matvec(self, x: Array, rough: bool = False) -> Array:
+        """X' W X x, in double precision unless a `rough` result will do."""
         operator = self.operator(rough)
         x = flat(x).astype(precision_of(operator), copy=False)
         out = np.empty_like(x)
@@ -147,7 +153,7 @@ class Gram:
 
 
 class CompiledGram(Gram):
-    """`pack` takes the precision."""
+    """A `Gram` whose product is a kernel. `pack` makes its argument for a given precision."""
 
     def __init__(
         self, pack: Callable[[type], Packed], diagonal: Array | Callable[[], Array]
@@ -164,8 +170,10 @@ class CompiledGram(Gram):
 
 
 class SmallGram(CompiledGram):
-    """It takes the plain `product`, which needs no compiling, until a compiled loop asks for the
-    `compiled` one."""
+    """A `Gram` for a small job, which should not wait for the compiler.
+
+    It uses the plain `product` until a compiled loop asks for the `compiled` one.
+    """
 
     def __init__(
         self, product: Product, diagonal: Array | Callable[[], Array], compiled: Callable[[], Gram]
@@ -185,7 +193,7 @@ class SmallGram(CompiledGram):
 
 
 def embedded(whole: CompiledGram, embedding: Sparse, diagonal: Callable[[], Array]) -> CompiledGram:
-    """E' G E."""
+    """E' G E, for the operator G and the sparse `embedding` E."""
     entries, size = embedding.tocoo(), embedding.shape[0]
 
     def pack(dtype: type) -> Packed:
@@ -196,7 +204,7 @@ def embedded(whole: CompiledGram, embedding: Sparse, diagonal: Callable[[], Arra
 
 
 class ChainGram(CompiledGram):
-    """Small matrices, each applied to the next axis in turn."""
+    """A `Gram` made of small matrices, each applied to the next axis in turn."""
 
     @classmethod
     def of(cls, products: Sequence[Matrix], diagonal: Array) -> ChainGram:
@@ -218,7 +226,7 @@ class ChainGram(CompiledGram):
 
 
 class FusedGram(CompiledGram):
-    """Banded factors and any weights."""
+    """A `Gram` for banded factors and any weights."""
 
     def __init__(
         self, strips: Callable[[type], Strips], weights: Array, diagonal: Callable[[], Array]
@@ -233,6 +241,7 @@ def _sizes(steps: Sequence[Array | Factor], size: int) -> Array:
 
 
 def _dense_cost(steps: Sequence[Array | Factor], size: int) -> float:
+    """The multiplications that these steps take on an array of this size."""
     return float(_sizes(steps, size)[:-1] @ [step.shape[0] for step in steps])
 
 
@@ -254,6 +263,8 @@ def _group_products(left: Kronecker, right: Kronecker, groups: Groups) -> list[M
 def _grouped_product(
     left: Kronecker, right: Kronecker, groups: Groups, products: Sequence[Matrix]
 ) -> ProductPair:
+    """Products with the Kronecker product of the groups' matrices, whatever the order of the
+    axes."""
     chain = Kronecker([Factor(product) for product in products])
     order = [j for axes, _ in groups for j in axes]
 
@@ -276,7 +287,7 @@ def cross_products(left: Kronecker, right: Kronecker, groups: Groups) -> Product
 
 
 class GramMaker:
-    """Makes the fastest operator for X' W X that the weights allow."""
+    """A maker of the fastest operator for X' W X that the weights allow."""
 
     def __init__(self, x: Kronecker) -> None:
         self.x = x
@@ -308,10 +319,11 @@ class GramMaker:
         return Gram(_grouped_product(x, x, groups, products).forward, diagonal)
 
     def diagonal(self, groups: Groups) -> Array:
-        """That alone."""
+        """The diagonal of X' W X, without an operator."""
         return self.x.squared.adjoint(groups[0][1] if len(groups) == 1 else expand(groups)).ravel()
 
     def _through_cells(self, weights: Array) -> Gram:
+        """The operator that computes X' (w * (X theta))."""
         x = self.x
 
         def diagonal() -> Array:

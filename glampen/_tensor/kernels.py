@@ -1,7 +1,7 @@
-"""The compiled product with a banded factor along one axis. The tests hold it to `rho`.
+"""Compiled products with a banded factor along one axis. The tests hold them to `rho`.
 
-Arrays are flat and offsets unsigned: that spares numba the test for a negative index, which
-would keep the loops from vectorizing.
+A fibre is a line of the array along that axis. Arrays are flat and offsets unsigned: that spares
+numba the test for a negative index, which would keep the loops from vectorizing.
 """
 
 from __future__ import annotations

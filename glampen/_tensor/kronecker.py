@@ -1,4 +1,8 @@
-"""Marginal factors, and products with their Kronecker product (the maps H and G)."""
+"""Marginal factors, and products with their Kronecker product X = X_1 kron ... kron X_d.
+
+X theta multiplies the array of coefficients by X_j along each axis j in turn, and X' u does the
+same with the transposes. These are the maps H and G of Lund, Vincent and Hansen (2017).
+"""
 
 from __future__ import annotations
 
@@ -40,16 +44,19 @@ def stored_entries(matrix: Matrix) -> int:
 
 
 def _overlapping_strips(matrix: Sparse) -> PaddedRows:
+    """The matrix in the layout that `last_axis_product` takes."""
     n = matrix.shape[0]
     rows = np.minimum(np.arange(0, n, LANES), n - LANES)[:, None] + np.arange(LANES)
     return pack_strips(matrix[rows.ravel()], np.float64)
 
 
 class Factor:
-    """A matrix for one axis. It is stored by rows if they are short, whoever built it."""
+    """The marginal matrix of one axis. It is stored sparse if its rows are short, whoever built
+    it."""
 
     def __init__(self, matrix: Matrix, banded: bool = False, most_dense: int = 0) -> None:
-        """A product of up to `most_dense` multiplications goes to BLAS, even if it is sparse."""
+        """`banded` forces sparse storage. A product of up to `most_dense` multiplications still
+        goes to BLAS."""
         self._most_dense = max(most_dense, _SMALL_DENSE_PRODUCT)
         n, p = self.shape = matrix.shape
         self.entries = stored_entries(matrix)
@@ -185,6 +192,7 @@ class Kronecker:
         return tuple(sorted(range(len(self.factors)), key=growth_for_cost))
 
     def _contract(self, x: Array, transposed: bool) -> Array:
+        """Multiply x along every axis by its factor, or by the factor's transpose."""
         shape = list(self.rows if transposed else self.columns)
         x = flat(x).reshape(math.prod(shape))  # the kernels trust the size
         # One product is always taken, so that the result is a new array.
@@ -204,14 +212,12 @@ class Kronecker:
         return self._contract(cells, True)
 
     def some_columns(self, index: Array) -> Array:
-        """Written out, and shaped (len(index), *rows)."""
+        """Some columns of X written out, shaped (len(index), *rows)."""
         product = np.ones(len(index))
         for factor, place in zip(self.factors, np.unravel_index(index, self.columns)):
-            columns = factor.matrix[:, place]
-            along = as_dense(columns).T.reshape(
-                len(index), *[1] * (product.ndim - 1), factor.shape[0]
-            )
-            product = product[..., None] * along
+            columns = as_dense(factor.matrix[:, place]).T
+            earlier_axes = tuple(range(1, product.ndim))
+            product = product[..., None] * np.expand_dims(columns, earlier_axes)
         return product
 
     @cached_property
@@ -243,7 +249,8 @@ def row_products(left: Matrix, right: Matrix) -> Sparse:
 
 
 def along_axis(matrix: Matrix, array: Array, axis: int) -> Array:
-    """The matrix times each fibre along one axis. For a single product, with nothing to compile."""
+    """Multiply an array by a matrix along one axis. It suits a single product: nothing is
+    compiled."""
     fibres = np.moveaxis(array, axis, 0)
     product = matrix @ fibres.reshape(len(fibres), -1)
     return np.moveaxis(product.reshape(-1, *fibres.shape[1:]), 0, axis)

@@ -34,7 +34,7 @@ def _largest_eigenvalue(factor: Array) -> float:
 
 
 class Orthonormal(NamedTuple):
-    """All of it is for the columns divided by their `norms`."""
+    """An orthonormal basis of a design's columns, once those are divided by their `norms`."""
 
     norms: Array  # shaped (p,); a column of zeros has a typical one
     basis: Array  # shaped (rank, p): combinations of the columns that are orthonormal
@@ -49,22 +49,25 @@ class Orthonormal(NamedTuple):
 
 
 def orthonormalize(gram: Array, products: Callable[[Array], Array]) -> Orthonormal:
-    """`gram` is X'WX. For each row v of a matrix, `products` gives X'W(Xv) through the cells."""
+    """The orthonormal basis of the design whose X'WX is `gram`.
+
+    For each row v of a matrix, `products` gives X'W(Xv), computed through the cells.
+    """
     norms = np.sqrt(gram.diagonal())
     norms = np.where(norms > 0, norms, norms.mean() or 1.0)
     size = len(norms)
     basis, root = np.zeros((2, 0, size))
     pending = np.eye(size)  # combinations that are not in the basis yet
     shares = np.eye(size)  # of each of them in the columns
-    own, noise = gram / np.outer(norms, norms), 1.0
+    pending_gram, largest = gram / np.outer(norms, norms), 1.0
     for _ in range(_MOST_ROUNDS):
         checkpoint()
         negligible = _EXACT**2 * np.square(pending).sum(axis=1).max()
-        if noise <= negligible:
+        if largest <= negligible:
             break
-        least = max(_LEAST_PIVOT * noise, negligible)
-        if own.diagonal().max() > least:
-            factor, order, rank, _ = lapack.dpstrf(own, tol=least)
+        least = max(_LEAST_PIVOT * largest, negligible)
+        if pending_gram.diagonal().max() > least:
+            factor, order, rank, _ = lapack.dpstrf(pending_gram, tol=least)
             taken, left = order[:rank] - 1, order[rank:] - 1
             upper, coupling = np.triu(factor[:rank, :rank]), factor[:rank, rank:]
             added = linalg.solve_triangular(upper, pending[taken], trans="T")
@@ -74,9 +77,9 @@ def orthonormalize(gram: Array, products: Callable[[Array], Array]) -> Orthonorm
             if not len(pending):
                 break
         images = products(pending / norms) / norms
-        own, overlaps = images @ pending.T, images @ basis.T
-        noise = float(own.diagonal().max())
+        pending_gram, overlaps = images @ pending.T, images @ basis.T
+        largest = float(pending_gram.diagonal().max())
         # Rounding has left a little of the basis in them.
         pending, root = pending - overlaps @ basis, root + overlaps.T @ shares
-        own = own - overlaps @ overlaps.T
+        pending_gram = pending_gram - overlaps @ overlaps.T
     return Orthonormal(norms, basis, root, pending / np.linalg.norm(pending, axis=1)[:, None])

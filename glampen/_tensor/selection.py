@@ -8,15 +8,20 @@ import numpy as np
 from scipy import sparse
 
 from glampen._base import Array
+from glampen._tensor.kronecker import along_axis
 
 
 def _as_slice(index: Array) -> slice | None:
+    """The slice that picks the same entries, if they are consecutive."""
     is_run = len(index) > 0 and (np.diff(index) == 1).all()
     return slice(index[0], index[-1] + 1) if is_run else None
 
 
 class Selection:
-    """From nodes of the shape `columns` to cells. Along axis j, row i is at ``nodes[j][i]``."""
+    """The map from a lattice of shape `columns` to the cells that lie on its nodes.
+
+    Along axis j, the cells' row i is at the node ``nodes[j][i]``.
+    """
 
     def __init__(self, nodes: Sequence[Array], columns: Sequence[int]) -> None:
         self._nodes, self.columns = nodes, tuple(columns)
@@ -32,10 +37,8 @@ class Selection:
         """Each node gets the sum of its cells."""
         for axis, (index, run) in enumerate(zip(self._nodes, self._runs)):
             if run is None:
-                ones = sparse.eye_array(self.columns[axis], format="csr")[index].T
-                by_row = np.moveaxis(cells, axis, 0)
-                sums = ones @ by_row.reshape(len(index), -1)
-                cells = np.moveaxis(sums.reshape(-1, *by_row.shape[1:]), 0, axis)
+                selection = sparse.eye_array(self.columns[axis], format="csr")[index]
+                cells = along_axis(selection.T, cells, axis)
         at_nodes = np.zeros(self.columns)
         at_nodes[tuple(run or slice(None) for run in self._runs)] = cells
         return at_nodes

@@ -1,4 +1,8 @@
-"""Weights that are a product of smaller arrays: finding them, and approximating by them."""
+"""Separable weights: finding them, and approximating other weights by them.
+
+Weights are separable if they are an outer product of smaller arrays, each over a group of axes. X'
+W X is then a Kronecker product with one factor for each group.
+"""
 
 from __future__ import annotations
 
@@ -23,7 +27,7 @@ def uniform(shape: Sequence[int], value: float = 1.0) -> Groups:
 
 
 def together(weights: Array) -> Groups:
-    """All axes in one group."""
+    """Weights that do not separate, as one group of all axes."""
     return [(tuple(range(weights.ndim)), weights)]
 
 
@@ -60,11 +64,9 @@ def separate(weights: Array) -> Groups:
     """Split weights into as many groups of axes as they allow: one group if not at all."""
     d = weights.ndim
     middle = tuple(n // 2 for n in weights.shape)  # any cell that is not zero will do
-    pivot = (
-        middle
-        if weights[middle]
-        else tuple(map(int, np.unravel_index(weights.argmax(), weights.shape)))
-    )
+    pivot = middle
+    if not weights[middle]:
+        pivot = tuple(map(int, np.unravel_index(weights.argmax(), weights.shape)))
     if weights[pivot] != 0:
         for size in range(1, d // 2 + 1):
             for part in itertools.combinations(range(d), size):
@@ -99,8 +101,11 @@ def approximating_sums(weights: Array, kind: str) -> list[Array]:
 
 
 def approximation(sums: Sequence[Array], kind: str) -> Groups:
-    """One of the `SEPARABLE_WEIGHTS`. The geometric ones are Lund's (43), with the overall factor
-    that it lacks, and with means over the positive weights, since one zero would wipe them out."""
+    """Separable weights of one of the kinds `SEPARABLE_WEIGHTS`, from their `approximating_sums`.
+
+    The geometric ones are Lund's (43), with the overall factor that it lacks. Their means are over
+    the positive weights, since one zero would wipe them out.
+    """
     if kind == "tensor":
         return from_marginals(sums)
     logs, counts = sums[: len(sums) // 2], sums[len(sums) // 2 :]

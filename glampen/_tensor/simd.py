@@ -34,6 +34,7 @@ total = _operation("total")
 
 
 def lanes_of(dtype: DTypeLike) -> int:
+    """How many numbers of this type a vector holds."""
     return BYTES // np.dtype(dtype).itemsize
 
 

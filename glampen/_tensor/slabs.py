@@ -33,6 +33,7 @@ class Slabs(NamedTuple):
 
 
 def slabs_of(factors: Sequence[Factor], dtype: DTypeLike) -> Slabs:
+    """The layout of these factors. All but the last two are merged into the outer matrix."""
     one = sparse.csr_array(np.ones((1, 1)))
     *others, middle = [one, one] + [factor.csr for factor in factors[:-1]]
     outer = functools.reduce(functools.partial(sparse.kron, format="csr"), others[2:] or [one])
@@ -47,7 +48,7 @@ def slabs_of(factors: Sequence[Factor], dtype: DTypeLike) -> Slabs:
 
 @inlined
 def four_values(rows: PaddedRows, k: int) -> tuple[Vector, Vector, Vector, Vector]:
-    """Those of four entries of a row."""
+    """The values of four entries of a row, from entry k on, each spread over a vector."""
     v, j = rows.values, uint64(k)
     b, c, d = v[j + uint64(1)], v[j + uint64(2)], v[j + uint64(3)]
     return splat(v, v[j]), splat(v, b), splat(v, c), splat(v, d)
@@ -55,7 +56,7 @@ def four_values(rows: PaddedRows, k: int) -> tuple[Vector, Vector, Vector, Vecto
 
 @inlined
 def four_places(rows: PaddedRows, k: int | np.int64, stride: int) -> tuple[int, int, int, int]:
-    """Where the columns of those four entries start."""
+    """Where the columns of four entries of a row start, from entry k on."""
     c = rows.columns
     p, q, r, s = c[uint64(k)], c[uint64(k + 1)], c[uint64(k + 2)], c[uint64(k + 3)]
     return p * stride, q * stride, r * stride, s * stride
@@ -82,7 +83,7 @@ def build_slab(outer: PaddedRows, i: int, x: Array, slab: Array, sums: Array, si
 
 @stage
 def add_slab(outer: PaddedRows, i: int, sums: Array, out: Array, size: int) -> None:
-    """The transpose: add the slab's sums to the slabs of `out` in row i."""
+    """Add the slab's sums to the slabs of `out` in row i: the transpose of `build_slab`."""
     for k in range(np.int64(outer.starts[i]), np.int64(outer.starts[i + 1]), 4):
         a, b, c, d = four_values(outer, k)
         p, q, r, s = four_places(outer, k, size)

@@ -21,12 +21,14 @@ _MOST_ERROR = 0.15  # of an entry's linear interpolation, as a share of its colu
 
 
 class Thinning(NamedTuple):
+    """The rows that are kept, and the map that gathers the weights on them."""
+
     kept: list[Array]  # the rows, for each axis
     lumping: Kronecker  # from the weights of all cells to those of the kept
 
 
 def _interpolation(kept: Array, n: int) -> sparse.csr_array:
-    """Linear, from the kept rows to all."""
+    """The matrix of linear interpolation from the kept rows to all n."""
     place = np.interp(np.arange(n), kept, np.arange(len(kept)))
     left = np.minimum(place.astype(np.int64), len(kept) - 2)
     where = (np.tile(np.arange(n), 2), np.append(left, left + 1))
@@ -36,7 +38,10 @@ def _interpolation(kept: Array, n: int) -> sparse.csr_array:
 
 
 def _kept_rows(factor: Factor) -> Array:
-    """The outermost B-splines live in one interval alone, so there all rows stay."""
+    """The rows of a factor between which it is nearly linear; all of them if that saves little.
+
+    The outermost B-splines live in one interval alone, so there all rows stay.
+    """
     n, p = factor.shape
     everything = np.arange(n)
     interval = n / max(p - int(np.diff(factor.csr.indptr).max()) + 1, 1)
@@ -54,7 +59,7 @@ def _kept_rows(factor: Factor) -> Array:
 
 
 def find_thinning(x: Kronecker) -> Thinning | None:
-    """None unless the factors are banded, and some are smooth enough."""
+    """The thinning of a design; None unless its factors are banded, and some are smooth enough."""
     if not all(factor.banded for factor in x.factors):
         return None
     kept = [_kept_rows(factor) for factor in x.factors]
@@ -64,4 +69,4 @@ def find_thinning(x: Kronecker) -> Thinning | None:
         sparse.identity(n, format="csr") if len(rows) == n else _interpolation(rows, n).T
         for rows, n in zip(kept, x.rows)
     ]
-    return Thinning(kept, Kronecker([Factor(own, banded=True) for own in lumping]))
+    return Thinning(kept, Kronecker([Factor(matrix, banded=True) for matrix in lumping]))

@@ -26,7 +26,7 @@ class AxisTransform:
 
     @property
     def frequencies(self) -> Array:
-        """In radians for each step; zero where the axis has no order."""
+        """The frequency of each row in radians for each step; zero where the axis has no order."""
         return np.zeros(self.length)
 
     @property
@@ -39,13 +39,14 @@ class AxisTransform:
         return self.matrix.astype(np.float32)
 
     def apply(self, x: Array, axis: int, inverse: bool) -> Array:
+        """Multiply x along this axis by the matrix, or for the `inverse` by its transpose."""
         matrix = self._single if x.dtype == np.float32 else self.matrix
         before, after = math.prod(x.shape[:axis]), math.prod(x.shape[axis + 1 :])
         product = dense_product(matrix.T if inverse else matrix, x, before, after)
         return product.reshape(*x.shape[:axis], -1, *x.shape[axis + 1 :])
 
     def lowest(self, count: int) -> AxisTransform:
-        """Only so many frequencies, if that makes it faster."""
+        """The transform to the first `count` frequencies alone, if that makes it faster."""
         return AxisTransform(self.matrix[:count]) if count < self.length else self
 
 
@@ -63,7 +64,7 @@ class Unchanged(AxisTransform):
 
 
 class _Fast(AxisTransform):
-    """One that the FFT can apply without its matrix."""
+    """A transform that the FFT can apply without its matrix."""
 
     def __init__(self, length: int) -> None:
         self.length = length
@@ -100,7 +101,7 @@ class _Lowest(AxisTransform):
 
 
 class Cosines(_Fast):
-    """The eigenvectors of first differences."""
+    """The discrete cosine transform, whose rows are the eigenvectors of first differences."""
 
     @property
     def frequencies(self) -> Array:
@@ -111,7 +112,8 @@ class Cosines(_Fast):
 
 
 class Fourier(_Fast):
-    """The same on a cycle: a constant, then a cosine and a sine for each frequency."""
+    """The real Fourier transform of a cycle: a constant, then a cosine and a sine for each
+    frequency."""
 
     @property
     def frequencies(self) -> Array:
