@@ -1,4 +1,7 @@
-"""Bases for one axis: functions that can be evaluated again at new coordinates."""
+"""Bases for one axis: the common interface, and matrices, polynomials, waves and indicators.
+
+A basis is a set of functions that can be evaluated again at new coordinates.
+"""
 
 from __future__ import annotations
 
@@ -59,6 +62,7 @@ class Basis:
         return self._evaluate(self._read(x), integer("derivative", derivative, 0))
 
     def _read(self, x: Coordinates) -> Matrix:
+        """New coordinates in the form that `_evaluate` takes."""
         return as_numbers("coordinates", x, getattr(self, "origin", None))
 
     def _coordinates(self) -> Array | None:
@@ -117,6 +121,7 @@ def overlap_pattern(basis: Basis) -> Sparse:
 
 
 def _no_derivative(derivative: int, what: str) -> None:
+    """Refuse a derivative of a basis that has none."""
     if derivative:
         raise ValueError(f"{what} has no derivative; use a B-spline, polynomial or Fourier basis")
 
@@ -165,6 +170,8 @@ def as_basis(name: str, factor: Any) -> Basis:
 
 
 class AxisNumbers(NamedTuple):
+    """The coordinates of an axis as numbers."""
+
     x: Array
     origin: str | None  # the day from which dates are counted
 
@@ -210,6 +217,8 @@ def span(x: Array) -> Array:
 @storable("polynomial")
 @dataclass(eq=False, repr=False)
 class PolynomialBasis(Basis):
+    """Legendre polynomials, with the range of `x` mapped to [-1, 1]."""
+
     x: Array
     origin: str | None
     degree: int
@@ -257,6 +266,8 @@ def polynomial_basis(
 @storable("fourier")
 @dataclass(eq=False, repr=False)
 class FourierBasis(Basis):
+    """The cosine and the sine of each harmonic of a period."""
+
     x: Array
     origin: str | None
     harmonics: int
@@ -297,6 +308,8 @@ def fourier_basis(
 @storable("indicator")
 @dataclass(eq=False, repr=False)
 class IndicatorBasis(Basis):
+    """One function for each level, which is one at that level and zero at the others."""
+
     x: Array  # the position of each label among the levels
     levels: Array
     drop_first: bool

@@ -1,4 +1,4 @@
-"""B-spline bases."""
+"""B-spline bases, open or cyclic, with their derivatives."""
 
 from __future__ import annotations
 
@@ -14,7 +14,10 @@ from glampen._storable import storable
 
 
 def _de_boor(x: Array, knots: Array, degree: int) -> Sparse:
-    """SciPy has this too, but importing its module takes longer than a small fit."""
+    """The B-splines at x, by de Boor's recurrence.
+
+    SciPy has this too, but importing its module takes longer than a small fit.
+    """
     count = len(knots) - degree - 1
     interval = np.clip(np.searchsorted(knots, x, "right") - 1, degree, count - 1)[:, None]
     values = np.ones((len(x), 1))
@@ -27,6 +30,7 @@ def _de_boor(x: Array, knots: Array, degree: int) -> Sparse:
 
 
 def _design_matrix(x: Array, knots: Array, degree: int, derivative: int) -> Sparse:
+    """A derivative of the B-splines at x, which must lie inside the knots."""
     count = len(knots) - degree - 1
     if derivative > degree:
         return sparse.csr_array((len(x), count))
@@ -42,6 +46,8 @@ def _design_matrix(x: Array, knots: Array, degree: int, derivative: int) -> Spar
 @storable("bspline")
 @dataclass(eq=False, repr=False)
 class BSplineBasis(Basis):
+    """B-splines on a given sequence of knots."""
+
     x: Array
     origin: str | None
     knots: Array  # all of them, those at and beyond the ends too
@@ -54,7 +60,7 @@ class BSplineBasis(Basis):
         return self.period is not None
 
     def _wrap(self) -> Sparse:
-        """Adds each function that runs past the period to its twin at the start."""
+        """The matrix that adds each function that runs past the period to its twin at the start."""
         count = len(self.knots) - self.degree - 1
         size = count - self.degree * self._cyclic
         return sparse.eye_array(size, format="csr")[np.arange(count) % size]
@@ -76,6 +82,7 @@ class BSplineBasis(Basis):
 
 
 def _all_knots(breaks: Array, degree: int, clamped: bool, period: float | None) -> Array:
+    """The breaks, and `degree` more knots at either end."""
     if period is not None:
         turns, place = np.divmod(np.arange(-degree, len(breaks) + degree), len(breaks) - 1)
         return breaks[place] + turns * period
@@ -146,9 +153,8 @@ def bspline_basis(
         count = integer(f"n_basis, for degree {degree},", n_basis, degree + 1)
         breaks = np.linspace(limits[0], limits[1], count + 1 - degree * (period is None))
     else:
-        inner = (
-            np.sort(as_numbers("knots", knots, origin)) if np.asarray(knots).size else np.empty(0)
-        )
+        has_knots = np.asarray(knots).size > 0
+        inner = np.sort(as_numbers("knots", knots, origin)) if has_knots else np.empty(0)
         if ((inner <= limits[0]) | (inner >= limits[1])).any():
             raise ValueError(
                 f"knots are the interior ones, strictly between {limits[0]:g} and {limits[1]:g}; "

@@ -25,8 +25,10 @@ _BATCH_ENTRIES = 1e7
 def orthonormal_columns(
     operator: Operator, intercept: bool, weights: Array, gram: Matrix
 ) -> Orthonormal:
-    """Those of the design under these weights, with the intercept's in front if there is one.
-    `gram` is X'WX without that."""
+    """An orthonormal basis of the design's columns under these weights.
+
+    The intercept's column comes first, if there is one. `gram` is X'WX without it.
+    """
     first = int(intercept)
 
     def product(combination: Array) -> Array:
@@ -40,6 +42,7 @@ def orthonormal_columns(
 
 
 def _condition(columns: Matrix) -> float:
+    """The `Orthonormal.condition` of a matrix that is written out."""
     n, p = columns.shape
     if p == 1 or (p > n and p**3 > _MOST_WIDE_WORK):
         return 1.0
@@ -54,7 +57,7 @@ def _condition(columns: Matrix) -> float:
 
 
 def _is_local(factor: Factor) -> bool:
-    """B-splines and indicators, whose rows are weights that sum to one."""
+    """Whether its rows are weights that sum to one, as those of B-splines and indicators are."""
     if not factor.banded:
         return False
     return factor.csr.data.min(initial=0) >= 0 and np.allclose(factor.csr.sum(axis=1), 1)
@@ -71,7 +74,7 @@ def _side_by_side(parts: Sequence[Matrix]) -> Matrix:
 def _of_axis(factors: Sequence[Factor]) -> list[Matrix]:
     """The terms' distinct factors for one axis; none if they are one local basis and constants."""
     distinct: list[Factor] = []
-    for factor in sorted(factors, key=lambda own: -own.shape[1]):
+    for factor in sorted(factors, key=lambda candidate: -candidate.shape[1]):
         is_spanned = bool(distinct) and _is_local(distinct[0]) and factor.shape[1] == 1
         is_spanned = is_spanned and np.ptp(factor.dense) == 0
         is_repeated = any(
@@ -92,8 +95,10 @@ def _multipliers(operator: Operator) -> list[Matrix]:
 
 
 def collinearity(operator: Operator, intercept: bool) -> float:
-    """About `Orthonormal.condition` for the whole design, from its factors if it can be. A local
-    basis by itself counts as 1: the solvers' tests allow for what B-splines do."""
+    """An estimate of the whole design's `Orthonormal.condition`, from its factors where possible.
+
+    A local basis by itself counts as 1, since the solvers' tests allow for what B-splines do.
+    """
     by_axis = zip(*(block.x.factors for block in operator.blocks))
     axes = [parts for parts in (*map(_of_axis, by_axis), _multipliers(operator)) if parts]
     if not axes:
@@ -111,5 +116,5 @@ def collinearity(operator: Operator, intercept: bool) -> float:
         return with_intercept(axes[0])
     conditions = [_condition(_side_by_side(parts)) for parts in axes]
     # The intercept is one column, so what it adds does not multiply.
-    added = [with_intercept(parts) / own for parts, own in zip(axes, conditions) if intercept]
+    added = [with_intercept(parts) / alone for parts, alone in zip(axes, conditions) if intercept]
     return math.prod(conditions) * max([1.0, *added])

@@ -22,15 +22,17 @@ _MOST_ENTRIES = 20  # of the embedding, for each coefficient; more would cost as
 
 
 class Envelope(NamedTuple):
-    """X = x times the embedding."""
+    """A Kronecker product `x` that spans the design: X = x times the embedding."""
 
     x: Kronecker
     embedding: Sparse | None  # None for the identity
 
     def embed(self, coef: Array) -> Array:
+        """The envelope's coefficients for those of the design."""
         return coef if self.embedding is None else self.embedding @ coef
 
     def pull_back(self, sums: Array) -> Array:
+        """X' u, from x' u."""
         return sums.ravel() if self.embedding is None else sums.ravel() @ self.embedding
 
 
@@ -52,16 +54,16 @@ def _in_terms_of(widest: Factor, factor: Factor) -> Sparse | None:
 
 
 def find_envelope(terms: Sequence[Kronecker]) -> Envelope | None:
-    """That of the factors with most columns along each axis, if they span the others."""
+    """The envelope made of the widest factor of each axis; None if those do not span the others."""
     if len(terms) == 1:
         return Envelope(terms[0], None)
     by_axis = zip(*(term.factors for term in terms))
-    x = Kronecker([max(factors, key=lambda own: own.shape[1]) for factors in by_axis])
+    x = Kronecker([max(factors, key=lambda factor: factor.shape[1]) for factors in by_axis])
     most = _MOST_ENTRIES * sum(term.size for term in terms)
     blocks = []
     for term in terms:
-        parts = [own for own in map(_in_terms_of, x.factors, term.factors) if own is not None]
-        if len(parts) < len(x.factors) or np.prod([float(own.nnz) for own in parts]) > most:
+        parts = [part for part in map(_in_terms_of, x.factors, term.factors) if part is not None]
+        if len(parts) < len(x.factors) or np.prod([float(part.nnz) for part in parts]) > most:
             return None
         blocks.append(functools.reduce(functools.partial(sparse.kron, format="csr"), parts))
     return Envelope(x, sparse.csr_array(sparse.hstack(blocks)))

@@ -20,8 +20,11 @@ _ROUNDING = 1e-13
 @storable("interpolating")
 @dataclass(eq=False, repr=False)
 class InterpolatingBasis(Basis):
-    """Cubic Hermite interpolation. The slope at a node is that of the parabola through it and its
-    neighbours, so a point needs four coefficients, and a node only its own."""
+    """Cubic Hermite interpolation between nodes.
+
+    The slope at a node is that of the parabola through it and its neighbours. So a point between
+    nodes needs four coefficients, and a point on a node needs one.
+    """
 
     x: Array
     origin: str | None
@@ -66,7 +69,7 @@ class InterpolatingBasis(Basis):
 
 
 def _slopes(nodes: Array) -> Sparse:
-    """From values at the nodes to slopes there; one-sided at the ends."""
+    """The matrix from values at the nodes to slopes there, one-sided at the ends."""
     count = len(nodes)
     gaps = np.diff(nodes)
     secants = sparse.diags_array([-1 / gaps, 1 / gaps], offsets=[0, 1], shape=(count - 1, count))
@@ -77,6 +80,7 @@ def _slopes(nodes: Array) -> Sparse:
 
 
 def _hermite(x: Array, nodes: Array, derivative: int) -> Sparse:
+    """The matrix from values at the nodes to a derivative of their interpolant at x."""
     left = np.clip(np.searchsorted(nodes, x, "right") - 1, 0, len(nodes) - 2)
     gap = nodes[left + 1] - nodes[left]
     cubics = polynomial.polyder(_HERMITE, derivative)

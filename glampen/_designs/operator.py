@@ -24,6 +24,8 @@ Lookup: TypeAlias = Callable[[Array, Array], Array]  # entries of a matrix, by r
 
 
 class BandOrder(NamedTuple):
+    """An order of the coefficients in which X' W X is a band matrix."""
+
     position: Array  # of each coefficient in the band
     width: int  # how far the band reaches from the diagonal
 
@@ -43,6 +45,7 @@ class Block(NamedTuple):
 
 
 def _times(cells: Array, *others: Array | None) -> Array:
+    """The cells times each of the other arrays that is not None."""
     for other in others:
         cells = cells if other is None else cells * other
     return cells
@@ -56,7 +59,7 @@ def _part(cells: Array | None, slices: Sequence[slice]) -> Array | None:
 
 
 class Operator:
-    """X = [X1 | ... | Xc]."""
+    """The design X = [X_1 | ... | X_c], with one block of columns for each term."""
 
     def __init__(self, blocks: Sequence[Block]) -> None:
         if len(blocks[0].x.rows) == 1 and (len(blocks) > 1 or blocks[0].by is not None):
@@ -73,7 +76,7 @@ class Operator:
 
     @staticmethod
     def _side_by_side(blocks: Sequence[Block]) -> Block:
-        """With one axis the terms are plain matrices, and one product serves them all."""
+        """The terms of a design with one axis as a single matrix, which one product serves."""
         parts = [
             x.factors[0].csr if by is None else x.factors[0].csr.multiply(by[:, None])
             for x, by in blocks
@@ -82,12 +85,14 @@ class Operator:
 
     @cached_property
     def envelope(self) -> Envelope | None:
+        """One Kronecker product that spans all the terms, if there is one."""
         if any(by is not None for _, by in self.blocks):
             return None
         return find_envelope([block.x for block in self.blocks])
 
     @cached_property
     def thinned(self) -> Thinned | None:
+        """The design on fewer cells, if its bases are smooth enough for that."""
         if self.envelope is None or (thinning := find_thinning(self.envelope.x)) is None:
             return None
         operator = Operator([Block(block.x.block(thinning.kept)) for block in self.blocks])
@@ -158,12 +163,12 @@ class Operator:
                 return groups
             return separable.separate(_times(separable.expand(groups), a, b))
 
-        own = [maker(weights(r, r)) for r, maker in enumerate(self._makers)]
-        if len(own) == 1:
-            return own[0]
-        diagonal = np.concatenate([gram.diagonal for gram in own])
+        within = [maker(weights(r, r)) for r, maker in enumerate(self._makers)]
+        if len(within) == 1:
+            return within[0]
+        diagonal = np.concatenate([gram.diagonal for gram in within])
         crosses = []
-        for r, m in itertools.combinations(range(len(own)), 2):
+        for r, m in itertools.combinations(range(len(within)), 2):
             pair = cross_products(self.blocks[r].x, self.blocks[m].x, weights(r, m))
             if pair is None:
                 cells = separable.expand(groups)
@@ -171,7 +176,9 @@ class Operator:
             crosses.append((self.spans[r], self.spans[m], *pair))
 
         def product(coef: Array) -> Array:
-            out = np.concatenate([gram.matvec(coef[span]) for gram, span in zip(own, self.spans)])
+            out = np.concatenate(
+                [gram.matvec(coef[span]) for gram, span in zip(within, self.spans)]
+            )
             for left, right, upper, lower in crosses:
                 out[left] += upper(coef[right])
                 out[right] += lower(coef[left])
@@ -189,6 +196,7 @@ class Operator:
 
     @cached_property
     def crosses(self) -> list[CrossProduct]:
+        """The cross products X_r' W X_m of the terms, for r <= m."""
         return [CrossProduct(self.blocks[r].x, self.blocks[m].x) for r, m in self._pairs]
 
     @property
@@ -228,7 +236,8 @@ class Operator:
         )
 
     def grouped_values(self, groups: Groups) -> Array:
-        """The same for weights in groups, spread over the cells only if they must be."""
+        """`gram_values` for weights in groups, which are spread over the cells only if they must
+        be."""
         if len(groups) < len(self.shape) or any(by is not None for _, by in self.blocks):
             return self.gram_values(separable.expand(groups))
         return np.concatenate([cross.separable_values(groups) for cross in self.crosses])
@@ -276,7 +285,9 @@ class Operator:
         part = Operator([Block(x.block(slices), _part(by, slices)) for x, by in self.blocks])
         if pairs is not None:
             sides = ((part.blocks[r].x, part.blocks[m].x) for r, m in self._pairs)
-            part.crosses = [CrossProduct(*both, own) for both, own in zip(sides, pairs)]
+            part.crosses = [
+                CrossProduct(*both, kept_pairs) for both, kept_pairs in zip(sides, pairs)
+            ]
         return part
 
     @property

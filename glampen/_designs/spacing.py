@@ -25,11 +25,12 @@ _MOST_STRETCH = 30  # of a gap over its scale; beyond, the weights of difference
 
 
 def is_graded(gaps: Array) -> bool:
-    """Whether they change smoothly, if at all."""
+    """Whether the gaps between coordinates change smoothly, if at all."""
     return len(gaps) > 1 and np.median(np.abs(np.diff(np.log(gaps)))) < math.log(_GRADED_RATIO)
 
 
 def local_scale(gaps: Array, cyclic: bool = False) -> Array:
+    """The typical size of the gaps around each gap."""
     from scipy import ndimage  # slow to import
 
     window = min(max(len(gaps) // _WINDOWS_PER_AXIS, _LEAST_WINDOW), _MOST_WINDOW) | 1
@@ -37,9 +38,9 @@ def local_scale(gaps: Array, cyclic: bool = False) -> Array:
     scale = ndimage.median_filter(padded, window)[window // 2 : -(window // 2)]
     if is_graded(gaps) and not cyclic:
         # An axis may end in ever finer steps, as age groups do, which a median would pass over.
-        for own, own_gaps in ((scale, gaps), (scale[::-1], gaps[::-1])):
-            run = np.argmin(np.append(np.diff(own_gaps) > _TIE * own_gaps[1:], False))
-            own[:run] = np.minimum(own[:run], own_gaps[:run])
+        for from_end, gaps_from_end in ((scale, gaps), (scale[::-1], gaps[::-1])):
+            run = np.argmin(np.append(np.diff(gaps_from_end) > _TIE * gaps_from_end[1:], False))
+            from_end[:run] = np.minimum(from_end[:run], gaps_from_end[:run])
     return scale
 
 

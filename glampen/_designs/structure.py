@@ -68,7 +68,7 @@ class Structure:
         return []
 
     def levels(self, name: str, coef: Array) -> Levels | None:
-        """Of a term's first categorical axis, if it has one."""
+        """The levels of a term's first categorical axis, if it has one."""
         for axis, basis in enumerate(self.terms[name].bases):
             if isinstance(basis, IndicatorBasis):
                 rows = np.moveaxis(coef, axis, 0).reshape(coef.shape[axis], -1)
@@ -103,6 +103,7 @@ class Structure:
     def _marginals(
         self, shape: tuple[int, ...], at: NewGrid, by: Multipliers | None, derivative: Sequence[int]
     ) -> Iterator[_Marginals]:
+        """Each term's matrices and multiplier, on the data's grid or on a new one."""
         lengths = [n if x is None else _length(x) for n, x in zip(shape, at)]
         moved = any(x is not None for x in at)
         multiplied = [name for name, term in self.terms.items() if term.by is not None]
@@ -166,6 +167,7 @@ class Structure:
 
 
 def _point_block(term: _Marginals, part: slice) -> Block:
+    """A term's rows at some of the scattered points."""
     rows = functools.reduce(row_products, [matrix[part] for matrix in term.matrices])
     multiplier = None if term.multiplier is None else term.multiplier[part]
     return Block(Kronecker([Factor(rows)]), multiplier)

@@ -15,6 +15,7 @@ from glampen._storable import storable
 
 
 def read_multiplier(by: ArrayLike) -> Array:
+    """The array `by` of a term, checked."""
     values = np.array(reals("by", by))
     if not (finite := np.isfinite(values)).all():
         raise ValueError(

@@ -24,6 +24,7 @@ class Domain(NamedTuple):
 
 
 def eta_domain(family: Family) -> Domain:
+    """The range of the linear predictor under this family and link."""
     link, is_share = family.link, isinstance(family, Binomial)
     is_positive = not family.allows(np.array(-1.0))
     if isinstance(link, Log):

@@ -33,7 +33,7 @@ _LEAST_CELLS = 30_000  # on fewer, NumPy is nearly as fast, and has nothing to c
 
 
 class CellArrays(NamedTuple):
-    """Flat, and empty where there is none."""
+    """The arrays of the cells. Each is flat, and empty where there is none."""
 
     y: Array
     weights: Array
@@ -49,6 +49,8 @@ class _Layout(NamedTuple):
 
 
 class PassSums(NamedTuple):
+    """The loss and its gradient, summed over the cells."""
+
     value: float
     gradient: Array
     score: float  # the sum of the cells' gradients
@@ -81,7 +83,10 @@ def _derivatives(
     eta: Array,
     scores: Array,
 ) -> tuple[float, float]:
-    """For `count` cells from the origin on. Returns the sums of their losses and scores."""
+    """The scores and working weights of `count` cells, from `origin` on.
+
+    It returns the sums of their losses and of their scores.
+    """
     y, weights, offset, curvature = cells
     value = score = splat(eta, 0)
     for start in range(0, count, _LANES):
@@ -89,24 +94,24 @@ def _derivatives(
         at, vector = origin + j, load_at(eta, j)
         if len(offset):
             vector += load_at(offset, at)
-        own, gradient, weight = derivatives(loss, load_at(y, at), vector)
+        cell_loss, gradient, weight = derivatives(loss, load_at(y, at), vector)
         if len(weights):
             prefetch(weights, at + _AHEAD)
             w = load_at(weights, at)
-            own, gradient, weight = w * own, w * gradient, w * weight
+            cell_loss, gradient, weight = w * cell_loss, w * gradient, w * weight
         store_at(scores, j, gradient)
         if len(curvature):
             prefetch(curvature, at + _AHEAD)
             store_at(curvature, at, scale * weight)
         is_new = load_at(ramp, _LANES + j - start)
-        value += is_new * own
+        value += is_new * cell_loss
         score += is_new * gradient
     return total(value), total(score)
 
 
 @stage
 def _gather(layout: _Layout, first: int, last: int, scores: Array, sums: Array) -> None:
-    """The transpose of `_predict`, added to the sums."""
+    """Add the scores of some rows to the slab's sums: the transpose of `_predict`."""
     middle, strips = layout.slabs.middle, layout.strips
     p, q, r, s = four_places(middle, 4 * first, len(strips))
     for j in range(len(strips)):
@@ -135,6 +140,7 @@ def _sweep(
     fibre_sums: Array,
     work: Array,
 ) -> tuple[float, float]:
+    """The pass over all slabs. It returns the sums of the losses and of the scores."""
     outer, middle, runs, _, p2 = layout.slabs
     n2, size = len(middle.starts) - 1, p2 * len(layout.strips)
     half, split = len(work) // 2, size * _LANES
@@ -147,10 +153,12 @@ def _sweep(
                 last = min(first + _MOST_ROWS, runs[run + 1])
                 origin, count = (i * n2 + first) * layout.length, (last - first) * layout.length
                 _predict(layout, first, last, intercept, slab, eta)
-                own = _derivatives(loss, cells, origin, count, scale, layout.ramp, eta, scores)
+                rows_value, rows_score = _derivatives(
+                    loss, cells, origin, count, scale, layout.ramp, eta, scores
+                )
                 _gather(layout, first, last, scores, sums)
-                value += own[0]
-                score += own[1]
+                value += rows_value
+                score += rows_score
         add_slab(outer, i, sums, fibre_sums, size)
     return value, score
 
@@ -182,7 +190,8 @@ class CellPass:
     def __call__(
         self, loss: VectorLoss, cells: CellArrays, coef: Array, intercept: float, scale: float
     ) -> PassSums:
-        """The sums are weighted, and they and the working weights are multiplied by `scale`."""
+        """The weighted sums over the cells. They and the working weights are multiplied by
+        `scale`."""
         slabs = self._layout.slabs
         count = slabs.p1 * slabs.p2
         fibres = self._forward.product(flat(coef), count, 1)

@@ -1,4 +1,8 @@
-"""Exponential families, as users choose and write them. `unit_loss` differentiates them."""
+"""Exponential families, as users choose and write them.
+
+A family is a variance function V(mu), a unit deviance d(y, mu), and a link. `unit_loss`
+differentiates half the deviance in the linear predictor.
+"""
 
 from __future__ import annotations
 
@@ -259,6 +263,7 @@ FAMILIES: dict[str, type[Family]] = {
 
 
 def as_family(family: FamilyLike) -> Family:
+    """A family from its name, or from itself."""
     if isinstance(family, Family):
         family.link = as_link(family.link)  # a user's constructor may have skipped ours
         return family

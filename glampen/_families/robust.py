@@ -13,6 +13,8 @@ from glampen._storable import storable
 
 @dataclass
 class ResidualLoss(Family):
+    """A loss that depends on the residual alone, in the shape of a family."""
+
     def variance(self, mu: Array) -> Array:
         return np.ones_like(mu)
 
@@ -26,8 +28,10 @@ class ResidualLoss(Family):
 @storable("median")
 @dataclass
 class Median(ResidualLoss):
-    """The absolute residual, rounded off within `width` of zero. Its curvature, like the mode's, is
-    gradient over residual, as in IRLS."""
+    """The absolute residual, rounded off within `width` of zero.
+
+    Its curvature, like that of the mode, is the gradient over the residual, as in IRLS.
+    """
 
     width: float = 1.0
 

@@ -1,4 +1,9 @@
-"""The loss of a cell, half its unit deviance, as a function of the linear predictor."""
+"""The loss of a cell, d(y, mu) / 2, as a function of the linear predictor eta.
+
+Its gradient is (mu - y) mu' / V(mu), and its expected curvature mu'^2 / V(mu), where mu' is the
+derivative of the mean in eta. The usual links have closed forms, which are faster and keep the
+tails.
+"""
 
 from __future__ import annotations
 
@@ -40,21 +45,23 @@ CellFunction: TypeAlias = Callable[[Array, Array], Array]  # of y and eta
 class Summation(Protocol):
     """Weighted sums over the observed cells, at one predictor."""
 
-    def of_y(self, function: Callable[[Array], Array]) -> Array: ...
+    def of_y(self, function: Callable[[Array], Array]) -> Array:
+        """The sum of a function of the response alone."""
 
     def of_pair(self, function: CellFunction, compiled: VectorLoss | None) -> Array:
-        """Of a function with two values; `compiled` is the same one on vectors."""
+        """The sums of a function with two values. `compiled` is the same function on vectors."""
 
 
 _BLOCK = 1 << 15  # cells, few enough for the temporaries of a sweep to stay in cache
 _TINY = 1e-300  # keeps a mean or a variance that has underflowed out of a denominator
 _LEAST_OBSERVED_SHARE = 0.1  # of the expected curvature; the observed one can be negative
 _LOG_SIZE_LIMITS = (math.log(1e-4), math.log(1e6))  # at the top, the counts are as good as Poisson
+_MOST_SIZE_STEPS = 50
 _SIZE_PRECISION = 1e-4  # relative, and far below the size's standard error
 
 
 class UnitLoss:
-    """For any family and link, from the variance function and the deviance."""
+    """The loss of any family and link, from the variance function and the deviance."""
 
     is_quadratic = False  # a parabola in eta, of curvature one
     has_free_parameter = False  # one that is estimated along with the coefficients
@@ -65,7 +72,7 @@ class UnitLoss:
         self.link = family.link
 
     def derivatives(self, y: Array, eta: Array) -> Derivatives:
-        """The loss here lacks its `constant`."""
+        """The loss without its `constant`, with its gradient and curvature."""
         mu = self.link.mu(eta)
         dmu = self.link.slope(eta)
         variance = self.family.variance(mu)
@@ -122,7 +129,8 @@ class UnitLoss:
         return self.family
 
     def extrapolated(self, earlier: Family, distance: float) -> Family:
-        """With the free parameter moved on by `distance` times its change since `earlier`."""
+        """The family with its free parameter moved on by `distance` times its change since
+        `earlier`."""
         return self.family
 
     def has_settled(self, next_family: Family) -> bool:
@@ -151,6 +159,7 @@ class _GaussianIdentity(UnitLoss):
 
 @kernel
 def _poisson_sweep(y: Array, eta: Array, mu: Array, weights: Array, scale: float) -> float:
+    """`UnitLoss.sweep` for counts. The gradients replace `eta`, and the curvatures `mu`."""
     value = 0.0
     for start in range(0, len(y), 1024):
         part = slice(start, start + 1024)
@@ -186,7 +195,7 @@ class _PoissonLog(UnitLoss):
 
 
 class _BinomialProbability(UnitLoss):
-    """In logarithms, which keep the tails."""
+    """The binomial loss, computed in logarithms, which keep the tails."""
 
     def __init__(self, family: Family) -> None:
         super().__init__(family)
@@ -218,6 +227,8 @@ class _GammaLog(UnitLoss):
 
 
 class _NegativeBinomial(UnitLoss):
+    """The negative binomial loss. Its size k, one over the dispersion, may be estimated."""
+
     def __init__(self, family: NegativeBinomial) -> None:
         super().__init__(family)
         self.has_free_parameter = family.dispersion is None
@@ -249,7 +260,7 @@ class _NegativeBinomial(UnitLoss):
         return math.isclose(self.size, negative_binomial_size(next_family), rel_tol=_SIZE_PRECISION)
 
     def _size_derivatives(self, sums: Summation, k: float) -> Array:
-        """The log-likelihood's first two."""
+        """The first two derivatives of the log-likelihood in the size, at k."""
 
         def from_y(y: Array) -> Array:
             first = special.psi(y + k) - special.psi(k)
@@ -264,9 +275,9 @@ class _NegativeBinomial(UnitLoss):
         return sums.of_y(from_y) + sums.of_pair(from_eta, compiled)
 
     def reestimated(self, sums: Summation) -> Family:
-        """By Newton's method on the logarithm of the size."""
+        """The family with the most likely size, found by Newton's method on its logarithm."""
         log_size = math.log(self.size)
-        for _ in range(50):
+        for _ in range(_MOST_SIZE_STEPS):
             k = math.exp(log_size)
             first, second = self._size_derivatives(sums, k)
             hessian = first + k * second

@@ -46,7 +46,7 @@ def _polynomial(coefficients: tuple[float, ...], x: Vector) -> Vector:
 
 @inlined
 def _exp(x: Vector) -> Vector:
-    """2^k exp(r), with |r| at most log(2) / 2. numba's own takes one number at a time."""
+    """exp(x) as 2^k exp(r), with |r| at most log(2) / 2. numba's own takes one number at a time."""
     x = where_greater(x, _LEAST_EXPONENT, x, _LEAST_EXPONENT)
     x = where_greater(x, _MOST_EXPONENT, _MOST_EXPONENT, x)
     k = rounded(x * _INVERSE_LOG_2)
@@ -71,7 +71,10 @@ def _logistic(x: Vector) -> tuple[Vector, Vector, Vector]:
 
 
 class PoissonCells(NamedTuple):
-    """Without the term -y eta, whose sum is linear in the coefficients. So y is never read."""
+    """The Poisson loss without its term -y eta, whose sum is linear in the coefficients.
+
+    So y is never read.
+    """
 
     unused: float = 0.0
 
@@ -108,24 +111,26 @@ class NegativeBinomialCells(NamedTuple):
 
 
 @inlined
-def _negative_binomial(own: NegativeBinomialCells, y: Vector, eta: Vector) -> Derivatives:
-    softplus, yes, no = _logistic(eta - own.log_size)
-    trials = y + own.size
-    return trials * softplus - y * eta, own.size * yes - y * no, trials * yes * no
+def _negative_binomial(loss: NegativeBinomialCells, y: Vector, eta: Vector) -> Derivatives:
+    softplus, yes, no = _logistic(eta - loss.log_size)
+    trials = y + loss.size
+    return trials * softplus - y * eta, loss.size * yes - y * no, trials * yes * no
 
 
 class SizeScoreCells(NamedTuple):
-    """In the places of the loss and its gradient: the parts of the negative binomial
-    log-likelihood's first two derivatives in the size that depend on eta."""
+    """The negative binomial log-likelihood's first two derivatives in the size.
+
+    Their parts that depend on eta stand in the places of the loss and of its gradient.
+    """
 
     size: float
     log_size: float
 
 
 @inlined
-def _size_score(own: SizeScoreCells, y: Vector, eta: Vector) -> Derivatives:
-    softplus, yes, no = _logistic(eta - own.log_size)
-    inverse_size = 1 / own.size
+def _size_score(loss: SizeScoreCells, y: Vector, eta: Vector) -> Derivatives:
+    softplus, yes, no = _logistic(eta - loss.log_size)
+    inverse_size = 1 / loss.size
     ratio = yes - y * no * inverse_size
     return ratio - softplus, (yes - ratio * no) * inverse_size, yes
 
@@ -143,6 +148,7 @@ _KERNELS: dict[type, Callable[..., Derivatives]] = {
 
 
 def derivatives(loss: VectorLoss, y: Vector, eta: Vector) -> Derivatives:
+    """The loss, its gradient and its curvature in a vector of cells. Only kernels can call it."""
     raise NotImplementedError("vectors exist only in compiled code")
 
 
