@@ -1,4 +1,4 @@
-"""`fit` and `fit_path`."""
+"""`fit` and `fit_path`: a given design and penalty, at one lambda or at many."""
 
 from __future__ import annotations
 
@@ -48,7 +48,7 @@ def check_path(path: Path) -> None:
     """Give the warnings that a finished path calls for."""
     weakest = path[int(path.lambdas.argmin())]
     inference = inference_of(weakest, "the check")
-    is_free = inference.lam == 0 or all(isinstance(own, Box) for own in inference.problem.parts)
+    is_free = inference.lam == 0 or all(isinstance(part, Box) for part in inference.problem.parts)
     if is_free and inference.problem.condition > UTMOST_CONDITION:
         weakest.status = STALLED
         warn(
@@ -240,6 +240,7 @@ def fit(
 
 
 def _fit_from(problem: Problem, lam: float, start: ArrayLike | Fit) -> Fit:
+    """The fit from the user's own start."""
     loss = problem.loss
     coef = np.array(reals("start", start.coef if isinstance(start, Fit) else start)).ravel()
     if len(coef) != loss.operator.size or not np.isfinite(coef).all():

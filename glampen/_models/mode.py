@@ -1,4 +1,8 @@
-"""Median and mode regression, as sequences of reweighted least squares."""
+"""Median and mode regression, as sequences of reweighted least squares (Oelker 2014, chapter 6).
+
+The median's loss is the absolute residual, rounded off within a width that narrows. From the median
+fit, the mode's loss then sharpens in ten stages.
+"""
 
 from __future__ import annotations
 
@@ -82,7 +86,10 @@ def _spread(loss: DataLoss, point: Point) -> float:
 
 
 def _moved_in(loss: DataLoss, point: Point, limit: float) -> DataLoss:
-    """Gross outliers would swamp the objective, against which convergence is measured."""
+    """The loss with y moved to within `limit` of the fit.
+
+    Gross outliers would swamp the objective, against which convergence is measured.
+    """
     if loss.data.chunks is not None:
         return loss
     cells = loss.data.in_memory("a median fit")
@@ -111,7 +118,7 @@ class _Stages:
         self.solution = engine.solve(loss, self._lam, start).after(self.solution)
 
     def finish_exactly(self, plain: DataLoss) -> None:
-        """Reweighting crawls along the flat stretches of the absolute loss, and stops short."""
+        """Solve the median's loss by interior points, since reweighting crawls and stops short."""
         is_collinear = isinstance(plain, CollinearLoss)
         half = make_loss(
             plain.data, plain.operator, Quantile(), plain.has_intercept, 0.0, is_collinear
@@ -132,6 +139,7 @@ def _sharpness(plain: DataLoss, median: Point) -> list[float]:
 
 
 def _solve(problem: Problem, lam: float, mode: bool) -> Fitted:
+    """The median fit at one lambda, or the mode's."""
     plain, stages = problem.loss, _Stages(problem, lam)
     for _ in range(_MOST_RESTARTS):  # outliers inflate the first residuals, and so the first widths
         first = _typical_residual(plain, stages.solution.point)
@@ -155,8 +163,11 @@ def _solve(problem: Problem, lam: float, mode: bool) -> Fitted:
 
 
 def _cross_validated(problem: Problem, mode: bool) -> float:
-    """From a stiff fit downward, while the held-out absolute residuals fall. The mode's loss is
-    too noisy to judge by, so it takes the lambda that smooths as much as the median's does."""
+    """The lambda with the least held-out absolute residuals, searched from a stiff fit downward.
+
+    The mode's loss is too noisy to judge by, so it takes the lambda that smooths as much as the
+    median's does.
+    """
     plain = problem.loss
     masks = held_out_masks(plain.data, _FOLDS, None, None, 0, (), problem.structure.strata())
     folds = [(problem.on(plain.data.scaled(~mask)), plain.data.scaled(mask)) for mask in masks]
@@ -203,6 +214,8 @@ def _mode_over_median(problem: Problem, lam: float) -> float:
 
 @dataclass
 class _RobustInference(DesignInference):
+    """The inference of a median or mode fit, through its equivalent least squares fit."""
+
     mode: bool = False
     resampling = "residuals"  # repeated cases would make modes of their own
 
@@ -228,9 +241,11 @@ class _RobustInference(DesignInference):
         return "the loss is flat at this fit, so it has no standard errors; use fit.bootstrap()"
 
     def covariance(self) -> Covariance:
-        """A fit multiplies it by its own dispersion, which is that of the residuals."""
-        own = self.dispersion(self.degrees_of_freedom())
-        return self._least_squares.covariance().times(self._sandwich.dispersion / (own or 1.0))
+        """The sandwich over the residuals' dispersion, by which the fit will multiply it."""
+        of_residuals = self.dispersion(self.degrees_of_freedom())
+        return self._least_squares.covariance().times(
+            self._sandwich.dispersion / (of_residuals or 1.0)
+        )
 
     def posterior_draws(self, count: int, seed: int, dispersion: float) -> Draws:
         return self._least_squares.posterior_draws(count, seed, self._sandwich.dispersion)
@@ -257,9 +272,8 @@ def _fit(
     is_chosen = isinstance(lam, str) and bool(choice("lam, if it is not a number,", lam, ("auto",)))
     with thread_limit(threads):
         problem = Problem(observations, design, penalty, intercept, PIRLS(max_iter=5000), tol)
-        if not (
-            isinstance(problem.engine, QuadraticEngine) and problem.engine.penalty.is_quadratic
-        ):
+        engine = problem.engine
+        if not (isinstance(engine, QuadraticEngine) and engine.penalty.is_quadratic):
             raise ValueError(
                 "median and mode regression take quadratic penalties: sums of gp.Ridge"
             )

@@ -1,4 +1,5 @@
-"""A surface over some axes times a profile over the others."""
+"""Reduced-rank fits: coefficients that are a surface over some axes times a profile over the
+rest."""
 
 from __future__ import annotations
 
@@ -21,7 +22,7 @@ from glampen._fitting.problem import Problem, make_loss
 from glampen._inference.design import DesignInference
 from glampen._models.fitting import TOL, check_path
 from glampen._penalties.maps import AxisMap
-from glampen._penalties.penalty import PenaltyLike, as_plain, summands
+from glampen._penalties.penalty import Penalty, PenaltyLike, as_term_penalty, summands
 from glampen._penalties.pieces import Piece
 from glampen._penalties.proximal import Proximal
 from glampen._penalties.shapes import Absolute, Square
@@ -41,21 +42,27 @@ class _Factored(NamedTuple):
 
 
 class _Alternation:
-    """Each side, with the other fixed, is a varying coefficient under a rescaled penalty."""
+    """The two factors fitted in turn.
+
+    With the other fixed, each is a varying coefficient under a rescaled penalty.
+    """
 
     def __init__(self, problem: Problem, sides: list[list[int]], lam: float) -> None:
         self.problem, self.sides, self.lam = problem, sides, lam
         self.x = problem.operator.blocks[0].x
         self.shapes = [
-            tuple(p if j in own else 1 for j, p in enumerate(self.x.columns)) for own in sides
+            tuple(p if j in axes else 1 for j, p in enumerate(self.x.columns)) for axes in sides
         ]
 
     def _kronecker(self, side: int, spread: bool) -> Kronecker:
-        own = self.sides[side]
+        """One side's factors, with ones along the other axes: a column of them if they are
+        `spread`."""
+        axes = self.sides[side]
         flat = [Factor(np.ones((n if spread else 1, 1))) for n in self.x.rows]
-        return Kronecker([f if j in own else flat[j] for j, f in enumerate(self.x.factors)])
+        return Kronecker([f if j in axes else flat[j] for j, f in enumerate(self.x.factors)])
 
     def solve(self, side: int, coefs: list[Array], intercept: float) -> Solution:
+        """Fit one side."""
         problem, other, size = self.problem, coefs[1 - side], coefs[side].size
         by = self._kronecker(1 - side, spread=False).forward(other)
         operator = Operator([Block(self._kronecker(side, spread=True), by)])
@@ -71,6 +78,7 @@ class _Alternation:
         return engine.solve(loss, self.lam, start)
 
     def run(self, profile: Array, null: Solution, limit: int) -> _Factored:
+        """Alternate from a first profile, for at most `limit` rounds."""
         coefs = [np.zeros(self.shapes[0]), profile.reshape(self.shapes[1])]
         solution, before, outer, inner = null, math.inf, 0, 0
         for step in range(2 * limit):
@@ -89,8 +97,10 @@ class _Alternation:
 def _degrees_of_freedom(
     problem: Problem, lam: float, point: Point, surface: Array, profile: Array
 ) -> float:
-    """The trace of the hat matrix, among the coefficients that the two factors can reach by small
-    changes. Without a ridge that is their number."""
+    """The trace of the hat matrix, among the directions that small changes of the factors span.
+
+    Without a ridge that is their number.
+    """
     count = np.count_nonzero(surface) + np.count_nonzero(profile) - 1
     if not point.coef.any():
         return float(problem.intercept)
@@ -99,17 +109,25 @@ def _degrees_of_freedom(
     if not ridge:
         return float(problem.intercept + count)
     directions = []
-    for own, other in ((surface, profile), (profile, surface)):
-        for place in np.flatnonzero(own):
-            unit = np.zeros(own.shape)
+    for factor, other in ((surface, profile), (profile, surface)):
+        for place in np.flatnonzero(factor):
+            unit = np.zeros(factor.shape)
             unit.flat[place] = 1
             directions.append((unit * other).ravel())
     basis = linalg.orth(np.column_stack(directions))
     curvature = problem.loss.curvature(point, "expected")
     cross = curvature.cross @ basis
-    gram = np.array([curvature.gram.matvec(own) for own in basis.T]) @ basis
+    gram = np.array([curvature.gram.matvec(direction) for direction in basis.T]) @ basis
     values = np.maximum(np.linalg.eigvalsh(gram - np.outer(cross, cross) / curvature.total), 0)
     return float(problem.intercept + np.sum(values / (values + ridge)))
+
+
+def _is_plain(summand: Penalty) -> bool:
+    """Whether it is a lasso, ridge or elastic net, with no map, groups or factors."""
+    term = as_term_penalty(summand)
+    if term is None or term.whole_shapes or term.factors is not None or term.adaptive is not False:
+        return False
+    return all(isinstance(shape, Absolute | Square) for _, shape in term.shapes)
 
 
 def fit_reduced_rank(
@@ -168,11 +186,8 @@ def fit_reduced_rank(
     True
     """
     lam, limit = number("lam", lam), integer("max_iter", max_iter, 1)
-    for _, summand in summands(penalty):
-        plain = as_plain(summand)
-        shapes = [None] if plain is None or plain.adaptive else [shape for _, shape in plain.shapes]
-        if not all(isinstance(shape, Absolute | Square) for shape in shapes):
-            raise ValueError("a reduced-rank fit takes a plain lasso, ridge or elastic net")
+    if not all(_is_plain(summand) for _, summand in summands(penalty)):
+        raise ValueError("a reduced-rank fit takes a plain lasso, ridge or elastic net")
     with thread_limit(threads):
         given = Observations(y, family, weights, offset, exposure)
         d = len(given.shape)
@@ -192,20 +207,16 @@ def fit_reduced_rank(
         sides = [[j for j in range(d) if j not in along], along]
         turns = _Alternation(problem, sides, lam)
         loss = problem.loss
-        null = (
-            find_start(problem.engine, loss).null.solution
-            if problem.parts
-            else Solution.starting_at(loss.start)
-        )
+        null = Solution.starting_at(loss.start)
+        if problem.parts:
+            null = find_start(problem.engine, loss).null.solution
         gradient = null.point.gradient.reshape(turns.x.columns).transpose(sides[0] + along)
         gradient = gradient.reshape(math.prod(turns.shapes[0]), -1)
         # The gradient's leading direction is the natural start. Near the largest lambda the lasso
         # gives zero from there, but not from the single steepest coefficient.
         steepest = np.abs(gradient).max(axis=0)
-        for start in (
-            np.linalg.svd(gradient, full_matrices=False)[2][0],
-            1.0 * (steepest == steepest.max()),
-        ):
+        leading = np.linalg.svd(gradient, full_matrices=False)[2][0]
+        for start in (leading, 1.0 * (steepest == steepest.max())):
             solution, surface, profile = turns.run(start, null, limit)
             if (surface * profile).any():
                 break

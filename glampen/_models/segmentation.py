@@ -18,6 +18,8 @@ _LONGEST_BLIP = 2
 _LEAST_BLIPS, _BLIP_SHARE = 3, 0.5
 # Shares of a value. The first allows for long sums, as when readings come from a running total.
 _ROUNDING, _SINGLE_ROUNDING = 1e-12, 3e-7
+_NORMAL_QUARTILE = 0.6745
+_JUMP = 4  # typical steps; a larger one is no noise
 _SAMPLE = 10_000  # values, which tell the size and the precision of all
 
 
@@ -34,7 +36,7 @@ def _changes(y: Array) -> Array:
 
 
 def _noise_of_ties(y: Array, steps: Array) -> float:
-    """Most neighbours are equal: the data are rare counts or coarse readings, or have no noise."""
+    """The noise where most neighbours are equal: in rare counts, coarse readings or clean steps."""
     places = np.flatnonzero(steps)
     if not len(places):
         return 1.0
@@ -44,22 +46,25 @@ def _noise_of_ties(y: Array, steps: Array) -> float:
     is_dense = len(places) > 0.2 * len(steps) + 2
     if not is_dense and (is_blip.sum() < _LEAST_BLIPS or in_blips.mean() < _BLIP_SHARE):
         return float(1e-2 * steps[places].min())  # every jump counts
-    noise = steps[steps <= 4 * np.median(steps[places])]
+    noise = steps[steps <= _JUMP * np.median(steps[places])]
     # Such noise has heavy tails for its variance, and one ordinary blip must not pay for two cuts.
     of_a_blip = np.sqrt(2) * np.quantile(steps[places], 0.9) / np.sqrt(2 * np.log(len(y)))
     return float(max(np.sqrt(np.mean(noise**2)), of_a_blip))
 
 
 def noise_level(y: Array, w: Array) -> float:
-    """The noise's standard deviation, from differences of neighbours. The median sets the jumps
-    aside, and the root mean square of the others is then nearly as efficient as a variance."""
+    """The noise's standard deviation, from differences of neighbours.
+
+    The median sets the jumps aside, and the root mean square of the others is then nearly as
+    efficient as a variance.
+    """
     if len(y) < 2:
         return 1.0
     steps = np.abs(_changes(y)) / np.sqrt(1 / w[1:] + 1 / w[:-1])
-    rough = np.median(steps) / 0.6745
+    rough = np.median(steps) / _NORMAL_QUARTILE
     if rough == 0:
         return _noise_of_ties(y, steps)
-    steps = steps[steps <= 4 * rough]
+    steps = steps[steps <= _JUMP * rough]
     return float(np.sqrt(steps @ steps / len(steps)))
 
 

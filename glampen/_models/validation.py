@@ -1,4 +1,4 @@
-"""Cross-validation."""
+"""Cross-validation. A cell is held out by giving it weight zero, so every fold keeps the grid."""
 
 from __future__ import annotations
 
@@ -67,6 +67,7 @@ def _score_fits(cells: Cells, rows: Operator, fits: Sequence[_Predictor], score:
 def _fold(
     problem: Problem, mask: CellValues, number: int, lambdas: Array, score: str, tick: Tick
 ) -> _Fold | None:
+    """The scores of one fold along the path; None if it holds out no observed cell."""
     data: Data = problem.loss.data
     held = data.scaled(mask)
     if not held.summary.observed:
@@ -182,9 +183,9 @@ def cross_validate(
         problems: dict[float | str, Problem] = {}
         variants: Mapping[Any, Mapping[str, Any]] = {"": {}} if over is None else _checked(over)
         for label, changes in variants.items():
-            own = {"design": design, "penalty": penalty, **changes}
+            given_model = {"design": design, "penalty": penalty, **changes}
             problems[label] = Problem(
-                given, own["design"], own["penalty"], intercept, solver, tol, count
+                given, given_model["design"], given_model["penalty"], intercept, solver, tol, count
             )
         strata = next(iter(problems.values())).structure.strata()
         masks = held_out_masks(given.data, folds, block, axis, seed, given.names, strata)
@@ -209,7 +210,8 @@ def _checked(
 ) -> Mapping[float | str, Mapping[str, Any]]:
     is_good = isinstance(over, Mapping) and len(over) > 0
     if not is_good or not all(
-        isinstance(own, Mapping) and set(own) <= {"penalty", "design"} for own in over.values()
+        isinstance(changes, Mapping) and set(changes) <= {"penalty", "design"}
+        for changes in over.values()
     ):
         raise ValueError(
             'over must be a dict of dicts, such as {0.5: {"penalty": gp.ElasticNet(0.5)}}'

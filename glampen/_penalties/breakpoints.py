@@ -15,7 +15,12 @@ from glampen._compile import allocating, inlined, kernel
 from glampen._runtime import checkpoint
 
 GAUSSIAN, POISSON, BINOMIAL = range(3)
-_DELTA = 1e-5  # in units of the noise
+_DELTA = 1e-5  # of the adaptive ridge, in units of the noise
+_RIDGE_DIVISOR = 6  # of lambda, as in the paper's segmentation
+_MOST_RIDGE_STEPS, _SETTLED = 30, 0.01
+_OPEN_JUMP = 1e-4  # a squared jump beyond this is proposed as a breakpoint
+_MOST_SKIPPED = 64  # breakpoints in a row, by one pruning
+_MOST_SEARCH_ROUNDS, _LEAST_GAIN_PER_POINT = 100, 1e-7
 
 
 @kernel
@@ -37,7 +42,7 @@ def ridge_step(y: Array, w: Array, lam: float, slack: Array, means: Array, work:
     for i in range(n - 2, -1, -1):
         means[i] += work[i] * means[i + 1]
         new = (means[i + 1] - means[i]) ** 2 + _DELTA**2
-        change = max(change, abs(new - slack[i]) / (new + slack[i] + 1e-4))
+        change = max(change, abs(new - slack[i]) / (new + slack[i] + _OPEN_JUMP))
         slack[i] = new
     return change
 
@@ -57,6 +62,7 @@ def _gain(total: float, mass: float, kind: int) -> float:
 
 @kernel
 def _best_count_cut(sums: Array, masses: Array, start: int, stop: int, kind: int) -> int:
+    """`_best_cut` for the Poisson and binomial deviances."""
     best, where = -np.inf, -1
     for cut in range(start + 1, stop):
         gain = _gain(sums[cut] - sums[start], masses[cut] - masses[start], kind)
@@ -83,12 +89,12 @@ def _best_cut(sums: Array, masses: Array, start: int, stop: int, kind: int) -> i
 
 @allocating
 def _prune(sums: Array, masses: Array, edges: Array, lam: float, kind: int) -> tuple[Array, float]:
-    """The best subset of the edges, by dynamic programming that skips at most 64 in a row."""
+    """The best subset of the segments' edges and its criterion, by dynamic programming."""
     count = len(edges)
     cost, parent = np.zeros(count), np.zeros(count, np.int64)
     for j in range(1, count):
         cost[j] = np.inf
-        for i in range(max(0, j - 65), j):
+        for i in range(max(0, j - _MOST_SKIPPED - 1), j):
             total, mass = sums[edges[j]] - sums[edges[i]], masses[edges[j]] - masses[edges[i]]
             value = cost[i] + lam - _gain(total, mass, kind)
             if value < cost[j]:
@@ -102,8 +108,11 @@ def _prune(sums: Array, masses: Array, edges: Array, lam: float, kind: int) -> t
 
 @kernel
 def _proposals(sums: Array, masses: Array, edges: Array, kind: int, out: Array) -> int:
-    """The best cut of each segment and of each two neighbours, and the best on either side of the
-    first, which finds a short segment inside a long one."""
+    """Write candidate cuts to `out`, and return their number.
+
+    They are the best cut of each segment, the best on either side of that, which finds a short
+    segment inside a long one, and the best cut of each two neighbouring segments.
+    """
     count = 0
     for k in range(len(edges) - 1):
         cut = _best_cut(sums, masses, edges[k], edges[k + 1], kind)
@@ -130,17 +139,17 @@ def breakpoints(y: Array, w: Array, lam: float, kind: int = GAUSSIAN) -> Breakpo
     if kind != GAUSSIAN:
         stabilized = 2 * (np.sqrt(y) if kind == POISSON else np.arcsin(np.sqrt(y)))
     slack, means, work = np.ones(n), np.empty(n), np.empty(n)
-    for _ in range(30):
+    for _ in range(_MOST_RIDGE_STEPS):
         checkpoint()
-        if ridge_step(stabilized, w, lam / 6, slack, means, work) < 0.01:
+        if ridge_step(stabilized, w, lam / _RIDGE_DIVISOR, slack, means, work) < _SETTLED:
             break
-    edges = np.concatenate([[0], np.flatnonzero(slack[:-1] > 1e-4) + 1, [n]])
+    edges = np.concatenate([[0], np.flatnonzero(slack[:-1] > _OPEN_JUMP) + 1, [n]])
     del slack, means, work
     sums, masses = np.zeros(n + 1), np.zeros(n + 1)
     np.cumsum(w * y, out=sums[1:])
     np.cumsum(w, out=masses[1:])
     criterion = np.inf
-    for _ in range(100):
+    for _ in range(_MOST_SEARCH_ROUNDS):
         checkpoint()
         cuts = np.empty(4 * len(edges), np.int64)
         cuts = cuts[: _proposals(sums, masses, edges, kind, cuts)]
@@ -148,6 +157,6 @@ def breakpoints(y: Array, w: Array, lam: float, kind: int = GAUSSIAN) -> Breakpo
         before = criterion
         kept, criterion = _prune(sums, masses, edges, lam, kind)
         edges = edges[kept]
-        if criterion >= before - 1e-7 * n:
+        if criterion >= before - _LEAST_GAIN_PER_POINT * n:
             return Breakpoints(edges[1:-1], True)
     return Breakpoints(edges[1:-1], False)

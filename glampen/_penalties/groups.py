@@ -21,6 +21,8 @@ _LAST_STEP = 1e-7
 
 
 class Groups(NamedTuple):
+    """The groups of a penalty, in arrays that a kernel can read."""
+
     members: Array  # the coefficients, group by group
     starts: Array  # of each group among those, and then their number
     factors: Array  # of each group's norm

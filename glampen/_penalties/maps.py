@@ -27,7 +27,10 @@ class Modes(NamedTuple):
 
 
 class AxisMap:
-    """A small matrix applied along one axis of the coefficients; None is the identity."""
+    """The map A that applies a small matrix along one axis of the coefficients.
+
+    Without a matrix it is the identity.
+    """
 
     def __init__(self, shape: tuple[int, ...], matrix: Matrix | None = None, axis: int = 0) -> None:
         self.identity, self.source, self.axis = matrix is None, shape, axis
@@ -48,9 +51,9 @@ class AxisMap:
         return 1.0 if self._small is None else float(abs(self._small).sum(axis=1).max())
 
     def apply(self, coef: Array) -> Array:
-        return (
-            coef if self.identity else self._factor.product(flat(coef), self._before, self._after)
-        )
+        if self.identity:
+            return coef
+        return self._factor.product(flat(coef), self._before, self._after)
 
     def adjoint(self, rows: Array) -> Array:
         if self.identity:
@@ -71,7 +74,10 @@ class AxisMap:
 
     @cached_property
     def modes(self) -> Modes:
-        """On a long axis, cosines stand in for them: that is right apart from the ends."""
+        """The eigenvalues and eigenvectors of A' A along the axis.
+
+        On a long axis cosines stand in for the eigenvectors, which is right apart from the ends.
+        """
         if not self.has_exact_modes:
             cosines = Cosines(self._length)
             return Modes(diagonal_in(cosines, self._normal.csr), cosines)
@@ -81,9 +87,9 @@ class AxisMap:
 
     def normal(self, coef: Array) -> Array:
         """A' A coef, in one product."""
-        return (
-            coef if self.identity else self._normal.product(flat(coef), self._before, self._after)
-        )
+        if self.identity:
+            return coef
+        return self._normal.product(flat(coef), self._before, self._after)
 
     def diagonal(self, weights: Array) -> Array:
         """The diagonal of A' diag(weights) A."""
@@ -107,13 +113,13 @@ class AxisMap:
 def difference_matrix(length: int, order: int, cyclic: bool) -> Sparse:
     matrix = sparse.eye_array(length, format="csr")
     for _ in range(order):
-        matrix = (
-            matrix[np.roll(np.arange(length), -1)] - matrix if cyclic else matrix[1:] - matrix[:-1]
-        )
+        following = matrix[np.roll(np.arange(length), -1)] if cyclic else matrix[1:]
+        matrix = following - (matrix if cyclic else matrix[:-1])
     return matrix
 
 
 def edge_matrix(edges: Array, length: int) -> Sparse:
+    """The matrix of the differences across these pairs of indices."""
     identity = sparse.eye_array(length, format="csr")
     return identity[edges[:, 1]] - identity[edges[:, 0]]
 
@@ -123,7 +129,7 @@ def all_pairs(length: int) -> Array:
 
 
 class Map:
-    """A map along one axis."""
+    """A map along one axis, as a user names it. `bind_map` gives it the shape of a term."""
 
     axis: AxisKey
 

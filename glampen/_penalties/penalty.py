@@ -1,4 +1,9 @@
-"""The penalties that users write."""
+"""The penalties that users write.
+
+Each built-in one is J = sum_g f_g shape(t_g), where t_g is the norm of a group of rows of a linear
+map of the coefficients, and f_g its factor. A group is usually a single row. `bind` ties a penalty
+to a term, and gives the `pieces` from which the solvers work.
+"""
 
 from __future__ import annotations
 
@@ -41,7 +46,9 @@ class Penalty:
         """
         coef = reals("coef", coef)
         target = Target(slice(0, coef.size), coef.shape, (False,) * coef.ndim, (), _no_pilot)
-        parts = (part for scale, own in self._summands() for part in own._bind(target, scale))
+        parts = (
+            part for scale, summand in self._summands() for part in summand._bind(target, scale)
+        )
         return sum((_value_of(part, coef) for part in parts), 0.0)
 
     def prox(self, coef: Array, step: Any) -> Array:
@@ -69,7 +76,7 @@ class Penalty:
         if not isinstance(scale, numbers.Real):
             return NotImplemented
         scale = number("the multiplier of a penalty", scale)
-        return Sum([(scale * own, penalty) for own, penalty in self._summands()])
+        return Sum([(scale * earlier, penalty) for earlier, penalty in self._summands()])
 
     __rmul__ = __mul__
 
@@ -87,6 +94,7 @@ def _no_pilot() -> Array:
 
 
 def _value_of(part: Part, coef: Array) -> float:
+    """One part of a penalty at these coefficients."""
     if isinstance(part, Custom):
         if type(part.penalty).value is Penalty.value:
             raise NotImplementedError(f"{type(part.penalty).__name__} does not define value(coef)")
@@ -96,6 +104,8 @@ def _value_of(part: Part, coef: Array) -> float:
 
 @picklable("penalty_sum")
 class Sum(Penalty):
+    """A sum of penalties, each with its multiplier."""
+
     def __init__(self, summands: list[tuple[float, Penalty]]) -> None:
         self.summands = summands
 
@@ -155,9 +165,11 @@ class _Norm(Penalty):
         return isinstance(self.on, Map)
 
     def _shapes(self) -> list[ScaledShape]:
+        """The shapes whose sum it is, each with its share."""
         raise NotImplementedError
 
     def _groups(self, shape: tuple[int, ...], names: tuple[str, ...]) -> Array | None:
+        """The number of each row's group; None if every row is a group by itself."""
         return None
 
     def _bind(self, target: Target, scale: float) -> Iterator[Part]:
@@ -418,13 +430,9 @@ class Bounds(Penalty):
 
     def _bind(self, target: Target, scale: float) -> Iterator[Part]:
         on = bind_map(self.on, target.shape, target.cyclic, target.names)
-        lower, upper = (
-            _spread(name, reals(name, default if given is None else given), on.shape)
-            for name, given, default in (
-                ("lower", self.lower, -np.inf),
-                ("upper", self.upper, np.inf),
-            )
-        )
+        lower = reals("lower", -np.inf if self.lower is None else self.lower)
+        upper = reals("upper", np.inf if self.upper is None else self.upper)
+        lower, upper = _spread("lower", lower, on.shape), _spread("upper", upper, on.shape)
         if not ((lower <= upper) & (lower < np.inf) & (upper > -np.inf)).all():
             raise ValueError("the bounds allow no value: each must be a number, lower <= upper")
         if on.size:
@@ -446,21 +454,6 @@ def bind(summand: Penalty, target: Target, scale: float) -> list[Part]:
     return list(summand._bind(target, scale))
 
 
-class PlainPenalty(NamedTuple):
-    """A penalty with no map, groups or factors, which a model may put on maps of its own."""
-
-    shapes: list[ScaledShape]
-    adaptive: bool
-
-
-def as_plain(summand: Penalty) -> PlainPenalty | None:
-    if not isinstance(summand, _Norm) or isinstance(summand, GroupLasso):
-        return None
-    if summand.on is None and summand.factors is None and isinstance(summand.adaptive, bool):
-        return PlainPenalty(summand._shapes(), summand.adaptive)
-    return None
-
-
 NAMES: dict[str, type[Penalty]] = {
     "lasso": Lasso,
     "ridge": Ridge,
@@ -476,14 +469,14 @@ Penalties: TypeAlias = PenaltyLike | Mapping[str, PenaltyLike]  # one, or one fo
 
 
 def as_penalty(penalty: PenaltyLike) -> Penalty:
+    """A penalty from its name, from None, or from itself."""
     if penalty is None:
         return Sum([])
     if isinstance(penalty, Penalty):
         return penalty
     name = penalty.lower() if isinstance(penalty, str) else penalty
-    return NAMES[
-        choice("penalty, if it is not None or a Penalty such as gp.Lasso(),", name, NAMES)
-    ]()
+    what = "penalty, if it is not None or a Penalty such as gp.Lasso(),"
+    return NAMES[choice(what, name, NAMES)]()
 
 
 class TermPenalty(NamedTuple):
@@ -496,6 +489,7 @@ class TermPenalty(NamedTuple):
 
 
 def as_term_penalty(summand: Penalty) -> TermPenalty | None:
+    """The summand as a `TermPenalty`; None if it has a map or groups of its own."""
     if not isinstance(summand, _Norm) or summand.on is not None:
         return None
     factors = None if summand.factors is None else np.asarray(summand.factors)

@@ -38,23 +38,25 @@ class Piece:
     labels: Array | None = None  # the group of each row; None if every row is its own
 
     def norms(self, rows: Array) -> Array:
+        """The norm of each group of the map's rows."""
         if self.labels is None:
             return np.abs(rows)
         return np.sqrt(np.bincount(self.labels, rows * rows, len(self.factors)))
 
     def by_row(self, values: Array) -> Array:
+        """A value for each group, repeated for its rows."""
         return values if self.labels is None else values[self.labels]
 
     def magnitudes(self, coef: Array) -> Array:
         """The norm of each group, with the rounding error of a difference counted as zero."""
-        own = coef[self.span]
-        norms = self.norms(self.map.apply(own))
+        term = coef[self.span]
+        norms = self.norms(self.map.apply(term))
         if self.shape.sparse and not self.map.identity:
-            norms[norms <= _DIFFERENCE_ROUNDING * self.map.gain * np.abs(own).max()] = 0
+            norms[norms <= _DIFFERENCE_ROUNDING * self.map.gain * np.abs(term).max()] = 0
         return norms
 
     def value(self, coef: Array) -> float:
-        """At lambda one; infinite if a group that is held at zero is not."""
+        """The penalty at lambda one. It is infinite if a group that is held at zero is not."""
         norms, is_held = self.norms(self.map.apply(coef[self.span])), np.isinf(self.factors)
         if norms[is_held].any():
             return np.inf
@@ -77,16 +79,16 @@ class Box(NamedTuple):
 
     def at_limit(self, coef: Array) -> Array:
         """The rows that sit on a limit; those of a difference, to the precision of the solver."""
-        own = coef[self.span]
-        rows = self.map.apply(own)
-        slack = 0.0 if self.map.identity else _ON_LIMIT * self.map.gain * np.abs(own).max()
+        term = coef[self.span]
+        rows = self.map.apply(term)
+        slack = 0.0 if self.map.identity else _ON_LIMIT * self.map.gain * np.abs(term).max()
         return (rows <= self.lower + slack) | (rows >= self.upper - slack)
 
     def value(self, coef: Array) -> float:
-        """Zero within the limits, and infinite beyond."""
-        own = coef[self.span]
-        rows = self.map.apply(own)
-        slack = 0.0 if self.map.identity else _ROUNDING * np.abs(own).max()
+        """The penalty: zero within the limits, and infinite beyond."""
+        term = coef[self.span]
+        rows = self.map.apply(term)
+        slack = 0.0 if self.map.identity else _ROUNDING * np.abs(term).max()
         is_inside = (self.lower - slack <= rows) & (rows <= self.upper + slack)
         return 0.0 if is_inside.all() else np.inf
 
@@ -107,6 +109,8 @@ class UserPenalty(Protocol):
 
 
 class Custom(NamedTuple):
+    """A user's own penalty on one term, with its multiplier."""
+
     penalty: UserPenalty
     span: slice
     shape: tuple[int, ...]

@@ -26,7 +26,7 @@ class Kinks(NamedTuple):
 
 
 def is_polyhedral(parts: Sequence[Part]) -> bool:
-    """Whether they are all bounds, ridges and lassos, on any maps."""
+    """Whether the parts are all bounds, ridges and lassos, on any maps."""
     return all(
         isinstance(part, Box)
         or (
@@ -39,6 +39,11 @@ def is_polyhedral(parts: Sequence[Part]) -> bool:
 
 
 class Polyhedral:
+    """A sum of ridges, lassos and bounds on linear maps.
+
+    A lasso is a kink with finite slopes, and a bound is one with an infinite slope.
+    """
+
     def __init__(self, parts: Sequence[Part], size: int) -> None:
         pieces = [part for part in parts if isinstance(part, Piece)]
         self.boxes = [part for part in parts if isinstance(part, Box)]
@@ -54,10 +59,11 @@ class Polyhedral:
         self._lower[self._held] = self._upper[self._held] = 0
 
     def ridge_weights(self, lam: float) -> Array:
-        """For each row of the stack."""
+        """The weight of the ridge on each row of the stack."""
         return lam * self._factors * self.all_rows.squares
 
     def kinks(self, lam: float) -> Kinks:
+        """The kinks of the lassos and of the limits, at this lambda."""
         lower, upper = self._lower, self._upper
         strength = lam * self._factors * self.all_rows.selecting
         fixed = lower == upper
@@ -68,7 +74,10 @@ class Polyhedral:
             (np.isfinite(upper) & ~fixed, upper, 0.0, np.inf),
         ]
         chosen = [
-            [np.flatnonzero(where), *(np.broadcast_to(own, where.shape)[where] for own in fields)]
+            [
+                np.flatnonzero(where),
+                *(np.broadcast_to(field, where.shape)[where] for field in fields),
+            ]
             for where, *fields in kinds
         ]
         return Kinks(*map(np.concatenate, zip(*chosen)))
@@ -84,7 +93,7 @@ class Polyhedral:
         return np.maximum(np.maximum(self._lower - rows, rows - self._upper) - rounding, 0)
 
     def clipped(self, coef: Array) -> Array:
-        """Within the limits on the coefficients themselves."""
+        """The coefficients, moved within those limits that are on the coefficients themselves."""
         coef = coef.copy()
         for box in self.boxes:
             if box.map.identity:
@@ -92,6 +101,7 @@ class Polyhedral:
         return coef
 
     def require_feasible(self) -> None:
+        """Raise an error if no coefficients satisfy all the bounds."""
         from scipy import optimize  # slow to import
 
         limits = optimize.LinearConstraint(self.stack.matrix, self._lower, self._upper)

@@ -1,4 +1,9 @@
-"""A penalty as the proximal solver sees it: a value, and a convex stand-in with an exact prox."""
+"""A penalty as the proximal solver sees it: a value, and a convex stand-in with an exact prox.
+
+The prox of J at v, with steps s, is the x that minimizes sum((x - v)^2 / (2 s)) + J(x). For the
+lasso it is soft thresholding. A concave penalty is replaced by its tangent, which is a weighted
+lasso.
+"""
 
 from __future__ import annotations
 
@@ -33,7 +38,7 @@ class Elementwise(NamedTuple):
 
 
 class Groupwise(NamedTuple):
-    """That, and the norms of groups."""
+    """An `Elementwise` penalty plus the norms of groups."""
 
     each: Elementwise
     groups: Groups
@@ -109,7 +114,11 @@ class Proximal:
     """A sum of penalties on the coefficients themselves."""
 
     def __init__(self, parts: Sequence[Part], size: int, allows_counts: bool = False) -> None:
-        """The tangent of a count at zero is vertical, so a solver must know not to start there."""
+        """Raises `NoProx` if the sum has no exact prox.
+
+        L0 and Lq need `allows_counts`. Their tangent at zero is vertical, so the solver must know
+        not to start there.
+        """
         self._allows_counts = allows_counts
         self.l1, self.l2 = np.zeros(size), np.zeros(size)
         self.lower, self.upper = np.full(size, -np.inf), np.full(size, np.inf)
@@ -124,10 +133,10 @@ class Proximal:
                 self._limit(part.span, part.lower, part.upper)
             elif isinstance(part, Piece):
                 self._add(part)
-        for own in self.custom:
-            if sum(_overlap(own.span, part.span) for part in parts) > 1:
+        for custom in self.custom:
+            if sum(_overlap(custom.span, part.span) for part in parts) > 1:
                 raise NoProx("a penalty of your own shares its term with another penalty")
-            self.penalized[own.span] = self._selected[own.span] = True
+            self.penalized[custom.span] = self._selected[custom.span] = True
         if (self.lower > self.upper).any():
             raise ValueError("the bounds and the infinite penalty factors leave no allowed value")
         for piece in self.groups:
@@ -145,13 +154,13 @@ class Proximal:
         self.upper[span] = np.minimum(self.upper[span], upper)
 
     def _add(self, piece: Piece) -> None:
+        """Take in one piece: as lasso or ridge weights, as a group, or as a concave part."""
         shape, span = piece.shape, piece.span
         if not piece.map.identity:
             raise NoProx("it acts on a linear map of the coefficients")
         has_tangents = shape.reweighted or (shape.upward and self._allows_counts)
-        if not (isinstance(shape, Absolute) or piece.labels is None) or not (
-            isinstance(shape, Absolute | Square) or has_tangents
-        ):
+        has_prox = isinstance(shape, Absolute | Square) or has_tangents
+        if not (has_prox if piece.labels is None else isinstance(shape, Absolute)):
             raise NoProx("it has an L0, Lq or concave group part")
         held = np.isinf(piece.factors)
         room = np.where(piece.by_row(held), 0.0, np.inf)
@@ -178,8 +187,10 @@ class Proximal:
     def _beside_lassos(self, coef: Array, lam: float) -> float:
         """The value of the ridges, the groups and the user's own penalties."""
         total = self.l2 @ (coef * coef) / 2 if self._smooth else 0.0
-        for own in self.custom:
-            total += own.scale * own.penalty.value(coef[own.span].reshape(own.shape).copy())
+        for custom in self.custom:
+            total += custom.scale * custom.penalty.value(
+                coef[custom.span].reshape(custom.shape).copy()
+            )
         for piece in self.groups:
             total += piece.factors @ piece.norms(coef[piece.span])
         return float(lam * total) if lam else 0.0
@@ -214,16 +225,18 @@ class Proximal:
 
         def with_custom(v: Array, steps: Array, scale: float, out: Array) -> None:
             prox(built_in, v, steps, scale, out)
-            for own in self.custom:
-                step = (lam * scale * own.scale * steps[own.span]).reshape(own.shape)
-                point = v[own.span].reshape(own.shape).copy()
-                result = own.penalty.prox(point, step if own.penalty.separable else step.flat[0])
-                if np.shape(result) != own.shape or not np.isfinite(result).all():
+            for custom in self.custom:
+                step = (lam * scale * custom.scale * steps[custom.span]).reshape(custom.shape)
+                point = v[custom.span].reshape(custom.shape).copy()
+                result = custom.penalty.prox(
+                    point, step if custom.penalty.separable else step.flat[0]
+                )
+                if np.shape(result) != custom.shape or not np.isfinite(result).all():
                     raise ValueError(
-                        f"{type(own.penalty).__name__}.prox must return finite values of shape "
-                        f"{own.shape}"
+                        f"{type(custom.penalty).__name__}.prox must return finite values of shape "
+                        f"{custom.shape}"
                     )
-                out[own.span] = np.ravel(result)
+                out[custom.span] = np.ravel(result)
 
         return ConvexPenalty(with_custom if self.custom else built_in, value)
 
@@ -242,14 +255,16 @@ class Proximal:
         """The diagonal, evened out where the prox needs one step for several coefficients."""
         if self.custom:
             diagonal = diagonal.copy()
-        for own in self.custom:
-            if not own.penalty.separable:
-                diagonal[own.span] = diagonal[own.span].mean()
+        for custom in self.custom:
+            if not custom.penalty.separable:
+                diagonal[custom.span] = diagonal[custom.span].mean()
         return diagonal
 
     def lambda_max(self, rest: Array, gradient: Array) -> LambdaMax | None:
-        """The least lambda at which `rest`, with this gradient of the loss, is a fixed point of the
-        prox. None if there is none."""
+        """The least lambda at which `rest` is optimal, given the loss's gradient there.
+
+        That is where it becomes a fixed point of the prox. None if it never does.
+        """
         selected = self._selected
         if not selected.any():
             return None

@@ -58,8 +58,10 @@ class Approximation:
 
     @cached_property
     def holding_weight(self) -> float:
-        """One that holds its highest differences at zero along all the coefficients. Any more would
-        only magnify rounding."""
+        """A weight that holds the highest differences at zero along all the coefficients.
+
+        Any more would only magnify rounding.
+        """
         order = min(np.diff(self.stack.matrix.indptr).max(initial=2) - 1, _HIGHEST_ORDER)
         longest_wave = (order / self.stack.size) ** (2 * order)  # its squared differences
         ample = min(10 * _HELD * float(self.stack.size) ** 6, RIGID)  # where it costs nothing
@@ -79,7 +81,7 @@ class Approximation:
         return np.sqrt(self.stack.by_group(self.stack.apply(coef) ** 2))
 
     def magnitudes(self, coef: Array) -> Array:
-        """The same, with rounding error counted as zero."""
+        """The norm of each group, with rounding error counted as zero."""
         return join([piece.magnitudes(coef) for piece in self.pieces])
 
     def value(self, coef: Array, lam: float) -> float:
@@ -95,17 +97,20 @@ class Approximation:
         """About how the loss curves along each group, given the diagonal of X' W X."""
         parts = []
         for piece in self.pieces:
-            own = diagonal[piece.span]
-            typical = own.mean() or diagonal.mean() or 1.0
+            of_term = diagonal[piece.span]
+            typical = of_term.mean() or diagonal.mean() or 1.0
             if piece.map.identity and piece.labels is None:
-                parts.append(np.where(own > 0, own, typical))
+                parts.append(np.where(of_term > 0, of_term, typical))
             else:
                 parts.append(np.full(len(piece.factors), typical / (piece.map.gain or 1.0) ** 2))
         return join(parts)
 
     def restricted(self, zero: Array, keep: bool) -> Approximation:
-        """The penalty that holds the groups marked `zero`. Of the rest it charges nothing, or
-        with `keep` what it charged before, apart from shapes that only select."""
+        """The penalty that holds the groups marked `zero`.
+
+        On the other groups it charges nothing. With `keep` it charges them as before, apart from
+        shapes that only select.
+        """
         pieces = []
         for piece, groups in zip(self.pieces, self.stack.groups):
             if keep and not piece.shape.selects_only:
@@ -117,6 +122,8 @@ class Approximation:
 
 
 class Local(NamedTuple):
+    """The smoothed penalty around a point: its gradient, and its curvature as a `form`."""
+
     gradient: Array
     form: Form
     rows: Array
@@ -135,8 +142,10 @@ class Smoothed:
         coef: Array,
         rotates: bool,
     ) -> None:
-        """`diagonal` is that of X' W X. `loss` and `coef` give the sizes of those. If the
-        factorization `rotates` heavy rows in, those that are held can be heavier still."""
+        """`diagonal` is that of X' W X, and `loss` and `coef` are of typical size.
+
+        If the factorization `rotates` heavy rows in, those that are held can be heavier still.
+        """
         self.penalty, self.stack = penalty, penalty.stack
         self.curvatures = h = penalty.curvatures(diagonal)
         self.held = np.isinf(penalty.factors)
@@ -156,20 +165,23 @@ class Smoothed:
         self.signs = np.zeros(sum(piece.map.size for piece in penalty.pieces))
 
     def narrow(self, share: float, objective: float) -> None:
-        """Set the widths to a share of the change that would double the objective if every
-        coefficient made it. They follow the units of y and of X, and never grow."""
+        """Set the widths to a share of the change that would double the objective.
+
+        That is the change if every coefficient made it. So the widths follow the units of y and of
+        X. They never grow.
+        """
         penalty, h = self.penalty, self.curvatures
         widths = share * np.sqrt(2 * objective / (self.stack.size * h))
         kinked = penalty.selecting & (penalty.bend == 1)
         # SCAD and MCP are flat from a few times their strength, and would let such a width go free.
-        flattens = (penalty.mark([piece.shape.reweighted for piece in penalty.pieces]) > 0) & (
-            self.strength > 0
-        )
+        is_folded = penalty.mark([piece.shape.reweighted for piece in penalty.pieces]) > 0
+        flattens = is_folded & (self.strength > 0)
         widths = np.where(flattens, np.minimum(widths, _WIDTH_PER_STRENGTH * self.strength), widths)
         widths = np.maximum(widths, kinked * self.strength / (100 * STIFF * h))
         self.widths = np.where(penalty.squares, 0.0, np.clip(widths, 1e-150, self.widths))
 
     def _norms(self, rows: Array) -> tuple[Array, Array]:
+        """Each group's squared norm t^2, and its smoothed norm N."""
         squares = self.stack.by_group(rows * rows)
         return squares, np.sqrt(squares + self.widths**2)
 
@@ -188,7 +200,7 @@ class Smoothed:
         return float(below.sum())
 
     def exact(self, coef: Array) -> float:
-        """lam * J."""
+        """lam * J, without the smoothing."""
         return float(self.penalty.each("value", self.penalty.magnitudes(coef), self.strength).sum())
 
     def held_back(self, coef: Array) -> float:
@@ -209,8 +221,8 @@ class Smoothed:
             return Local(gradient, Form(stack, weights), rows, norms)
         norms = np.maximum(norms, 1e-300)
         along = stack.by_row(self.penalty.bend * smoothed / norms) * rows
-        own = np.where(self._alone, along * self.signs, 0.0)
-        form = Form(stack, np.maximum(weights - own, 1e-12 * weights))
+        along_row = np.where(self._alone, along * self.signs, 0.0)
+        form = Form(stack, np.maximum(weights - along_row, 1e-12 * weights))
         if stack.labels is not None:
             form.u, form.v = np.where(self._alone, 0.0, self.signs), along
         return Local(gradient, form, rows, norms)
@@ -236,8 +248,10 @@ class Smoothed:
         return self.held | (self.penalty.selecting & (self.strength > 0) & small)
 
     def settled(self, coef: Array) -> Form:
-        """The curvature at a solution, for the hat matrix: zeros are held, and a row that is
-        away from its kink adds only what its shape curves."""
+        """The curvature at a solution, for the hat matrix.
+
+        Zeros are held, and a row that is away from its kink adds only what its shape curves.
+        """
         penalty = self.penalty
         sizes = penalty.magnitudes(coef)
         away = np.where(sizes > 0, sizes, 1.0)

@@ -11,6 +11,8 @@ from glampen._base import Array
 
 
 class Shape:
+    """A function of a magnitude t, with what the solvers need to know of it."""
+
     sparse: ClassVar[bool] = True  # it makes exact zeros
     convex: ClassVar[bool] = False
     upward: ClassVar[bool] = False  # it never leaves zero, so a path starts at the full model
@@ -38,6 +40,8 @@ class Shape:
 
 @dataclass(frozen=True)
 class Absolute(Shape):
+    """The lasso, lam * t."""
+
     convex = True
 
     def value(self, t: Array, lam: Array) -> Array:
@@ -49,6 +53,8 @@ class Absolute(Shape):
 
 @dataclass(frozen=True)
 class Square(Shape):
+    """The ridge, lam * t^2 / 2."""
+
     sparse, convex, bend = False, True, 0.0
 
     def value(self, t: Array, lam: Array) -> Array:
@@ -100,6 +106,8 @@ class L0(Shape):
 
 @dataclass(frozen=True)
 class Logistic(Shape):
+    """A smooth stand-in for the count, lam * tanh(gamma * t / 2)."""
+
     gamma: float
     upward = True
 

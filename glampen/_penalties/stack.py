@@ -15,13 +15,15 @@ from scipy.sparse.linalg import splu
 from glampen._base import EPS, Array, Matrix, Sparse, cached_property, spans
 from glampen._penalties.pieces import Piece
 
+_MOST_DENSE_COLUMNS, _MOST_DENSE_ENTRIES = 400, 100_000
+
 
 def join(arrays: Sequence[Array]) -> Array:
     return np.concatenate(arrays) if arrays else np.zeros(0)
 
 
 class Stack:
-    """A, with its rows in groups."""
+    """The matrix A that holds the rows of all the maps, with those rows in groups."""
 
     def __init__(self, pieces: Sequence[Piece], size: int) -> None:
         self.pieces, self.size = pieces, size
@@ -29,24 +31,22 @@ class Stack:
         self.groups = spans([len(piece.factors) for piece in pieces])
         self.labels: Array | None = None
         if any(piece.labels is not None for piece in pieces):
-            own = [p.by_row(np.arange(g.start, g.stop)) for p, g in zip(pieces, self.groups)]
-            self.labels = join(own)
+            by_piece = [p.by_row(np.arange(g.start, g.stop)) for p, g in zip(pieces, self.groups)]
+            self.labels = join(by_piece)
         # For a table the calls cost more than the arithmetic.
         count = sum(piece.map.size for piece in pieces)
         self.dense: Array | None = None
-        if size <= 400 and count * size <= 100_000:
+        if size <= _MOST_DENSE_COLUMNS and count * size <= _MOST_DENSE_ENTRIES:
             self.dense = self.matrix.toarray()
 
     @cached_property
     def matrix(self) -> Sparse:
-        parts = [
-            sparse.csr_array(
-                (m.data, m.indices + p.span.start, m.indptr), shape=(m.shape[0], self.size)
-            )
-            for p in self.pieces
-            for m in [p.map.matrix]
-        ]
-        return sparse.vstack([sparse.csr_array((0, self.size)), *parts], format="csr")
+        parts = [sparse.csr_array((0, self.size))]
+        for piece in self.pieces:
+            rows = piece.map.matrix
+            shifted = (rows.data, rows.indices + piece.span.start, rows.indptr)
+            parts.append(sparse.csr_array(shifted, shape=(rows.shape[0], self.size)))
+        return sparse.vstack(parts, format="csr")
 
     @cached_property
     def row_squares(self) -> Array:
@@ -59,7 +59,8 @@ class Stack:
         return join([piece.map.apply(coef[piece.span]) for piece in self.pieces])
 
     def curvatures(self, diagonal: Array) -> Array:
-        """Of a loss with this diagonal, along each row. A column without data does not count."""
+        """How a loss with this diagonal curves along each row. A column without data does not
+        count."""
         compliances = np.divide(1, diagonal, out=np.zeros(self.size), where=diagonal > 1e-280)
         return 1 / np.maximum((self.matrix * self.matrix) @ compliances, 1e-280)
 
@@ -88,8 +89,11 @@ class Stack:
         return rows if self.labels is None else np.bincount(self.labels, rows)
 
     def snap(self, coef: Array, zero: Array, importance: Array) -> Array:
-        """The nearest coefficients at which the groups marked `zero` vanish: exactly where a row
-        holds one coefficient or compares two, and otherwise to rounding."""
+        """The nearest coefficients at which the groups marked `zero` vanish.
+
+        They vanish exactly where a row holds one coefficient or compares two, and otherwise to
+        rounding. Coefficients that are tied together take their mean, weighted by `importance`.
+        """
         if not zero.any():
             return coef
         rows = self.matrix[np.flatnonzero(self.by_row(zero))]
@@ -135,8 +139,10 @@ class Form:
     @cached_property
     def levels(self) -> list[float] | None:
         """The weight of each piece, if it is the same in all its rows."""
-        own = [self.weights[span] for span in self.stack.rows]
-        return [float(w[0]) for w in own] if all(w.min() == w.max() for w in own) else None
+        by_piece = [self.weights[span] for span in self.stack.rows]
+        return (
+            [float(w[0]) for w in by_piece] if all(w.min() == w.max() for w in by_piece) else None
+        )
 
     def apply(self, coef: Array) -> Array:
         stack = self.stack
@@ -158,7 +164,7 @@ class Form:
 
     @cached_property
     def diagonal(self) -> Array:
-        """Of A' diag(weights) A, like the matrices below."""
+        """The diagonal of A' diag(weights) A. Like the matrices below, it leaves out u and v."""
         if self.stack.dense is not None:
             return self.weights @ self.stack.dense**2
         out = np.zeros(self.stack.size)

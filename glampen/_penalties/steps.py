@@ -25,7 +25,10 @@ class Momentum(NamedTuple):
 
 
 class ElementwiseStep(NamedTuple):
-    """The gradient at the anchor nearly cancels the penalty's, so they are added beforehand."""
+    """What the step needs of a penalty on single coefficients.
+
+    The loss's gradient at the anchor nearly cancels the penalty's, so they are added beforehand.
+    """
 
     steps: Array
     above: Array  # the gradient at the anchor, with that of |x| for a positive x
@@ -37,7 +40,7 @@ class ElementwiseStep(NamedTuple):
 
 
 class GeneralStep(NamedTuple):
-    """For any prox, which gets the coefficients themselves, in double precision."""
+    """What the step needs of any other prox, which gets the coefficients in double precision."""
 
     steps: Array
     penalty: Prox
@@ -51,6 +54,7 @@ Step: TypeAlias = ElementwiseStep | GeneralStep
 
 @kernel
 def _slopes(anchor: Array, gradient: Array, l1: Array, out: Array) -> None:
+    """Fill the arrays `above`, `below` and `zero` of an `ElementwiseStep`."""
     above, below, zero = out[0], out[1], out[2]
     for j in range(len(anchor)):
         above[j] = gradient[j] + l1[j]
@@ -59,7 +63,8 @@ def _slopes(anchor: Array, gradient: Array, l1: Array, out: Array) -> None:
 
 
 def make_step(penalty: Prox, anchor: Array, gradient: Array, steps: Array, exact: Array) -> Step:
-    """`steps` are in the precision of the loop, and `exact` are the same in double."""
+    """The step for a penalty. `steps` are in the loop's precision, and `exact` the same in
+    double."""
     if not isinstance(penalty, Elementwise):
         return GeneralStep(exact, penalty, anchor, gradient, np.tile(anchor, (4, 1)))
     slopes = np.empty((3, len(anchor)), steps.dtype)
@@ -69,7 +74,7 @@ def make_step(penalty: Prox, anchor: Array, gradient: Array, steps: Array, exact
         gradient = gradient + penalty.l2 * anchor
         limits = (penalty.l2, penalty.lower - anchor, penalty.upper - anchor)
         with np.errstate(over="ignore"):  # a limit beyond single precision is as good as none
-            rest = [own.astype(steps.dtype) for own in limits]
+            rest = [limit.astype(steps.dtype) for limit in limits]
     _slopes(anchor, gradient, penalty.l1, slopes)
     return ElementwiseStep(steps, slopes[0], slopes[1], slopes[2], *rest)
 
@@ -84,10 +89,11 @@ def _elementwise_step(
     slot: int,
     out: Array,
 ) -> None:
+    """`take_step` for a lasso, an elastic net, and bounds."""
     steps, above, below, zero, l2, lower, upper = step
     d, d_old, h, h_old = last
-    own = out.dtype.type
-    momentum, length, scale, one = own(omega), own(delta), own(gain), own(1)
+    real = out.dtype.type
+    momentum, length, scale, one = real(omega), real(delta), real(gain), real(1)
     if len(l2) == 0:
         for j in range(len(out)):
             y = d[j] + momentum * (d[j] - d_old[j])
@@ -116,6 +122,7 @@ def _descend(
     gain: float,
     out: Array,
 ) -> None:
+    """The argument of the prox: the extrapolated point, less a step along the gradient."""
     d, d_old, h, h_old = last
     for j in range(len(out)):
         y = anchor[j] + d[j] + omega * (d[j] - d_old[j])
@@ -137,6 +144,7 @@ def _general_step(
     slot: int,
     out: Array,
 ) -> None:
+    """`take_step` for any prox."""
     _descend(step.steps, step.anchor, step.gradient, last, omega, delta, gain, step.work[3])
     prox(step.penalty, step.work[3], step.steps, delta, step.work[slot])
     _displace(step.work[slot], step.anchor, out)
@@ -158,12 +166,13 @@ dispatch(take_step, {ElementwiseStep: _elementwise_step, GeneralStep: kernel(_ge
 
 @kernel
 def displaced(anchor: Array, d: Array, zero: Array, out: Array) -> None:
+    """out = anchor + d, and exactly zero where d is the displacement to zero."""
     for j in range(len(out)):
         out[j] = 0.0 if d[j] == zero[j] else anchor[j] + d[j]
 
 
 def coefficients(step: Step, penalty: Prox, anchor: Array, d: Array, slot: int) -> Array:
-    """Those at the displacement in this slot, with their zeros and limits exact."""
+    """The coefficients at the displacement in this slot, with their zeros and limits exact."""
     if isinstance(step, GeneralStep):
         return step.work[slot].copy()
     assert isinstance(penalty, Elementwise)

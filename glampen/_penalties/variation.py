@@ -25,8 +25,11 @@ _SWEEPS_PER_CHECK = 0.2  # of those so far; a check costs about one sweep
 
 @inlined
 def _fibre_prox(values: Array, limits: Array, work: Array) -> None:
-    """In place. The derivative of the best cost so far is a broken line, kept as its two tails and
-    the changes at its knots; each edge cuts it off at minus and plus that edge's limit."""
+    """The exact prox along one line of the array, in place.
+
+    The derivative of the best cost so far is a broken line, kept as its two tails and the changes
+    at its knots. Each edge cuts it off at minus and plus that edge's limit.
+    """
     n = len(values)
     knots, slopes, shifts, lows, highs = work[0], work[1], work[2], work[3], work[4]
     first, last = n, n - 1
@@ -59,7 +62,7 @@ def _fibre_prox(values: Array, limits: Array, work: Array) -> None:
 
 @allocating
 def _axis_turn(x: Array, dual: Array, factors: Array, scale: float, n: int, after: int) -> None:
-    """x + dual stays as it is, and x becomes its prox along the axis."""
+    """One axis's turn: x becomes the prox of x + dual along it, and x + dual stays as it is."""
     values, limits, work = np.empty(n), np.empty(n), np.empty((5, 2 * n + 1))
     for fibre in range(len(x) // n):
         start = fibre // after * n * after + fibre % after
@@ -95,7 +98,7 @@ def _join_equal(parents: Array, x: Array, n: int, after: int) -> None:
 
 
 def is_total_variation(parts: Sequence[Part], size: int) -> bool:
-    """Whether they are all lassos on first differences, along axes of all the coefficients."""
+    """Whether the parts are all lassos on first differences, along axes of all the coefficients."""
 
     def is_steps(part: Part) -> bool:
         if not (isinstance(part, Piece) and isinstance(part.shape, Absolute)):
@@ -130,7 +133,10 @@ class Denoised(NamedTuple):
 
 
 class TotalVariation:
-    """It keeps its duals, from which the next call starts. So each solve needs its own."""
+    """The penalty with its prox.
+
+    It keeps its duals, from which the next call starts, so two solves cannot share one.
+    """
 
     def __init__(self, pieces: Sequence[Piece], size: int) -> None:
         self._axes = [_Axis.of(piece) for piece in pieces]
@@ -138,7 +144,7 @@ class TotalVariation:
         self._scale = 1.0
 
     def value(self, x: Array) -> float:
-        return sum(float(own.factors @ np.abs(own.map.apply(x))) for own, *_ in self._axes)
+        return sum(float(piece.factors @ np.abs(piece.map.apply(x))) for piece, *_ in self._axes)
 
     def _sweep(self, x: Array, duals: Array, scale: float, parents: Array | None) -> None:
         for (_, factors, length, after), dual in zip(self._axes, duals):
