@@ -13,7 +13,7 @@ from glampen._families.unit_loss import unit_loss
 
 
 class Cells(NamedTuple):
-    """A missing cell has weight zero, and harmless values in `y` and `offset`."""
+    """A block of checked cells. A missing one has weight zero, and harmless `y` and `offset`."""
 
     y: Array
     weights: Array | None  # None if all are one
@@ -46,6 +46,7 @@ class Faults(dict[str, tuple[int, tuple[int, ...]]]):
     """For each kind of bad cell: how many there are, and the index of the first."""
 
     def note(self, kind: str, bad: Array, origin: tuple[int, ...]) -> None:
+        """Record the cells marked `bad`, in a block that begins at `origin`."""
         if count := np.count_nonzero(bad):
             first = np.unravel_index(bad.argmax(), bad.shape)
             self[kind] = (int(count), tuple(int(a + b) for a, b in zip(origin, first)))
@@ -57,6 +58,7 @@ class Faults(dict[str, tuple[int, tuple[int, ...]]]):
         return merged
 
     def report(self) -> None:
+        """Raise an error for the first kind of fault, or warn if it only leaves cells out."""
         for kind in sorted(self, key=lambda kind: (kind == _LEFT_OUT, kind)):
             count, first = self[kind]
             where = f"{count} cell{'s' * (count > 1)}, the first at index {first}"
@@ -132,6 +134,8 @@ def clean(raw: RawCells, family: Family, origin: tuple[int, ...]) -> Cleaned:
 
 
 class Summary(NamedTuple):
+    """Counts and weighted sums over the observed cells. Those of several blocks add up."""
+
     observed: int  # the number of such cells
     weight: float
     response: float  # this and what follows are weighted sums

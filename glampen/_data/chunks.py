@@ -21,7 +21,8 @@ from glampen._runtime import checkpoint, require_memory
 
 
 def _add(*results: Any) -> Any:
-    """Tuples add entry by entry, and a named one keeps its names."""
+    """The sum of the chunks' results. Tuples add entry by entry, and a named one keeps its
+    names."""
     first = results[0]
     if isinstance(first, tuple):
         sums = (_add(*parts) for parts in zip(*results))
@@ -30,7 +31,8 @@ def _add(*results: Any) -> Any:
 
 
 def _read(family: Family, origin: tuple[int, ...], *arrays: Array) -> Cleaned:
-    """`arrays` are those of `RawCells`, and then a multiplier for the weights."""
+    """One chunk, checked. `arrays` are those of `RawCells`, and then a multiplier for the
+    weights."""
     *raw, multiplier = arrays
     cells, faults = clean(RawCells(*raw), family, origin)
     return Cleaned(cells if multiplier is None else cells.scaled(multiplier), faults)
@@ -42,6 +44,7 @@ class _Survey(NamedTuple):
 
 
 def _survey(family: Family, origin: tuple[int, ...], *arrays: Array) -> _Survey:
+    """The first pass over a chunk."""
     cells, faults = _read(family, origin, *arrays)
     return _Survey(faults, summarize(cells, family))
 
@@ -56,6 +59,7 @@ class _Job(Generic[T]):
 
 
 def _run(job: _Job[T], family: Family, origin: tuple[int, ...], *arrays: Array) -> T:
+    """One task of a pass: read a chunk, and reduce it with its rows of the design."""
     cells = _read(family, origin, *arrays).cells
     rows = job.operator.block(cells.slices, job.pairs)
     with np.errstate(all="ignore"):
@@ -67,6 +71,8 @@ def _observed(*arrays: Array, family: Family) -> Array:
 
 
 class ChunkedData(Data):
+    """Cells that are read, checked and reduced one chunk at a time."""
+
     chunks: Chunks
 
     def __init__(self, arrays: RawCells, chunks: Chunks, family: Family) -> None:
@@ -78,6 +84,7 @@ class ChunkedData(Data):
         self._load().report()
 
     def _load(self) -> Faults:
+        """List the chunks, and make the first pass over them."""
         starts = [[0, *itertools.accumulate(sizes)][:-1] for sizes in self.chunks]
         parts = [
             itertools.repeat(None) if a is None else a.to_delayed().ravel() for a in self._arrays
@@ -87,6 +94,7 @@ class ChunkedData(Data):
         return faults
 
     def _pass(self, task: Callable[..., T], *shared: object) -> T:
+        """The sum of `task` over all chunks."""
         checkpoint()
         delayed = optional("dask", "dask").delayed
         shared = tuple(delayed(item, traverse=False) for item in (*shared, self.family))
@@ -102,14 +110,13 @@ class ChunkedData(Data):
         return self._pass(_run, _Job(reducer, operator, gram))
 
     def scaled(self, by: CellValues) -> Data:
-        by, own = like_chunks(by, self.chunks), self._arrays[-1]
-        return self._with([*self._arrays[:-1], by if own is None else by * own])
+        by, multiplier = like_chunks(by, self.chunks), self._arrays[-1]
+        return self._with([*self._arrays[:-1], by if multiplier is None else by * multiplier])
 
     def reordered(self, axis: int, order: Array) -> Data:
-        index = (slice(None),) * axis + (
-            slice(None, None, -1) if (np.diff(order) < 0).all() else order,
-        )
-        return self._with([None if own is None else own[index] for own in self._arrays])
+        is_reversal = (np.diff(order) < 0).all()  # which needs no shuffle between chunks
+        index = (slice(None),) * axis + (slice(None, None, -1) if is_reversal else order,)
+        return self._with([None if array is None else array[index] for array in self._arrays])
 
     def _with(self, arrays: list[Any]) -> Data:
         other = copy.copy(self)

@@ -1,4 +1,4 @@
-"""The cells as a source of sums. This one holds them in memory; `chunks` has the other."""
+"""The cells as a source of sums: the interface, and its form in memory. `chunks` has the other."""
 
 from __future__ import annotations
 
@@ -18,6 +18,8 @@ Reducer: TypeAlias = Callable[[Cells, Operator], T]
 
 
 class Data:
+    """Cells that can only be summed over, block by block. That is all that a solver needs."""
+
     chunks: Chunks | None = None
     shape: tuple[int, ...]
     family: Family
@@ -51,12 +53,15 @@ class Data:
         return MemoryData(self.in_memory(f"a {type(family).__name__.lower()} fit"), family)
 
     def in_memory(self, feature: str) -> Cells:
+        """All the cells as one block, or an error that names the `feature` that needs them."""
         raise ValueError(
             f"{feature} cannot work by chunk; call .compute() on the arrays if they fit in memory"
         )
 
 
 class MemoryData(Data):
+    """Cells in one block."""
+
     def __init__(self, cells: Cells, family: Family) -> None:
         self.cells, self.family, self.shape = cells, family, cells.y.shape
         self.summary = summarize(cells, family)
@@ -67,7 +72,7 @@ class MemoryData(Data):
 
     @cached_property
     def _histogram(self) -> Cells:
-        """Counts have few distinct values."""
+        """The distinct values of y with their total weights. Counts have few of them."""
         values, weights = np.unique(self.cells.y), self.cells.weights
         which = np.searchsorted(values, self.cells.y.ravel())
         totals = np.bincount(which, None if weights is None else weights.ravel())

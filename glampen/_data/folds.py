@@ -33,6 +33,7 @@ _DEALT = 200_000  # units, up to which the folds are made exactly equal
 def _labels(
     slices: Slices, shape: Sequence[int], block: Sequence[int], count: int, seed: int
 ) -> Array:
+    """The folds of the cells of one chunk."""
     numbers = block_numbers(slices, shape, block)
     blocks = math.prod(math.ceil(length / side) for length, side in zip(shape, block))
     if blocks <= _DEALT:
@@ -57,9 +58,9 @@ def _stratified(observed: Array, strata: list[Array], count: int, seed: int) -> 
     rows = np.flatnonzero(observed)
     for codes in strata:
         for level in np.unique(codes[rows]):
-            own = rows[codes[rows] == level]
-            if (labels[own] == labels[own[0]]).all():
-                labels[own[0]] = -1
+            members = rows[codes[rows] == level]
+            if (labels[members] == labels[members[0]]).all():
+                labels[members[0]] = -1
     return labels
 
 

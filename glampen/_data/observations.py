@@ -55,10 +55,10 @@ class Observations:
 
     @property
     def chunks(self) -> Chunks:
-        """If some array is lazy: those of the largest."""
+        """The chunks of the largest lazy array. There must be one."""
         lazy = max(filter(is_lazy, self.raw), key=lambda array: array.size)
-        own = zip(lazy.chunks, lazy.shape, self.shape)
-        return tuple(sizes if m == n else (n,) for sizes, m, n in own)
+        by_axis = zip(lazy.chunks, lazy.shape, self.shape)
+        return tuple(sizes if m == n else (n,) for sizes, m, n in by_axis)
 
     def with_data(self, data: Data) -> Observations:
         """The same array with its cells sorted, reweighted or replaced."""
@@ -68,6 +68,7 @@ class Observations:
 
     @cached_property
     def data(self) -> Data:
+        """The checked cells, in memory or in chunks."""
         if self.lazy:
             return ChunkedData(self.raw, self.chunks, self.family)
         cells, faults = clean(self.raw, self.family, (0,) * len(self.shape))

@@ -28,8 +28,11 @@ def overall_scale(sizes: Array) -> float:
 def local_scale(
     sizes: Array, weights: Array, has_order: Sequence[bool], neighbours: int = _NEIGHBOURS
 ) -> Array:
-    """The same from each cell's neighbours along the axes that have an order, as far as their
-    `weights` let them count. It keeps a rough region from passing for outliers."""
+    """A robust standard deviation for each cell, from its neighbours along the ordered axes.
+
+    They count as far as their `weights` let them. It keeps a rough region from passing for
+    outliers.
+    """
     from scipy import ndimage  # slow to import
 
     width = int((neighbours + 1) ** (1 / max(sum(has_order), 1)) + 0.5) | 1
@@ -43,7 +46,7 @@ def local_scale(
 
 
 def robust_weights(sizes: Array, scale: Array | float) -> Array:
-    """From 1 for an ordinary residual down to 0."""
+    """The weight of each cell, from 1 for an ordinary residual down to 0."""
     excess = np.clip((sizes / scale - _WHOLE_UNTIL) / (_NONE_FROM - _WHOLE_UNTIL), 0, 1)
     return (1 - excess**2) ** 2
 

@@ -24,14 +24,16 @@ _FORECAST_SHARE = 0.5  # of the holes, if they lie beyond the data along one axi
 
 
 class TrialHoles(NamedTuple):
+    """The observed cells that a trial hides."""
+
     hidden: CellValues
     forecast_axes: list[int]  # along which most holes lie beyond all the data
     are_like_the_holes: bool = True
 
 
 def _beyond_the_data(observed: CellValues, wanted: CellValues, axis: int) -> Array | None:
-    """If most holes lie past an end of the axis: as long a stretch just inside that end."""
-    others = tuple(own for own in range(observed.ndim) if own != axis)
+    """If most holes lie past an end of the axis, a stretch as long just inside that end."""
+    others = tuple(other for other in range(observed.ndim) if other != axis)
     first, last = np.flatnonzero(np.asarray(observed.any(axis=others)))[[0, -1]]
     if first == 0 and last == observed.shape[axis] - 1:
         return None
@@ -46,8 +48,10 @@ def _beyond_the_data(observed: CellValues, wanted: CellValues, axis: int) -> Arr
 
 
 def _shifted(holes: CellValues, number: int) -> CellValues:
-    """Moved by a sixteenth to a quarter of every axis, and wrapped around. The shifts are spread
-    evenly by irrational steps, and owe nothing to a seed."""
+    """The holes, moved by a sixteenth to a quarter of every axis, and wrapped around.
+
+    The shifts are spread evenly by irrational steps, and owe nothing to a seed.
+    """
     shifts = []
     for axis, length in enumerate(holes.shape):
         place = 2 * ((number + 1) * math.sqrt(4 * axis + 2) % 1) - 1
@@ -58,6 +62,7 @@ def _shifted(holes: CellValues, number: int) -> CellValues:
 def forecast_trial(
     observed: CellValues, wanted: CellValues, ordered: Sequence[int]
 ) -> TrialHoles | None:
+    """The trial for holes that lie mostly beyond the data along an `ordered` axis; else None."""
     for axis in ordered:
         if (stretch := _beyond_the_data(observed, wanted, axis)) is not None:
             return TrialHoles(observed & stretch, [axis])
@@ -71,8 +76,11 @@ def single_cells(data: Data) -> TrialHoles:
 
 
 def trial_holes(data: Data, ordered: Sequence[int]) -> TrialHoles:
-    """For a smooth, which may work by chunk: the holes shifted, or moved in from an end of an
-    `ordered` axis. A few holes matter little to it, and single cells then take their place."""
+    """Trial holes for a smooth, which may work by chunk.
+
+    They are the real holes shifted, or moved in from an end of an `ordered` axis. A few holes
+    matter little to a smooth, and single cells then take their place.
+    """
     observed, count = data.observed, data.summary.observed
     hidden, share = observed & False, 0.0
     missing = math.prod(data.shape) - count
@@ -132,8 +140,11 @@ def _thinned(hidden: Array, most: int) -> Array:
 
 
 def _apart_from(copies: Array, missing: Array) -> Array:
-    """Without the copies that touch a `missing` cell, or an end of an axis that none of those
-    touches: they would be harder to fill than the real holes. But where most do, all are kept."""
+    """The copies of holes, without those that would be harder to fill than the real ones.
+
+    Those touch a `missing` cell, or an end of an axis that no missing cell touches. But where most
+    copies do, all are kept.
+    """
     from scipy import ndimage  # slow to import
 
     near = ndimage.binary_dilation(missing)
@@ -148,9 +159,11 @@ def _apart_from(copies: Array, missing: Array) -> Array:
 def holes_like(
     observed: Array, wanted: Array, ordered: Sequence[int], trial: int = 0
 ) -> TrialHoles:
-    """For filling, where only the `wanted` holes matter, however few or many they are: copies of
-    them, or as long a stretch inside the end of an `ordered` axis if most lie beyond it. Each
-    `trial` has its copies in other places."""
+    """Trial holes for a fill, where only the `wanted` holes matter, however few or many.
+
+    They are copies of those holes, or as long a stretch inside the end of an `ordered` axis if most
+    lie beyond it. Each `trial` has its copies in other places.
+    """
     hidden, count = np.zeros(observed.shape, bool), np.count_nonzero(observed)
     if not (count and wanted.any()):
         return TrialHoles(hidden, [])
@@ -160,8 +173,7 @@ def holes_like(
     for number in range(trial * _MOST_COPIES, (trial + 1) * _MOST_COPIES):
         hidden |= observed & _apart_from(_shifted(wanted, number), hidden | ~observed)
         size = np.count_nonzero(hidden)
-        if size >= most or (
-            size >= _ENOUGH_HIDDEN * count and hole_numbers(hidden).max() >= _ENOUGH_HOLES
-        ):
+        has_cells = size >= _ENOUGH_HIDDEN * count
+        if size >= most or (has_cells and hole_numbers(hidden).max() >= _ENOUGH_HOLES):
             break
     return TrialHoles(hidden if np.count_nonzero(hidden) <= most else _thinned(hidden, most), [])

@@ -32,6 +32,8 @@ _NEGLIGIBLE_GAIN = 0.05  # of 1 / P; a band leaves out the frequencies where it 
 
 
 class _Band(NamedTuple):
+    """One term of the preconditioner: taper * U' diag(gains) U * taper."""
+
     transform: Transform
     taper: Array
     gains: Array
@@ -48,7 +50,11 @@ def _sample(values: Array) -> Array:
 
 
 class Bands:
-    """It starts with one band, for data whose weight is `shift` where `taper` is one."""
+    """The preconditioner. It starts with one band, and `deepen` adds the others.
+
+    `precisions` is P and `gram` is G. The first band is for data of the weight `shift`, where
+    `taper` is one.
+    """
 
     def __init__(
         self,
@@ -84,8 +90,11 @@ class Bands:
     def deepen(
         self, product: Product, unknown: Array, spread: Callable[[Array], Array] | None = None
     ) -> None:
-        """Add bands for as long as some hole is deep enough. `unknown` is 1 where the system has an
-        unknown. `spread` gives the precisions that waves have under a taper, if those differ."""
+        """Add bands for as long as some hole is deep enough.
+
+        `product` is the system's, and `unknown` is 1 where it has an unknown. `spread` gives the
+        precisions that waves have under a taper, if those differ.
+        """
         least = float(np.min(self._precisions / self._gram))
         while len(self._bands) < _MOST_BANDS and self._bands[-1].shift > least:
             taper = self._next_taper(product, unknown)
@@ -95,8 +104,10 @@ class Bands:
             self._bands.append(self._next_band(taper, precisions))
 
     def _next_taper(self, product: Product, unknown: Array) -> Array:
-        """How far the unknowns follow a pull toward one, of the next band's strength. That vanishes
-        at the data as smoothly as the field does, along each axis at its own range."""
+        """The next band's taper: how far the unknowns follow a pull toward one, of its strength.
+
+        That vanishes at the data as smoothly as the field does, along each axis at its own range.
+        """
         pull = 1.5 * self._bands[-1].shift / math.sqrt(_BAND_RATIO)
         right = pull * unknown
         return conjugate_gradients(
@@ -108,13 +119,15 @@ class Bands:
         ).step
 
     def _next_band(self, taper: Array, precisions: Array) -> _Band:
+        """The band for weights `_BAND_RATIO` times weaker. It holds what the bands before it
+        lack."""
         shift = self._bands[-1].shift / _BAND_RATIO
         upper, lower = _BAND_RATIO * shift * self._gram, shift * self._gram
         share = (upper - lower) / (precisions + upper)
         matters = share > _NEGLIGIBLE_GAIN
         axes = []
         for number, axis in enumerate(self._transform.axes):
-            others = tuple(own for own in range(matters.ndim) if own != number)
+            others = tuple(other for other in range(matters.ndim) if other != number)
             axes.append(axis.lowest(1 + int(np.flatnonzero(matters.any(others)).max(initial=0))))
         transform = Transform(axes)
         gains = (share / (precisions + lower))[tuple(map(slice, transform.shape))]

@@ -12,6 +12,8 @@ from glampen._tensor.gram import Product
 
 
 class Iterated(NamedTuple):
+    """The result of conjugate gradients."""
+
     step: Array
     iterations: int
     converged: bool

@@ -39,6 +39,8 @@ class Curvature(Protocol):
 
 
 class Direction(NamedTuple):
+    """A step, or a change of the gradient, in the coefficients and the intercept."""
+
     coef: Array
     intercept: float
 

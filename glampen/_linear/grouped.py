@@ -64,7 +64,7 @@ class GroupedCurvature:
 
 
 class CellCurvature(GroupedCurvature):
-    """The same, from a weight for each cell."""
+    """X' W X for a weight in each cell."""
 
     def __init__(
         self, operator: Operator, intercept: bool, weights: Array, may_separate: bool = True
@@ -75,8 +75,10 @@ class CellCurvature(GroupedCurvature):
 
     @cached_property
     def thinned(self) -> GroupedCurvature | None:
-        """From fewer cells, but with the true diagonal, which decides when a fit has converged.
-        None if it would save nothing."""
+        """An approximation from fewer cells; None if that would save nothing.
+
+        It keeps the true diagonal, which decides when a fit has converged.
+        """
         thinned = self.operator.thinned
         if thinned is None or not self.reads_cells:
             return None

@@ -31,6 +31,8 @@ _ALL_COUNTED, _COUNTED_SHARE = 10_000, 0.25
 
 
 class Kriged(NamedTuple):
+    """The solution g of the system, and how the iteration went."""
+
     cells: Array  # g
     iterations: int
     residual: float  # the root mean square error of the unknowns, in posterior deviations
@@ -38,6 +40,8 @@ class Kriged(NamedTuple):
 
 
 class Kriging:
+    """The system for one spectrum and one pattern of holes, solved by conjugate gradients."""
+
     def __init__(
         self,
         transform: Transform,
@@ -46,8 +50,11 @@ class Kriging:
         unknown: Array,
         earlier: Kriging | None = None,
     ) -> None:
-        """`variances` is T. `unknown` is 1 or 0 for each cell, and `precision` None if it is zero
-        throughout. The bands of an `earlier` system for the same cells may be used again."""
+        """`variances` is T, and `unknown` is 1 or 0 for each cell.
+
+        `precision` is None if it is zero throughout. The preconditioner of an `earlier` system for
+        the same cells may be used again.
+        """
         self.transform = transform
         self.precisions = 1 / variances
         self.precision = precision
@@ -64,7 +71,11 @@ class Kriging:
             self._bands.deepen(self._product, unknown, self._spread)
 
     def _spread(self, taper: Array) -> Array:
-        """Tapering a wave spreads it over its neighbours, so a narrow peak in T is worth less."""
+        """The precisions of tapered waves.
+
+        A taper spreads a wave over its neighbours in frequency, so a narrow peak in T is worth
+        less.
+        """
         window = np.square(self.transform.forward(taper), dtype=float).sum(axis=0)
         spread = _convolved(self.precisions, window).astype(self.precisions.dtype)
         return np.maximum(self.precisions, _SPREAD_SHARE * spread)
@@ -77,8 +88,11 @@ class Kriging:
         return result
 
     def solve(self, start: Array, forcing: Array | None, tol: float, max_iter: int) -> Kriged:
-        """`start` holds the known cells, and a guess at the others. `forcing` is precision * z.
-        Both may have a leading axis of several problems."""
+        """Solve for the unknown cells, to an error of `tol` posterior deviations.
+
+        `start` holds the known cells, and a guess at the others. `forcing` is precision * z. Both
+        may have a leading axis of several problems.
+        """
         residual = self._product(start)
         np.negative(residual, out=residual)
         if forcing is not None:

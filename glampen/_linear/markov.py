@@ -19,7 +19,8 @@ _LEAST_TERM, _LEAST_NUGGET = 1e-4, 0.02  # of the variance
 
 
 def _variances(values: Array, seen: Array) -> Array:
-    """Of the terms, and last the nugget: least squares on the sample covariances."""
+    """The variances of the terms and last the nugget, by least squares on the sample
+    covariances."""
     from scipy import optimize  # slow to import
 
     length = values.shape[1]

@@ -24,6 +24,8 @@ _LEAST_COSINE = 1e-6  # with a row of the penalty, for that to decide a directio
 
 
 class Rooted(Curvature, Protocol):
+    """A curvature that also knows a root of X' W X, computed without squaring."""
+
     @property
     def columns(self) -> Orthonormal:
         """The weighted columns, with the intercept's in front if there is one."""
@@ -45,7 +47,7 @@ def _damping(null: Array, rows: Array) -> Array:
 
 
 class OrthogonalSystem:
-    """It has the methods of a `System` that Newton steps need."""
+    """The system factored by QR, with those methods of a `System` that Newton steps need."""
 
     iterations = 0
     solved = True

@@ -27,7 +27,7 @@ _WEAK_DATA = 1e-3  # of the strong data's weight; below, a change is immaterial
 
 
 class Eigenbasis:
-    """For penalties along axes: their eigenvectors, in which X' X is nearly diagonal too."""
+    """The eigenvectors of penalties along the axes, in which X' X is nearly diagonal too."""
 
     def __init__(self, x: Kronecker, stack: Stack) -> None:
         self._stack = stack
@@ -40,7 +40,8 @@ class Eigenbasis:
 
     @classmethod
     def of(cls, operator: Operator, stack: Stack) -> Eigenbasis | None:
-        """None unless there is one term, with at most one map along each axis."""
+        """The eigenbasis of a design with one term and at most one map along each axis; else
+        None."""
         x, by = operator.blocks[0]
         mapped = [piece.map for piece in stack.pieces if not piece.map.identity]
         along_axes = all(on.source == x.columns for on in mapped)
@@ -85,7 +86,7 @@ class BandInverse:
         self._dtype = np.float32 if precisions.max() < _SINGLE_RANGE else np.float64
         taper = np.sqrt((strong + form.diagonal) / (np.maximum(data, strong) + form.diagonal))
         precisions, gram, taper = (
-            own.astype(self._dtype) for own in (precisions, basis.gram, taper.reshape(shape))
+            array.astype(self._dtype) for array in (precisions, basis.gram, taper.reshape(shape))
         )
         self._bands: Bands = Bands(basis.transform, precisions, gram, taper, 1.0)
         self._log_weights: Array = np.log(data / strong + _WEAK_DATA)
@@ -113,12 +114,16 @@ class BandInverse:
 
 
 def diagonal_inverse(form: Form, data: Array) -> Inverse:
+    """Jacobi's preconditioner."""
     inverse = 1 / (data + form.diagonal)
     return lambda right: inverse * right
 
 
 def lumped_inverse(form: Form, data: Array) -> Inverse:
-    """Fused rows are too stiff for a diagonal, but the penalty alone factors cheaply."""
+    """The inverse of the penalty plus the diagonal of X' W X.
+
+    Fused rows are too stiff for a diagonal preconditioner, but the penalty alone factors cheaply.
+    """
     matrix = sparse.diags_array(data + EPS * form.diagonal) + sparse.csr_array(form.matrix())
     options = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
     return splu(sparse.csc_array(matrix), diag_pivot_thresh=0, **options).solve

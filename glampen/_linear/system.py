@@ -75,7 +75,8 @@ def _is_cheap_to_reorder(operator: Operator, stack: Stack) -> bool:
 def make_plan(
     operator: Operator, stack: Stack, stiff: bool, method: str = "auto", work: float = 1.5e10
 ) -> Plan:
-    """Factor the band while that is cheaper than iterating, which stiff systems make dear."""
+    """Choose the method: factor while that is cheaper than iterating, which stiff systems make
+    dear."""
     p = operator.size
 
     def iterative() -> Plan:
@@ -90,9 +91,13 @@ def make_plan(
     def affordable(width: int) -> bool:
         return method == "banded" or (p * width <= entries and p * width**2 <= work)
 
-    position, own = operator.narrow_order or (np.arange(p), p - 1)
-    width = max(own, bandwidth(stack.matrix, position)) if affordable(own) else own
-    if (width > 2 * own or own > p / 2) and _is_cheap_to_reorder(operator, stack):
+    position, design_width = operator.narrow_order or (np.arange(p), p - 1)
+    width = (
+        max(design_width, bandwidth(stack.matrix, position))
+        if affordable(design_width)
+        else design_width
+    )
+    if (width > 2 * design_width or design_width > p / 2) and _is_cheap_to_reorder(operator, stack):
         pattern = (operator.gram_matrix() + abs(stack.matrix).T @ abs(stack.matrix)).tocsr()
         other = np.argsort(csgraph.reverse_cuthill_mckee(pattern, symmetric_mode=True))
         if (narrower := half_width(pattern, other)) < width:
@@ -113,8 +118,10 @@ class Border(NamedTuple):
 
 
 class System:
-    """One such system, factored or ready to iterate. An `earlier` one of the same plan may save
-    work on the preconditioner."""
+    """One such system, factored or ready to iterate.
+
+    An `earlier` one of the same plan may save work on the preconditioner.
+    """
 
     def __init__(
         self,
@@ -143,6 +150,7 @@ class System:
             self._approximate = self._factor()
 
     def _preconditioner(self, data: Array, earlier: System | None) -> Inverse:
+        """The best approximate inverse that the penalty's form allows."""
         form, basis = self.form, self.plan.eigenbasis
         if self.plan.stiff and not all(piece.map.identity for piece in form.stack.pieces):
             return lumped_inverse(form, data)
@@ -162,6 +170,7 @@ class System:
         return rigid if rigid.any() else None
 
     def _factor(self) -> Inverse:
+        """The exact inverse by Cholesky, with more damping after each failure."""
         plan, form, matrix = self.plan, self.form, self.curvature.matrix
         if (rigid := self._rigid_rows()) is not None:
             form = Form(form.stack, np.where(rigid, 0.0, form.weights))
@@ -192,6 +201,7 @@ class System:
         raise FloatingPointError("the working weights are not finite; check the family and link")
 
     def _data_product(self, x: Array, rough: bool = False) -> Array:
+        """X' W X times x."""
         if self.plan.method == "cg":
             return self.curvature.gram.matvec(x, rough and 1e-30 < self.curvature.total < 1e30)
         return self.curvature.matrix @ x
@@ -233,8 +243,11 @@ class System:
         return start + result.step
 
     def _scaled_solve(self, right: Array, residual: Array, rtol: float, rough: bool) -> Iterated:
-        """A weak preconditioner would understate the error, so the test is on the residual. Scaling
-        by the diagonal makes that free of units."""
+        """Conjugate gradients on the system scaled to a unit diagonal.
+
+        A weak preconditioner would understate the error, so the test is on the residual, which the
+        scaling frees of units.
+        """
         root = np.sqrt(self.diagonal + self._damping)
         norm = float(np.linalg.norm(right / root)) or 1.0
         result = conjugate_gradients(
@@ -248,21 +261,21 @@ class System:
 
     @cached_property
     def border(self) -> Border:
+        """The intercept's part of the inverse."""
         cross, total = self.curvature.cross, self.curvature.total
         if not self._intercept:
             return Border(cross, 0.0)
         along = self.apply_inverse(cross)
         # The complement as a sum of squares: total - cross' along loses it to the solve's error.
-        left = (
-            total - 2 * cross @ along + along @ (self._data_product(along) + self.form.apply(along))
-        )
+        image = self._data_product(along) + self.form.apply(along)
+        complement = total - 2 * cross @ along + along @ image
         rounding = 100 * EPS**2 * float(self.form.diagonal @ along**2)  # of heavy rows
-        if left > 1e-9 * total + rounding:
-            return Border(along, 1 / left)
+        if complement > 1e-9 * total + rounding:
+            return Border(along, 1 / complement)
         # A penalty that is all but straight along this direction still has its say.
         rows = self.form.stack.apply(along)[self.form.weights > 0]
         charged = self.plan.stiff and np.abs(rows).max(initial=0) > 1e-3 * np.abs(along).max()
-        return Border(along, 1 / max(left, 1e-13 * total) if charged else 0.0)
+        return Border(along, 1 / max(complement, 1e-13 * total) if charged else 0.0)
 
     def solve(self, right: Array, right0: float, rtol: float = 1e-8) -> Direction:
         """Solve with the border. `right0` is the intercept's entry on the right."""
@@ -313,8 +326,9 @@ def make_system(
     intercept: bool,
     earlier: System | OrthogonalSystem | None = None,
 ) -> System | OrthogonalSystem:
+    """The system for this curvature: by QR if its columns are nearly collinear, else by the
+    plan."""
     if is_rooted(curvature):
         return OrthogonalSystem(curvature, form, intercept)
-    return System(
-        plan, curvature, form, intercept, earlier if isinstance(earlier, System) else None
-    )
+    reusable = earlier if isinstance(earlier, System) else None
+    return System(plan, curvature, form, intercept, reusable)

@@ -39,13 +39,14 @@ def _refuse_missing(name: Hashable, missing: Array) -> None:
 
 
 def numbers(data: Columns, name: Hashable, may_be_missing: bool = False) -> Array:
+    """A column of finite numbers, or with NaN if they `may_be_missing`."""
     values = reals(f"column {name!r}", _column(data, name))
     _refuse_missing(name, np.isinf(values) if may_be_missing else ~np.isfinite(values))
     return values
 
 
 def covariate(data: Columns, name: Hashable) -> Array:
-    """Numbers, where a date is its days since 1970 and a duration its days."""
+    """A column as numbers. A date counts as its days since 1970, and a duration as its days."""
     if (times := as_times(_column(data, name))) is None:
         return numbers(data, name)
     _refuse_missing(name, np.isnat(times))
@@ -53,6 +54,7 @@ def covariate(data: Columns, name: Hashable) -> Array:
 
 
 def labels(data: Columns, name: Hashable) -> Array:
+    """A column of labels, none of them missing."""
     values = _column(data, name)
     if hasattr(values, "isna"):
         missing = np.asarray(values.isna())

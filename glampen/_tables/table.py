@@ -78,7 +78,9 @@ class Table(Design):
         self.rescale_adaptive = bool(rescale_adaptive)
         codings = self._codings()
         self.terms = _terms(codings, data)
-        self._codes = [own.level_codes(data) for own in codings.values() if own.level_codes]
+        self._codes = [
+            coding.level_codes(data) for coding in codings.values() if coding.level_codes
+        ]
 
     def _codings(self) -> dict[str, Coding]:
         return {name: Coding(spec) for name, spec in self._specs.items()}
@@ -102,7 +104,10 @@ def _terms(codings: Mapping[str, Coding], data: Columns) -> dict[str, Term]:
 
 
 def _as_one_group(pieces: Sequence[Piece], scale: float) -> Piece:
-    """All of a term's rows, in proportion to their factors, so that it stays or leaves whole."""
+    """All of a term's rows as one group, so that the term stays or leaves whole.
+
+    The rows count in proportion to their factors.
+    """
     size = math.prod(pieces[0].map.source)
     rows = sparse.vstack([sparse.diags_array(p.by_row(p.factors)) @ p.map.matrix for p in pieces])
     on = AxisMap((size,))
@@ -113,7 +118,7 @@ def _as_one_group(pieces: Sequence[Piece], scale: float) -> Piece:
 
 
 class TableStructure(Structure):
-    """A table's terms know their levels, and the maps on which a plain penalty goes."""
+    """The structure of a table, whose terms know their levels and the maps to be penalized."""
 
     takes_rows = True
 
@@ -142,7 +147,7 @@ class TableStructure(Structure):
 
     @property
     def free_coefficients(self) -> Array:
-        """Those of the terms that are not penalized."""
+        """Which coefficients belong to terms that are not penalized."""
         free = np.zeros(self.size, bool)
         for name, coding in self._codings.items():
             free[self.spans[name]] = not coding.penalized_rows(False)
@@ -160,9 +165,8 @@ class TableStructure(Structure):
             labels = None
             if rows.grouping and on.size > len(rows.factors):
                 labels = np.arange(on.size) // (on.size // len(rows.factors))
-            (pieces if rows.ridge else selecting).append(
-                Piece(Square(), on, target.span, scale * rows.factors, labels)
-            )
+            piece = Piece(Square(), on, target.span, scale * rows.factors, labels)
+            (pieces if rows.ridge else selecting).append(piece)
         whole = [_as_one_group(selecting, scale)] if selecting and penalty.whole_shapes else []
         for group, shapes in ((selecting, penalty.shapes), (whole, penalty.whole_shapes)):
             for piece in group:
@@ -177,6 +181,7 @@ class TableStructure(Structure):
         return pieces
 
     def _of_term(self, what: str, name: str, values: Array, is_shared: bool) -> Array:
+        """A term's part of an array that the user gave with the penalty."""
         if not is_shared or values.size == 1:
             return values.ravel()
         if values.size != self.size:
@@ -188,20 +193,20 @@ class TableStructure(Structure):
     def _with_factors(
         self, name: str, piece: Piece, penalty: TermPenalty, is_shared: bool
     ) -> Piece:
+        """The piece, with the user's penalty factors multiplied in."""
         if penalty.factors is None:
             return piece
         given = self._of_term("factors", name, penalty.factors, is_shared and len(self.terms) > 1)
-        is_by_row = len(given) == len(piece.factors) and (
-            piece.map.identity or not is_shared or len(self.terms) == 1
-        )
+        may_be_by_row = piece.map.identity or not is_shared or len(self.terms) == 1
+        is_by_row = may_be_by_row and len(given) == len(piece.factors)
         if not is_by_row and (given != given[0]).any():
             raise ValueError(
                 f"term {name!r} is penalized through {len(piece.factors)} differences or groups, "
                 "so its factors must be all the same, or in a dict of penalties one for each"
             )
-        own = given if is_by_row else given[0]
+        of_rows = given if is_by_row else given[0]
         with np.errstate(invalid="ignore"):
-            factors = np.where(piece.factors > 0, own * piece.factors, 0.0)
+            factors = np.where(piece.factors > 0, of_rows * piece.factors, 0.0)
         if penalty.whole_shapes:  # a group's own factor replaces the root of its size
             factors = factors / math.sqrt(piece.map.source[0])
         return dataclasses.replace(piece, factors=factors)
@@ -209,6 +214,7 @@ class TableStructure(Structure):
     def _adapted(
         self, name: str, piece: Piece, target: Target, adaptive: bool | Array, is_shared: bool
     ) -> Array:
+        """The piece's factors, divided by a first estimate if the penalty is adaptive."""
         if adaptive is False:
             return piece.factors
         if isinstance(adaptive, bool):
@@ -230,7 +236,7 @@ class TableStructure(Structure):
         by: Multipliers | None = None,
         derivative: Sequence[int] | None = None,
     ) -> Operator:
-        """Here `at` holds new rows."""
+        """The design on the training rows, or on the new rows `at`."""
         if derivative is not None and any(derivative):
             raise ValueError("a Table has no coordinates to take a derivative along")
         if by:

@@ -1,4 +1,8 @@
-"""The kinds of term in a `Table`."""
+"""The kinds of term in a `Table`, after Oelker and Tutz.
+
+Each turns columns of the data into columns of the design, and says which linear functions of its
+coefficients a penalty acts on, such as the differences between the levels of a factor.
+"""
 
 from __future__ import annotations
 
@@ -34,7 +38,10 @@ class PenalizedRows(NamedTuple):
 
 
 class TableTerm:
-    """`_learn` returns copies that remember the training data; the other methods need those."""
+    """A term of a `Table`.
+
+    `_learn` returns copies that remember the training data. The other methods work on those copies.
+    """
 
     name: str | None
     _is_intercept = False
@@ -60,6 +67,7 @@ class TableTerm:
 
 
 def _scaling(data: Columns, column: Hashable, standardize: bool) -> tuple[float, float]:
+    """The centre and the unit of a column."""
     x = columns.covariate(data, column)
     return (float(x.mean()), float(x.std()) or 1.0) if standardize else (0.0, 1.0)
 
@@ -112,6 +120,7 @@ class _Categorical(TableTerm):
     def _read(
         data: Columns, column: Hashable, levels: Coordinates | None, ordered: bool
     ) -> Learned:
+        """The levels of a column, and the share of the rows that each has."""
         levels = columns.levels_of(data, column, levels, ordered)
         codes = level_codes(f"column {column!r}", columns.labels(data, column), levels)
         shares = np.bincount(codes, minlength=len(levels)) / len(codes)
@@ -132,8 +141,11 @@ class _Categorical(TableTerm):
         return sparse.eye_array(self._count, format="csr")[self._codes(data)]
 
     def _fusion(self, edges: Array, level_weights: bool) -> PenalizedRows:
-        """Differences across edges. The weights of Bondell and Reich make the term's penalty grow
-        with its number of free coefficients, and not with its number of edges."""
+        """The differences across edges between levels.
+
+        The weights of Bondell and Reich make the term's penalty grow with its number of free
+        coefficients, and not with its number of edges.
+        """
         factors = np.ones(len(edges))
         if level_weights:
             sizes = np.sqrt(self._learned["shares"][edges].sum(axis=1))
@@ -141,6 +153,8 @@ class _Categorical(TableTerm):
         return PenalizedRows(edge_matrix(edges, self._count), factors)
 
     def _edges(self, ordinal: bool) -> Array:
+        """The pairs of levels that may fuse: neighbours if they are `ordinal`, and otherwise
+        all."""
         chain = np.arange(self._count - 1)[:, None] + np.arange(2)
         return chain if ordinal else all_pairs(self._count)
 
@@ -356,14 +370,9 @@ class GroupSpecific(_Categorical):
             stem = str(self.name or self.group)
             for slope in [None] * self.intercept + slopes:
                 name = stem if slope is None else f"{slope}:{stem}"
-                yield from Varying(
-                    slope,
-                    self.group,
-                    psi=1.0,
-                    standardize=self.standardize,
-                    levels=self.levels,
-                    name=name,
-                )._learn(data)
+                fused = Varying(slope, self.group, psi=1.0, levels=self.levels, name=name)
+                fused.standardize = self.standardize
+                yield from fused._learn(data)
             return
         scalings = [_scaling(data, slope, self.standardize) for slope in slopes]
         term = self._with(
@@ -374,8 +383,8 @@ class GroupSpecific(_Categorical):
 
     def _matrix(self, data: Columns) -> Matrix:
         indicators = self._indicators(data)
-        own = [_scaled(data, *pair) for pair in zip(self.slopes, self._learned["scalings"])]
-        values = np.column_stack([np.ones(indicators.shape[0])] * self.intercept + own)
+        slopes = [_scaled(data, *pair) for pair in zip(self.slopes, self._learned["scalings"])]
+        values = np.column_stack([np.ones(indicators.shape[0])] * self.intercept + slopes)
         return row_products(indicators, values)
 
     def _rows(self, level_weights: bool) -> list[PenalizedRows]:
