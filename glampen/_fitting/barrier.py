@@ -19,6 +19,8 @@ WEIGHT_RANGE = 1 / _SHIFTS[-1]  # of the working weights, between cells on the b
 
 
 class BarrierEngine(Engine):
+    """An engine that runs another inside a barrier, once for each of the `_SHIFTS`."""
+
     def __init__(self, engine: Engine) -> None:
         self.engine = engine
         self.upward = engine.upward
@@ -51,6 +53,8 @@ class BarrierEngine(Engine):
 
 
 def _unit(given: Loss) -> float:
+    """What the shifts are shares of: the mean of y, or for proportions that of the rarer
+    outcome."""
     loss = cast(DataLoss, given)
     mean = loss.data.summary.response * loss.scale
     return min(mean, 1 - mean) if isinstance(loss.family, Binomial) else mean

@@ -25,13 +25,16 @@ from glampen._tables.table import TableStructure
 def bind_penalty(
     penalty: Penalties, structure: Structure, names: tuple[str, ...], pilot: Callable[[], Array]
 ) -> list[Part]:
-    """`names` are those of the axes, and `pilot` gives a first estimate for adaptive factors."""
+    """The parts of a penalty on this design.
+
+    `names` are those of the axes, and `pilot` gives a first estimate for adaptive factors.
+    """
 
     def on_term(name: str, summand: Penalty, scale: float, is_shared: bool) -> Sequence[Part]:
         shape = structure.shapes[name]
         target = Target(structure.spans[name], shape, structure.cyclic(name), names, pilot)
-        if isinstance(structure, TableStructure) and (own := as_term_penalty(summand)):
-            return structure.bind(name, own, target, scale, is_shared)
+        if isinstance(structure, TableStructure) and (on_levels := as_term_penalty(summand)):
+            return structure.bind(name, on_levels, target, scale, is_shared)
         return bind(summand, target, scale)
 
     parts: list[Part] = []

@@ -70,7 +70,10 @@ def _evaluate_with_gram(cells: Cells, rows: Operator, evaluate: Reducer[CellSums
 
 
 class ChunkedLoss(DataLoss):
+    """The loss on Dask arrays."""
+
     def _require_gram(self) -> None:
+        """Refuse a design whose X' W X cannot be written out."""
         require_memory(
             200 * self.operator.gram_entries,
             "X'WX, which a fit by chunk must hold,",
@@ -88,13 +91,14 @@ class ChunkedLoss(DataLoss):
         return Evaluation(sums.value, sums.gradient, sums.intercept_gradient, curvature)
 
     def _curvature(self, point: Point | None, weights: str) -> Curvature:
+        """X' W X: from marginal sums if the weights are separable, and otherwise written out."""
         weigh, shape = self.weigher(point), self.data.shape
         is_separable = weights in separable.SEPARABLE_WEIGHTS
         kind = weights if is_separable else "tensor"
 
         def marginals(cells: Cells, rows: Operator) -> tuple[Array, ...]:
-            own = separable.approximating_sums(weigh(cells, rows), kind)
-            parts = zip(own, itertools.cycle(cells.slices), itertools.cycle(shape))
+            of_chunk = separable.approximating_sums(weigh(cells, rows), kind)
+            parts = zip(of_chunk, itertools.cycle(cells.slices), itertools.cycle(shape))
             return tuple(np.pad(sums, (part.start, n - part.stop)) for sums, part, n in parts)
 
         def misfits(cells: Cells, rows: Operator) -> int:

@@ -15,12 +15,15 @@ from glampen._tensor.orthonormal import Orthonormal
 
 
 class _RootedCurvature(CellCurvature):
+    """A curvature whose products go through the cells, and which has orthonormal `columns`."""
+
     @cached_property
     def columns(self) -> Orthonormal:
         return orthonormal_columns(self.operator, self.intercept, self.weights, self.matrix)
 
     def through_cells(self, step: Direction) -> Direction:
-        """The intercept may cancel most of X theta, and must do so before any product."""
+        """`bordered_product`, with eta formed first, since the intercept may cancel most of X
+        theta."""
         cells = self.weights * (self.operator.forward(step.coef) + step.intercept)
         return Direction(self.operator.adjoint(cells), self.intercept * float(cells.sum()))
 
@@ -33,9 +36,11 @@ class _RootedCurvature(CellCurvature):
 
 
 class CollinearLoss(DataLoss):
+    """A loss that always reads the cells, and allows for the rounding of eta."""
+
     @cached_property
     def _column_sizes(self) -> Array:
-        """Their root mean squares."""
+        """The root mean square of each column."""
         return np.sqrt(self._fixed.matrix.diagonal())
 
     def evaluate(self, coef: Array, intercept: float, near: Point | None = None) -> Point:

@@ -24,6 +24,8 @@ class _Sufficient(NamedTuple):
 
 
 class CompiledPass:
+    """A `CellPass` for the envelope of a design, on these cells."""
+
     def __init__(self, cells: Cells, envelope: Envelope) -> None:
         self._cells = cells
         self._envelope = envelope
@@ -38,7 +40,7 @@ class CompiledPass:
         return _Sufficient(columns, float(weighted.sum()), offset)
 
     def _less_y_eta(self, sums: PassSums, coef: Array, intercept: float, scale: float) -> PassSums:
-        """The term of the Poisson loss that needs no pass."""
+        """The sums with the Poisson loss's term -y eta added, which needs no pass."""
         known = self._sufficient
         term = scale * (float(known.columns @ coef) + known.intercept * intercept + known.offset)
         gradient = sums.gradient - scale * known.columns
@@ -47,10 +49,11 @@ class CompiledPass:
     def sums(
         self, loss: VectorLoss, coef: Array, intercept: float, scale: float, curvature: Array | None
     ) -> PassSums | None:
-        """None if they are not finite. `curvature` is filled with the working weights."""
+        """The loss and its gradient, or None if they are not finite. It fills `curvature` with the
+        working weights."""
         cells, embedded = self._cells, self._envelope.embed(coef)
         arrays = (cells.y, cells.weights, cells.offset, curvature)
-        flats = CellArrays(*(np.zeros(0) if own is None else flat(own) for own in arrays))
+        flats = CellArrays(*(np.zeros(0) if array is None else flat(array) for array in arrays))
         with np.errstate(all="ignore"):
             sums = self._run(loss, flats, embedded, intercept, scale)
             if isinstance(loss, PoissonCells):

@@ -32,7 +32,7 @@ class Fitted(NamedTuple):
     loss: DataLoss
 
     def for_keeping(self) -> Fitted:
-        """Without the arrays that only the next lambda needs."""
+        """The fit without the arrays that only the next lambda needs."""
         solution = self.solution.without_solver_state()
         solution.point = solution.point._replace(gradient=np.zeros(0), curvature=None)
         return Fitted(solution, self.loss)
@@ -82,7 +82,7 @@ class _Earlier(NamedTuple):
 
 
 class Continuation:
-    """Solves one lambda after another."""
+    """A solver of one lambda after another, each from the solutions before it."""
 
     def __init__(self, engine: Engine, start: PathStart) -> None:
         self.engine = engine
@@ -93,14 +93,17 @@ class Continuation:
         self._is_large = start.loss.operator.cells >= _ROUGH_CELLS
 
     def solve(self, lam: float) -> Fitted:
+        """The fit at `lam`, reached in small steps if the penalty is concave."""
         null = self._start.null
         if null.exact and lam >= null.lambda_max:
             return Fitted(null.solution, self._start.loss).for_keeping()
         between = self._intermediate_lambdas(lam)
         rough = self.engine.loose() if between and self._is_large else self.engine
         on_the_way = []
-        for own in between:
-            on_the_way.append(self._advance(rough, own, is_on_the_way=True).for_keeping())
+        for intermediate_lam in between:
+            on_the_way.append(
+                self._advance(rough, intermediate_lam, is_on_the_way=True).for_keeping()
+            )
             if rough is self.engine and on_the_way[-1].solution.status == ITERATION_LIMIT:
                 break  # or each would spend the whole limit again
         solution, loss = self._advance(self.engine, lam).for_keeping()
@@ -116,7 +119,7 @@ class Continuation:
         return np.geomspace(self._lam, lam, min(steps, _MOST_INTERMEDIATE_FITS) + 1)[1:-1].tolist()
 
     def _distance(self, lam: float) -> float | None:
-        """Beyond the last lambda, in units of the last step; None if that is too far to guess."""
+        """How far `lam` lies beyond the last lambda, in last steps; None if too far to guess."""
         earlier = self._before_last
         if earlier is None or earlier.lam == self._lam:
             return None
@@ -144,6 +147,7 @@ class Continuation:
         return Fitted(dataclasses.replace(solution, point=point), loss)
 
     def _advance(self, engine: Engine, lam: float, is_on_the_way: bool = False) -> Fitted:
+        """Solve at one lambda, and remember the solution for the next."""
         start, loss = self._warm_start(lam)
         start = dataclasses.replace(start, is_binding=is_on_the_way)
         solution = engine.solve(loss, lam, start, self._extrapolated(lam))

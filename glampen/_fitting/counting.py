@@ -24,14 +24,17 @@ _START_TOL = 1e-3  # the full model only ranks the coefficients
 
 
 def has_only_plain_counts(parts: Sequence[Part]) -> bool:
-    """Whether some count or take roots, and all act on single coefficients."""
-    pieces = [own for own in parts if isinstance(own, Piece) and own.map.identity]
+    """Whether the parts are L0 or Lq, perhaps with lassos and ridges, all on single
+    coefficients."""
+    pieces = [part for part in parts if isinstance(part, Piece) and part.map.identity]
     shapes = [piece.shape for piece in pieces if piece.labels is None]
-    are_known = all(own.upward or isinstance(own, Absolute | Square) for own in shapes)
-    return len(shapes) == len(parts) and are_known and any(own.upward for own in shapes)
+    are_known = all(shape.upward or isinstance(shape, Absolute | Square) for shape in shapes)
+    return len(shapes) == len(parts) and are_known and any(shape.upward for shape in shapes)
 
 
 class CountingEngine(Engine):
+    """L0 and Lq by reweighted lassos."""
+
     upward = True
 
     def __init__(self, parts: Sequence[Part], size: int, tol: float) -> None:
@@ -44,13 +47,15 @@ class CountingEngine(Engine):
         return CountingEngine(self._pieces, self._size, max(self._tol, LOOSE_TOL))
 
     def _full_model(self, loss: Loss) -> Solution:
+        """The start: a small ridge's fit, within the bounds."""
         assert isinstance(loss, DataLoss)
         solution = small_ridge(loss, _START_TOL).without_solver_state()
         coef = np.clip(solution.point.coef, self._penalty.lower, self._penalty.upper)
         return dataclasses.replace(solution, point=loss.evaluate(coef, solution.point.intercept))
 
     def null(self, loss: Loss, wanted: bool = True) -> Null:
-        """No coefficient is worth more than all of them gain together."""
+        """The null fit, with a lambda at which no coefficient is worth what all of them gain
+        together."""
         if not wanted:
             return Null(Solution.starting_at(loss.start), np.inf, False)
         null, full = self._tangents.null_fit(loss), self._full_model(loss).point
@@ -64,8 +69,7 @@ class CountingEngine(Engine):
     def solve(
         self, loss: Loss, lam: float, start: Solution, guess: Guess | None = None
     ) -> Solution:
-        """From the full model, or from its own last iterate. What a count selects is then fitted
-        without it."""
+        """Select, from the full model or from the last iterate. Then fit without the count."""
         if start.last_iterate is None:
             start = self._full_model(loss)
         else:
@@ -73,22 +77,19 @@ class CountingEngine(Engine):
             start = dataclasses.replace(start, point=loss.evaluate(last.coef, last.intercept))
         selected = solution = self._tangents.solve(loss, lam, start)
         if any(piece.shape.selects_only for piece in self._pieces):
-            rest = Proximal(
-                [self._without_count(own, selected) for own in self._pieces], self._size, True
-            )
-            solution = (
-                ProximalEngine(GDPG(), rest, self._tol).solve(loss, lam, selected).after(selected)
-            )
+            pieces = [self._without_count(piece, selected) for piece in self._pieces]
+            rest = Proximal(pieces, self._size, allows_counts=True)
+            refit = ProximalEngine(GDPG(), rest, self._tol).solve(loss, lam, selected)
+            solution = refit.after(selected)
             solution.algorithm = (*selected.algorithm, "a refit")
             solution.status = solution.status if selected.converged else selected.status
-            solution.objective = solution.point.value + self._penalty.value(
-                solution.point.coef, lam
-            )
+            solution.objective = refit.point.value + self._penalty.value(refit.point.coef, lam)
         solution.last_iterate = selected.point.without_curvature()
         return solution
 
     @staticmethod
     def _without_count(piece: Piece, selected: Solution) -> Piece:
+        """In place of a count, a piece that only holds the dropped coefficients at zero."""
         if not piece.shape.selects_only:
             return piece
         is_out = (selected.point.coef[piece.span] == 0) & (piece.factors > 0)

@@ -55,17 +55,20 @@ class Task(NamedTuple):
 
     @property
     def first_order_tol(self) -> float:
+        """`tol` for GD-PG, tightened for a badly conditioned design."""
         return self.tol * math.sqrt(
             min(HARMLESS_CONDITION / (self.condition * self.weight_range), 1)
         )
 
     @property
     def newton_tol(self) -> float:
+        """`tol` for Newton's steps, tightened where the normal equations square a bad condition."""
         excess = 1 if self.is_rooted else max(self.condition / SQUARABLE_CONDITION, 1)
         return self.tol / math.sqrt(excess)
 
 
 def read_solver(asked: SolverLike) -> Settings | None:
+    """The settings that the user's `solver` stands for; None for "auto"."""
     if isinstance(asked, Settings):
         return asked
     what = "solver, if it is not gp.GDPG(), gp.PIRLS() or gp.LQA(),"
@@ -148,6 +151,7 @@ _TABLE = {
 
 
 def _why_no_prox(task: Task) -> str:
+    """Why the penalty has no exact prox; empty if it has one."""
     try:
         Proximal(task.parts, task.size)
     except NoProx as error:
@@ -156,7 +160,7 @@ def _why_no_prox(task: Task) -> str:
 
 
 def _kind(task: Task, has_prox: bool) -> str | None:
-    """The row of the table."""
+    """The penalty's row of the table; None if no solver takes it."""
     parts, pieces = task.parts, task.pieces
     if is_total_variation(parts, task.size):
         return "total variation"
@@ -170,12 +174,13 @@ def _kind(task: Task, has_prox: bool) -> str | None:
         return "any other with a prox" if has_prox else None
     if has_prox:
         return "group lasso" if all(piece.shape.convex for piece in pieces) else "SCAD or MCP"
-    if any(map(flattens_on_a_map, pieces)) and not any(own.shape.upward for own in pieces):
+    if any(map(flattens_on_a_map, pieces)) and not any(piece.shape.upward for piece in pieces):
         return "SCAD or MCP on maps"
     return "L0 or Lq" if has_only_plain_counts(parts) else "any other sum"
 
 
 def _refusal(settings: Settings | None, why_no_prox: str) -> ValueError:
+    """The error for a solver that cannot take the penalty."""
     if isinstance(settings, GDPG):
         return ValueError(
             f"the solver 'gdpg' needs an exact prox, which this penalty lacks: {why_no_prox}; "
@@ -196,8 +201,11 @@ def _refusal(settings: Settings | None, why_no_prox: str) -> ValueError:
 
 
 def _may_hand_over(task: Task) -> bool:
-    """GD-PG that was asked for does so only on a design that defeats it, and never if it was given
-    a step rule or a limit."""
+    """Whether another engine may finish what GD-PG cannot.
+
+    If GD-PG was asked for, that happens only on a design that defeats it, and never if it was given
+    a step rule or a limit.
+    """
     settings = task.settings
     if not isinstance(settings, GDPG):
         return settings is None
@@ -208,6 +216,8 @@ def _may_hand_over(task: Task) -> bool:
 
 
 def _with_hand_over(build: Callable[[Task], Engine], row: _Row, task: Task) -> Engine:
+    """The first-order engine with a limit on its work, and Newton's steps behind it."""
+
     def successor(loss: Loss) -> Engine:
         assert row.pirls is not None
         newton = row.pirls(task)
@@ -222,6 +232,7 @@ def _with_hand_over(build: Callable[[Task], Engine], row: _Row, task: Task) -> E
 
 
 def make_engine(task: Task) -> Engine:
+    """The engine for a task, from the table."""
     why_no_prox, settings = _why_no_prox(task), task.settings
     if (kind := _kind(task, not why_no_prox)) is None:
         raise _refusal(settings, why_no_prox)
@@ -229,7 +240,9 @@ def make_engine(task: Task) -> Engine:
     if settings is None and task.suits_newton and row.pirls is not None:
         return row.pirls(task)
     columns = {type(None): row.auto, GDPG: row.gdpg, PIRLS: row.pirls, LQA: row.lqa}
-    if (build := next(own for key, own in columns.items() if isinstance(settings, key))) is None:
+    if (
+        build := next(entry for key, entry in columns.items() if isinstance(settings, key))
+    ) is None:
         raise _refusal(settings, why_no_prox)
     if row.hands_over and _may_hand_over(task):
         return _with_hand_over(build, row, task)

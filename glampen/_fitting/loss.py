@@ -1,4 +1,7 @@
-"""The loss: a design and a family on some data, reduced to the size of the coefficients."""
+"""The loss: a design and a family on some data, reduced to the size of the coefficients.
+
+loss(theta) = sum_i w_i d(y_i, mu_i) / (2 sum_i w_i),    link(mu) = intercept + offset + X theta
+"""
 
 from __future__ import annotations
 
@@ -33,7 +36,8 @@ from glampen._tensor.separable import SEPARABLE_WEIGHTS, Groups
 def predictor(
     cells: Cells, rows: Operator, family: Family, coef: Array, intercept: float, mask: bool = True
 ) -> Array:
-    """eta. With `mask` it is harmless in the missing cells, where the model may run wild."""
+    """The linear predictor eta. With `mask` it is harmless in missing cells, where it may run
+    wild."""
     eta = rows.forward(coef) if coef.any() else np.full(rows.shape, 0.0)
     if intercept:
         eta += intercept
@@ -64,6 +68,7 @@ class Evaluation(NamedTuple):
 def evaluate_cells(
     cells: Cells, rows: Operator, unit: UnitLoss, coef: Array, intercept: float, scale: float
 ) -> CellSums:
+    """The loss, its gradient and the working weights on one block, in NumPy."""
     y = cells.y.ravel()
     weights = None if cells.weights is None else cells.weights.ravel()
     curvature = None if unit.is_quadratic else np.empty(rows.shape)
@@ -113,7 +118,7 @@ def _compiled_pass(data: Data, operator: Operator) -> CompiledPass | None:
 
 
 class _SumsAt:
-    """A `Summation`."""
+    """The `Summation` of a loss at given coefficients."""
 
     def __init__(self, loss: DataLoss, coef: Array, intercept: float) -> None:
         self._loss, self._coef, self._intercept = loss, coef, intercept
@@ -162,6 +167,7 @@ class DataLoss:
         return twin
 
     def without_weights(self) -> DataLoss:
+        """The same loss, whose `evaluate` may save the time of keeping the working weights."""
         twin = copy.copy(self)
         twin._keeps_weights = False
         return twin
@@ -200,19 +206,26 @@ class DataLoss:
 
     @cached_property
     def start(self) -> Point:
+        """The point from which every fit begins: a constant, if there is an intercept."""
         return self.first(
             np.full(self.operator.size, self._base), self.level() if self.has_intercept else 0.0
         )
 
     @cached_property
     def start_value(self) -> float:
-        """A path keeps a loss for each lambda, so this must not leave `start` and its weights."""
+        """The loss at the start.
+
+        A path keeps a loss for each lambda, so this must not leave `start` and its weights behind.
+        """
         return (self if "start" in vars(self) else self.without_weights()).start.value
 
     @cached_property
     def _least_objective(self) -> float:
-        """Without an intercept the loss at the start grows with the level of y, so it is no
-        measure of what there is to fit. Rounding does grow with it."""
+        """The objective below which a fit is as good as exact.
+
+        Without an intercept the loss at the start grows with the level of y, so it is no measure of
+        what there is to fit. Rounding does grow with it.
+        """
         spread = self.start_value
         if not self.has_intercept:
             with contextlib.suppress(ValueError):  # no finite constant fits
@@ -228,6 +241,7 @@ class DataLoss:
         return max(objective, self._least_objective, sys.float_info.min)
 
     def first(self, coef: Array, intercept: float) -> Point:
+        """`evaluate` for a start, at which the loss must be finite."""
         point = self.evaluate(coef, intercept)
         if not math.isfinite(point.value):
             raise ValueError(
@@ -237,6 +251,7 @@ class DataLoss:
         return point
 
     def evaluate(self, coef: Array, intercept: float, near: Point | None = None) -> Point:
+        """The loss and its gradient. A quadratic loss is updated from a point `near`, if given."""
         if self.quadratic and near is not None:
             point = self._along_parabola(coef, intercept, near)
             if point.rounding <= MOST_CANCELLATION * point.value:
@@ -253,7 +268,7 @@ class DataLoss:
         )
 
     def _along_parabola(self, coef: Array, intercept: float, near: Point) -> Point:
-        """A quadratic loss is known everywhere from one point, without the cells."""
+        """A quadratic loss at new coefficients, from its value and gradient at another point."""
         curvature = self._fixed
         step = coef - near.coef
         intercept_step = intercept - near.intercept
@@ -285,21 +300,28 @@ class DataLoss:
         scale: float,
         curvature: Array | None,
     ) -> PassSums | None:
-        """None if the compiled pass does not apply, or its result is not finite."""
+        """The sums of the compiled pass; None if it does not apply, or its result is not finite."""
         if loss is None or (compiled := self._compiled_pass()) is None:
             return None
         return compiled.sums(loss, coef, intercept, scale, curvature)
 
     def _pass(self, coef: Array, intercept: float) -> Evaluation:
+        """One pass over the cells, compiled if it can be."""
         compiled = self.unit.compiled
         weights = (
             np.empty(self.operator.shape) if self._is_compiled and self._keeps_weights else None
         )
-        if own := self.compiled_sums(compiled, coef, intercept, self.scale, weights):
+        if compiled_sums := self.compiled_sums(compiled, coef, intercept, self.scale, weights):
             shortfall = self.scale * self.unit.compiled_shortfall(_SumsAt(self, coef, intercept))
             kept = None if weights is None else self._working_curvature(weights)
-            cancelled = abs(shortfall) + abs(own.cancelled)
-            return Evaluation(own.value + shortfall, own.gradient, own.score, kept, cancelled)
+            cancelled = abs(shortfall) + abs(compiled_sums.cancelled)
+            return Evaluation(
+                compiled_sums.value + shortfall,
+                compiled_sums.gradient,
+                compiled_sums.score,
+                kept,
+                cancelled,
+            )
         sums = self.data.reduce(self._evaluator(coef, intercept), self.operator)
         curvature = None
         if sums.working_weights is not None:
@@ -307,7 +329,7 @@ class DataLoss:
         return Evaluation(sums.value, sums.gradient, sums.intercept_gradient, curvature)
 
     def curvature(self, point: Point, weights: str = "exact") -> Curvature:
-        """`weights` is one of `GDPG`'s, or "expected" for the Fisher information."""
+        """X' W X at a point. `weights` is one of `GDPG`'s, or "expected" for Fisher's."""
         if weights in ("exact", "thinned") and point.curvature is None and self._is_compiled:
             point = self.evaluate(point.coef, point.intercept)
         if weights == "thinned":
@@ -325,6 +347,7 @@ class DataLoss:
 
     @cached_property
     def _fixed(self) -> Curvature:
+        """X' W X under the observation weights alone."""
         summary = self.data.summary
         if summary.observed == self.operator.cells and not summary.not_unit:
             return self._grouped(lambda: separable.uniform(self.data.shape, self.scale))
@@ -353,8 +376,11 @@ class DataLoss:
         return CellCurvature(self.operator, self.has_intercept, weights, may_separate)
 
     def _working_curvature(self, weights: Array) -> Curvature:
-        """Under one term that varies along all axes, working weights are separable only at the
-        start, and one step does not pay for compiling another product."""
+        """X' W X under working weights.
+
+        Under one term that varies along all axes they are separable only at the start, and one step
+        does not pay for compiling another product.
+        """
         first, *others = self.operator.blocks
         return self.cell_curvature(weights, bool(others) or min(first.x.columns) == 1)
 

@@ -28,6 +28,8 @@ _TOP, _BOTTOM = 0, 1
 
 
 class _Part(NamedTuple):
+    """A run of neighbouring lambdas, for one thread or, if it `is_shared`, for two."""
+
     lambdas: list[float]
     is_first: bool
     is_shared: bool
@@ -46,6 +48,7 @@ def read_lambdas(lambdas: ArrayLike | None, count: int, ratio: float) -> Array |
 
 
 def default_lambdas(lambda_max: float, count: int, ratio: float) -> Array:
+    """Lambdas that fall geometrically from `lambda_max`."""
     # Where the null model fits exactly, every lambda gives the same.
     return (lambda_max or 1.0) * np.geomspace(1, ratio, count)
 
@@ -62,6 +65,7 @@ def follow_path(engine: Engine, start: PathStart, lambdas: Array, tick: Tick) ->
 
 
 def _useful_threads(engine: Engine, start: PathStart, lambdas: Sequence[float]) -> int:
+    """How many threads would make this path faster."""
     loss = start.loss
     is_large = loss.operator.cells >= _LEAST_SHARED_CELLS
     if is_large and loss.quadratic and not loss.curvature(loss.start).reads_cells:
@@ -74,7 +78,7 @@ def _useful_threads(engine: Engine, start: PathStart, lambdas: Sequence[float]) 
 
 
 def _divide(lambdas: list[float], threads: int) -> list[_Part]:
-    """Two threads for each part; an odd one gets the first part to itself."""
+    """Cut the lambdas into parts for two threads each. An odd thread gets the first part alone."""
     expected = np.cumsum(np.linspace(1, _COST_GROWTH, len(lambdas)))
     threads_before = np.arange(2 - threads % 2, threads, 2)
     cuts = [0, *np.searchsorted(expected, expected[-1] * threads_before / threads), len(lambdas)]
@@ -107,10 +111,9 @@ def _descend_loosely(continuation: Continuation, lambda_max: float, lam: float) 
         return 0.0
     engine = continuation.engine
     continuation.engine = engine.loose()
-    lambdas = np.geomspace(lambda_max, lam, 2 + int(math.log(lambda_max / lam, _APPROACH_RATIO)))[
-        1:-1
-    ]
-    cost = sum(_cost(continuation.solve(own).solution) for own in lambdas.tolist())
+    count = int(math.log(lambda_max / lam, _APPROACH_RATIO))
+    lambdas = np.geomspace(lambda_max, lam, count + 2)[1:-1]
+    cost = sum(_cost(continuation.solve(on_the_way).solution) for on_the_way in lambdas.tolist())
     continuation.engine = engine
     return cost
 
@@ -139,6 +142,7 @@ class _Stretch:
         return _allotted(self._costs, count) if self._part.is_shared else [count, 0]
 
     def _follow(self, end: int) -> None:
+        """Solve lambdas from one end of the stretch until the other end's share begins."""
         lambdas = self._part.lambdas if end == _TOP else self._part.lambdas[::-1]
         continuation, fits = Continuation(self._engine, self._start), self._fits[end]
         approach_cost = 0.0
@@ -154,5 +158,5 @@ class _Stretch:
                 self._tick()
 
     def fits(self) -> list[Fitted]:
-        from_top, from_bottom = (own[:n] for own, n in zip(self._fits, self._shares()))
+        from_top, from_bottom = (fits[:n] for fits, n in zip(self._fits, self._shares()))
         return from_top + from_bottom[::-1]

@@ -63,7 +63,7 @@ def _has_a_runaway_column(loss: DataLoss) -> bool:
         return rows.adjoint(1.0 * (cells.observed & (cells.y != end)))
 
     sums = (loss.data.reduce(partial(others, end=end), loss.operator) for end in unreachable)
-    return any((own == 0).any() for own in sums)
+    return any((total == 0).any() for total in sums)
 
 
 def is_costly_to_factor(operator: Operator) -> bool:
@@ -75,7 +75,8 @@ def is_costly_to_factor(operator: Operator) -> bool:
 
 
 def small_ridge(loss: DataLoss, tol: float = _PILOT_TOL) -> Solution:
-    """It follows each column's spread, which centring does not change."""
+    """The fit under a weak ridge. It follows each column's spread, which centring does not
+    change."""
     size, curvature = loss.operator.size, loss.curvature(loss.start)
     diagonal = curvature.gram.diagonal
     spread = diagonal - curvature.cross**2 / curvature.total
@@ -103,11 +104,7 @@ def pilot_estimate(loss: DataLoss) -> Array:
         # A coefficient on its way to infinity loses its curvature.
         finite = (system.diagonal > 1e-6 * before).all()
         unique = system.degrees_of_freedom() > size - 1e-3
-        if (
-            solution.converged
-            and finite
-            and unique
-            and not is_separated(loss, solution.point, False)
-        ):
+        exists = solution.converged and finite and unique
+        if exists and not is_separated(loss, solution.point, penalized=False):
             return solution.point.coef
     return small_ridge(loss).point.coef

@@ -53,6 +53,7 @@ def make_loss(
     base: float = 0.0,
     is_collinear: bool = False,
 ) -> DataLoss:
+    """The kind of loss that suits the data, the family and the design."""
     kind: type[DataLoss] = DataLoss if data.chunks is None else ChunkedLoss
     by_columns = is_collinear and data.chunks is None
     if isinstance(family, Quantile):
@@ -84,8 +85,11 @@ class Problem:
         base: float = 0.0,
         like: DataLoss | None = None,
     ) -> None:
-        """`fits` will be kept at once, and `base` is every coefficient's value at the start. A loss
-        on the same design lends its operator, and on the same data all that it has worked out."""
+        """`fits` will be kept at once, and `base` is every coefficient's value at the start.
+
+        `like` is a loss on the same design. It lends its operator, and if it is on the same data,
+        all that it has worked out.
+        """
         self.observations = observations
         self.design = as_design(design)
         self.structure = structure_of(self.design)
@@ -114,6 +118,7 @@ class Problem:
         return np.arange(1.0, self.operator.size + 1) ** 0.5
 
     def _bind(self, pilot: Callable[[], Array]) -> None:
+        """Tie the penalty to the design, and make the engine for it."""
         self.parts = bind_penalty(self.penalty, self.structure, self.observations.names, pilot)
         self.engine = self._new_engine()
 
@@ -138,10 +143,11 @@ class Problem:
         return self.wrapped(make_engine(task))
 
     def wrapped(self, engine: Engine) -> Engine:
-        """Kept off the boundary of the link, if it has one."""
+        """The engine, kept off the boundary of the link if that has one."""
         return BarrierEngine(engine) if can_touch_boundary(self.observations.family) else engine
 
     def _attach(self, data: Data) -> None:
+        """Make the loss on these data, and whatever part of the penalty depends on them."""
         family = self.observations.family
         self.loss = make_loss(
             data, self.operator, family, self.intercept, self._base, self._is_collinear
@@ -154,6 +160,7 @@ class Problem:
             self.engine = self._new_engine()
 
     def on(self, data: Data) -> Problem:
+        """The same problem on other data."""
         twin = copy.copy(self)
         # An engine keeps what it has learned of the data, so the twin needs its own.
         twin.engine = self._new_engine()
@@ -163,5 +170,7 @@ class Problem:
     @cached_property
     def description(self) -> str:
         if isinstance(self.penalty, Mapping):
-            return "; ".join(f"{name}: {as_penalty(own)!r}" for name, own in self.penalty.items())
+            return "; ".join(
+                f"{name}: {as_penalty(penalty)!r}" for name, penalty in self.penalty.items()
+            )
         return repr(as_penalty(self.penalty))

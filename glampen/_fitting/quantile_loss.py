@@ -47,6 +47,8 @@ class _Checks:
 
 
 class QuantileLoss(DataLoss):
+    """The check loss, which is all kinks and so needs only one subproblem."""
+
     family: Quantile
 
     @property
@@ -60,10 +62,10 @@ class QuantileLoss(DataLoss):
         return max(2 * point.value, 1e-9 * self.start_value) or 1.0
 
     def curvature(self, point: Point, weights: str = "exact") -> Curvature:
-        """It has none; this one only sets the scale."""
+        """A stand-in that only sets the scale, since the loss has no curvature."""
         cells = self.data.reduce(self.weigher(None), self.operator) / self.typical_residual(point)
         return self.cell_curvature(cells)
 
 
 class CollinearQuantileLoss(QuantileLoss, CollinearLoss):
-    pass
+    """The check loss on nearly collinear columns."""

@@ -32,7 +32,7 @@ def _is_screened(part: Part) -> bool:
 
 
 def _candidates(loss: DataLoss, outside: Array) -> Array:
-    """Returns those that stay outside."""
+    """Pick candidates from those `outside` by their score statistics, and return the rest."""
     size, outside = len(outside), outside.copy()
     count = max(int(_CANDIDATES_PER_CELL * loss.data.summary.observed), 1)
     solution = Solution.starting_at(loss.start)
@@ -50,7 +50,7 @@ def _candidates(loss: DataLoss, outside: Array) -> Array:
 
 
 def screened(parts: list[Part], loss: DataLoss) -> list[Part]:
-    """With all but the candidates held at zero; the same list if there is no need."""
+    """The parts, with all but the candidates held at zero; the same list if there is no need."""
     counted = np.zeros(loss.operator.size, bool)
     for part in filter(_is_screened, parts):
         assert isinstance(part, Piece)

@@ -34,7 +34,7 @@ _CHANGES_PER_BURST = 200  # between two looks for Ctrl-C
 
 @kernel
 def _forward_solve(factor: Array, count: int, right: Array) -> None:
-    """In place, with the first `count` rows of the lower triangular factor."""
+    """Solve in place with the first `count` rows of the lower triangular factor."""
     for i in range(count):
         row, total = factor[i], right[i]
         for j in range(i):
@@ -44,6 +44,7 @@ def _forward_solve(factor: Array, count: int, right: Array) -> None:
 
 @kernel
 def _backward_solve(factor: Array, count: int, right: Array) -> None:
+    """Solve in place with the transpose of those rows."""
     for i in range(count - 1, -1, -1):
         row = factor[i]
         value = right[i] = right[i] / row[i]
@@ -53,6 +54,7 @@ def _backward_solve(factor: Array, count: int, right: Array) -> None:
 
 @kernel
 def _enter(hessian: Array, factor: Array, support: Array, count: int, new: int) -> None:
+    """Add a coefficient to the support, and its row to the factor."""
     support[count], row = new, factor[count]
     for j in range(count):
         row[j] = hessian[new, support[j]]
@@ -65,7 +67,7 @@ def _enter(hessian: Array, factor: Array, support: Array, count: int, new: int) 
 
 @kernel
 def _leave(factor: Array, support: Array, count: int, place: int, rotations: Array) -> None:
-    """The later rows move up, and Givens rotations make them triangular again."""
+    """Take a coefficient out. The later rows move up, and Givens rotations make them triangular."""
     for i in range(place, count - 1):
         support[i], row = support[i + 1], factor[i]
         for j in range(i + 2):
@@ -82,8 +84,11 @@ def _leave(factor: Array, support: Array, count: int, place: int, rotations: Arr
 def _change_support(
     hessian: Array, factor: Array, support: Array, count: int, state: Array, least: float
 ) -> tuple[int, int]:
-    """Returns the size of the support, and the changes made; fewer than a burst at the optimum.
-    The rows of `state` are x, the gradient, l1, the signs, and work space."""
+    """Make up to one burst of changes. Return the size of the support and their number.
+
+    Fewer changes than a burst mean the optimum. The rows of `state` are x, the gradient, l1, the
+    signs, and work space.
+    """
     x, gradient, l1, signs, step = state[0], state[1], state[2], state[3], state[4]
     for changes in range(_CHANGES_PER_BURST):
         for i in range(count):

@@ -28,8 +28,10 @@ class DualBound(NamedTuple):
 
 
 def _penalized_step(system: System | OrthogonalSystem, curvature: Curvature, point: Point) -> Array:
-    """The Newton step, less what it moves where the penalty is free. That part is only the error of
-    the point, but its rounding would swamp the rest."""
+    """The Newton step, less what it moves where the penalty is free.
+
+    That part is only the error of the point, but its rounding would swamp the rest.
+    """
     first = system.solve(-point.gradient, -point.intercept_gradient)
     change = bordered_product(curvature, first)
     return system.solve(
@@ -38,9 +40,12 @@ def _penalized_step(system: System | OrthogonalSystem, curvature: Curvature, poi
 
 
 def dual_bound(loss: Loss, null: Point, penalty: Approximation, plan: Plan) -> DualBound:
-    """Under heavy ridge weights, weight times row is a dual solution at the null fit, and its
-    largest entry such a lambda. Where rows are redundant, as for all pairs, Lawson's reweighting
-    brings that near the least one."""
+    """A lambda at which the null fit is optimal, and which is near the least such lambda.
+
+    Under heavy ridge weights, weight times row is a dual solution at the null fit, and its largest
+    entry is such a lambda. Where rows are redundant, as for all pairs, Lawson's reweighting brings
+    it down.
+    """
     stack, curvature = penalty.stack, loss.curvature(null)
     selecting = penalty.selecting & np.isfinite(penalty.factors)
     factors = np.where(selecting, penalty.factors, 1.0)
@@ -51,7 +56,8 @@ def dual_bound(loss: Loss, null: Point, penalty: Approximation, plan: Plan) -> D
         return np.sqrt(stack.by_group(duals * duals)) / factors
 
     def missing_duals(system: System | OrthogonalSystem, weights: Array, duals: Array) -> Array:
-        """What is left of the gradient lies in long waves, and counts for far more than that."""
+        """The duals for what is left of the gradient. That lies in long waves, which need large
+        ones."""
         left = system.solve(-null.gradient - stack.adjoint(duals), -null.intercept_gradient).coef
         return weights * stack.apply(left)
 

@@ -48,7 +48,7 @@ class Scaling(NamedTuple):
     residual_weights: Array  # of each entry in the squared optimality residual
 
     def restricted(self, index: Array) -> Scaling:
-        return Scaling(*(own[index] for own in self))
+        return Scaling(*(field[index] for field in self))
 
 
 class QuadraticModel(NamedTuple):
@@ -128,12 +128,12 @@ def _profile_intercept(cross: Array, total: float, d: Array, h: Array) -> None:
 def _check_step(
     scaling: Scaling, last: Momentum, omega: float, lipschitz: float, d_new: Array, h_new: Array
 ) -> tuple[float, float, float, float]:
-    """Returns the fields of `StepCheck`."""
+    """The fields of `StepCheck` for the step to `d_new`."""
     metric, residual_weights = scaling.metric, scaling.residual_weights
     d, d_old, h, h_old = last
-    own = d.dtype.type
-    momentum, bound = own(omega), own(lipschitz)
-    curvature = squared_length = uphill = squared_residual = own(0)
+    real = d.dtype.type
+    momentum, bound = real(omega), real(lipschitz)
+    curvature = squared_length = uphill = squared_residual = real(0)
     for j in range(len(d)):
         step = d_new[j] - (d[j] + momentum * (d[j] - d_old[j]))
         change = h_new[j] - (h[j] + momentum * (h[j] - h_old[j]))
@@ -157,8 +157,10 @@ def _iterate(
     start: Progress,
     goal: InnerGoal,
 ) -> tuple[int, int, float, float, float]:
-    """Returns the fields of `Progress`. The ring holds three displacements, and then their products
-    with the Hessian."""
+    """Run FISTA from `start` until the goal is met, and return the fields of `Progress`.
+
+    The ring holds three displacements, and then their products with the Hessian.
+    """
     iteration, products, t, lipschitz, squared_residual = start
     size = len(scaling.metric)
     while products < goal.products and squared_residual > goal.squared_residual:

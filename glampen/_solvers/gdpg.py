@@ -1,4 +1,9 @@
-"""GD-PG, Algorithm 1 of Lund, Vincent and Hansen (2017). docs/algorithms.md has the departures."""
+"""GD-PG, Algorithm 1 of Lund, Vincent and Hansen (2017).
+
+Each outer step replaces the loss by its quadratic model under working weights, minimizes that plus
+the penalty by FISTA, and searches along the line to the minimizer by Armijo's rule.
+docs/published-algorithms.md lists where the default departs from the paper.
+"""
 
 from __future__ import annotations
 
@@ -117,6 +122,8 @@ class _Optimality(NamedTuple):
 
 @dataclass
 class _State:
+    """What the outer loop carries from one step to the next."""
+
     point: Point
     geometry: Geometry
     lipschitz: float
@@ -134,7 +141,8 @@ class _State:
         return self.weights in _NEWTON_WEIGHTS
 
     def has_converged(self, residual: float, tol: float) -> bool:
-        """Only a full step ends on the prox's exact zeros, so one is always taken."""
+        """Whether to stop. Only a full step ends on the prox's exact zeros, so one is always
+        taken."""
         if self.last_length is None:
             return residual == 0
         return residual <= tol and self.last_length == 1
@@ -143,12 +151,15 @@ class _State:
         return self.last_length != 1 or residual > _SLOW_CONTRACTION * self.least_residual
 
     def keeps_weights(self, residual: float, tol: float) -> bool:
-        """New ones cost passes over the cells, which thinned weights are there to save."""
+        """Whether the last thinned weights will do, since new ones cost passes over the cells."""
         is_near = residual <= _LAST_CORRECTION * tol
         return self.weights == "thinned" and is_near and not self._was_slow(residual)
 
     def drop_thinning_if_slow(self, residual: float, is_convex: bool) -> None:
-        """Under a concave penalty the first steps free coefficients, and may raise the residual."""
+        """Go over to exact weights if the last step gained too little.
+
+        Under a concave penalty the first steps free coefficients, and may raise the residual.
+        """
         may_judge = is_convex or self.outer > _FREEING_STEPS
         if self.weights == "thinned" and may_judge and self._was_slow(residual):
             self.weights = "exact"
@@ -209,7 +220,7 @@ def _outer_loop(
     settings: GDPG,
     geometries: Geometries,
 ) -> Solution:
-    """The steps are numbered as in the paper."""
+    """Take outer steps until `tol` is met. The comments number them as the paper does."""
     usual_limit = _MOST_EXACT_STEPS if state.is_newton else _MOST_APPROXIMATE_STEPS
     most_steps, is_published = settings.max_iter or usual_limit, settings.nu is not None
     while True:
@@ -260,8 +271,11 @@ def _name(settings: GDPG, weights: str) -> str:
 
 
 def _in_exact_weights(loss: Loss, state: _State, geometries: Geometries) -> _State:
-    """Approximate weights may overstate the curvature of some coefficients, and so hide their
-    residuals."""
+    """The state with exact weights, in which a result is confirmed.
+
+    Approximate weights may overstate the curvature of some coefficients, and so hide their
+    residuals.
+    """
     if state.is_newton:
         return state
     try:
@@ -284,6 +298,7 @@ def _line_search(
 
 
 def _optimality(loss: Loss, state: _State, penalty: ConvexPenalty, is_convex: bool) -> _Optimality:
+    """The objective at the current point, and how far that is from optimal."""
     penalty_value = penalty.value(state.point.coef)
     objective = state.point.value + penalty_value
     size, rounding = state.geometry.residual_scale(loss, state.point, objective)
@@ -295,14 +310,17 @@ def _optimality(loss: Loss, state: _State, penalty: ConvexPenalty, is_convex: bo
 
 
 def _choose_precision(state: _State, optimality: _Optimality, tol: float) -> _Precision:
-    """Single, for as long as each step improves on all before it."""
+    """The inner loop's precision: single for as long as each step improves on all before it."""
     is_improving = optimality.residual < state.least_residual
     fits = fits_single(tol, optimality.scale.size, state.geometry.largest_curvature)
     return _SINGLE if is_improving and fits else _DOUBLE
 
 
 def _forcing(loss: Loss, residual: float, is_newton: bool) -> float:
-    """Newton's steps keep their quadratic convergence if it falls with the residual."""
+    """The factor by which the inner loop is to reduce the residual.
+
+    Newton's steps keep their quadratic convergence if it falls with the residual.
+    """
     if not is_newton:
         return _LOOSEST_FORCING
     return 0.0 if loss.quadratic else min(_LOOSEST_FORCING, residual / 4)
@@ -320,6 +338,7 @@ def _inner_goal(
 def _inner_loop(
     loss: Loss, state: _State, penalty: ConvexPenalty, precision: _Precision, goal: InnerGoal
 ) -> InnerSolution:
+    """Minimize the quadratic model plus the penalty: exactly for a wide lasso, else by FISTA."""
     geometry = state.geometry
     is_wide = loss.operator.size > _WORKING_SET_RATIO * loss.operator.cells
     is_wide &= not geometry.rule.is_published

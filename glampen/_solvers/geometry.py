@@ -92,11 +92,13 @@ class Geometry:
             self.first_lipschitz = nu or min(float(self.steps[0]), 1.0)
 
     def profiled_gradient(self, point: Point) -> Array:
+        """The gradient once the intercept has moved to its best."""
         if point.intercept_gradient == 0:
             return point.gradient
         return point.gradient - self.curvature.cross * (point.intercept_gradient / self.total)
 
     def scaling(self, dtype: DTypeLike) -> Scaling:
+        """The metric and the steps, in the precision of an inner loop."""
         if dtype not in self._scalings:
             parts = (self.curvature.cross, self.metric, self.steps, self.residual_weights)
             if dtype is np.float32:  # shorter steps are always safe
@@ -119,6 +121,7 @@ class Geometry:
         return -(point.intercept_gradient / weight_scale + from_coef) / self.total
 
     def residuals(self, point: Point, penalty: Prox) -> CoordinateResiduals:
+        """How far each coefficient would move if it alone were optimized, summed up."""
         steps, gradient = self._own_steps, self.profiled_gradient(point)
         descended, moved = np.empty((2, len(steps)))
         np.subtract(point.coef, np.multiply(gradient, steps, out=descended), out=descended)
@@ -144,7 +147,7 @@ class Geometry:
 
 
 class Geometries:
-    """Makes the geometry at each point, and keeps one that does not depend on the point."""
+    """A maker of the geometry at each point. It keeps one that does not depend on the point."""
 
     def __init__(self, penalty: HasMetric, nu: float | None) -> None:
         self._penalty = penalty
@@ -163,8 +166,11 @@ class Geometries:
 
 
 def fastest_weights(loss: Loss, point: Point) -> str:
-    """Tensor weights (43) spare the inner loop the cells, and thinned ones most of them. Both need
-    more outer steps."""
+    """The kind of working weights that is likely to be fastest.
+
+    Tensor weights (43) spare the inner loop the cells, and thinned ones most of them. Both need
+    more outer steps.
+    """
     cells = loss.operator.cells
     if cells < _LEAST_CELLS:
         return "exact"

@@ -8,8 +8,11 @@ from glampen._solvers.interface import Engine, Guess, Loss, Null, Solution
 
 
 class HandOver(Engine):
-    """Nearly collinear columns defeat a first-order method, and so do working weights that span
-    many orders of magnitude within one basis function. A factorization minds neither."""
+    """An engine that tries one solver, and goes over to a second if that does not converge.
+
+    Nearly collinear columns defeat a first-order method, and so do working weights that span many
+    orders of magnitude within one basis function. A factorization minds neither.
+    """
 
     def __init__(self, first: Engine, make_second: Callable[[Loss], Engine]) -> None:
         self._first = first

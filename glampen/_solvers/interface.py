@@ -74,15 +74,17 @@ class Loss(Protocol):
     def floored(self, objective: float) -> float:
         """What errors are relative to: the objective, unless the fit is as good as exact."""
 
-    def evaluate(self, coef: Array, intercept: float, near: Point | None = None) -> Point: ...
+    def evaluate(self, coef: Array, intercept: float, near: Point | None = None) -> Point:
+        """The loss and its gradient. A point `near` may spare it the cells."""
 
-    def curvature(self, point: Point, weights: str = "exact") -> Curvature: ...
+    def curvature(self, point: Point, weights: str = "exact") -> Curvature:
+        """X' W X at a point, under this kind of working weights."""
 
     def without_weights(self) -> Loss:
-        """The same, but `evaluate` may save the time of keeping the working weights."""
+        """The same loss, whose `evaluate` may save the time of keeping the working weights."""
 
     def kinks(self, point: Point) -> CellKinks | None:
-        """None for a smooth loss."""
+        """The kinks of the loss near a point; None for a smooth loss."""
 
     @property
     def is_own_model(self) -> bool:
@@ -99,6 +101,8 @@ class StepSizes(NamedTuple):
 
 @dataclass
 class Solution:
+    """Where a solver stopped, and how it got there."""
+
     point: Point
     objective: float
     status: str
@@ -159,14 +163,18 @@ class Engine(Protocol):
     has_whole_steps: bool = False  # under a quadratic loss, one kernel solves a whole lambda
 
     def loose(self) -> Engine:
-        """The same at `LOOSE_TOL`."""
+        """The same engine at `LOOSE_TOL`."""
 
     def null(self, loss: Loss, wanted: bool = True) -> Null:
-        """Unless its lambda is `wanted`, a solver may give any start that serves it as well."""
+        """The fit under a huge lambda.
+
+        Unless that lambda is `wanted`, a solver may give any start that serves it as well.
+        """
 
     def solve(
         self, loss: Loss, lam: float, start: Solution, guess: Guess | None = None
-    ) -> Solution: ...
+    ) -> Solution:
+        """The solution at `lam`, from that at a nearby lambda."""
 
 
 class ResidualScale(NamedTuple):
@@ -183,7 +191,8 @@ class ResidualScale(NamedTuple):
 def residual_scale(
     loss: Loss, point: Point, objective: float, diagonal: Array, total: float
 ) -> ResidualScale:
-    """`diagonal` is that of X' W X, and `total` the sum of the working weights."""
+    """The scale of the residual. `diagonal` is that of X' W X, and `total` the sum of the
+    weights."""
     link_rounding = 0.0 if loss.quadratic else 1.0  # the link rounds even where eta is zero
     eta_squared = 8 * (diagonal @ point.coef**2) + total * (point.intercept**2 + link_rounding)
     return ResidualScale(2 * loss.floored(objective), (16 * EPS) ** 2 * eta_squared)

@@ -25,6 +25,8 @@ _PATIENCE = 20  # iterations in which the error does not halve
 
 
 class Program(Protocol):
+    """The problem, as far as the method needs to know it."""
+
     low: Array
     high: Array
     curvatures: Array  # about how q curves along each row; it sets their scale
@@ -34,24 +36,27 @@ class Program(Protocol):
         """A x - c."""
 
     def beyond_rounding(self, residuals: Array, x: Array) -> Array:
-        """Less what the rounding of x accounts for, which no step can remove."""
+        """The residuals, less what the rounding of x accounts for, which no step can remove."""
 
     def rows(self, step: Array) -> Array:
-        """A step."""
+        """A times a step."""
 
-    def adjoint(self, duals: Array) -> Array: ...
+    def adjoint(self, duals: Array) -> Array:
+        """A' times the duals."""
 
     def gradient(self, x: Array) -> Array:
-        """That of q."""
+        """The gradient of q."""
 
     def objective(self, x: Array) -> float:
-        """Without the limits, and positive: errors are relative to it."""
+        """The objective without the limits. It is positive, and errors are relative to it."""
 
     def solver(self, weights: Array) -> Callable[[Array], Array]:
         """The inverse of q's Hessian plus A' diag(weights) A."""
 
 
 class Interior(NamedTuple):
+    """The best iterate that the method found."""
+
     x: Array
     duals: Array
     at_kink: Array  # the rows whose residual is on its way to zero
@@ -84,20 +89,22 @@ class _State(NamedTuple):
         return sum(float(side.part @ side.slack) for side in self.sides)
 
     def moved(self, change: _State, length: float) -> _State:
-        sides = [side.moved(own, length) for side, own in zip(self.sides, change.sides)]
+        sides = [
+            side.moved(side_change, length) for side, side_change in zip(self.sides, change.sides)
+        ]
         return _State(self.x + length * change.x, self.duals + length * change.duals, sides)
 
     def longest_step(self, change: _State) -> float:
-        """Up to one, before a part or a slack would reach zero."""
+        """The length of the change, up to one, at which a part or a slack would reach zero."""
         rates = [1.0]
-        for side, own in zip(self.sides, change.sides):
-            rates.append(-(own.part / side.part).min(initial=0))
-            rates.append(-(own.slack / side.slack).min(initial=0))
+        for side, side_change in zip(self.sides, change.sides):
+            rates.append(-(side_change.part / side.part).min(initial=0))
+            rates.append(-(side_change.slack / side.slack).min(initial=0))
         return 1 / max(rates)
 
 
 def _start(program: Program, x: Array) -> _State:
-    """Each product of a part and its slack starts near one value, which suits the objective."""
+    """The first iterate. Its products of a part and its slack all suit the objective's size."""
     low, high, curvatures = program.low, program.high, program.curvatures
     residuals = program.residuals(x)
     violated = np.where(residuals > 0, np.isinf(high), np.isinf(low))
@@ -134,7 +141,7 @@ class _Linearized:
         self._is_stiff = bool((self.weights > _REFINED * program.curvatures).any())
 
     def change(self, targets: list[Array | float]) -> _State:
-        """Toward these values of part * slack, on each side."""
+        """The Newton step toward these values of part * slack, on each side."""
         program, sides = self._program, self._state.sides
         shifts = [target / side.slack - side.part for target, side in zip(targets, sides)]
         mismatch = self.primal_residual.copy()
@@ -143,9 +150,8 @@ class _Linearized:
         step = self._solve(-self.dual_residual - program.adjoint(self.weights * mismatch))
         duals = self.weights * (program.rows(step) + mismatch)
         if self._is_stiff:  # heavy weights magnify the rounding of the step's rows
-            left = program.gradient(self._state.x + step) + program.adjoint(
-                self._state.duals + duals
-            )
+            left = program.gradient(self._state.x + step)
+            left += program.adjoint(self._state.duals + duals)
             correction = self._solve(-left)
             step, duals = step + correction, duals + self.weights * program.rows(correction)
         changes = []
@@ -156,7 +162,7 @@ class _Linearized:
 
 
 def interior_point(program: Program, x: Array, tol: float, max_iter: int) -> Interior:
-    """From any x, until the error is at most `tol` or no longer falls. The best iterate counts."""
+    """Iterate from any x until the error is at most `tol` or no longer falls."""
     state = _start(program, x)
     pairs = max(sum(len(side.rows) for side in state.sides), 1)
     best: Interior | None = None
@@ -183,15 +189,15 @@ def interior_point(program: Program, x: Array, tol: float, max_iter: int) -> Int
 
         predicted = state.moved(predictor, length).gap
         centre = predicted * (predicted / (state.gap or 1.0)) ** 2 / pairs
-        corrector = newton.change([centre - own.part * own.slack for own in predictor.sides])
+        corrector = newton.change([centre - side.part * side.slack for side in predictor.sides])
         state = state.moved(corrector, _TO_BOUNDARY * state.longest_step(corrector))
     assert best is not None
     return best._replace(iterations=iteration)
 
 
 def _shrinking(state: _State, predictor: _State) -> Array:
-    """Tapia's indicator: on every side, the part is falling faster than its slack."""
+    """The rows at their kinks, by Tapia's indicator: each part falls faster than its slack."""
     at_kink = np.ones(len(state.duals), bool)
-    for side, own in zip(state.sides, predictor.sides):
-        at_kink[side.rows] &= own.part / side.part < own.slack / side.slack
+    for side, side_change in zip(state.sides, predictor.sides):
+        at_kink[side.rows] &= side_change.part / side.part < side_change.slack / side.slack
     return at_kink

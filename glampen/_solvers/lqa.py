@@ -93,6 +93,7 @@ class _Parabolas:
         self._strength = lam * np.where(self._is_held, 0.0, penalty.factors)
 
     def _of_shape(self, shape: Shape, t: Array, lam: Array) -> Array:
+        """The weights w_l of one piece, at the sizes t."""
         c, delta, gamma = self._settings.c, self._settings.delta, self._settings.gamma
         if isinstance(shape, L0):  # through logarithms, since the powers may overflow
             logs = np.logaddexp(gamma * np.log(np.maximum(t, 1e-300)), gamma * np.log(delta))
@@ -105,25 +106,32 @@ class _Parabolas:
         """A, with this share of each weight."""
         stack = self.penalty.stack
         pairs = zip(self.penalty.pieces, stack.groups)
-        weights = join([self._of_shape(own.shape, sizes[g], self._strength[g]) for own, g in pairs])
+        weights = join(
+            [self._of_shape(piece.shape, sizes[g], self._strength[g]) for piece, g in pairs]
+        )
         weights = np.minimum(share * weights, RIGID * self._curvatures)
         return Form(stack, stack.by_row(np.where(self._is_held, STIFF * self._curvatures, weights)))
 
 
 def _relative_change(old: Point, new: Point) -> float:
+    """What the paper's stopping rule tests: the change of the coefficients over their size."""
     moved = np.abs(new.coef - old.coef).sum() + abs(new.intercept - old.intercept)
     return float(moved / (np.abs(old.coef).sum() + abs(old.intercept) or moved or 1.0))
 
 
 class LQAEngine(Engine):
-    """`exact` has the same penalty. It lends its plan for the systems, and its largest lambda."""
+    """The published iteration.
+
+    The engine `exact` has the same penalty, and lends its plan for the systems and its largest
+    lambda.
+    """
 
     def __init__(self, settings: LQA, exact: QuadraticEngine) -> None:
         self._settings, self._exact = settings, exact
         self.upward = exact.upward
 
     def _iterate(self, loss: Loss, parabolas: _Parabolas, point: Point, sizes: Array) -> Solution:
-        """`sizes` give the first weights."""
+        """Iterate (4) from a point, with the first weights taken at `sizes`."""
         penalty, plan = parabolas.penalty, self._exact.plan(loss)
         nu, tol = self._settings.step, self._exact.tol
         status, steps, products, next_check = ITERATION_LIMIT, 0, 0, 0.0
@@ -182,7 +190,9 @@ class LQAEngine(Engine):
         sizes = penalty.sizes(point.coef)
         if last is None:  # counts and roots would never leave zero
             shapes = [piece.shape for piece in penalty.pieces]
-            sizes += penalty.mark([own.upward and isinstance(own, L0 | Root) for own in shapes])
+            sizes += penalty.mark(
+                [shape.upward and isinstance(shape, L0 | Root) for shape in shapes]
+            )
         solution = self._iterate(loss, self._parabolas(loss, point, penalty, lam), point, sizes)
         iterate = solution.point.without_curvature()
         if lam > 0 and penalty.counts.any() and solution.converged:
@@ -190,7 +200,8 @@ class LQAEngine(Engine):
         return dataclasses.replace(solution, last_iterate=iterate)
 
     def _selected(self, loss: Loss, lam: float, solution: Solution) -> Solution:
-        """With exact zeros where the adaptive ridge has dropped an entry, and refitted if asked."""
+        """The solution with exact zeros where the adaptive ridge dropped an entry, refitted if
+        asked."""
         penalty, plan = self._exact.penalty, self._exact.plan(loss)
         is_small = penalty.sizes(solution.point.coef) < self._settings.delta
         zero = np.isinf(penalty.factors) | (penalty.counts & penalty.selecting & is_small)
@@ -209,14 +220,13 @@ class LQAEngine(Engine):
         if self._settings.refit and lam > 0:
             penalty = penalty.restricted(penalty.zeros(point.coef), keep=True)
         a = self._parabolas(loss, point, penalty, lam).form(penalty.sizes(point.coef))
-        return make_system(
-            self._exact.plan(loss), fisher, a, loss.has_intercept
-        ).degrees_of_freedom()
+        system = make_system(self._exact.plan(loss), fisher, a, loss.has_intercept)
+        return system.degrees_of_freedom()
 
     def loose(self) -> LQAEngine:
         return LQAEngine(self._settings, self._exact.loose())
 
     def null(self, loss: Loss, wanted: bool = True) -> Null:
-        """It starts with every coefficient at zero."""
+        """The start, with every coefficient at zero."""
         lambda_max = self._exact.null(loss).lambda_max if wanted else np.inf
         return Null(Solution.starting_at(loss.start), lambda_max, False)

@@ -26,7 +26,7 @@ def newton_step(
     penalty: Callable[[Array], float],
     rtol: float,
 ) -> NewtonStep:
-    """`system` holds the Hessian of the loss and of the penalty, and is solved to `rtol`."""
+    """One step. `system` holds the Hessian of the loss and the penalty, and is solved to `rtol`."""
     gradient = point.gradient + penalty_gradient
     direction, intercept_step = system.solve(-gradient, -point.intercept_gradient, rtol)
     slope = float(gradient @ direction + point.intercept_gradient * intercept_step)

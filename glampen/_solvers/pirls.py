@@ -1,4 +1,9 @@
-"""Penalized iteratively reweighted least squares, on a local quadratic approximation."""
+"""Penalized iteratively reweighted least squares, on a local quadratic approximation.
+
+Each step solves (X'WX + A) d = -gradient, where A is the curvature of the penalty, and searches
+along d. A penalty with kinks is smoothed over a width, which narrows tenfold each time that the
+steps have settled. At the end, what only the smoothing keeps away from zero is set to zero.
+"""
 
 from __future__ import annotations
 
@@ -93,12 +98,13 @@ def _name(penalty: Approximation) -> str:
 
 
 class QuadraticEngine(Engine):
+    """PIRLS tied to a penalty: its null fit, its warm starts, and the adaptive ridge for L0."""
+
     def __init__(
         self, settings: PIRLS, penalty: Approximation, tol: float, has_kinks: bool = False
     ) -> None:
-        self._is_stiff = (
-            has_kinks or not penalty.is_quadratic or bool(np.isinf(penalty.factors).any())
-        )
+        holds_rows = bool(np.isinf(penalty.factors).any())
+        self._is_stiff = has_kinks or holds_rows or not penalty.is_quadratic
         self.settings, self.penalty, self.tol = settings, penalty, tol
         self.upward = penalty.upward
         self.stepwise = not penalty.is_convex and not penalty.upward
@@ -108,6 +114,7 @@ class QuadraticEngine(Engine):
         return QuadraticEngine(self.settings, self.penalty, max(self.tol, LOOSE_TOL))
 
     def plan(self, loss: Loss) -> Plan:
+        """How its linear systems are solved. That is decided once."""
         if self._plan is None:
             self._plan = make_plan(
                 loss.operator, self.penalty.stack, self._is_stiff, self.settings.linear
@@ -146,7 +153,7 @@ class QuadraticEngine(Engine):
         return self.null_at(loss, solution.without_solver_state())
 
     def null_at(self, loss: Loss, solution: Solution) -> Null:
-        """From the fit with all that is penalized held at zero."""
+        """Where a path starts, given the fit with all that is penalized held at zero."""
         penalty = self.penalty
         if solution.residual <= self.tol:
             solution.status = CONVERGED
@@ -168,10 +175,11 @@ class QuadraticEngine(Engine):
         return Null(solution, ridge_lambda_max(curvature, point.gradient, penalty_curvature), False)
 
     def _full_model(self, loss: Loss, start: Point) -> Solution:
+        """The fit without the penalty, apart from its infinite factors."""
         return self.refit(loss, start, np.isinf(self.penalty.factors))
 
     def _lambda_max_of_counts(self, loss: Loss, null: Point, factors: Array) -> float:
-        """No group is worth more than all of them gain together."""
+        """A lambda at which no group is worth what all of them gain together."""
         penalty, full = self.penalty, self._full_model(loss, null).point
         values = penalty.each("value", penalty.magnitudes(full.coef), factors)
         values = values[penalty.selecting & (values > 0)]
@@ -188,8 +196,10 @@ class QuadraticEngine(Engine):
         return self._descend(loss, self.penalty, lam, start.point, width)
 
     def _adaptive_ridge(self, loss: Loss, lam: float, start: Solution) -> Solution:
-        """Frommlet and Nuel's: from the full model, or from its own last iterate. What it selects
-        is then fitted without the count."""
+        """Frommlet and Nuel's adaptive ridge, from the full model or from its own last iterate.
+
+        What it selects is then fitted without the count.
+        """
         penalty = self.penalty
         if start.last_iterate is None:
             full = self._full_model(loss, start.point).point
@@ -222,8 +232,10 @@ class QuadraticEngine(Engine):
 
 
 class _Descent:
-    """The iteration of Oelker and Tutz, while the width of the smoothing falls. A width is a
-    share of the scale of the coefficients."""
+    """The iteration of Oelker and Tutz, while the width of the smoothing falls.
+
+    A width is a share of the scale of the coefficients.
+    """
 
     def __init__(
         self, loss: Loss, smoothed: Smoothed, plan: Plan, start: Point, width: float, tol: float
@@ -252,7 +264,7 @@ class _Descent:
         self._smoothed.narrow(self._width, self._loss.floored(objective))
 
     def run(self, max_iter: int) -> str:
-        """Returns the status."""
+        """Iterate until the narrowest smoothing is solved, and return the status."""
         loss, smoothed = self._loss, self._smoothed
         while self._outer < max_iter:
             # The working weights, and A_lambda: the penalty's local quadratic approximation.
@@ -279,19 +291,20 @@ class _Descent:
                 return CONVERGED
             if is_narrowest and step.taken is None:
                 return STALLED
-            if not is_narrowest and (
-                step.taken is None or self._residual**2 <= _NARROWING_GAIN * self._width
-            ):
+            has_settled = step.taken is None or self._residual**2 <= _NARROWING_GAIN * self._width
+            if has_settled and not is_narrowest:
                 self._narrow(self._width / _NARROWING, objective)
         return ITERATION_LIMIT
 
     def _updated_system(self, curvature: Curvature, form: Form) -> System | OrthogonalSystem:
-        """After a full step from near the optimum of a ridge, the old factor measures the residual
-        as well as a new one would."""
+        """The system for the next step.
+
+        After a full step from near the optimum of a ridge, the old factor measures the residual as
+        well as a new one would.
+        """
         is_near = self._loss.quadratic or self._residual < min(self._tol**0.5, _NEAR)
-        if self._system is None or not (
-            self._penalty.is_quadratic and self._took_full_step and is_near
-        ):
+        may_keep = self._penalty.is_quadratic and self._took_full_step and is_near
+        if self._system is None or not may_keep:
             intercept = self._loss.has_intercept
             self._system = make_system(self._plan, curvature, form, intercept, self._system)
         return self._system
@@ -308,9 +321,8 @@ class _Descent:
         penalty = self._penalty
         if penalty.is_quadratic:
             return True
-        moved = penalty.sizes(step) - penalty.stack.by_group(
-            penalty.stack.rounding(self._point.coef)
-        )
+        rounding = penalty.stack.by_group(penalty.stack.rounding(self._point.coef))
+        moved = penalty.sizes(step) - rounding
         is_still = moved <= np.where(penalty.bend == 0, _STILL_RIDGE, _STILL) * local.norms
         return bool(is_still[penalty.selecting & (self._smoothed.strength > 0)].all())
 
@@ -332,7 +344,8 @@ class _Descent:
         return weakened if weakened > max(self._tol**2, _NEGLIGIBLE_EXCESS) else 0.0
 
     def solution(self, status: str) -> Solution:
-        """A descent that stopped early gives the best point that it saw."""
+        """The result, with exact zeros. A descent that stopped early gives the best point that it
+        saw."""
         smoothed, residual = self._smoothed, self._residual
         if status != CONVERGED:
             point = self._with_exact_zeros(self._best, smoothed.held)

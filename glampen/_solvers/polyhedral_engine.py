@@ -45,6 +45,8 @@ _MOST_HALVINGS = 50
 
 
 class _Target(NamedTuple):
+    """The minimizer of one step's model."""
+
     coef: Array
     intercept_step: float
     value: float  # of the model
@@ -80,8 +82,12 @@ class _QuadraticModel:
         if plan.rotates(len(point.coef)):
             self.heaviest[: len(self.kinks.row)] *= penalty.all_rows.holding_weight / STIFF
         # Rows that seemed far stiffer than they are would start on their kinks, and never leave.
-        own = self.curvatures[: len(self.kinks.row)]
-        np.minimum(own, _STIFFER * penalty.stack.curvatures(self.diagonal)[self.kinks.row], out=own)
+        of_penalty = self.curvatures[: len(self.kinks.row)]
+        np.minimum(
+            of_penalty,
+            _STIFFER * penalty.stack.curvatures(self.diagonal)[self.kinks.row],
+            out=of_penalty,
+        )
 
     def residuals(self, x: Array) -> Array:
         at_point = [self._at_point[self.kinks.row] - self.kinks.level]
@@ -96,10 +102,11 @@ class _QuadraticModel:
         return residuals - np.clip(residuals, -rounding, rounding)
 
     def rows(self, step: Array) -> Array:
-        own = self.penalty.stack.apply(step[:-1])[self.kinks.row]
-        return own if self._cells is None else np.append(own, self._cells.rows(step))
+        of_penalty = self.penalty.stack.apply(step[:-1])[self.kinks.row]
+        return of_penalty if self._cells is None else np.append(of_penalty, self._cells.rows(step))
 
     def _by_row(self, values: Array) -> Array:
+        """Values of the penalty's kinks, summed for each row of its stack."""
         count = len(self.kinks.row)
         return np.bincount(self.kinks.row, values[:count], len(self._ridge))
 
@@ -110,7 +117,7 @@ class _QuadraticModel:
         return result
 
     def _loss_gradient(self, x: Array) -> Array:
-        """That of its smooth part."""
+        """The gradient of the smooth part of the loss's model."""
         if self._cells is not None:
             return np.zeros(len(x))
         change = bordered_product(self.curvature, Direction(x[:-1], x[-1]))
@@ -160,13 +167,12 @@ class _QuadraticModel:
         return bool(cost > gap_tol * self.objective(self.origin))
 
     def finished(self, found: Interior) -> _Target:
-        """With the active rows of the penalty exactly on their kinks, unless that is worse."""
+        """The minimizer, with the penalty's active rows exactly on their kinks unless that is
+        worse."""
         coef = self.point.coef
         active = found.at_kink[: len(self.kinks.row)]
-        allowed = self.value(found.x) + max(10 * found.error, _PRICE_OF_ZEROS) * self.objective(
-            found.x
-        )
-        allowed += 10 * self.point.rounding
+        slack = max(10 * found.error, _PRICE_OF_ZEROS) * self.objective(found.x)
+        allowed = self.value(found.x) + slack + 10 * self.point.rounding
         candidates = [found.x]
         if self._cells is None:
             candidates.insert(0, self._on_active_set(found))
@@ -192,6 +198,7 @@ class _QuadraticModel:
         return x
 
     def _snapped(self, coef: Array, active: Array) -> Array:
+        """The nearest coefficients at which the `active` rows are exactly on their kinks."""
         stack, rows, levels = self.penalty.stack, self.kinks.row[active], self.kinks.level[active]
         zero = np.zeros(len(self._ridge), bool)
         zero[rows[levels == 0]] = True
@@ -205,6 +212,8 @@ class _QuadraticModel:
 
 
 class PolyhedralEngine(Engine):
+    """Newton's method, with the interior-point method for each step's quadratic model."""
+
     def __init__(self, settings: PIRLS, penalty: Polyhedral, tol: float) -> None:
         self.settings = settings
         self.penalty = penalty
@@ -219,7 +228,7 @@ class PolyhedralEngine(Engine):
         return self._all_rows.plan(loss)
 
     def null(self, loss: Loss, wanted: bool = True) -> Null:
-        """That of the penalty without its bounds."""
+        """The null fit of the penalty without its bounds."""
         engine, penalty = self._without_kinks, self.penalty.unbounded
         if wanted and penalty.is_long_trend and penalty.selecting.any():
             held = holding_engine(
@@ -277,8 +286,11 @@ class PolyhedralEngine(Engine):
 
 
 def holding_engine(settings: PIRLS, held: Approximation, tol: float) -> Engine:
-    """For a fit with some rows held at zero. No ridge is heavy enough to hold a long trend, but
-    the interior-point method carries multipliers too."""
+    """The engine for a fit with some rows held at zero.
+
+    No ridge is heavy enough to hold a long trend, but the interior-point method carries multipliers
+    too.
+    """
     if held.is_long_trend:
         return PolyhedralEngine(settings, Polyhedral(held.pieces, held.stack.size), tol)
     return QuadraticEngine(settings, held, tol)

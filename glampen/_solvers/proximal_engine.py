@@ -31,6 +31,8 @@ _NULL_TOL = 1e-10  # lambda_max is read off the null fit's gradient, and should 
 
 
 class ProximalEngine(Engine):
+    """GD-PG as an `Engine`."""
+
     def __init__(self, settings: GDPG, penalty: Proximal, tol: float) -> None:
         self.settings = settings
         self.penalty = penalty
@@ -98,6 +100,7 @@ class ProximalEngine(Engine):
     def _in_one_kernel(
         self, loss: Loss, lam: float, start: Solution, guess: Guess
     ) -> Solution | None:
+        """The lambda solved by `WholeSteps`, if the problem suits them."""
         local = self._local
         if not (self.has_whole_steps and loss.quadratic):
             return None
@@ -125,7 +128,9 @@ class ProximalEngine(Engine):
         if not penalty.is_convex:
             solution = self._reweighted(loss, lam, solution)
             solution.objective = self._objective(solution.point, lam)
-            solution.algorithm = tuple(f"reweighted lassos by {own}" for own in solution.algorithm)
+            solution.algorithm = tuple(
+                f"reweighted lassos by {name}" for name in solution.algorithm
+            )
         return solution
 
     def _reweighted(self, loss: Loss, lam: float, solution: Solution) -> Solution:
@@ -140,6 +145,7 @@ class ProximalEngine(Engine):
         return solution
 
     def _better_start(self, loss: Loss, lam: float, point: Point, guess: Guess | None) -> Point:
+        """The last solution or the extrapolated guess, whichever has the lower objective."""
         if guess is None or not self.reversible:
             return point
         coef = guess.coef

@@ -27,7 +27,8 @@ def flattens_on_a_map(piece: Piece) -> bool:
 
 
 def _as_count(piece: Piece, lam: float) -> Piece:
-    """At `lam`, each entry that is not zero costs what the largest ones do."""
+    """The L0 penalty in which each entry costs what the largest ones cost in this piece, at
+    `lam`."""
     if not flattens_on_a_map(piece):
         return piece
     is_held = np.isinf(piece.factors)
@@ -37,6 +38,8 @@ def _as_count(piece: Piece, lam: float) -> Piece:
 
 
 class TwoStartsEngine(QuadraticEngine):
+    """PIRLS from the last solution and from the jumps that a count selects."""
+
     _full: Point | None = None
 
     def _full_point(self, loss: Loss) -> Point:
@@ -45,10 +48,15 @@ class TwoStartsEngine(QuadraticEngine):
         return loss.evaluate(self._full.coef, self._full.intercept)
 
     def null(self, loss: Loss, wanted: bool = True) -> Null:
-        """From its lambda upward, the cheapest jump costs more than all of them gain together."""
+        """The null fit, with a lambda at which the cheapest jump costs more than all gain
+        together."""
         null = super().null(loss, wanted)
-        counts = [_as_count(own, 1.0) for own in self.penalty.pieces if flattens_on_a_map(own)]
-        cheapest = min(own.factors.min(where=own.factors > 0, initial=np.inf) for own in counts)
+        counts = [
+            _as_count(piece, 1.0) for piece in self.penalty.pieces if flattens_on_a_map(piece)
+        ]
+        cheapest = min(
+            count.factors.min(where=count.factors > 0, initial=np.inf) for count in counts
+        )
         gain = max(null.solution.point.value - self._full_point(loss).value, 0.0)
         return null._replace(lambda_max=max(null.lambda_max, math.sqrt(gain / cheapest)))
 
@@ -60,12 +68,10 @@ class TwoStartsEngine(QuadraticEngine):
             return first
         pieces = [_as_count(piece, lam) for piece in self.penalty.pieces]
         counts = Approximation(pieces, self.penalty.stack.size, self.penalty.stack)
-        many = self._descend(
-            loss, counts, _FIRST_PRICE * lam, self._full_point(loss), WIDE, LOOSE_TOL
-        )
-        jumps = self._descend(
-            loss, counts, lam, many.last_iterate or many.point, 0.0, LOOSE_TOL
-        ).after(many)
+        full = self._full_point(loss)
+        many = self._descend(loss, counts, _FIRST_PRICE * lam, full, WIDE, LOOSE_TOL)
+        from_many = many.last_iterate or many.point
+        jumps = self._descend(loss, counts, lam, from_many, 0.0, LOOSE_TOL).after(many)
         second = self._descend(loss, self.penalty, lam, jumps.point, WARM_WIDTH).after(jumps)
         if second.converged and second.objective < (1 - _CLEAR_GAIN) * first.objective:
             return second.after(first)

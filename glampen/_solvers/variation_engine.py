@@ -27,15 +27,17 @@ _PROGRESS_SHARE = 0.01  # of the squared change since the last call, which a pro
 
 
 class _EvenMetric:
-    """The prox takes one step for all coefficients."""
+    """A metric with one step for all coefficients, as the prox needs."""
 
     def metric(self, diagonal: Array) -> Array:
         return np.full(len(diagonal), diagonal.mean())
 
 
 class _InexactProx:
-    """Each call is solved only as closely as the progress of FISTA deserves. All the calls share
-    one limit on their sweeps."""
+    """The prox, solved only as closely as the progress of FISTA deserves.
+
+    All its calls share one limit on their sweeps.
+    """
 
     def __init__(
         self, variation: TotalVariation, lam: float, tol: float, start: Array, sweeps: int
@@ -63,7 +65,7 @@ class _InexactProx:
 
 
 def _denoising_weight(loss: Loss, point: Point) -> float | None:
-    """If X' W X is a multiple of the identity and the loss is quadratic: that multiple."""
+    """The multiple of the identity that X' W X is, if it is one and the loss is quadratic."""
     if not loss.quadratic:
         return None
     curvature = loss.curvature(point)
@@ -78,7 +80,10 @@ def _denoising_weight(loss: Loss, point: Point) -> float | None:
 
 
 class VariationEngine(PolyhedralEngine):
-    """Without `proximal` settings, it leaves small and narrow problems to interior points."""
+    """Total variation by its prox.
+
+    Without `proximal` settings, it leaves small and narrow problems to interior points.
+    """
 
     def __init__(self, proximal: GDPG | None, penalty: Polyhedral, tol: float) -> None:
         super().__init__(PIRLS(), penalty, tol)
@@ -95,6 +100,7 @@ class VariationEngine(PolyhedralEngine):
         return math.prod(sizes) * float(math.prod(sizes[:-1])) ** 2
 
     def _denoise(self, loss: Loss, lam: float, point: Point, weight: float) -> Solution:
+        """The solution when X' W X is `weight` times the identity: a single prox."""
         variation = TotalVariation(self.penalty.stack.pieces, len(point.coef))
         gap_tol = _DENOISING_GAP * self.tol
         denoised = variation.prox(point.coef - point.gradient / weight, lam / weight, gap_tol)

@@ -94,8 +94,11 @@ def _solve(
     slopes: Array,
     work: Array,
 ) -> tuple[tuple[float, float, float, float], tuple[float, float, float], int, float]:
-    """`state` holds the coefficients and the gradient, and gets the new ones. Returns the results
-    of both moves and of `_sums`, the products, and the Lipschitz estimate."""
+    """Go to the guess, run FISTA from there, and measure the result.
+
+    `state` holds the coefficients and the gradient, and gets the new ones. It returns the results
+    of both moves and of `_sums`, the products, and the Lipschitz estimate.
+    """
     coef, gradient = state[0], state[1]
     to_guess = _move(lasso, coef, gradient, guess, work)
     above, below, zero, none = slopes[0], slopes[1], slopes[2], slopes[0][:0]
@@ -149,7 +152,8 @@ class WholeSteps:
     def solve(
         self, lam: float, start: Solution, guess: Array, tol: float, most_products: int
     ) -> Solution | None:
-        """From the solution at the last lambda. None if the precision does not suffice."""
+        """The solution at `lam`, from that at the last one. None if the precision does not
+        suffice."""
         last, sizes, total = start.point, start.step_sizes, self._geometry.total
         if sizes is None or not fits_single(tol, sizes.scale, self._geometry.largest_curvature):
             return None
