@@ -43,6 +43,7 @@ class Bootstrap:
 
 
 def _resample(inference: DesignInference, cells: Cells, rng: np.random.Generator) -> Cells:
+    """One bootstrap sample: of the residuals, of the trials, or by random weights for the cells."""
     loss, observed = inference.loss, cells.observed
     if inference.resampling == "residuals":
         fitted = predictor(
@@ -51,11 +52,8 @@ def _resample(inference: DesignInference, cells: Cells, rng: np.random.Generator
         return cells._replace(y=fitted + rng.choice((cells.y - fitted)[observed], fitted.shape))
     weights = rng.exponential(size=cells.y.shape)
     trials = cells.weights
-    if (
-        isinstance(loss.family, Binomial)
-        and trials is not None
-        and (trials == trials.round()).all()
-    ):
+    is_binomial = isinstance(loss.family, Binomial)
+    if is_binomial and trials is not None and (trials == trials.round()).all():
         several = (trials > 1) & (cells.y > 0) & (cells.y < 1)
         redrawn = rng.binomial(trials.astype(np.int64), cells.y) / np.maximum(trials, 1)
         cells = cells._replace(y=np.where(several, redrawn, cells.y))
@@ -64,6 +62,7 @@ def _resample(inference: DesignInference, cells: Cells, rng: np.random.Generator
 
 
 def bootstrap(inference: DesignInference, replicates: int, level: float, seed: int) -> Bootstrap:
+    """Percentile intervals from the same fit on resampled data."""
     integer("replicates", replicates, 2)
     tail = (1 - number("level", level, 0, 1, strict=True)) / 2
     data = inference.loss.data

@@ -1,4 +1,8 @@
-"""The posterior covariance of the coefficients, in a form that gives each cell's variance."""
+"""The posterior covariance of the coefficients, in a form that gives each cell's variance.
+
+A quadratic penalty is a Gaussian prior, under which the covariance is the dispersion times the
+inverse of X'WX + S, where S is the penalty's matrix.
+"""
 
 from __future__ import annotations
 
@@ -22,13 +26,14 @@ from glampen._solvers.interface import Point
 from glampen._storable import storable
 
 DRAWS = 64
+_MOST_DENSE, _MOST_ENTRIES = 2500, 1e7  # coefficients, and entries, of an exact covariance
 _DRAW_RTOL, _SAFE_RTOL = 2e-2, 1e-4
 
 
 @storable("covariance")
 @dataclass(eq=False)
 class Covariance:
-    """At dispersion one, in one of four forms."""
+    """The covariance at dispersion one. Exactly one of its four forms is given."""
 
     along: Array  # the intercept's border, as in `System.border`
     weight: float
@@ -45,6 +50,8 @@ class Covariance:
         return self.deviation_draws if self.draws is None else len(self.draws)
 
     def times(self, factor: float) -> Covariance:
+        """The covariance multiplied by a number."""
+
         def scaled(values: Any, power: float) -> Any:
             return None if values is None else factor**power * values
 
@@ -52,6 +59,7 @@ class Covariance:
         return replace(self, weight=factor * self.weight, entries=scaled(self.entries, 1), **roots)
 
     def variances(self, rows: Operator) -> Array:
+        """The variance of the linear predictor in each of these rows."""
         if self.deviations is not None:
             total = rows.forward(self.deviations) ** 2
         elif self.root is not None:
@@ -78,20 +86,20 @@ class Covariance:
 
 
 def needed_entries(structure: Structure) -> Sparse | None:
-    """The pattern of the pairs of coefficients that a row can join, at any coordinates; None if
-    there are too many."""
+    """The pairs of coefficients that a row can join, at any coordinates; None if too many."""
     first, *others = structure.terms.values()
     if others or any(isinstance(basis, MatrixBasis) for basis in first.bases):
         size = structure.size
-        return sparse.csr_array(np.ones((size, size), bool)) if size <= 2500 else None
+        return sparse.csr_array(np.ones((size, size), bool)) if size <= _MOST_DENSE else None
     overlaps = [overlap_pattern(basis) for basis in first.bases if basis is not None]
-    if np.prod([overlap.nnz for overlap in overlaps], dtype=float) > 1e7:
+    if np.prod([overlap.nnz for overlap in overlaps], dtype=float) > _MOST_ENTRIES:
         return None
     kron = functools.partial(sparse.kron, format="csr")
     return sparse.csr_array(functools.reduce(kron, overlaps, sparse.csr_array(np.ones((1, 1)))))
 
 
 def exact_covariance(system: System, pattern: Sparse, scale: float) -> Covariance:
+    """The entries of a factored system's inverse within a pattern."""
     upper = sparse.triu(pattern, format="coo")
     values = scale * system.lookup(upper.row, upper.col)
     entries = sparse.csr_array((values, (upper.row, upper.col)), shape=upper.shape)
@@ -107,8 +115,11 @@ def random_signs(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
 def posterior_solutions(
     system: System, loss: DataLoss, point: Point, count: int, seed: int, normal: bool
 ) -> Array:
-    """Draws with the covariance of the system's inverse: each solves it for noise that has the
-    system's own. Unless they must be `normal`, the noise is signs, which is faster."""
+    """Draws whose covariance is the system's inverse.
+
+    Each solves the system for noise whose covariance is the system's matrix. Unless the draws must
+    be `normal`, that noise is made of signs, which is faster.
+    """
     weigh = loss.weigher(point)
     form = system.form
     roots = np.sqrt(form.weights)
@@ -136,5 +147,6 @@ def posterior_solutions(
 
 
 def sampled_covariance(system: System, loss: DataLoss, point: Point, seed: int) -> Covariance:
+    """The covariance as random draws, for a system that is too large to factor."""
     draws = posterior_solutions(system, loss, point, DRAWS, seed, normal=False)
     return Covariance(system.border.along, loss.scale * system.border.weight, draws=draws)

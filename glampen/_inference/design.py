@@ -49,6 +49,7 @@ class DesignInference(Inference):
     held: Array | None = None  # for a refit: the groups held at zero, the rest being free
     overdispersed: bool = False  # whether counts may vary more than their family says
     seed: int = 0
+    resampling = "cases"  # what the bootstrap draws
 
     @cached_property
     def _pieces(self) -> list[Piece]:
@@ -56,7 +57,9 @@ class DesignInference(Inference):
 
     @property
     def _mapped_bounds(self) -> list[Box]:
-        return [own for own in self.problem.parts if isinstance(own, Box) and not own.map.identity]
+        return [
+            part for part in self.problem.parts if isinstance(part, Box) and not part.map.identity
+        ]
 
     def _stuck(self) -> Array:
         """The coefficients that sit on a bound, or that a user's penalty has set to zero."""
@@ -70,8 +73,9 @@ class DesignInference(Inference):
         return stuck
 
     def _engine(self) -> QuadraticEngine:
-        own, size = self.problem.engine, len(self.point.coef)
-        if not isinstance(own, QuadraticEngine):
+        """An engine whose system is the Hessian at this fit, with what is at a limit held there."""
+        engine, size = self.problem.engine, len(self.point.coef)
+        if not isinstance(engine, QuadraticEngine):
             pieces = list(self._pieces)
             if (stuck := self._stuck()).any():
                 factors = np.where(stuck, np.inf, 0.0)
@@ -80,10 +84,12 @@ class DesignInference(Inference):
                 pieces.append(box.as_piece(np.where(box.at_limit(self.point.coef), np.inf, 0.0)))
             settings = self.problem.settings
             settings = settings if isinstance(settings, PIRLS) else PIRLS()
-            own = QuadraticEngine(settings, Approximation(pieces, size), self.problem.tol)
+            engine = QuadraticEngine(settings, Approximation(pieces, size), self.problem.tol)
         if self.held is None:
-            return own
-        return QuadraticEngine(own.settings, own.penalty.restricted(self.held, False), own.tol)
+            return engine
+        return QuadraticEngine(
+            engine.settings, engine.penalty.restricted(self.held, False), engine.tol
+        )
 
     @property
     def is_by_probes(self) -> bool:
@@ -91,6 +97,7 @@ class DesignInference(Inference):
         return self._engine().plan(self.loss).method == "cg"
 
     def degrees_of_freedom(self) -> float:
+        """The trace of the hat matrix. For a lasso that is the number of active coefficients."""
         settings = self.problem.settings
         if isinstance(settings, LQA) and self.held is None:
             engine = LQAEngine(settings, self._engine())
@@ -119,9 +126,8 @@ class DesignInference(Inference):
             factors = np.where(active & ~penalized, 0.0, np.inf)
             held = Approximation([Piece(Square(), AxisMap((size,)), slice(0, size), factors)], size)
             free = round(self._trace(QuadraticEngine(PIRLS(), held, self.problem.tol)))
-        return float(
-            min(free + np.count_nonzero(active & penalized), self.loss.data.summary.observed)
-        )
+        count = free + np.count_nonzero(active & penalized)
+        return float(min(count, self.loss.data.summary.observed))
 
     def _trace(self, engine: QuadraticEngine) -> float:
         system = engine.system(self.loss, self.lam, self.point, "expected")
@@ -143,6 +149,7 @@ class DesignInference(Inference):
         return Saturated.of(sums, family, loss.has_free_parameter)
 
     def refusal(self) -> str:
+        """Why the fit has no standard errors; empty if its penalty is quadratic."""
         parts = self.problem.parts
         linear = all(isinstance(part, Piece) and isinstance(part.shape, Square) for part in parts)
         if linear or (self.lam == 0 and len(parts) == len(self._pieces) and self.held is None):
@@ -154,7 +161,7 @@ class DesignInference(Inference):
         )
 
     def _default_engine(self) -> QuadraticEngine:
-        """One that factors the system where it can, whatever the fit itself did."""
+        """An engine that factors the system where it can, whatever the fit itself did."""
         engine = self._engine()
         return QuadraticEngine(PIRLS(), engine.penalty, engine.tol)
 
@@ -183,16 +190,15 @@ class DesignInference(Inference):
         system = engine.system(loss, self.lam, self.point, "expected", plan)
         if isinstance(system, OrthogonalSystem):
             root = np.sqrt(loss.scale) * system.inverse_root.T
-            return Covariance(
-                np.zeros(0),
-                0.0,
-                root=root if loss.has_intercept else np.pad(root, ((0, 0), (1, 0))),
-            )
+            if not loss.has_intercept:
+                root = np.pad(root, ((0, 0), (1, 0)))
+            return Covariance(np.zeros(0), 0.0, root=root)
         if pattern is None:
             return sampled_covariance(system, loss, self.point, self.seed)
         return exact_covariance(system, pattern, loss.scale)
 
     def refit(self) -> Refit:
+        """The unpenalized fit, with the groups that this one set to zero held there."""
         if len(self._pieces) < len(self.problem.parts):
             raise ValueError("a fit with bounds or a penalty of your own has no unpenalized refit")
         engine, loss = self._engine(), self.loss
@@ -204,14 +210,12 @@ class DesignInference(Inference):
         def solve(loss: DataLoss, start: Solution) -> Solution:
             return free.solve(loss, 0.0, start)
 
-        first = solve(
-            loss, Solution.starting_at(loss.evaluate(self.point.coef, self.point.intercept))
-        )
+        point = loss.evaluate(self.point.coef, self.point.intercept)
+        first = solve(loss, Solution.starting_at(point))
         solution, loss = settle_family(Fitted(first, loss), solve)
         point = solution.point.without_curvature()
-        return Refit(
-            solution, dataclasses.replace(self, loss=loss, lam=0.0, point=point, held=zero)
-        )
+        inference = dataclasses.replace(self, loss=loss, lam=0.0, point=point, held=zero)
+        return Refit(solution, inference)
 
     def repeat(self, data: Data) -> Solution:
         """The same fit on other data."""
@@ -220,8 +224,6 @@ class DesignInference(Inference):
             return self._engine().refit(problem.loss, problem.loss.start, self.held)
         start = find_start(problem.engine, problem.loss, lambda_max_wanted=False)
         return Continuation(problem.engine, start).solve(self.lam).solution
-
-    resampling = "cases"
 
 
 class Refit(NamedTuple):

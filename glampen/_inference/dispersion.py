@@ -21,10 +21,12 @@ def _residual_df(loss: DataLoss, df: float) -> float:
 
 
 def deviance_dispersion(loss: DataLoss, point: Point, df: float) -> float:
+    """The deviance over the residual degrees of freedom."""
     return 2 * point.value * loss.data.summary.weight / _residual_df(loss, df)
 
 
 def pearson_dispersion(loss: DataLoss, point: Point, df: float) -> float:
+    """Pearson's statistic over the residual degrees of freedom."""
     family = loss.family
 
     def squares(y: Array, eta: Array) -> Array:
@@ -35,8 +37,11 @@ def pearson_dispersion(loss: DataLoss, point: Point, df: float) -> float:
 
 
 def count_dispersion(loss: DataLoss, point: Point, df: float) -> float:
-    """Fletcher's correction of Pearson's estimate, and at least one. For small counts the deviance
-    is biased both ways, and Pearson's statistic alone is at the mercy of a few cells."""
+    """Fletcher's correction of Pearson's estimate, and at least one.
+
+    For small counts the deviance is biased both ways, and Pearson's statistic alone is at the mercy
+    of a few cells.
+    """
     family, summary = loss.family, loss.data.summary
     is_binary = not (summary.not_binary or summary.not_unit)
     if is_binary or loss.has_free_parameter:
@@ -58,6 +63,6 @@ def count_dispersion(loss: DataLoss, point: Point, df: float) -> float:
 
 
 def smoothing_dispersion(loss: DataLoss, point: Point, df: float) -> float:
-    """The one by which lambda is chosen."""
+    """The dispersion by which a smooth's lambda is chosen."""
     estimate = count_dispersion if loss.family.fixed_dispersion else deviance_dispersion
     return estimate(loss, point, df)

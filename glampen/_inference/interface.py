@@ -10,13 +10,15 @@ from glampen._inference.likelihood import Saturated
 
 
 class Draws(NamedTuple):
-    """From the posterior, less the estimate. The first axis counts them."""
+    """Draws from the posterior, less the estimate. The first axis counts them."""
 
     coef: Array
     intercept: Array
 
 
 class Inference:
+    """The results that need the data. A design and the spectral penalty each have their own."""
+
     def degrees_of_freedom(self) -> float:
         raise NotImplementedError
 

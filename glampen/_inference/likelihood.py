@@ -35,7 +35,9 @@ def saturated_sums(cells: Cells, family: Family) -> Array:
 
 
 class Saturated(NamedTuple):
-    """-2 log-likelihood = deviance / dispersion + cells * log(dispersion) + constant.
+    """What turns a deviance into a log-likelihood.
+
+        -2 log-likelihood = deviance / dispersion + cells * log(dispersion) + constant
 
     That is the saddlepoint form, which is exact for Gaussian and inverse Gaussian data.
     """
@@ -52,7 +54,8 @@ class Saturated(NamedTuple):
         return cls(constant, count, gamma_weight, has_estimated_family)
 
     def misfit(self, deviance: float, dispersion: float | None) -> float:
-        """A dispersion that is neither given nor fixed is the deviance for each cell."""
+        """Minus twice the log-likelihood. An unknown dispersion is taken as the deviance per
+        cell."""
         if dispersion is None:
             dispersion = max(deviance / self.cells, 1e-300) if self.cells else 1.0
         total = deviance / dispersion + self.cells * math.log(dispersion) + self.constant

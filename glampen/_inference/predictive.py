@@ -41,13 +41,14 @@ class _Moments(NamedTuple):
 
 
 class Predictive(NamedTuple):
-    """Its methods work cell by cell. `weights` are those of the new observations."""
+    """The distribution of new observations, cell by cell. `weights` are always theirs."""
 
     family: Family
     dispersion: Array | float
     overdispersion: Array | float  # a variance on the scale of the link
 
     def check(self) -> None:
+        """Refuse a family of the user's own, whose distribution is unknown."""
         if not isinstance(self.family, _BUILT_IN):
             raise ValueError(
                 f"the family {describe(self.family)} has a variance but no known distribution, "
@@ -55,6 +56,7 @@ class Predictive(NamedTuple):
             )
 
     def _moments(self, eta: Array, eta_variance: Array | float, weights: Array) -> _Moments:
+        """The mean and variance of an observation, by Gauss-Hermite quadrature over eta."""
         link = self.family.link
         if isinstance(link, Log):
             eta_variance = np.minimum(eta_variance, _MOST_LOG_VARIANCE)
@@ -80,7 +82,8 @@ class Predictive(NamedTuple):
         return self._limit((1 - level) / 2, eta, eta_variance, weights)
 
     def upper(self, level: float, eta: Array, eta_variance: Array, weights: Array) -> Array:
-        """Nothing falls below a lower limit of zero, so the upper one then gets both tails."""
+        """The upper limit. Nothing falls below a lower limit of zero, so it then gets both
+        tails."""
         probability: Array | float = (1 + level) / 2
         if isinstance(self.family, Poisson | NegativeBinomial | Tweedie):
             from_zero = self.lower(level, eta, eta_variance, weights) == 0
@@ -110,7 +113,8 @@ def student_widening(df: float, level: float) -> float:
 
 
 def _count_quantile(probability: Array | float, mean: Array, variance: Array) -> Array:
-    """Binomial, Poisson or negative binomial, as the variance is below, at or above the mean."""
+    """A binomial, Poisson or negative binomial quantile, for a variance below, at or above the
+    mean."""
     from scipy import stats  # slow to import
 
     p, mean, variance = np.broadcast_arrays(probability, mean, variance)
@@ -134,6 +138,7 @@ def _gamma_quantile(probability: Array | float, mean: Array, variance: Array) ->
 
 
 def _quantile(family: Family, p: Array | float, moments: _Moments, weights: Array) -> Array:
+    """The quantile of the family's member that has these moments."""
     mean, variance = moments
     if isinstance(family, Gaussian):
         return mean + special.ndtri(p) * np.sqrt(variance)

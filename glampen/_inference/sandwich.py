@@ -28,6 +28,7 @@ def mean_curvature(loss: DataLoss, point: Point, shift: float) -> float:
 
 
 def sandwich(loss: DataLoss, point: Point, shift: float) -> Sandwich:
+    """E psi' and the dispersion of the equivalent least squares fit."""
     curvature = mean_curvature(loss, point, shift)
     squares = loss.total(lambda y, eta: loss.unit.derivatives(y, eta).gradient ** 2, point)
     return Sandwich(curvature, float(squares) / loss.data.summary.observed / (curvature**2 or 1.0))

@@ -151,7 +151,10 @@ class Fit(Surface):
         )
 
     def _misfit_without_constants(self, dispersion: float | None) -> float:
-        """For a file that does not hold them. Its fits can still be compared with each other."""
+        """Minus twice the log-likelihood, for a file that does not hold its constants.
+
+        The fits of such a file can still be compared with each other.
+        """
         if dispersion is None and not self.family.fixed_dispersion:
             return self.n_observed * math.log(max(self.deviance / self.n_observed, 1e-300))
         return self.deviance / (dispersion or 1) + cast(float, self._known.get("saturated", 0.0))
@@ -243,7 +246,7 @@ class Fit(Surface):
         return shallow_copy(self)
 
     def __deepcopy__(self, memo: dict[int, object]) -> Fit:
-        """Unlike a pickle it keeps the data. They never change, so the two share them."""
+        """A copy that keeps the data, unlike a pickle. They never change, so the two share them."""
         twin = memo[id(self)] = shallow_copy(self)
         twin._theta, twin._known = self._theta.copy(), dict(self._known)
         twin.family, twin.details = copy.deepcopy((self.family, self.details), memo)
@@ -259,8 +262,11 @@ def make_fit(
     grid: PredictionGrid | None = None,
     known: Mapping[str, object] | None = None,
 ) -> Fit:
-    """The fits of a path pass the `grid` that they share. `known` holds results that the inference
-    is not to work out: "df", or the "refusal" of standard errors."""
+    """A `Fit` from a solver's result.
+
+    The fits of a path pass the `grid` that they share. `known` holds results that the inference is
+    not to work out: "df", or the "refusal" of standard errors.
+    """
     problem, loss, point = inference.problem, inference.loss, solution.point
     summary = loss.data.summary
     fit = Fit(
@@ -285,14 +291,17 @@ def make_fit(
 
 
 def price_of_df(fit: Fit, criterion: str) -> float:
+    """What one degree of freedom costs under an information criterion."""
     n = fit.n_observed
-    return {"aic": 2, "bic": math.log(n), "mbic": math.log(n * len(fit._theta) ** 2 / 16)}[
-        criterion
-    ]
+    prices = {"aic": 2, "bic": math.log(n), "mbic": math.log(n * len(fit._theta) ** 2 / 16)}
+    return prices[criterion]
 
 
 def estimates_dispersion(fit: Fit) -> bool:
-    """A user's family loads without its class, so a fit's own record comes first."""
+    """Whether the dispersion is estimated.
+
+    A user's family loads without its class, so the fit's own record comes first.
+    """
     saturated = fit._saturated()
     return not fit.family.fixed_dispersion if saturated is None else saturated.cells > 0
 
@@ -322,6 +331,7 @@ def worked_out(fit: Fit, name: str) -> object | None:
 
 
 def remember(fit: Fit, name: str, value: object) -> None:
+    """Store a result in the fit, where a file and a pickle will keep it."""
     fit._known[name] = value
 
 
@@ -348,7 +358,7 @@ def detached(fit: Fit, with_covariance: bool) -> Fit:
 
 
 def strength(fit: Fit) -> str:
-    """Its lambda, for a message."""
+    """The fit's lambda in words, for a message."""
     if fit.penalty == "spectral":
         return "the learned spectrum"
     return "lambda " + ", ".join(f"{lam:.4g}" for lam in fit.details.get("lambdas", [fit.lam]))

@@ -71,6 +71,8 @@ class NamedAxes(NamedTuple):
 @storable("model")
 @dataclass(eq=False)
 class PredictionGrid:
+    """The design and the cells of a fit, without the response. It evaluates predictions."""
+
     design: Design
     shape: tuple[int, ...]
     offset: CellValues | str | None = None
@@ -86,11 +88,11 @@ class PredictionGrid:
     @classmethod
     def of(cls, observations: Observations, design: Design) -> PredictionGrid:
         """The grid of these observations, with its own copy of what goes with them."""
-        offset = _own_copy("offset", observations.raw.offset)
-        exposure = _own_copy("exposure", observations.raw.exposure)
+        offset = _private_copy("offset", observations.raw.offset)
+        exposure = _private_copy("exposure", observations.raw.exposure)
         chunks = observations.data.chunks
         grid = cls(design, observations.shape, offset, exposure, observations.labels, chunks)
-        grid.weights = _own_copy("weights", observations.raw.weights)
+        grid.weights = _private_copy("weights", observations.raw.weights)
         grid.is_weighted = grid.weights is not None
         grid.threads = threads_asked_for()
         return grid
@@ -104,7 +106,9 @@ class PredictionGrid:
         arrays = {"weights": self.weights, "offset": self.offset, "exposure": self.exposure}
         if self.weights is not None and not is_lazy(self.weights):
             arrays["weights"] = np.nan_to_num(self.weights)  # a masked weight is zero
-        return {k: own for k, own in arrays.items() if not (own is None or isinstance(own, str))}
+        return {
+            k: array for k, array in arrays.items() if not (array is None or isinstance(array, str))
+        }
 
     def like_y(self, values: CellResult) -> CellResult:
         """With the name and attributes of the response."""
@@ -163,6 +167,7 @@ class PredictionGrid:
         return self._on_grid(function, self._listed(at), by, orders, shifts)
 
     def _listed(self, at: object) -> object:
+        """`at` as a list with an entry for each axis."""
         d = len(self.shape)
         if isinstance(at, Mapping):
             return per_axis("at", at, d, self.names)
@@ -170,7 +175,7 @@ class PredictionGrid:
         return [at] if is_bare else at
 
     def labels_at(self, at: object) -> Labels | None:
-        """Those of the results on this grid."""
+        """The labels of the results on this grid."""
         if self.labels is None or at is None:
             return self.labels
         if self.structure.takes_rows or not isinstance(at := self._listed(at), list | tuple):
@@ -178,6 +183,7 @@ class PredictionGrid:
         return self.labels.moved(at)
 
     def align(self, name: str, values: ArrayLike | None, at: object = None) -> ArrayLike | None:
+        """An array of the user's, put in the order of this grid if it has labels."""
         labels = self.labels_at(at)
         return values if labels is None or values is None else labels.align(name, values)
 
@@ -195,7 +201,7 @@ class PredictionGrid:
         places = spans(rows.cells for rows in parts)
         count = places[-1].stop
         offset = np.broadcast_to(self._resolve(shifts, (count,), True, None).total(), count)
-        return np.concatenate([function(rows, offset[own]) for rows, own in zip(parts, places)])
+        return np.concatenate([function(rows, offset[place]) for rows, place in zip(parts, places)])
 
     def _on_grid(
         self,
@@ -211,7 +217,7 @@ class PredictionGrid:
             operator = self.operator
         else:
             if by is not None and labels is not None:
-                by = {name: labels.align("by", own) for name, own in by.items()}
+                by = {name: labels.align("by", values) for name, values in by.items()}
             operator = self.structure.operator(self.shape, at, by, orders)
         shifts = self._resolve(shifts, operator.shape, not unmoved, labels)
         if self.chunks is not None and (unmoved or operator.cells > _MOST_CELLS_IN_MEMORY):
@@ -244,11 +250,13 @@ class PredictionGrid:
         return Shifts(*resolved)
 
 
-def _own_copy(name: str, values: ArrayLike | None) -> CellValues | None:
+def _private_copy(name: str, values: ArrayLike | None) -> CellValues | None:
     return values if values is None or is_lazy(values) else np.array(reals(name, values))
 
 
 class _OnBlock:
+    """A `RowFunction` on one chunk, in a form that Dask can send to a worker."""
+
     def __init__(self, function: RowFunction, operator: Operator) -> None:
         self.function = function
         self.operator = operator

@@ -142,9 +142,8 @@ class Path:
             # Near the data the estimated dispersion vanishes, and every criterion with it.
             df = np.minimum(path.df, n / 2)
             if criterion != "gcv":
-                scores = scores + price_of_df(path[0], criterion) * df * (df + 1) / np.maximum(
-                    n - df - 1, 1
-                )
+                correction = df * (df + 1) / np.maximum(n - df - 1, 1)
+                scores = scores + price_of_df(path[0], criterion) * correction
             scores = np.where(path.df <= max(n / 2, path.df.min()), scores, np.inf)
         return chosen_fit(path, int(np.lexsort((-path.lambdas, scores))[0]), criterion)
 

@@ -51,7 +51,7 @@ def _show(value: object) -> str:
 
 
 def overview(fit: Printable, grid: PredictionGrid, known: Mapping[str, object]) -> str:
-    """`known` is what the fit has worked out so far; printing works out nothing more."""
+    """The fit's printout. `known` is what it has worked out so far; printing adds nothing."""
     shapes = list(grid.structure.shapes.values())
     size = dimensions(shapes[0]) if len(shapes) == 1 else f"{len(shapes)} terms"
     axes = f" ({', '.join(grid.names)})" if grid.names else ""
@@ -76,6 +76,7 @@ def overview(fit: Printable, grid: PredictionGrid, known: Mapping[str, object]) 
 
 
 def summary(fit: Printable, grid: PredictionGrid, known: Mapping[str, object]) -> str:
+    """The overview, and each term's coefficients or clusters."""
     lines = [overview(fit, grid, known)]
     named = fit.by_name()
     clusters = fit.clusters()

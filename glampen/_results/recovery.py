@@ -44,13 +44,16 @@ class WithoutPickles:
             header, _, pickle = member.partition(b"\n")
             if b"'descr': '|O'" not in header:
                 raise
-        texts = (own for _, own, _ in pickletools.genops(pickle) if isinstance(own, str))
+        texts = (
+            argument for _, argument, _ in pickletools.genops(pickle) if isinstance(argument, str)
+        )
         words = (word for text in texts for word in re.split(r"\s", text))
         names = (_CALENDARS.get(word, word) for word in words)
         return _Pickled(next((name for name in names if name in _CALENDARS.values()), None))
 
 
 def recover_calendars(grid: PredictionGrid) -> None:
+    """Make the dates of a loaded grid again, where its file held them as a pickle."""
     labels = grid.labels
     if labels is None or labels.extra is None:
         return

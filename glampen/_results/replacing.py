@@ -57,7 +57,10 @@ def require_disk(file: Path, size: int) -> None:
 
 
 def _lack_of_room(error: Exception, temporary: Path) -> str | None:
-    """Libraries report it in words of their own, so the disk is asked again."""
+    """Why the disk had no room, if that caused the error.
+
+    Libraries report it in words of their own, so the disk is asked again.
+    """
     if "cannot write" in str(error):  # it has been said
         return None
     for code, reason in _NO_ROOM.items():
@@ -69,6 +72,7 @@ def _lack_of_room(error: Exception, temporary: Path) -> str | None:
 
 @contextlib.contextmanager
 def naming_a_full_disk(file: Path, temporary: Path) -> Iterator[None]:
+    """Turn an error that a full disk caused into one that says so."""
     try:
         yield
     except Exception as error:

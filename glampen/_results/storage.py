@@ -42,6 +42,8 @@ class _UnknownTag(Exception):
 
 
 class _Writer:
+    """An encoder of values as JSON, which sets arrays and objects aside and refers to them."""
+
     def __init__(self) -> None:
         self.arrays: dict[str, Array] = {}
         self.objects: list[object] = []
@@ -77,17 +79,17 @@ class _Writer:
         return self._object(value)
 
     def _dates(self, values: Array) -> object:
-        """The only objects that an array may hold."""
+        """An array of a model calendar's dates, which are the only objects that one may hold."""
         if (calendar := calendars.calendar_of(values)) is None:
             raise TypeError("an array of objects cannot be saved; pickle the result instead")
         parts = [calendars.to_ticks(values), calendar, values.flat[0].has_year_zero]
         return {"calendar": self.encode(parts)}
 
     def _object(self, value: object) -> object:
+        """A reference to an instance of a storable class, which is written once."""
         # Prediction needs only the link of a user's family.
-        cls: type = (
-            Family if isinstance(value, Family) and type(value) not in self._tags else type(value)
-        )
+        is_users_family = isinstance(value, Family) and type(value) not in self._tags
+        cls: type = Family if is_users_family else type(value)
         if cls not in self._tags:
             raise TypeError(
                 f"a {cls.__name__} cannot be saved, because a model file holds no code; pickle the "
@@ -101,6 +103,7 @@ class _Writer:
 
 
 def save(result: object, file: str | os.PathLike[str]) -> None:
+    """Write a storable result to a file, which is replaced only if all goes well."""
     writer = _Writer()
     root = writer.encode(result)
     document = {"written_by": __version__, "root": root, "objects": writer.objects}
@@ -117,6 +120,7 @@ def save(result: object, file: str | os.PathLike[str]) -> None:
 
 
 def _decode(value: Any, arrays: WithoutPickles, objects: list[object]) -> Any:
+    """The inverse of `_Writer.encode`."""
     if isinstance(value, list):
         return [_decode(item, arrays, objects) for item in value]
     if not isinstance(value, dict):
@@ -147,6 +151,7 @@ def _read_csr(parts: list[Array]) -> Sparse:
 
 
 def _read_object(tag: str, stored: dict[str, object]) -> object:
+    """An instance of a storable class, without a call of its constructor."""
     if tag not in STORABLE:
         raise _UnknownTag(tag)
     cls: Any = CLASSES[tag]
@@ -165,7 +170,7 @@ def _read(arrays: WithoutPickles) -> object:
     document = json.loads(arrays["glampen"].tobytes())
     objects: list[object] = []
     for entry in document["objects"]:
-        stored = {name: _decode(own, arrays, objects) for name, own in entry["fields"].items()}
+        stored = {name: _decode(field, arrays, objects) for name, field in entry["fields"].items()}
         objects.append(_read_object(entry["type"], stored))
         if isinstance(objects[-1], PredictionGrid):
             recover_calendars(objects[-1])
@@ -173,7 +178,7 @@ def _read(arrays: WithoutPickles) -> object:
 
 
 def read(file: str | os.PathLike[str]) -> object:
-    """Whatever `save` wrote."""
+    """The result that `save` wrote."""
     with open(file, "rb") as stream:
         try:
             with np.lib.npyio.NpzFile(stream, allow_pickle=False) as arrays:

@@ -63,6 +63,7 @@ class Surface:
     _inference: Inference | None = None
 
     def _get(self, name: str, compute: Callable[[Inference], T]) -> T:
+        """A result that needs the data, worked out on first use."""
         if name not in self._known:
             with thread_limit(self._model.threads):
                 self._known[name] = compute(live_inference(self, name))
@@ -190,12 +191,11 @@ class Surface:
         return reason
 
     def _errors(self) -> RowFunction:
+        """The function that gives the standard errors of a block of cells."""
         if not self.has_standard_errors:
             raise ValueError(self._refusal())
-        covariance, dispersion = (
-            self._get("covariance", lambda inference: inference.covariance()),
-            self.dispersion,
-        )
+        covariance = self._get("covariance", lambda inference: inference.covariance())
+        dispersion = self.dispersion
         return lambda rows, _: np.sqrt(dispersion * covariance.variances(rows))
 
     def standard_errors(
@@ -264,7 +264,7 @@ class Surface:
             bands = (self._percentile(bootstrap, (1 + side * level) / 2, scale) for side in (-1, 1))
             shifts = Shifts(offset, exposure)
             lower, upper = (
-                self._model.evaluate(own, at, points, by, None, shifts) for own in bands
+                self._model.evaluate(band, at, points, by, None, shifts) for band in bands
             )
             return self._on_scale(lower, scale), self._on_scale(upper, scale)
         if predictive := self._observed_kind(kind, scale, weights):
@@ -275,7 +275,7 @@ class Surface:
             eta = self.predict(
                 at, points=points, scale="link", offset=offset, exposure=exposure, by=by
             )
-            weights = self._own_noise(weights, at, points)
+            weights = self._new_weights_at(weights, at, points)
             lower, upper = prediction_interval(predictive, level, eta, errors, weights)
             return self._model.like_y(lower), self._model.like_y(upper)
         z = float(special.ndtri((1 + level) / 2)) * self._widening(level)
@@ -290,8 +290,11 @@ class Surface:
         return self._on_scale(lower, scale), self._on_scale(upper, scale)
 
     def _percentile(self, bootstrap: Bootstrap, share: float, scale: str) -> RowFunction:
+        """The function that gives a percentile of the bootstrap's curves in a block of cells."""
         link, intercepts = self.family.link, bootstrap.intercepts
-        coefs = np.hstack([own.reshape(len(own), -1) for own in bootstrap.samples.values()])
+        coefs = np.hstack(
+            [samples.reshape(len(samples), -1) for samples in bootstrap.samples.values()]
+        )
         if intercepts is None or coefs.shape[1] != len(self._theta):
             raise ValueError("bootstrap must be the result of this fit's bootstrap()")
         choice("scale", scale, ("response", "link"))
@@ -301,7 +304,7 @@ class Surface:
                 24.0 * len(coefs) * rows.cells, "the band", "take part of the grid with `at`"
             )
             etas = np.array(
-                [rows.forward(own) + level + offset for own, level in zip(coefs, intercepts)]
+                [rows.forward(coef) + level + offset for coef, level in zip(coefs, intercepts)]
             )
             return np.quantile(etas if scale == "link" else link.mu(etas), share, axis=0)
 
@@ -311,11 +314,14 @@ class Surface:
         """Student's quantile over the normal one, if the dispersion rests on few cells."""
         return student_widening(cast(float, self._known.get("dispersion_df") or math.inf), level)
 
-    def _own_noise(
+    def _new_weights_at(
         self, weights: ArrayLike | None, at: At | None, points: ArrayLike | Columns | None
     ) -> ArrayLike | None:
-        """The weights of new observations, aligned. Where variables differ in their noise, each
-        cell's weight is divided by its own dispersion over the fit's."""
+        """The weights of new observations, aligned.
+
+        Where variables differ in their noise, each cell's weight is divided by its own dispersion
+        over the fit's.
+        """
         weights = weights if points is not None else self._model.align("weights", weights, at)
         if not isinstance(ratios := self._known.get("log_dispersion_ratios"), np.ndarray):
             return weights
@@ -385,7 +391,7 @@ class Surface:
         require_memory(16.0 * count * (len(self._theta) + cells), f"{count} draws", "take fewer")
         with thread_limit(self._model.threads):
             draws = live_inference(self, "sample").posterior_draws(count, seed, self.dispersion)
-        weights = self._own_noise(weights, at, points)
+        weights = self._new_weights_at(weights, at, points)
         results = []
         for k, (coef, intercept) in enumerate(zip(*draws)):
             drawn = shallow_copy(self)
@@ -458,7 +464,7 @@ class Surface:
 
 
 def shallow_copy(fit: Same) -> Same:
-    """It shares the fit's data, and what either works out serves both."""
+    """A copy that shares the fit's data. What either of them works out serves both."""
     return copy_of(fit, None)
 
 
@@ -468,6 +474,7 @@ def predictive_of(fit: Surface) -> Predictive:
 
 
 def live_inference(fit: Surface, feature: str) -> Inference:
+    """The fit's data, or an error that names the `feature` that needs them."""
     if fit._inference is None:
         raise ValueError(
             f"{feature} needs the data, which saved, pickled and reduced-rank fits lack"

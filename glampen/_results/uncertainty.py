@@ -25,11 +25,16 @@ def _cellwise(
     arrays = [container.values, *others]
     if is_lazy(container.values):
         chunks = container.values.chunks
-        return container.like(lazy_cells(lambda _, *own: function(*own), chunks, float, arrays))
-    return container.like(function(*(own.compute() if is_lazy(own) else own for own in arrays)))
+        return container.like(
+            lazy_cells(lambda _, *chunks: function(*chunks), chunks, float, arrays)
+        )
+    return container.like(
+        function(*(array.compute() if is_lazy(array) else array for array in arrays))
+    )
 
 
 def _new_weights(weights: ArrayLike | None, eta: CellResult) -> CellValues:
+    """The checked weights of new observations, along the axes of `eta`."""
     if weights is None:
         return np.ones(())
     aligned = container_of(eta).align("weights", weights)
