@@ -60,6 +60,8 @@ class AxisOptions(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Axis:
+    """One axis of a smooth: its basis at the current size, and the order of its differences."""
+
     number: int
     kind: str  # "spline", "categorical" or "separate"
     coords: Coordinates
@@ -77,21 +79,22 @@ class Axis:
     is_held: bool = False  # whether it stays constant beyond its range, whatever the order
 
     def resized(self, size: float) -> Axis:
+        """The axis with this many functions, as far as its range allows."""
         size = min(max(round(size), self.least), self.most)
         return self if size == self.size else dataclasses.replace(self, size=size)
 
     def fixed(self) -> Axis:
+        """The axis with its size no longer open to the search."""
         return dataclasses.replace(self, least=self.size, most=self.size)
 
     def cellwise(self) -> Axis:
-        """At its finest, with a coefficient for each coordinate. X is then the identity, and
-        conjugate gradients do not mind how little is penalized."""
+        """If the axis is at its finest, the same with a coefficient for each coordinate.
+
+        X is then the identity, and conjugate gradients do not mind how little is penalized.
+        """
         is_plain = self.is_spline and self.support is None and self.degree > 1
-        if (
-            not (is_plain and self.may_be_cellwise)
-            or self.least == self.most
-            or self.size < self.most
-        ):
+        has_grown_fully = self.least < self.most == self.size
+        if not (is_plain and self.may_be_cellwise and has_grown_fully):
             return self
         nodes = self.intervals + (self.period is None)
         return dataclasses.replace(
@@ -117,7 +120,7 @@ class Axis:
 
     @cached_property
     def knots(self) -> Coordinates | None:
-        """The interior ones, in the units of the coordinates; None if they are equally spaced."""
+        """The interior knots, in the units of the coordinates; None if they are equally spaced."""
         if self.support is None:
             return self.given_knots
         inner = spread_points(self.support, self.intervals + 1)[1:-1]
@@ -156,6 +159,8 @@ class Axis:
 
     @cached_property
     def map(self) -> Map:
+        """The map whose squares are the axis's roughness: differences, or contrasts of
+        categories."""
         if self.kind == "categorical":
             return Contrasts(self.number)
         if self.knots is None:
@@ -177,18 +182,20 @@ class Axis:
 
 
 def roughness_penalty(axes: Sequence[Axis], lambdas: Array) -> Penalty:
+    """The P-spline penalty: a ridge on each axis's map, at that axis's lambda."""
     pairs = zip(lambdas.tolist(), axes)
     return Sum([(lam, Ridge(on=axis.map)) for lam, axis in pairs if axis.penalized])
 
 
 def can_have_splines(options: Sequence[AxisOptions]) -> bool:
-    levels = (len(np.unique(as_labels(own.coords))) for own in options if own.is_categorical)
+    """Whether no categorical axis has too many levels."""
+    levels = (len(np.unique(as_labels(axis.coords))) for axis in options if axis.is_categorical)
     return max(levels, default=0) <= MOST_LEVELS
 
 
 def spline_axes(options: Sequence[AxisOptions], standard: bool = False) -> list[Axis]:
-    """Each at its largest size. The `standard` bases have equally spaced knots."""
-    axes = [_make_axis(number, own, standard) for number, own in enumerate(options)]
+    """The axes, each at its largest size. The `standard` bases have equally spaced knots."""
+    axes = [_make_axis(number, axis, standard) for number, axis in enumerate(options)]
     total = math.prod(axis.least for axis in axes)
     require_memory(400.0 * total, f"a smooth with {total:,} coefficients", "lower n_basis")
     return axes
@@ -210,6 +217,7 @@ def _axis_of_levels(number: int, options: AxisOptions) -> Axis:
 
 
 def _make_axis(number: int, options: AxisOptions, standard: bool) -> Axis:
+    """One axis from the user's options, with the range of sizes that the search may try."""
     if options.separate or options.is_categorical:
         return _axis_of_levels(number, options)
     coords, period, domain, size, knots, degree, _ = options
@@ -260,7 +268,8 @@ def _make_axis(number: int, options: AxisOptions, standard: bool) -> Axis:
 
 
 def _finest_intervals(covered: Array, observed: Array, even: bool) -> int:
-    """A knot for each coordinate; on an even axis, also for the absent ones and the domain."""
+    """The most intervals worth having: a knot for each coordinate, and on an even axis each absent
+    one."""
     if not even or len(covered) < 3:
         return len(covered) - 1
     gaps = np.diff(observed if len(observed) > 1 else covered)
@@ -282,6 +291,7 @@ def transfer(old: Axis, new: Axis, coef: Array) -> Array:
 
 
 def _projected(old: Axis, new: Axis, columns: Array) -> Array:
+    """The old smooths in the new basis, by least squares on a fine grid."""
     assert isinstance(new.basis, BSplineBasis)
     breaks = new.basis.knots[new.degree : len(new.basis.knots) - new.degree]
     per_interval = 2 + new.degree // len(breaks)

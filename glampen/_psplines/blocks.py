@@ -25,7 +25,7 @@ _FIRST_ORDER_MARGIN = 0.2
 
 
 def _stiffer_forms(estimate: Estimate) -> list[Estimate]:
-    """From the polynomial limit downward."""
+    """The estimate at multiples of its lambdas, from the polynomial limit downward."""
     penalized = estimate.smoother.penalized
     limits = polynomial_lambdas(estimate.smoother, estimate.point)
     greatest = np.max(limits[penalized] / estimate.lambdas[penalized], initial=1.0)
@@ -38,6 +38,7 @@ def _stiffer_forms(estimate: Estimate) -> list[Estimate]:
 
 
 def _fold_losses(forms: Sequence[Estimate], mask: CellValues, tick: Tick) -> Array:
+    """The held-out deviance of each form, in one fold."""
     trial = HoleTrial(forms[0].smoother.loss, TrialHoles(mask, []))
     losses, coef = np.zeros(len(forms)), None
     for k, form in enumerate(forms if trial.hidden_count else ()):
@@ -50,7 +51,7 @@ def _fold_losses(forms: Sequence[Estimate], mask: CellValues, tick: Tick) -> Arr
 def _best_form(
     estimate: Estimate, masks: Sequence[CellValues], search: Search
 ) -> tuple[Estimate, Array]:
-    """And its loss in each fold."""
+    """The stiffest form that is about as good as the best, and its loss in each fold."""
     forms = _stiffer_forms(estimate)
     tasks = [functools.partial(_fold_losses, forms, mask, search.tick) for mask in masks]
     # Dask has its own threads.
@@ -65,6 +66,7 @@ def _best_form(
 def cross_validated(
     search: Search, data: Data, axes: Sequence[Axis], masks: Sequence[CellValues]
 ) -> Estimate:
+    """The estimate whose basis REML chose, and whose order and stiffness the folds chose."""
     if not any(data.scaled(mask).summary.observed for mask in masks):
         raise ValueError("no fold holds out an observed cell")
     by_reml = on_best_basis(search, data, axes)

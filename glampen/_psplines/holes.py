@@ -28,12 +28,14 @@ _SUMS_LIMITS = (8, 2e6)  # with fewer that ratio is noise, and more would be too
 
 
 class Tried(NamedTuple):
+    """An estimate, fitted again without the hidden cells."""
+
     estimate: Estimate
     coef: Array  # of its fit without the hidden cells
 
 
 class HoleTrial:
-    """For estimates with the same loss."""
+    """One set of trial holes, on which estimates with the same loss are compared."""
 
     def __init__(self, loss: DataLoss, holes: TrialHoles) -> None:
         self.holes = holes
@@ -45,6 +47,7 @@ class HoleTrial:
         self._smoothers: dict[Smoother, Smoother] = {}
 
     def fit(self, estimate: Estimate, start: Array | None = None) -> Tried:
+        """The estimate's coefficients at its own lambdas, without the hidden cells."""
         whole = estimate.smoother
         if whole not in self._smoothers:
             self._smoothers[whole] = whole.with_data(self._kept)
@@ -67,7 +70,7 @@ class HoleTrial:
         return self._hidden.reduce(sums, self._loss.operator)
 
     def loss_of(self, tried: Tried) -> float:
-        """Summed over the hidden cells."""
+        """The deviance, summed over the hidden cells."""
         return float(self._sums(tried, tried)[-1])
 
     def is_better(self, new: Tried, old: Tried, margin: float = 0.0) -> bool:
@@ -76,18 +79,16 @@ class HoleTrial:
         return is_clear_gain(gain, squares, self.hidden_count, margin * before)
 
     def _stiffened_along(self, best: Tried, axes: Array, tick: Tick) -> Tried:
-        """In long steps while they gain, and then one short one."""
+        """Raise the lambdas of these axes: in long steps while they gain, and then by one short
+        one."""
 
         def step(factor: float) -> Tried | None:
             tick()
             lambdas = np.where(axes, factor, 1) * best.estimate.lambdas
             stiffer = dataclasses.replace(best.estimate, lambdas=lambdas, stiffened=True)
             tried = self.fit(stiffer, best.coef)
-            return (
-                tried
-                if self.is_better(tried, best, _STIFFENING_MARGIN * math.log10(factor))
-                else None
-            )
+            margin = _STIFFENING_MARGIN * math.log10(factor)
+            return tried if self.is_better(tried, best, margin) else None
 
         first = best
         for _ in range(_MOST_STIFFENINGS):
@@ -97,7 +98,7 @@ class HoleTrial:
         return best if best is first else step(_STIFFENING**0.5) or best
 
     def stiffened(self, best: Tried, directions: Sequence[Array], tick: Tick) -> Tried:
-        """With the lambdas of some axes raised, if the hidden cells gain by it."""
+        """The estimate with the lambdas of some axes raised, if the hidden cells gain by it."""
         for axes in directions:
             best = self._stiffened_along(best, axes, tick)
         return best
@@ -113,7 +114,7 @@ def stiffening_directions(estimate: Estimate, free: Array, holes: TrialHoles) ->
     if (forecast := free & np.isin(range(d), holes.forecast_axes)).any():
         return [forecast]
     singles = [(axis,) for axis in range(d)]
-    all_but_one = [tuple(own for own in range(d) if own != axis) for axis in range(d)]
+    all_but_one = [tuple(other for other in range(d) if other != axis) for axis in range(d)]
     groups = []
     for group in dict.fromkeys(singles + all_but_one):
         sums = loss.operator.cells / math.prod(loss.data.shape[axis] for axis in group)

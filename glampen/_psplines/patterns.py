@@ -17,7 +17,7 @@ _STANDARD_ERRORS = 3  # below this many, a correlation counts as none
 
 
 def autocorrelations(loss: DataLoss, point: Point, lags: int) -> Array:
-    """The autocorrelations of the Pearson residuals, by axis and by lag; zero unless plain."""
+    """The autocorrelations of the Pearson residuals, by axis and lag; zero unless significant."""
     family, coef = loss.family, point.coef
 
     def sums(cells: Cells, rows: Operator) -> Array:
@@ -47,9 +47,8 @@ def persistence(loss: DataLoss, point: Point, groups: Sequence[tuple[int, ...]])
     unit, shape, coef = loss.unit, loss.data.shape, point.coef
 
     def sums(cells: Cells, rows: Operator) -> tuple[Array, ...]:
-        gradients = unit.derivatives(
-            cells.y, predictor(cells, rows, unit.family, coef, 0.0)
-        ).gradient
+        eta = predictor(cells, rows, unit.family, coef, 0.0)
+        gradients = unit.derivatives(cells.y, eta).gradient
         scores = gradients if cells.weights is None else cells.weights * gradients
         pads = [(part.start, n - part.stop) for part, n in zip(cells.slices, shape)]
         results = [np.array(np.vdot(scores, scores))]
@@ -59,4 +58,4 @@ def persistence(loss: DataLoss, point: Point, groups: Sequence[tuple[int, ...]])
         return tuple(results)
 
     squares, *summed = loss.data.reduce(sums, loss.operator)
-    return np.array([np.vdot(own, own) for own in summed]) / max(float(squares), 1e-300)
+    return np.array([np.vdot(totals, totals) for totals in summed]) / max(float(squares), 1e-300)

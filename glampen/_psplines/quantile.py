@@ -35,16 +35,20 @@ _ON_THE_FIT = 1e-6  # of the mean absolute residual
 
 
 def _moved_in(data: Data, limit: Callable[[Array, Array], float]) -> Data:
-    """With each value clipped near its running median. `limit` takes those, and the distances."""
+    """The data with each value clipped near its running median.
+
+    `limit` gives the reach, from those medians and the distances to them.
+    """
     cells = data.in_memory("a quantile fit")
     values = cells.y[cells.observed]
     from scipy import ndimage  # slow to import
 
     medians = ndimage.median_filter(values, _NEIGHBOURS, mode="mirror")
     distances = np.abs(values - medians)
-    if not distances.any() or distances.max() <= (
-        reach := limit(medians, distances[distances > 0])
-    ):
+    if not distances.any():
+        return data
+    reach = limit(medians, distances[distances > 0])
+    if distances.max() <= reach:
         return data
     y = cells.y.copy()
     y[cells.observed] = np.clip(values, medians - reach, medians + reach)
@@ -52,13 +56,16 @@ def _moved_in(data: Data, limit: Callable[[Array, Array], float]) -> Data:
 
 
 def without_wild_values(data: Data) -> Data:
-    """For least squares and for densities, which one such value would decide."""
+    """The data for least squares and for densities, which one wild value would decide."""
     return _moved_in(data, lambda _, off: _WILD * float(np.quantile(off, 0.9)))
 
 
 def without_far_values(data: Data) -> Data:
-    """The check loss sees only their side of the fit, but they would swamp the objective, against
-    which convergence is measured."""
+    """The data for the check loss, with values that are extremely far out moved in.
+
+    The loss sees only their side of the fit, but they would swamp the objective, against which
+    convergence is measured.
+    """
     return _moved_in(data, lambda medians, off: _FAR_OUT * (np.ptp(medians) + np.median(off)))
 
 
@@ -68,7 +75,7 @@ class WorkingProblem(NamedTuple):
 
 
 def _density(residuals: Array, quantile: float) -> float:
-    """Siddiqui's difference quotient, at Bofinger's bandwidth."""
+    """The residuals' density at the quantile: Siddiqui's quotient, at Bofinger's bandwidth."""
     z = special.ndtri(quantile)
     normal = np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
     width = (4.5 * normal**4 / (2 * z**2 + 1) ** 2 / len(residuals)) ** 0.2
@@ -78,8 +85,11 @@ def _density(residuals: Array, quantile: float) -> float:
 
 
 def _scores(residuals: Array, is_off: Array, observed: Array, quantile: float) -> Array:
-    """The cells on the fit share what makes the sum zero, as it is at the optimum. A close fit
-    leaves the scores less variance than they truly have, and would invite a closer one."""
+    """The score of each cell. Those on the fit share what makes the sum zero, as at the optimum.
+
+    A close fit leaves the scores less variance than they truly have, and would invite a closer one.
+    So they are scaled up to their true variance.
+    """
     scores = is_off * (quantile - (residuals < 0))
     if (is_on := observed & ~is_off).any():
         scores[is_on] = np.clip(-scores.sum() / is_on.sum(), quantile - 1, quantile)
@@ -88,6 +98,7 @@ def _scores(residuals: Array, is_off: Array, observed: Array, quantile: float) -
 
 
 def working_problem(data: Data, eta: Array, quantile: float) -> WorkingProblem:
+    """The working response z and the density f, around the fit `eta`."""
     cells = data.in_memory("a quantile fit")
     residuals = cells.y - eta
     least = max(1e-12 * float(np.abs(cells.y).max()), 1e-100)
@@ -106,11 +117,12 @@ def _predictor(data: Data, estimate: Estimate, coef: Array) -> Array:
 
 
 def _quantile_coef(data: Data, estimate: Estimate, quantile: float, density: float) -> Array:
+    """The coefficients under the check loss, at the working estimate's smoothness."""
     smoother = estimate.smoother
     loss = make_loss(data, smoother.loss.operator, Quantile(quantile=quantile), False)
     pieces = [
-        Piece(own.shape, own.map, own.span, estimate.lambdas[own.map.axis] * own.factors)
-        for own in smoother.stack.pieces
+        Piece(piece.shape, piece.map, piece.span, estimate.lambdas[piece.map.axis] * piece.factors)
+        for piece in smoother.stack.pieces
     ]
     engine = PolyhedralEngine(PIRLS(), Polyhedral(pieces, smoother.stack.size), _TOL)
     start = Solution.starting_at(loss.evaluate(estimate.point.coef, 0.0))
@@ -125,7 +137,7 @@ class QuantileEstimate(NamedTuple):
 def tune_quantile(
     data: Data, quantile: float, choose: Callable[[Data], Estimate]
 ) -> QuantileEstimate:
-    """`choose` makes the least-squares estimate for some data."""
+    """Choose a quantile's smoothness. `choose` makes the least-squares estimate for some data."""
     data = without_wild_values(data)
     cells = data.in_memory("a quantile fit")
     tail = min(_LEAST_IN_TAIL / data.summary.observed, 0.5)
@@ -143,7 +155,6 @@ def tune_quantile(
     density = working.density
     if telling != quantile:
         density = working_problem(data, eta, quantile).density
-    variances = (
-        quantile * (1 - quantile) / (telling * (1 - telling)) * (working.density / density) ** 2
-    )
-    return QuantileEstimate(estimate, density * variances * estimate.lambdas)
+    score_ratio = quantile * (1 - quantile) / (telling * (1 - telling))
+    variance_ratio = score_ratio * (working.density / density) ** 2
+    return QuantileEstimate(estimate, density * variance_ratio * estimate.lambdas)

@@ -42,6 +42,8 @@ _LEAST_BOOST, _MOST_BOOST, _MOST_BOOST_GROWTH = 0.1, 30.0, 3.0
 
 @dataclass(frozen=True)
 class Estimate:
+    """A smooth on one basis, with its lambdas and coefficients."""
+
     smoother: Smoother
     lambdas: Array  # for every axis; zero where there is nothing to penalize
     point: Point
@@ -57,6 +59,8 @@ class Estimate:
 
 
 class Start(NamedTuple):
+    """Where the updates begin."""
+
     coef: Array
     lambdas: Array  # NaN where there is no guess
     df: float
@@ -83,6 +87,7 @@ def _least_rough_lambda(axis: Axis) -> float:
 
 
 def _limits(smoother: Smoother, point: Point, precision: float) -> _Limits:
+    """The range within which each lambda is sought."""
     unit = smoother.data_weight(point)
     least = _LEAST_LAMBDA
     if smoother.plan.method == "cg" and precision == ROUGH:
@@ -92,7 +97,10 @@ def _limits(smoother: Smoother, point: Point, precision: float) -> _Limits:
 
 
 class _Secant:
-    """The plain update crawls toward a distant optimum; its last two steps say how far that is."""
+    """A secant rule that lengthens the update.
+
+    The plain update crawls toward a distant optimum, and its last two steps say how far that is.
+    """
 
     def __init__(self, count: int) -> None:
         self._last = np.zeros(count)

@@ -28,11 +28,15 @@ _ROUNDING = 1e-9  # of the size of y; no residual that small marks an outlier
 
 
 class Discounted(NamedTuple):
+    """A robust smooth, and the weight that it left to each cell."""
+
     estimate: Estimate
     weights: Array  # from 0 to 1, for each cell
 
 
 class _Reweighting:
+    """Fits and weights in turn, on one basis."""
+
     def __init__(self, data: Data, smoother: Smoother, seed: int) -> None:
         self._data = data
         self._cells = data.in_memory("robust=True")
@@ -49,7 +53,7 @@ class _Reweighting:
         return smoother, stepped
 
     def fit(self, lambdas: Array) -> float:
-        """At the current weights. Returns the mean leverage."""
+        """Fit at the current weights, and return the mean leverage."""
         smoother, stepped = self._solve(lambdas)
         count = smoother.loss.data.summary.observed
         df = Traces(smoother, self._seed).at(stepped, lambdas, self._leverage * count).df
@@ -57,8 +61,11 @@ class _Reweighting:
         return self._leverage
 
     def approach_median(self, lambdas: Array) -> None:
-        """Many outliers on one side pull a mean so far that none of them stands out. If there are
-        not, the fit stays as it was: a median would also cut off the peaks of clean data."""
+        """Move the fit toward the median by Huber's weights, if that shrinks the residuals much.
+
+        Many outliers on one side pull a mean so far that none of them stands out. Without them the
+        fit stays as it was, since a median would also cut off the peaks of clean data.
+        """
         before = (self.weights, self._coef)
         sizes = self._left_out_residuals()
         first_scale = self._overall_scale(sizes)
@@ -76,7 +83,8 @@ class _Reweighting:
         eta = predictor(cells, loss.operator, loss.family, self._coef, 0.0)
         deviances = np.maximum(loss.family.deviance(cells.y, loss.family.link.mu(eta)), 0)
         sizes = np.sqrt(deviances * (1.0 if cells.weights is None else cells.weights))
-        return sizes * (1 + self.weights * self._leverage / (1 - self._leverage))
+        w, h = self.weights, self._leverage  # h is the mean leverage
+        return sizes * (1 + w * h / (1 - h))
 
     def _overall_scale(self, sizes: Array) -> float:
         cells, loss = self._cells, self._smoother.loss
@@ -86,7 +94,7 @@ class _Reweighting:
         return max(overall_scale(sizes[cells.observed]), least, 1e-300)
 
     def reweight(self, locally: bool) -> float:
-        """Returns the greatest change of a weight."""
+        """Set the weights from the residuals, and return the greatest change of one."""
         sizes = self._left_out_residuals()
         scale: Array | float = self._overall_scale(sizes)
         if locally:
@@ -114,7 +122,7 @@ def discounts(data: Data, smoother: Smoother, lambdas: Array, seed: int) -> Arra
 
 
 def robustly(search: Search, data: Data, choose: Callable[[Data], Estimate]) -> Discounted:
-    """`choose` makes the estimate for some data. It takes turns with the weights."""
+    """A smooth and its weights, found in turns. `choose` makes the estimate for some data."""
     weights = data.in_memory("robust=True").observed * 1.0
     for _ in range(_MOST_SEARCHES if np.isnan(search.lambdas).any() else 1):
         estimate = choose(data.scaled(weights))

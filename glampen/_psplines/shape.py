@@ -28,16 +28,21 @@ Limits: TypeAlias = tuple[float | None, float | None]
 
 
 class Shape(NamedTuple):
+    """The constraints on a smooth."""
+
     monotone: Sequence[Monotone | None]  # for each axis
     bounds: Limits | None
 
     @property
     def is_free(self) -> bool:
-        return self.bounds is None and all(own is None for own in self.monotone)
+        return self.bounds is None and all(direction is None for direction in self.monotone)
 
     def held_beyond(self, axes: Sequence[Axis]) -> list[Axis]:
-        """A surface that went on linearly would leave its bounds, and its fibres would cross."""
-        rising = {number for number, own in enumerate(self.monotone) if own is not None}
+        """The axes, held constant beyond their range where the constraints need it.
+
+        A surface that went on linearly would leave its bounds, and its curves would cross.
+        """
+        rising = {number for number, direction in enumerate(self.monotone) if direction is not None}
         return [
             dataclasses.replace(a, is_held=self.bounds is not None or bool(rising - {a.number}))
             for a in axes
@@ -57,6 +62,7 @@ class Shape(NamedTuple):
         return limits
 
     def penalty(self, axes: Sequence[Axis], link: Link) -> Penalty:
+        """The constraints as bounds on the coefficients and their differences."""
         total: Penalty = Sum([])
         if np.isfinite(limits := self.link_limits(link)).any():
             total += Bounds(*limits)
@@ -81,12 +87,13 @@ def check_monotone(given: object, axis: Axis) -> None:
 
 
 def _monotone(axis: Axis, monotone: Monotone, link: Link, d: int) -> Penalty:
+    """Bounds on the first differences along one axis, within the stretch that was named."""
     direction, *ends = (monotone, None, None) if isinstance(monotone, str) else monotone
     basis = axis.basis
     assert isinstance(basis, BSplineBasis)
     start, stop = (
-        default if own is None else as_numbers("monotone", own, basis.origin).item()
-        for own, default in zip(ends, (-np.inf, np.inf))
+        default if end is None else as_numbers("monotone", end, basis.origin).item()
+        for end, default in zip(ends, (-np.inf, np.inf))
     )
     if not start < stop:
         raise ValueError(f"monotone needs a start below its stop; got {monotone}")

@@ -18,6 +18,7 @@ _MOST_FACTORED, _MOST_ITERATED, _MOST_STANDARD = 3_000_000, 500_000, 100_000
 _MOST_GRAM_ENTRIES = 3e6  # by chunk, X' W X is written out and sent between workers
 SEARCH_WORK = 4e8  # of a factorization; beyond, conjugate gradients are faster for a search
 _FIRST_TOTAL, _FIRST_LENGTH = 1000, 64
+_NEARLY_FINEST = 1.5
 _LEAST_GROWTH = 1.25  # less is not worth another search
 
 
@@ -27,6 +28,8 @@ def _factorization_work(axes: Sequence[Axis]) -> float:
 
 
 class Budget(NamedTuple):
+    """What a basis may cost."""
+
     chunked: bool
     quadratic: bool  # other losses take several times as long for each lambda
     factored: bool = False  # whether every system must be factored, as under constraints
@@ -36,6 +39,7 @@ class Budget(NamedTuple):
         return not self.chunked or entries <= _MOST_GRAM_ENTRIES
 
     def allows(self, axes: Sequence[Axis]) -> bool:
+        """Whether a search on these axes is affordable."""
         total = math.prod(axis.size for axis in axes)
         can_factor = total <= _MOST_FACTORED and _factorization_work(axes) <= _FACTORIZATION_WORK
         most = _MOST_ITERATED if self.quadratic else _MOST_STANDARD
@@ -43,7 +47,7 @@ class Budget(NamedTuple):
         return self._fits_chunks(axes) and (can_factor or can_iterate)
 
     def allows_standard(self, axes: Sequence[Axis]) -> bool:
-        """The rule behind the basis on which a `lam` is read. It must never change."""
+        """Whether a `lam` may be read on these axes. This rule must never change."""
         if self.factored or any(axis.kind == "separate" for axis in axes):
             return self.allows(axes)
         if sum(axis.size > 1 for axis in axes) == 2:
@@ -70,14 +74,17 @@ def coarse(axes: Sequence[Axis]) -> list[Axis]:
     return [axis.resized(min(axis.size, _FIRST_LENGTH)) for axis in shrunk(axes, is_small)]
 
 
+def _grown(axis: Axis, factor: int) -> Axis:
+    """The axis made finer by a factor, or at its finest if that is not much more."""
+    if factor == 1:
+        return axis
+    size = factor * axis.size
+    return axis.resized(axis.most if _NEARLY_FINEST * size > axis.most else size)
+
+
 def refined(axes: Sequence[Axis], growth: Sequence[int], budget: Budget) -> list[Axis] | None:
     """Each axis made finer by about its factor; None if the limits leave little to gain."""
-    larger = [
-        axis.resized(axis.most if 1.5 * own * axis.size > axis.most else own * axis.size)
-        if own > 1
-        else axis
-        for axis, own in zip(axes, growth)
-    ]
+    larger = list(map(_grown, axes, growth))
     result = shrunk(larger, budget.allows, [axis.size for axis in axes])
     pairs = zip(result, axes)
     grown = any(

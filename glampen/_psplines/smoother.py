@@ -1,4 +1,9 @@
-"""Tensor P-splines on given axes: the loss, the penalty's rows, and fits at given lambdas."""
+"""Tensor P-splines on given axes (Eilers and Marx 1996), and their fits at given lambdas.
+
+    minimize  loss(theta) + sum_j lambda_j |D_j theta|^2 / 2
+
+D_j takes differences of the coefficients along axis j.
+"""
 
 from __future__ import annotations
 
@@ -45,21 +50,21 @@ class Stepped(NamedTuple):
 
 
 class Smoother:
+    """The loss and the penalty of a smooth.
+
+    It shares the penalty and the plan of one that it is `like` in all but the data.
+    """
+
     def __init__(
         self, axes: Sequence[Axis], loss: DataLoss, effort: Effort, like: Smoother | None = None
     ) -> None:
-        """It shares the penalty and the plan of one that it is `like` but for the data."""
         self.axes = list(axes)
         self.loss = loss
         self.effort = effort
         self.shape = tuple(axis.size for axis in axes)
         self.penalized = np.array([axis.penalized for axis in axes])
         self.stack: Stack = self._unit_penalty() if like is None else like.stack
-        self.plan: Plan = (
-            make_plan(loss.operator, self.stack, False, work=2 * SEARCH_WORK)
-            if like is None
-            else like.plan
-        )
+        self.plan: Plan = self._new_plan() if like is None else like.plan
         self._system: System | None = None
 
     @classmethod
@@ -72,8 +77,11 @@ class Smoother:
         return Smoother(self.axes, loss, self.effort, like=self)
 
     def with_orders(self, orders: Sequence[int]) -> Smoother:
-        axes = [dataclasses.replace(axis, order=own) for axis, own in zip(self.axes, orders)]
+        axes = [dataclasses.replace(axis, order=order) for axis, order in zip(self.axes, orders)]
         return Smoother(axes, self.loss, self.effort)
+
+    def _new_plan(self) -> Plan:
+        return make_plan(self.loss.operator, self.stack, stiff=False, work=2 * SEARCH_WORK)
 
     def _unit_penalty(self) -> Stack:
         structure = structure_of([axis.basis for axis in self.axes])
@@ -86,6 +94,7 @@ class Smoother:
         return self.plan.eigenbasis or Eigenbasis(self.loss.operator.blocks[0].x, self.stack)
 
     def constant(self) -> Array:
+        """The coefficients of the best constant."""
         return np.full(self.loss.operator.size, self.loss.level())
 
     def data_weight(self, point: Point) -> float:
@@ -128,6 +137,6 @@ class Smoother:
 
 
 def _left_to_gain(gained: float, is_quadratic: bool, is_exact: bool) -> float:
-    """After a Newton step that gained this share of the objective."""
+    """The share of the objective that is left after a Newton step that gained this share."""
     from_solver = 0.0 if is_exact else 10 * _RTOL**2 * gained
     return from_solver if is_quadratic else from_solver + gained * min(1, 10 * gained)

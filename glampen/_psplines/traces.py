@@ -29,11 +29,15 @@ _PROBED_WIDTH = 60  # of a band; from here on, its inverse costs far more than t
 
 
 class Governed(NamedTuple):
+    """The degrees of freedom that each axis's penalty governs."""
+
     by_axis: Array
     df: float  # of the whole fit
 
 
 class Traces:
+    """The traces for one smoother: exact from a factorization, or estimated by probes."""
+
     def __init__(self, smoother: Smoother, seed: int, is_rough: bool = False) -> None:
         self._smoother = smoother
         self._seed = seed
@@ -45,7 +49,7 @@ class Traces:
         self.are_exact = smoother.plan.method != "cg" and knows_ranks and not is_dear
 
     def at(self, stepped: Stepped, lambdas: Array, df: float) -> Governed:
-        """`df` is a guess, which sets the number of probes."""
+        """The traces at these lambdas. `df` is a guess, which sets the number of probes."""
         if self.are_exact:
             each, df = self._exact(stepped.system, lambdas)
         else:
@@ -89,6 +93,7 @@ class Traces:
         return loss.data.reduce(probes, loss.operator)
 
     def _probed(self, stepped: Stepped, lambdas: Array, df: float) -> Governed:
+        """Hutchinson's estimates, from the same probes at every update."""
         smoother, system = self._smoother, stepped.system
         count = min(max(math.ceil(_PROBED_DF / max(df, 1)), _LEAST_PROBES), _MOST_PROBES)
         if count < len(self._probes) < 2 * count:  # changing the probes would unsettle the search

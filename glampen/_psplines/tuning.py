@@ -29,7 +29,7 @@ _GAIN_SHARE, _LEAST_GAIN = 0.05, 4.0
 
 @dataclass(frozen=True)
 class Search:
-    """What is given, and what is left open."""
+    """The search for a smooth: what the user has given, and what is left open."""
 
     lambdas: Array  # NaN where open
     open_orders: Sequence[bool]
@@ -40,6 +40,7 @@ class Search:
     effort: Effort = dataclasses.field(default_factory=Effort)
 
     def estimate(self, smoother: Smoother, start: Start, precision: float = ROUGH) -> Estimate:
+        """REML on one basis, with the given lambdas held."""
         fixed = ~np.isnan(self.lambdas)
         start = start._replace(lambdas=np.where(fixed, self.lambdas, start.lambdas))
         return reml(smoother, start, fixed, precision, self.seed, self.tick)
@@ -49,8 +50,11 @@ class Search:
         return self.estimate(smoother, Start(smoother.constant(), self.lambdas, _FIRST_DF))
 
     def moved(self, old: Estimate, axes: Sequence[Axis], from_rough: Array) -> Estimate:
-        """On other axes. Along those marked it starts afresh, since REML has a second optimum at
-        which all that the old basis missed is noise."""
+        """The estimate on other axes, started from the old one.
+
+        Along the axes marked `from_rough` it starts afresh, since REML has a second optimum at
+        which all that the old basis missed is noise.
+        """
         loss = old.smoother.loss
         smoother = Smoother.on(loss.data, axes, loss.family, self.effort)
         coef = old.point.coef.reshape(old.smoother.shape)
@@ -87,6 +91,7 @@ def _gain(new: Estimate, old: Estimate) -> float:
 
 
 def _growth(axes: Sequence[Axis], wanted: Array, correlations: Array) -> list[int]:
+    """The factor by which each axis is to grow next."""
     can_grow = np.array([axis.size < axis.most for axis in axes])
     if (correlations > _PLAIN_CORRELATION).any() and not (wanted & can_grow).any():
         wanted = can_grow  # a sharp map, missed, shows as a correlation along time
@@ -98,7 +103,7 @@ def _growth(axes: Sequence[Axis], wanted: Array, correlations: Array) -> list[in
 
 
 def _grown(search: Search, latest: Estimate) -> Estimate:
-    """On finer and finer bases, while the data want them."""
+    """The best estimate on finer and finer bases, for as long as the data want them."""
     best, is_gaining = latest, True
     while any(axis.size < axis.most for axis in latest.smoother.axes):
         axes = latest.smoother.axes
@@ -119,7 +124,7 @@ def _grown(search: Search, latest: Estimate) -> Estimate:
 
 
 def on_best_basis(search: Search, data: Data, axes: Sequence[Axis]) -> Estimate:
-    """With rough lambdas, and the orders of the axes as they are."""
+    """The estimate on the best basis, with rough lambdas, and the orders as they are."""
     if np.isnan(search.lambdas).all():
         # A basis of a given size is reached from a coarse one too, which gives it a start.
         loosened = [
@@ -139,8 +144,11 @@ def on_best_basis(search: Search, data: Data, axes: Sequence[Axis]) -> Estimate:
 
 
 def with_first_differences(search: Search, estimate: Estimate, changed: Sequence[bool]) -> Estimate:
+    """The estimate with first differences along the `changed` axes."""
     smoother = estimate.smoother
-    rival = smoother.with_orders([1 if own else a.order for a, own in zip(smoother.axes, changed)])
+    rival = smoother.with_orders(
+        [1 if is_changed else a.order for a, is_changed in zip(smoother.axes, changed)]
+    )
     # The two penalties then halve the same wave.
     halving = np.sqrt(estimate.lambdas * smoother.data_weight(estimate.point))
     lambdas = np.where(changed, np.minimum(estimate.lambdas, halving), estimate.lambdas)
@@ -149,7 +157,8 @@ def with_first_differences(search: Search, estimate: Estimate, changed: Sequence
 
 
 def at_lambdas(search: Search, estimate: Estimate) -> Estimate:
-    """With the coefficients and df that go with lambdas that were not REML's."""
+    """The estimate with the coefficients and df that go with its lambdas, if REML did not choose
+    them."""
     held = dataclasses.replace(search, lambdas=estimate.lambdas)
     start = Start(estimate.point.coef, estimate.lambdas, estimate.df)
     fitted = held.estimate(estimate.smoother, start)
@@ -173,7 +182,9 @@ def _best_filler(search: Search, estimate: Estimate, data: Data) -> Estimate:
         return trial.stiffened(trial.fit(estimate), directions, search.tick)
 
     # A forecast needs the trend, which first differences would drop.
-    changed = [own and j not in holes.forecast_axes for j, own in enumerate(search.open_orders)]
+    changed = [
+        is_open and j not in holes.forecast_axes for j, is_open in enumerate(search.open_orders)
+    ]
     if not any(changed):
         return tried(estimate).estimate
     best, rival = parallel(

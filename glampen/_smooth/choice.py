@@ -30,11 +30,15 @@ _BLOCKS_PER_AXIS = 10
 
 
 class Blocks(NamedTuple):
+    """The folds of select="cv"."""
+
     folds: Folds
     block: PerAxis[int] | None
 
 
 class SplineRequest(NamedTuple):
+    """What the user asked of a P-spline smooth."""
+
     options: Sequence[AxisOptions]
     order: PerAxis[int] | None = None
     lam: PerAxis[float] | None = None
@@ -48,7 +52,7 @@ class SplineRequest(NamedTuple):
 
 
 class Sorting:
-    """Every axis in ascending order, so that no choice depends on the order of storage."""
+    """The permutations that sort every axis, so that no choice depends on the order of storage."""
 
     def __init__(self, axes: Sequence[Axis]) -> None:
         self._orders = {}
@@ -75,6 +79,8 @@ class Sorting:
 
 
 class Choice(NamedTuple):
+    """What the search chose."""
+
     estimate: Estimate  # on the sorted data; for a quantile, that of its working problem
     lambdas: Array
     data: Data  # sorted, and with the discounts in its weights
@@ -86,7 +92,7 @@ class Choice(NamedTuple):
 def _first_axes(
     given: Observations, request: SplineRequest, lambdas: Array, budget: Budget
 ) -> list[Axis]:
-    """With their orders, and the range of their sizes."""
+    """The axes with their orders, and the range of their sizes."""
     options = request.options
     if not np.isnan(lambdas).all():  # a lambda means something only on a known basis
         axes = [a.fixed() for a in shrunk(spline_axes(options, True), budget.allows_standard)]
@@ -95,8 +101,8 @@ def _first_axes(
         if request.blocks is not None or request.is_rival:  # neither is there for fine detail
             limits = shrunk(spline_axes(options, True), budget.allows_standard)
             sizes = (
-                axis.resized(own.size) if own.degree == axis.degree else axis
-                for axis, own in zip(axes, limits)
+                axis.resized(limit.size) if limit.degree == axis.degree else axis
+                for axis, limit in zip(axes, limits)
             )
             axes = [
                 dataclasses.replace(axis, most=axis.size, may_be_cellwise=False) for axis in sizes
@@ -106,15 +112,15 @@ def _first_axes(
             check_monotone(monotone, axis)
     orders = per_axis("order", request.order, len(axes), given.names)
     return [
-        axis if own is None else dataclasses.replace(axis, order=integer("order", own, 1))
-        for axis, own in zip(request.shape.held_beyond(axes), orders)
+        axis if order is None else dataclasses.replace(axis, order=integer("order", order, 1))
+        for axis, order in zip(request.shape.held_beyond(axes), orders)
     ]
 
 
 def fold_masks(
     data: Data, blocks: Blocks, seed: int, names: Sequence[str], sorting: Sorting
 ) -> list[CellValues]:
-    """For the sorted data."""
+    """The cells that each fold holds out of the sorted data."""
     masks = held_out_masks(data, blocks.folds, blocks.block, None, seed, names, [])
     return masks if isinstance(blocks.folds, numbers.Integral) else list(map(sorting.cells, masks))
 
@@ -128,9 +134,10 @@ def _with_usual_block(blocks: Blocks, axes: Sequence[Axis], shape: Sequence[int]
 
 
 def choose_splines(given: Observations, request: SplineRequest, tick: Tick) -> Choice:
+    """Choose all that the request leaves open: plainly, robustly, or for a quantile."""
     d = len(given.shape)
     lams = per_axis("lam", request.lam, d, given.names)
-    lambdas = np.array([np.nan if own is None else number("lam", own) for own in lams])
+    lambdas = np.array([np.nan if lam is None else number("lam", lam) for lam in lams])
     is_factored = request.quantile is not None or not request.shape.is_free
     budget = Budget(given.lazy, unit_loss(given.family).is_quadratic, is_factored)
     axes = _first_axes(given, request, lambdas, budget)

@@ -29,7 +29,7 @@ from glampen._results.fit import Fit, make_fit
 from glampen._results.grid import PredictionGrid
 from glampen._results.path import Path
 from glampen._smooth.choice import Choice, SplineRequest
-from glampen._smooth.notes import edges, shortfall
+from glampen._smooth.notes import axis_name, edges, shortfall
 from glampen._solvers.interface import Point, Solution
 from glampen._solvers.pirls import PIRLS
 
@@ -39,7 +39,7 @@ _LEAST_DISPERSION_DF, _FEW_DISPERSION_DF = 2, 50  # with so few, intervals are S
 
 @dataclass
 class _StandInInference(DesignInference):
-    """For a fit with limits or of a quantile: the errors of a least-squares fit that it is like."""
+    """The inference of a bounded or quantile fit, from a least-squares fit that it is like."""
 
     stand_in: DesignInference | None = None
 
@@ -70,7 +70,7 @@ class _StandInInference(DesignInference):
 
 
 class _Finisher:
-    """Problems on the chosen basis, which share the search's design and its loss."""
+    """A maker of problems on the chosen basis, which share the search's design and its loss."""
 
     def __init__(self, given: Observations, choice: Choice, tol: float | None, seed: int) -> None:
         self._given = given
@@ -114,9 +114,9 @@ def _how_chosen(choice: Choice, request: SplineRequest, names: tuple[str, ...]) 
 
 def _shape_text(request: SplineRequest, names: tuple[str, ...]) -> str:
     parts = [
-        f"{own if isinstance(own, str) else own[0]} along axis {names[j] if names else j}"
-        for j, own in enumerate(request.shape.monotone)
-        if own is not None
+        f"{monotone if isinstance(monotone, str) else monotone[0]} along {axis_name(j, names)}"
+        for j, monotone in enumerate(request.shape.monotone)
+        if monotone is not None
     ]
     if request.shape.bounds is not None:
         parts.append(f"within {tuple(request.shape.bounds)}")
@@ -126,6 +126,7 @@ def _shape_text(request: SplineRequest, names: tuple[str, ...]) -> str:
 def chosen_details(
     given: Observations, choice: Choice, request: SplineRequest
 ) -> dict[str, object]:
+    """The choices in words and numbers, for `Fit.details`."""
     axes = choice.given_axes
     details: dict[str, object] = {
         "n_basis": tuple(axis.size for axis in axes),
@@ -154,7 +155,7 @@ def basis_settings(axes: Sequence[Axis], options: Sequence[AxisOptions]) -> dict
     return {
         "n_basis": sizes,
         "knots": [None if axis.knots is None else as_positions(axis.knots) for axis in axes],
-        "degree": [own.degree if a.is_cellwise else a.degree for a, own in zip(axes, options)],
+        "degree": [given.degree if a.is_cellwise else a.degree for a, given in zip(axes, options)],
     }
 
 
@@ -180,6 +181,7 @@ def dispersion_df(count: int, df: float) -> float | None:
 def _solve(
     finisher: _Finisher, choice: Choice, request: SplineRequest
 ) -> tuple[Solution, DesignInference]:
+    """The final fit, under its constraints or the check loss, and the inference that suits it."""
     estimate, data = choice.estimate, choice.data
     axes, link = estimate.smoother.axes, data.family.link
     roughness = roughness_penalty(axes, choice.lambdas)
@@ -239,7 +241,9 @@ def finish_splines(
             "the search for lambda did not settle; the fit is at its last value", ConvergenceWarning
         )
     if np.isnan(choice.search.lambdas).all() and request.blocks is None and not request.is_rival:
-        is_sized = any(own.n_basis is not None or own.knots is not None for own in request.options)
+        is_sized = any(
+            option.n_basis is not None or option.knots is not None for option in request.options
+        )
         if found := shortfall(estimate, choice.search.budget, given.names, is_sized):
             details["note"] = found.text
             if found.is_surprise:

@@ -27,6 +27,8 @@ _REMEDY = 'try penalty="auto", which follows cycles and fine detail'
 
 
 class Shortfall(NamedTuple):
+    """A way in which a smooth misses the data."""
+
     text: str
     is_surprise: bool  # the user did not ask for it, and gets a warning
 
@@ -36,6 +38,7 @@ def axis_name(number: int, names: Sequence[str]) -> str:
 
 
 def edges(estimate: Estimate, names: Sequence[str]) -> str:
+    """The axes whose lambda ended at a limit of the search, in words."""
     ends = {-1: "rough", 1: "smooth"}
     return "; ".join(
         f"{axis_name(number, names)} is as {ends[end]} as the search allows"
@@ -51,7 +54,7 @@ def _is_folded(axis: Axis) -> bool:
 
 
 def _limited_axes(estimate: Estimate, budget: Budget) -> Array:
-    """Those that the data want finer than the budget allows."""
+    """The axes that the data want finer than the budget allows."""
     axes = estimate.smoother.axes
     wanted = lets_short_waves_through(estimate) & [axis.size < axis.most for axis in axes]
     return wanted & (refined(axes, (1 + wanted).tolist(), budget) is None)
@@ -60,7 +63,8 @@ def _limited_axes(estimate: Estimate, budget: Budget) -> Array:
 def shortfall(
     estimate: Estimate, budget: Budget, names: Sequence[str], sized: bool
 ) -> Shortfall | None:
-    """`sized` says whether the user set the size of some basis."""
+    """What the smooth misses, if anything. `sized` says whether the user set the size of a
+    basis."""
     smoother, point = estimate.smoother, estimate.point
     loss = smoother.loss
     null = loss.evaluate(smoother.constant(), 0.0)

@@ -19,6 +19,8 @@ FOLDS = 5
 
 @dataclass(frozen=True)
 class Settings:
+    """The options, apart from the data."""
+
     penalty: str
     splines: SplineRequest
     tol: float | None
@@ -39,7 +41,8 @@ class Settings:
         return self.penalty in ("spectral", "auto")
 
     def with_one_more_axis(self, names: tuple[str, ...]) -> Settings:
-        """For the same array with a last axis added, of which the user has said nothing."""
+        """The settings for the same array with a last axis added, of which the user has said
+        nothing."""
         request, d = self.splines, len(self.splines.options)
         longer: dict[str, Any] = {"order": [*per_axis("order", request.order, d, names), None]}
         if self.penalty not in ("lasso", "scad"):
@@ -48,14 +51,17 @@ class Settings:
         return dataclasses.replace(self, splines=request._replace(**longer))
 
     def as_keywords(self, given: Observations) -> dict[str, object]:
-        """For `smooth`, in a form that a model file can hold. What is unset is left out."""
+        """The options of `smooth`, in a form that a model file can hold. What is unset is left
+        out."""
         options, request = self.options, self.splines
         keywords: dict[str, Any] = {
             "family": given.family,
             "penalty": self.penalty,
-            "coords": [own.coords if self.has_coords else None for own in options],
-            "period": [None if own.period is None else as_period(own.period) for own in options],
-            "domain": [None if own.domain is None else as_positions(own.domain) for own in options],
+            "coords": [axis.coords if self.has_coords else None for axis in options],
+            "period": [None if axis.period is None else as_period(axis.period) for axis in options],
+            "domain": [
+                None if axis.domain is None else as_positions(axis.domain) for axis in options
+            ],
             "monotone": list(map(plain_monotone, request.shape.monotone)),
             "bounds": request.shape.bounds,
             "robust": request.robust or None,
@@ -63,16 +69,15 @@ class Settings:
             "seed": self.seed,
             "tol": self.tol,
         }
-        if any(own.separate for own in options):
-            keywords["along"] = [j for j, own in enumerate(options) if not own.separate]
+        if any(axis.separate for axis in options):
+            keywords["along"] = [j for j, axis in enumerate(options) if not axis.separate]
         return without_unset(keywords)
 
 
 def without_unset(keywords: Mapping[str, object]) -> dict[str, object]:
     def is_set(value: object) -> bool:
-        return (
-            any(own is not None for own in value) if isinstance(value, list) else value is not None
-        )
+        entries = value if isinstance(value, list) else [value]
+        return any(entry is not None for entry in entries)
 
     return {name: value for name, value in keywords.items() if is_set(value)}
 

@@ -26,6 +26,7 @@ _SPARSE_LAMBDAS, _SPARSE_RANGE = 40, 1e-4
 
 
 def spline_smooth(given: Observations, settings: Settings) -> Fit:
+    """The smooth under the penalty "pspline", "lasso" or "scad"."""
     if settings.penalty != "pspline":
         return _sparse_smooth(given, settings)
     with progress_bar(None, "smoothing", settings.progress) as tick:
