@@ -19,6 +19,7 @@ _NODES_PER_BATCH = 200_000  # a small array takes several draws in one solve
 
 
 def _draw(posterior: Posterior, count: int, seed: list[int]) -> Array:
+    """A batch of draws of the field less its mode."""
     rng = np.random.default_rng(seed)
 
     def white() -> Array:

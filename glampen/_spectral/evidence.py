@@ -26,13 +26,12 @@ class Evidence(NamedTuple):
     typical_unit: float  # the same, averaged over the nodes
     nugget_count: float  # from unequal weights, and from cells that share a node
     nugget_power: float
-    tiles: int  # over which the counts and powers are summed
 
     def noise(self, nugget: float) -> float:
         return self.known_noise + self.nugget_unit * nugget
 
     def without(self, places: Array) -> Evidence:
-        """With nothing known of the frequencies at these flat indices."""
+        """The evidence with nothing known of the frequencies at these flat indices."""
         if not len(places):
             return self
         counts, powers = self.counts.copy(), self.powers.copy()

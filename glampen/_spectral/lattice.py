@@ -42,7 +42,7 @@ class LatticeAxis:
 
     @property
     def nodes(self) -> Array:
-        """Their coordinates, with dates counted in days; for categories, their numbers."""
+        """The nodes' coordinates, with dates counted in days; for categories, their numbers."""
         is_placed = isinstance(self.basis, InterpolatingBasis)
         return cast(InterpolatingBasis, self.basis).nodes if is_placed else np.arange(self.length)
 
@@ -70,6 +70,8 @@ class LatticeAxis:
 
 
 class _Placement(NamedTuple):
+    """Nodes, and the node of each distinct coordinate."""
+
     nodes: Array  # their coordinates
     node: Array  # of each distinct coordinate
     step: float | None
@@ -99,7 +101,11 @@ def _on_fine_steps(x: Array, step: float) -> _Placement:
 
 
 def _on_line(x: Array, step: float | None) -> _Placement:
-    """For distinct, ascending coordinates."""
+    """The nodes for distinct, ascending coordinates.
+
+    An even axis keeps its step, a graded one has a node for each row, and any other gets fine nodes
+    to which its rows are moved.
+    """
     gaps = np.diff(x)
     if len(x) == 1:
         return _Placement(x, np.zeros(1, int), step or 1.0, True)
@@ -123,6 +129,7 @@ def _nodes_on_cycle(x: Array, period: float) -> int:
 
 
 def _on_cycle(x: Array, period: float, step: float | None) -> _Placement:
+    """Evenly spaced nodes around one period."""
     length = _nodes_on_cycle(x, period) if step is None else round(period / step)
     step = period / length
     places = (x - x[0]) / step
@@ -132,7 +139,7 @@ def _on_cycle(x: Array, period: float, step: float | None) -> _Placement:
 
 
 def _widened(placement: _Placement, low: float, high: float) -> _Placement:
-    """With nodes out to the ends of a domain, spaced like the last ones."""
+    """The placement with nodes out to the ends of a domain, spaced like the last ones."""
     nodes = placement.nodes
     first_gap, last_gap = np.diff(nodes)[[0, -1]] if len(nodes) > 1 else [high - low] * 2
     before = math.ceil((nodes[0] - low) / first_gap - 1e-9)

@@ -35,15 +35,13 @@ _FIRST_SWEEPS, _SWEEPS = 6, 3  # over the profiles, for each pass over the data
 _SETTLED = 0.1
 _LEAST_PROFILE_STEPS, _LEAST_RESUMED_STEPS = 4, 2
 _FULL_STEPS = 12  # later ones are damped, since a peak on its threshold could come and go for ever
-_MOST_STEPS = 40
+_MOST_STEPS, _DAMPING = 40, 0.7
 # Each solve starts from the last, so it can be rough. If it lags too far, the spectrum runs away.
 _STEP_TOL, _STEP_ITERATIONS = 0.03, 25
 _MOST_LAG, _ITERATIONS_TO_CATCH_UP = 1.0, 100  # the lag is in posterior deviations
 _SIMULATED_NODES, MOST_SIMULATIONS = 40_000, 12  # a small array needs several to average over
-_FREE_NODES, _MOST_FREE = (
-    12_000,
-    64,
-)  # of simulations, which then cost little beside Python's overhead
+# On a tiny array, simulations of so many nodes in all cost little beside Python's overhead.
+_FREE_NODES, _MOST_FREE = 12_000, 64
 _THREADED_NODES = 50_000
 # The basis of an axis without order is learned up to this step, if each level has enough fibres.
 _LAST_BASIS_STEP, _FIBRES_PER_LEVEL, _MOST_LEARNED_LEVELS = 15, 3, 1000
@@ -55,6 +53,8 @@ _FLATNESS, _LEAST_LENGTH_TO_JUDGE_ORDER = 0.25, 4  # for a map the ratio is belo
 
 
 class Learned(NamedTuple):
+    """The posterior under the learned spectrum, and how the learning went."""
+
     posterior: Posterior
     df: float
     steps: int
@@ -63,7 +63,7 @@ class Learned(NamedTuple):
 
 
 def prior_of(transform: Transform, spectrum: Spectrum, variances: Array | None = None) -> Prior:
-    """`variances` replace the spectrum's own on another lattice."""
+    """The prior that a spectrum gives. On another lattice, `variances` replace its own."""
     variances = spectrum.variances() if variances is None else variances
     nodes = max(variances.size, math.prod(spectrum.shape))
     most = _MOST_VARIANCE * nodes * max(spectrum.first_variance, 1.0)
@@ -78,7 +78,10 @@ def prior_of(transform: Transform, spectrum: Spectrum, variances: Array | None =
 
 
 class Probes:
-    """Random signs: they estimate the expected periodogram with less noise than normal draws."""
+    """The white noise of the simulations.
+
+    It is random signs, which estimate the expected periodogram with less noise than normal draws.
+    """
 
     def __init__(self, field: Array, seed: int, most: int) -> None:
         count = min(math.ceil(_SIMULATED_NODES / field.size), most)
@@ -121,8 +124,11 @@ def _learned_basis(posterior: Posterior, simulation: Simulation, axis: int) -> A
 
 
 def _first_basis(posterior: Posterior, axis: int) -> AxisTransform:
-    """The principal components of the correlations between levels, each from the cells that its two
-    levels share. From any other start, a level with few cells would take long to find its like."""
+    """The principal components of the correlations between the levels of an axis.
+
+    Each correlation comes from the cells that its two levels share. From any other start, a level
+    with few cells would take long to find its like.
+    """
     seen = _fibres(posterior.working.precision > 0, axis + 1)
     values = seen * _fibres(posterior.field, axis + 1)
     squares = values**2 @ seen.T
@@ -136,7 +142,7 @@ def _shows_no_order(posterior: Posterior, axis: int) -> bool:
     """Whether the field, and not just the noise, is about as strong at high frequencies as at low
     ones, as it is across stations that are listed by name."""
     prior = posterior.prior
-    others = tuple(own for own in range(prior.variances.ndim) if own != axis)
+    others = tuple(other for other in range(prior.variances.ndim) if other != axis)
     has_data = posterior.working.precision.max(axis=0).max(axis=others) > 0
     if not np.trim_zeros(has_data).all():  # only the order can fill a whole slice
         return False
@@ -156,6 +162,7 @@ def _with_enough_fibres(shape: Sequence[int]) -> list[int]:
 def _change_bases(
     posterior: Posterior, spectrum: Spectrum, bases: Mapping[int, AxisTransform]
 ) -> None:
+    """Put learned bases in the place of the waves along some axes."""
     axes = [bases.get(axis, old) for axis, old in enumerate(posterior.prior.transform.axes)]
     spectrum.exchangeable -= bases.keys()
     posterior.linearize(prior_of(Transform(axes), spectrum))
@@ -204,7 +211,7 @@ def learn(
             simulation = _krige_both(posterior, probes, max_iter).simulation
 
         evidence = posterior.evidence(simulation)
-        spectrum.fit(evidence, _SWEEPS, rate=0.7 ** max(step - _FULL_STEPS, 0))
+        spectrum.fit(evidence, _SWEEPS, rate=_DAMPING ** max(step - _FULL_STEPS, 0))
         if step == radial_steps and wants_profiles:
             spectrum.add_profiles()
             spectrum.fit(evidence, _FIRST_SWEEPS)
@@ -220,6 +227,7 @@ class _Pass(NamedTuple):
 
 
 def _krige_both(posterior: Posterior, probes: Probes, max_iter: int) -> _Pass:
+    """Krige the real data and the simulated ones, side by side if they are large."""
     real = functools.partial(posterior.newton_step, _STEP_TOL, max_iter)
     simulated = functools.partial(probes.simulate, posterior, max_iter)
     if posterior.field.size < _THREADED_NODES:

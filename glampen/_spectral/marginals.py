@@ -32,7 +32,7 @@ def _unit(axis: LatticeAxis) -> str:
 
 
 def marginal_spectra(prior: Prior, scale: float, axes: Sequence[LatticeAxis]) -> list[Marginal]:
-    """`scale` is that of the field."""
+    """The spectrum along each axis, for a field of this `scale`."""
     variances = prior.variances * (scale**2 / prior.variances.size)
     variances.flat[0] = 0  # the level
     noise = scale**2 * prior.nugget
@@ -52,7 +52,7 @@ def marginal_spectra(prior: Prior, scale: float, axes: Sequence[LatticeAxis]) ->
 
 
 def fixed_axes(prior: Prior, axes: Sequence[LatticeAxis]) -> list[int]:
-    """Those along which most of the field is a pattern that does not change."""
+    """The axes along which most of the field is a pattern that does not change."""
     return [
         number
         for number, marginal in enumerate(marginal_spectra(prior, 1.0, axes))

@@ -24,7 +24,7 @@ from glampen._spectral.padding import PaddedLattice, wave_frequencies
 from glampen._spectral.posterior import Outcome, Posterior, Prior
 from glampen._spectral.spectrum import Spectrum, SpectrumParameters
 from glampen._spectral.transfer import LearnedAxis, transferred
-from glampen._spectral.working import Patch, Scaling, WorkingData
+from glampen._spectral.working import Scaling, WorkingData
 from glampen._storable import storable
 
 TOL = 3e-3  # posterior deviations, which no user of the result could notice
@@ -33,6 +33,8 @@ _BYTES_PER_NODE = 250
 
 
 class Solved(NamedTuple):
+    """The posterior of a field on its lattice."""
+
     lattice: PaddedLattice
     posterior: Posterior
     outcome: Outcome
@@ -65,7 +67,7 @@ class SpectralModel:
         return Spectrum.resumed(frequencies, self.parameters, _precision(self.tol))
 
     def prior(self, lattice: PaddedLattice) -> Prior:
-        """On this lattice, which may be another stretch of the learned one."""
+        """The prior on a lattice, which may be another stretch of the learned one."""
         spectrum = self.spectrum()
         variances = spectrum.variances()
         bases: list[Array | None] = []
@@ -83,12 +85,14 @@ class SpectralModel:
     ) -> Solved:
         """The posterior of the field, given these cells. `start` is a field near its mode."""
         lattice = _padded(axes, [axis.length for axis in self.axes])
-        data = WorkingData([Patch(cells, lattice.selection())], self.scaling, _precision(self.tol))
+        data = WorkingData(cells, lattice.selection(), self.scaling, _precision(self.tol))
         posterior = Posterior(data, self.prior(lattice), start)
         return Solved(lattice, posterior, posterior.converge(self.tol))
 
 
 class Estimated(NamedTuple):
+    """A learned model, and the posterior of the data that it was learned from."""
+
     model: SpectralModel
     learned: Learned
 
@@ -109,16 +113,15 @@ def estimate_spectrum(
     most so many `simulations`, unless the array is tiny.
     """
     lattice = _padded(axes)
-    patches = [Patch(cells, lattice.selection())]
     if start is None or not start.parameters.log_profiles:
-        scaling = Scaling.of(patches, family)
+        scaling = Scaling.of(cells, family)
         frequencies = [wave_frequencies(axis.kind, n) for axis, n in zip(axes, lattice.shape)]
         spectrum = Spectrum(frequencies, scaling.variance, _precision(tol))
         bases: list[Array | None] = [None] * len(axes)
     else:
         scaling, spectrum = start.scaling, start.spectrum()
         bases = [axis.basis for axis in start.axes]
-    data = WorkingData(patches, scaling, _precision(tol))
+    data = WorkingData(cells, lattice.selection(), scaling, _precision(tol))
     learned = learn(data, lattice.transform(bases), spectrum, seed, tick, simulations)
     learned_axes = [
         LearnedAxis(axis.kind, part.length, axis.extent, part.matrix if part.is_learned else None)

@@ -41,8 +41,10 @@ class PaddedLattice:
     """A lattice and its margins. `inside` is where the lattice's own nodes lie."""
 
     def __init__(self, axes: Sequence[LatticeAxis], learned_shape: Sequence[int] = ()) -> None:
-        """A piece of the lattice on which a spectrum was learned gets wider margins, while that is
-        cheap. With few waves across it, a cycle would be blurred and bent by the flat edges."""
+        """A piece of the lattice of `learned_shape` gets wider margins, while that is cheap.
+
+        With few waves across it, a cycle would be blurred and bent by the flat edges.
+        """
         self.axes = list(axes)
         shape = list(map(_with_margin, axes))
         for number, learned in enumerate(learned_shape):
@@ -63,5 +65,6 @@ class PaddedLattice:
         )
 
     def selection(self) -> Selection:
+        """The map from the padded nodes to the cells."""
         nodes = [axis.node + inside.start for axis, inside in zip(self.axes, self.inside)]
         return Selection(nodes, self.shape)

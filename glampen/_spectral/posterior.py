@@ -20,12 +20,16 @@ _NEWTON_TOL_RATIO = 5  # the last step may be this many times `tol`, as the next
 
 
 class Prior(NamedTuple):
+    """The field is U' times independent waves of the variances S, and the nugget is its noise."""
+
     transform: Transform
     variances: Array  # S
     nugget: float
 
 
 class Outcome(NamedTuple):
+    """How the search for the mode went."""
+
     steps: int
     iterations: int
     residual: float
@@ -41,12 +45,15 @@ class Simulation(NamedTuple):
 
 
 class Posterior:
-    """For some tiles, on a leading axis. `linearize` sets up the system that the rest uses."""
+    """The posterior of the field. Its arrays have a leading axis, which simulations share.
+
+    g is the field plus the noise that all cells have at least: the data, with the holes imputed.
+    """
 
     def __init__(self, data: WorkingData, prior: Prior, field: Array | None = None) -> None:
         self.data = data
         self.field = data.first_field() if field is None else field
-        self._cells = self.field  # g
+        self._completed = self.field  # g
         self._kriging: Kriging | None = None
         self.linearize(prior)
 
@@ -56,13 +63,14 @@ class Posterior:
         return self._kriging
 
     def linearize(self, prior: Prior) -> None:
+        """Set up the kriging system for this prior, with the working data at the current field."""
         self.prior = prior
         working = self.working = self.data.at(self.field, prior.nugget)
         greatest = float(working.precision.max()) or 1 / prior.nugget  # a tile may be empty
         self.least_noise = 1 / greatest
         share = working.precision / greatest
         known = share > 1 - _SAME_NOISE
-        self._cells = np.where(known, working.response, self._cells)
+        self._completed = np.where(known, working.response, self._completed)
         rest = None
         if np.count_nonzero(known) < np.count_nonzero(share):
             rest = np.where(known, 0, working.precision / np.maximum(1 - share, _SAME_NOISE))
@@ -71,16 +79,16 @@ class Posterior:
         self._kriging = Kriging(prior.transform, variances, rest, unknown, self._kriging)
 
     def newton_step(self, tol: float, max_iter: int) -> Kriged:
+        """Solve the system once, and move the field to its solution."""
         kriging = self.kriging
         forcing = None if kriging.precision is None else kriging.precision * self.working.response
-        kriged = kriging.solve(self._cells, forcing, tol, max_iter)
-        self._cells = kriged.cells
+        kriged = kriging.solve(self._completed, forcing, tol, max_iter)
+        self._completed = kriged.cells
         self.duals = kriging.duals(kriged.cells)
         target = self.prior.transform.inverse(self.prior.variances * self.duals)
         limited = self.data.safe_step(self.field, target)
-        self.field = (
-            target if limited is target else np.where(self.working.precision > 0, limited, target)
-        )
+        has_data = self.working.precision > 0
+        self.field = target if limited is target else np.where(has_data, limited, target)
         return kriged
 
     def converge(self, tol: float) -> Outcome:
@@ -114,7 +122,11 @@ class Posterior:
     def simulate(
         self, signal: Array, noise: Array, guess: Array | None, tol: float, max_iter: int
     ) -> Simulation:
-        """From white `signal`, by frequency, and `noise`, by cell. `guess` is at the errors."""
+        """Data drawn from the model, and kriged.
+
+        They are made from white `signal`, by frequency, and white `noise`, by cell. `guess` is a
+        guess at the errors.
+        """
         kriging = self.kriging
         truth = self.prior.transform.inverse(signal / np.sqrt(kriging.precisions))
         forcing = None
@@ -142,11 +154,14 @@ class Posterior:
         return float(np.sum(self.prior.variances * simulation.duals**2)) / len(simulation.duals)
 
     def evidence(self, simulation: Simulation) -> Evidence:
-        """The score for S[k] is the squared dual of the data less its expectation, which the
-        simulation supplies. Scaled by T, the two are a periodogram and its weights."""
+        """What the data say of the spectrum.
+
+        The score for S[k] is the squared dual of the data less its expectation, which the
+        simulation supplies. Scaled by T, the two are a periodogram and its weights.
+        """
         variances = 1 / self.kriging.precisions
-        counts = np.square(simulation.duals).mean(axis=0).sum(axis=0) * variances
-        powers = np.square(self.duals * variances).sum(axis=0)
+        counts = np.square(simulation.duals).mean(axis=0)[0] * variances
+        powers = np.square(self.duals[0] * variances)
         counts.flat[0] = powers.flat[0] = 0  # the level is not penalized
 
         working, nugget = self.working, self.prior.nugget
@@ -161,5 +176,4 @@ class Posterior:
             power += nugget**2 * float(np.sum(surplus * inverse(self.duals) ** 2))
         known_noise = max(self.least_noise - least_unit * nugget, 0.0)
         typical_unit = float(working.nugget_unit.mean(where=observed))
-        tiles = len(self.field)
-        return Evidence(counts, powers, known_noise, least_unit, typical_unit, count, power, tiles)
+        return Evidence(counts, powers, known_noise, least_unit, typical_unit, count, power)

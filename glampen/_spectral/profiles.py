@@ -56,9 +56,8 @@ class _Lines:
         knots = np.arange(diagonal.shape[1])
         gram = np.zeros((*diagonal.shape, len(knots)))
         gram[:, knots, knots] = diagonal + 1e-9
-        gram[:, knots[1:], knots[:-1]] = gram[:, knots[:-1], knots[1:]] = (
-            self._neighbours @ weights
-        ).T
+        beside = (self._neighbours @ weights).T
+        gram[:, knots[1:], knots[:-1]] = gram[:, knots[:-1], knots[1:]] = beside
         bends = np.diff(np.eye(len(knots)), 2, axis=0)
         gram += _BENDING * bends.T @ bends
         heights = np.linalg.solve(gram, (self._sums @ (weights * values)).T[..., None])
@@ -69,7 +68,7 @@ _lines = functools.lru_cache(maxsize=16)(_Lines)
 
 
 def _likelihood_ratio(ratio: Array, counts: Array) -> Array:
-    """Twice its logarithm, for an estimate that is `ratio` times what was expected."""
+    """Twice the log-likelihood ratio of an estimate that is `ratio` times what was expected."""
     return counts * (ratio - 1 - np.log(ratio)) + 1e-30
 
 
@@ -79,13 +78,14 @@ def _overdispersion(log_ratio: Array, counts: Array) -> Array:
     squares = np.diff(log_ratio, axis=0) ** 2 * precision
     informative = precision > 0.25  # a count of one on either side
     medians = [
-        np.median(own[keep]) if keep.any() else 0 for own, keep in zip(squares.T, informative.T)
+        np.median(column[keep]) if keep.any() else 0
+        for column, keep in zip(squares.T, informative.T)
     ]
     return np.clip(np.array(medians) / _MEDIAN_SQUARE, 1, _MOST_OVERDISPERSION)
 
 
 def _window_mean(values: Array, width: int) -> Array:
-    """Under a triangle."""
+    """The running mean under a triangle."""
     from scipy import ndimage  # slow to import
 
     once = ndimage.uniform_filter1d(values, width, axis=0)
@@ -93,7 +93,7 @@ def _window_mean(values: Array, width: int) -> Array:
 
 
 def denoise(raw: Array, counts: Array) -> Array:
-    """For an ordered axis. Both arrays are shaped (frequencies, terms)."""
+    """The profiles of an ordered axis, denoised. Both arrays are shaped (frequencies, terms)."""
     length = len(raw)
     lines = _lines(length)
 
@@ -131,7 +131,10 @@ def denoise(raw: Array, counts: Array) -> Array:
 
 
 def _without_notches(profiles: Array) -> Array:
-    """A frequency that happens to be weak would be learned as impossible, and then stay so."""
+    """The profiles with their narrow dips filled in.
+
+    A frequency that happens to be weak would be learned as impossible, and then stay so.
+    """
     from scipy import ndimage  # slow to import
 
     padded = np.pad(profiles, ((0, _NOTCH_WIDTH), (0, 0)), mode="edge")  # a low end is no notch
@@ -140,6 +143,6 @@ def _without_notches(profiles: Array) -> Array:
 
 
 def pool_contrasts(raw: Array, counts: Array) -> Array:
-    """For levels in no order: one value for their mean, and one for all contrasts."""
+    """The profiles of levels in no order: one value for their mean, and one for all contrasts."""
     pooled = (counts[1:] * raw[1:]).sum(axis=0) / counts[1:].sum(axis=0)
     return np.vstack([raw[:1], np.broadcast_to(pooled, raw[1:].shape)])

@@ -26,6 +26,7 @@ _RISING = 100.0  # a ridge on rises: peaks are left to the profiles and lines
 _NUGGET_PULL = 4.0  # on its logarithm, which keeps it off zero where the data cannot tell
 _CENTRING = 1e3  # a factor common to all c_j would only shift the line
 _DAMPING = 0.01
+_MOST_STEPS = 15
 _LONGEST_STEP = 3.0  # in any logarithm
 _LEAST_GAIN = 0.1  # in twice the log-likelihood
 
@@ -36,10 +37,11 @@ class _Linearized(NamedTuple):
 
 
 class Radial:
+    """The broken line and the weights c_j. It starts as a rough field of a given variance."""
+
     def __init__(self, frequencies: Sequence[Array], variance: float) -> None:
-        """It starts as a rough field with this variance."""
-        self._eigenvalues = [4 * np.sin(own / 2) ** 2 for own in frequencies]
-        self._bin_starts = [_bin_starts(len(own)) for own in frequencies]
+        self._eigenvalues = [4 * np.sin(omega / 2) ** 2 for omega in frequencies]
+        self._bin_starts = [_bin_starts(len(omega)) for omega in frequencies]
         self._bin_eigenvalues = [
             np.add.reduceat(values, starts) / np.diff(starts, append=len(values))
             for values, starts in zip(self._eigenvalues, self._bin_starts)
@@ -62,11 +64,11 @@ class Radial:
         self._heights, self._log_weights = np.split(values, [len(self._knots)])
 
     def variances(self, dtype: type) -> Array:
-        """At every frequency."""
+        """The radial part at every frequency."""
         low, high = self._knots[[0, -1]]
         table = np.exp(np.interp(np.linspace(low, high, _TABLE), self._knots, self._heights))
         scaled = [np.exp(c) * values for c, values in zip(self._log_weights, self._eigenvalues)]
-        distance = sum(np.ix_(*(own.astype(np.float32) for own in scaled)), np.float32(1e-30))
+        distance = sum(np.ix_(*(values.astype(np.float32) for values in scaled)), np.float32(1e-30))
         place = (np.log(distance) - float(low)) * float((_TABLE - 1) / (high - low)) + 0.5
         return table.astype(dtype)[np.clip(place, 0, _TABLE - 1).astype(np.int32)]
 
@@ -76,7 +78,10 @@ class Radial:
         return values.ravel().astype(float)
 
     def _linearize(self, heights: Array, log_weights: Array) -> _Linearized:
-        parts = np.ix_(*(np.exp(c) * own for c, own in zip(log_weights, self._bin_eigenvalues)))
+        """The variance of each bin, and the derivatives of its logarithm."""
+        parts = np.ix_(
+            *(np.exp(c) * values for c, values in zip(log_weights, self._bin_eigenvalues))
+        )
         distance = sum(parts, np.array(1e-30))
         spacing = self._knots[1] - self._knots[0]
         place = (np.log(distance.ravel()) - self._knots[0]) / spacing
@@ -88,6 +93,7 @@ class Radial:
         return _Linearized(np.exp(hats @ heights), np.column_stack([hats, *by_weight]))
 
     def _prior_precision(self, parameters: Array) -> Array:
+        """The precision of the weak priors, near these parameters."""
         knots, d = len(self._knots), len(self._log_weights)
         rises = np.diff(np.eye(knots), axis=0)[np.diff(parameters[:knots]) > 0]
         bends = np.diff(np.eye(knots), 2, axis=0)
@@ -97,8 +103,10 @@ class Radial:
         return precision
 
     def fit(self, evidence: Evidence, nugget: float) -> float:
-        """Maximize the likelihood of the binned evidence by Fisher scoring, together with the
-        nugget, which is returned. One at a time, they would take long to share out the noise."""
+        """Maximize the likelihood of the binned evidence by Fisher scoring, and return the nugget.
+
+        The nugget is fitted along. One at a time, the two would take long to share out the noise.
+        """
         knots = len(self._knots)
         # The evidence on the nugget alone is one more bin, with no signal and no known noise.
         counts = np.append(self._binned(evidence.counts), evidence.nugget_count) + 1e-9
@@ -121,7 +129,7 @@ class Radial:
 
         parameters = np.append(self.parameters, math.log(nugget))
         here = linearize(parameters)
-        for _ in range(15):
+        for _ in range(_MOST_STEPS):
             observed = powers / here.variances
             prior = self._prior_precision(parameters)
             score = here.jacobian.T @ (observed - counts) - prior @ parameters
@@ -144,7 +152,8 @@ class Radial:
         return math.exp(parameters[-1])
 
     def _lower_limits(self) -> Array:
-        """Far below the least nugget a variance means nothing, and would underflow."""
+        """The parameters' floors. Far below the least nugget a variance means nothing, and
+        underflows."""
         heights = np.full(len(self._knots), 2 * math.log(LEAST_NUGGET))
         free = np.full(len(self._log_weights), -np.inf)
         return np.concatenate([heights, free, [math.log(LEAST_NUGGET)]])

@@ -42,7 +42,7 @@ def _khatri_rao(profiles: Sequence[Array], terms: int, dtype: type) -> Array:
 
 
 def _first_profiles(length: int, axis: int, terms: int) -> Array:
-    """Flat or low-pass, in a different combination for each term, so that they can part ways."""
+    """The start along one axis: flat or low-pass, differently for each term, so they can part."""
     profiles = np.ones((length, terms))
     for term in range(1, terms):
         if (term >> axis % 3) & 1 or term == 4:
@@ -77,7 +77,7 @@ class Spectrum:
         self.shape = tuple(map(len, frequencies))
         self.nugget = _FIRST_NUGGET * variance
         self.first_variance = variance
-        self.exchangeable = {axis for axis, own in enumerate(frequencies) if not own.any()}
+        self.exchangeable = {axis for axis, omega in enumerate(frequencies) if not omega.any()}
         self.profiles: list[Array] = []
         self._dtype = dtype
         self._line_places = np.zeros(0, int)  # flat indices
@@ -113,8 +113,10 @@ class Spectrum:
         )
 
     def _white_to_nugget(self, evidence: Evidence) -> None:
-        """A flat part of S and the nugget explain the data nearly alike. It is called noise, so
-        that the fit removes it."""
+        """Move the flat part of S to the nugget.
+
+        The two explain the data nearly alike. As noise, that part is removed by the fit.
+        """
         self._white = 0.0
         if evidence.typical_unit > 0:
             self._white = _WHITE_SHARE * float(self._radial_variances.min())
@@ -122,6 +124,7 @@ class Spectrum:
             self.nugget += self._white / evidence.typical_unit
 
     def add_profiles(self) -> None:
+        """Let the terms with their profiles in, after the radial part has settled."""
         self.profiles = [
             _first_profiles(length, axis, self._terms) for axis, length in enumerate(self.shape)
         ]
@@ -144,7 +147,8 @@ class Spectrum:
         return variances
 
     def fit(self, evidence: Evidence, sweeps: int, rate: float = 1.0) -> None:
-        """`rate` is the power of each multiplicative update: 1 for the whole step of EM."""
+        """Fit the spectrum to the evidence. `rate` is the power of each update: 1 for EM's whole
+        step."""
         if self.profiles:
             self._update_lines(evidence)
             for _ in range(sweeps):
@@ -159,15 +163,16 @@ class Spectrum:
             self._update_lines(evidence)
 
     def _update_lines(self, evidence: Evidence) -> None:
-        """Each frequency by itself, where noise swamps the continuum."""
+        """Give a variance of its own to each frequency that stands out where noise swamps the
+        rest."""
         continuum = self._continuum().ravel()
         noise = evidence.noise(self.nugget)
-        observed_share = float(evidence.counts.mean()) / evidence.tiles
+        observed_share = float(evidence.counts.mean())
         total = noise + continuum  # without noise, its square can overflow single precision
         information = (observed_share * noise + continuum) / total / total
         # The squared z-score that the frequency would have without its own line.
         squared_duals = evidence.powers * self._precisions(evidence) ** 2
-        scores = squared_duals.ravel() / (evidence.tiles * information)
+        scores = squared_duals.ravel() / information
         old = self._line_places
         scores[old] *= (1 + self._line_variances * information[old]) ** 2
         eligible = continuum < noise
@@ -183,7 +188,10 @@ class Spectrum:
         return np.reciprocal(variances, out=variances)
 
     def _update_profiles(self, axis: int, evidence: Evidence, rate: float) -> None:
-        """The likelihood is stationary where the observed sums equal the expected ones."""
+        """One multiplicative update along an axis.
+
+        The likelihood is stationary where the observed sums equal the expected ones.
+        """
         precisions = self._precisions(evidence)
         weights = precisions * self._radial_variances
         rest = self.profiles[:axis] + self.profiles[axis + 1 :]
@@ -208,6 +216,7 @@ class Spectrum:
         self.profiles[0] = np.maximum(self.profiles[0] * peaks, _PROFILE_RANGE**1.5)
 
     def _update_nugget(self, evidence: Evidence, rate: float) -> None:
+        """One multiplicative update of the nugget."""
         precisions = self._precisions(evidence)
         flat_count = float(np.vdot(evidence.counts, precisions))
         flat_power = float(np.vdot(evidence.powers * precisions, precisions))

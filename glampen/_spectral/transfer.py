@@ -29,7 +29,7 @@ class LearnedAxis:
 
 
 def _local_means(old: Array, new: Array) -> Sparse:
-    """From the `old` frequencies to the `new`, under a triangle as wide as the coarser spacing."""
+    """The map from `old` frequencies to `new`: means under a triangle of the coarser spacing."""
     spacings = [np.diff(np.unique(grid)).min(initial=np.pi) for grid in (old, new)]
     width = max(spacings)
     centres = np.minimum(new, old[-1])
@@ -45,7 +45,7 @@ def _local_means(old: Array, new: Array) -> Sparse:
 
 
 def _exchangeable(old: int, new: int) -> Matrix:
-    """For other levels: the mean keeps its variance, and all contrasts get their average one."""
+    """The map to other levels: the mean keeps its variance, and all contrasts get their average."""
     matrix = np.zeros((2, old))
     matrix[0, 0] = 1
     matrix[1, min(1, old - 1) :] = 1 / max(old - 1, 1)

@@ -7,14 +7,13 @@ for counts, whose dispersion is known, it is extra variance on the scale of the 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from glampen._base import Array, cached_property
-from glampen._data.cells import FILL, Cells, Summary, summarize
+from glampen._data.cells import FILL, Cells, summarize
 from glampen._families.family import Family, NegativeBinomial, Poisson
 from glampen._families.links import Log, ProbabilityLink
 from glampen._families.unit_loss import UnitLoss, unit_loss
@@ -27,17 +26,11 @@ _LEAST_COUNT_VARIANCE = 0.1  # to start from; sparse counts hide the field's var
 # Of one Newton step in eta. An exponential mean overshoots upward, and is safe downward.
 _STEP_LIMITS = {Log: (-3.0, 1.5), ProbabilityLink: (-2.0, 2.0)}
 _LEAST_INFORMATION = 1e-30
-
-
-class Patch(NamedTuple):
-    """The data of one tile."""
-
-    cells: Cells
-    selection: Selection  # from the tile's nodes to these cells
+_MOST_HALVINGS = 30  # of a step that leaves the domain of any other link
 
 
 class Working(NamedTuple):
-    """For each node of some tiles, on a leading axis."""
+    """The Gaussian working data of each node, behind a leading axis of length one."""
 
     response: Array  # z; anything where there are no data
     precision: Array  # of its noise; zero where there are no data
@@ -63,18 +56,14 @@ class Scaling:
         return unit_loss(self.family)
 
     @classmethod
-    def of(cls, patches: Sequence[Patch], family: Family) -> Scaling:
+    def of(cls, cells: Cells, family: Family) -> Scaling:
+        """The scaling for these cells, from a first guess at their predictor."""
         if isinstance(family, NegativeBinomial) and family.dispersion is None:
             family = Poisson(family.link)  # the nugget then is its dispersion
-        unit = unit_loss(family)
-        summaries = [summarize(patch.cells, family) for patch in patches]
-        summary = Summary(*map(sum, zip(*summaries)))
+        unit, summary = unit_loss(family), summarize(cells, family)
         level = constant_level(summary, family.link)
-        squares = information = 0.0
-        for cells, _ in patches:
-            eta = _first_predictor(cells, unit, level)
-            squares += float(np.sum((eta - _shift(cells, level)) ** 2, where=cells.observed))
-            information += float(cells.total(unit.information(cells.y, eta)))
+        eta = _first_predictor(cells, unit, level)
+        squares = float(np.sum((eta - _shift(cells, level)) ** 2, where=cells.observed))
         variance = squares / summary.observed
         if family.fixed_dispersion:
             is_binary = not (summary.not_binary or summary.not_unit or isinstance(family.link, Log))
@@ -82,12 +71,9 @@ class Scaling:
             return cls(family, level, 1.0, variance, None, not is_binary)
         # Constant data get the scale of their rounding error.
         variance = max(variance, (1e-15 * level) ** 2, 1e-200)
+        information = float(cells.total(unit.information(cells.y, eta)))
         per_nugget = variance * information / summary.observed
         return cls(family, level, math.sqrt(variance), 1.0, per_nugget, True)
-
-    def predictor(self, patch: Patch, field: Array) -> Array:
-        """eta in the patch's cells."""
-        return self.scale * patch.selection.forward(field) + _shift(patch.cells, self.level)
 
 
 def _shift(cells: Cells, level: float) -> Array | float:
@@ -99,6 +85,7 @@ def _weights(cells: Cells) -> Array | float:
 
 
 def _harmless(eta: Array, cells: Cells, unit: UnitLoss) -> Array:
+    """eta, with a value in the missing cells at which the family cannot fail."""
     return np.where(cells.observed, eta, unit.link.eta(np.array(FILL)))
 
 
@@ -116,25 +103,34 @@ def _first_predictor(cells: Cells, unit: UnitLoss, level: float) -> Array:
 
 
 class WorkingData:
-    """Some tiles' data, linearized at a field."""
+    """The cells, linearized at a field. `selection` maps the nodes to the cells."""
 
-    def __init__(self, patches: Sequence[Patch], scaling: Scaling, dtype: type) -> None:
-        self.patches = patches
+    def __init__(self, cells: Cells, selection: Selection, scaling: Scaling, dtype: type) -> None:
+        self._cells = cells
+        self._selection = selection
         self.scaling = scaling
         self.dtype = dtype
 
+    def _as_field(self, at_nodes: Array) -> Array:
+        return np.array(at_nodes[None], self.dtype)
+
+    def _predictor(self, field: Array) -> Array:
+        """eta in the cells."""
+        cells, scaling = self._cells, self.scaling
+        eta = scaling.scale * self._selection.forward(field[0]) + _shift(cells, scaling.level)
+        return _harmless(eta, cells, scaling.unit)
+
     def first_field(self) -> Array:
         """The data themselves, and zero in the holes."""
-        fields = []
-        for cells, selection in self.patches:
-            eta = _first_predictor(cells, self.scaling.unit, self.scaling.level)
-            values = (eta - _shift(cells, self.scaling.level)) / self.scaling.scale
-            counts = selection.adjoint(cells.observed)
-            sums = selection.adjoint(np.where(cells.observed, values, 0.0))
-            fields.append(sums / np.maximum(counts, 1))
-        return np.array(fields, self.dtype)
+        cells, scaling = self._cells, self.scaling
+        eta = _first_predictor(cells, scaling.unit, scaling.level)
+        values = (eta - _shift(cells, scaling.level)) / scaling.scale
+        counts = self._selection.adjoint(cells.observed)
+        sums = self._selection.adjoint(np.where(cells.observed, values, 0.0))
+        return self._as_field(sums / np.maximum(counts, 1))
 
     def at(self, field: Array, nugget: float) -> Working:
+        """The working data at this field. Those of Gaussian cells do not depend on it."""
         if not self.scaling.unit.is_quadratic:
             return self._linearized(field, nugget)
         fixed = self._at_unit_nugget
@@ -142,26 +138,16 @@ class WorkingData:
 
     @cached_property
     def _at_unit_nugget(self) -> Working:
-        shape = (len(self.patches), *self.patches[0].selection.columns)
-        return self._linearized(np.zeros(shape, self.dtype), 1.0)
+        return self._linearized(np.zeros((1, *self._selection.columns), self.dtype), 1.0)
 
     def _linearized(self, field: Array, nugget: float) -> Working:
-        parts = [self._on_nodes(*pair, nugget) for pair in zip(self.patches, field)]
-        return Working(
-            np.array([part.response for part in parts], self.dtype),
-            np.array([part.precision for part in parts], self.dtype),
-            np.array([part.nugget_unit for part in parts], self.dtype),
-            sum(part.within_count for part in parts),
-            sum(part.within_power for part in parts),
-        )
-
-    def _on_nodes(self, patch: Patch, field: Array, nugget: float) -> Working:
-        cells, selection = patch
+        cells, selection = self._cells, self._selection
         scaling, unit = self.scaling, self.scaling.unit
-        eta = _harmless(scaling.predictor(patch, field), cells, unit)
+        eta = self._predictor(field)
         information = np.maximum(unit.information(cells.y, eta), _LEAST_INFORMATION)
         step = -unit.derivatives(cells.y, eta).gradient / information / scaling.scale
         information = information * _weights(cells) * scaling.scale**2
+
         # Each cell's precision, and the share of its variance that is the nugget's.
         if scaling.dispersion_per_nugget is not None:
             precision = information / (scaling.dispersion_per_nugget * nugget)
@@ -171,6 +157,7 @@ class WorkingData:
             precision = information / (1 + extra * information)
             share = extra * precision
 
+        # Cells that share a node give it their weighted mean.
         total = selection.adjoint(precision)
         variance = np.divide(1, total, out=np.zeros(total.shape), where=total > 0)
         mean_step = selection.adjoint(precision * step) * variance
@@ -180,25 +167,22 @@ class WorkingData:
             within_count = float(np.sum(share * cells.observed) - mean_share.sum())
             spread = step - selection.forward(mean_step)
             within_power = nugget * float(np.sum(share * precision * spread**2))
-        nugget_unit = mean_share * variance / nugget
-        return Working(field + mean_step, total, nugget_unit, within_count, within_power)
+        by_node = (field[0] + mean_step, total, mean_share * variance / nugget)
+        response, node_precision, nugget_unit = map(self._as_field, by_node)
+        return Working(response, node_precision, nugget_unit, within_count, within_power)
 
     def safe_step(self, field: Array, target: Array) -> Array:
         """The field moved toward the target, as far as the link can be trusted."""
-        link = self.scaling.unit.link
-        if self.scaling.unit.is_quadratic:
+        unit, scale = self.scaling.unit, self.scaling.scale
+        if unit.is_quadratic:
             return target
         for kind, (down, up) in _STEP_LIMITS.items():
-            if isinstance(link, kind):
-                scale = self.scaling.scale
+            if isinstance(unit.link, kind):
                 return field + np.clip(target - field, down / scale, up / scale)
-        target = target.copy()
-        for patch, old, new in zip(self.patches, field, target):
-            for _ in range(30):
-                eta = _harmless(self.scaling.predictor(patch, new), patch.cells, self.scaling.unit)
-                with np.errstate(all="ignore"):
-                    outside = ~np.isfinite(self.scaling.unit.derivatives(patch.cells.y, eta).loss)
-                if not outside.any():
-                    break
-                new[...] = np.where(patch.selection.adjoint(outside) > 0, (old + new) / 2, new)
+        for _ in range(_MOST_HALVINGS):
+            with np.errstate(all="ignore"):
+                loss = unit.derivatives(self._cells.y, self._predictor(target)).loss
+            if not (is_outside := ~np.isfinite(loss)).any():
+                break
+            target = np.where(self._selection.adjoint(is_outside) > 0, (field + target) / 2, target)
         return target
