@@ -71,7 +71,8 @@ class _OnLattice:
 
 
 def _basis_of_variables(axis: AxisOptions) -> tuple[Basis, Array]:
-    """One with the user's coordinates, and the variable that each of its coefficients is for."""
+    """A basis with the user's coordinates, and the variable that each of its coefficients is
+    for."""
     labels = np.asarray(axis.coords)
     if len(np.unique(labels)) < len(labels):
         labels = np.arange(len(labels))
@@ -84,7 +85,7 @@ def _basis_of_variables(axis: AxisOptions) -> tuple[Basis, Array]:
 
 @dataclass
 class _BlendInference(Inference):
-    """Tiles are drawn independently, so the draws of a tiled array have seams."""
+    """The inference of a blend. Tiles are drawn independently, so draws may have seams."""
 
     lattice: _OnLattice
     noise: Noise  # with one dispersion for all cells
@@ -143,7 +144,8 @@ class _Assembled:
 
 
 def _spectra(lattice: _OnLattice) -> list[dict[str, object]] | None:
-    """For `plot.spectrum`: that of the first predictor, which sees the data as they are."""
+    """The spectra for `plot.spectrum`: those of the first predictor, which sees the data as they
+    are."""
     parts = lattice.model.blend.predictors[0].parts()
     spectral = next((part for part in parts if isinstance(part, SpectrumPredictor)), None)
     if spectral is None:
@@ -166,13 +168,18 @@ def _details(lattice: _OnLattice, whole: _Assembled) -> dict[str, object]:
 
 
 def _algorithm(blend: Blend) -> str:
-    names = [own.label for own, weights in zip(blend.predictors, blend.weights) if weights.any()]
+    names = [
+        predictor.label
+        for predictor, weights in zip(blend.predictors, blend.weights)
+        if weights.any()
+    ]
     if names == ["the spectrum"]:
         return "conjugate gradients under a learned spectrum"
     return f"the posterior mean of {'; '.join(names)}"
 
 
 def _lattice_fit(given: Observations, lattice: _OnLattice) -> Fit:
+    """A fit whose coefficients are the blend's means at the nodes."""
     whole, data = _Assembled(lattice), lattice.data
     is_empty = np.isnan(whole.means)
     dispersion = float(np.mean(whole.dispersions, where=~is_empty)) or np.finfo(float).tiny
@@ -220,7 +227,8 @@ def _lattice_fit(given: Observations, lattice: _OnLattice) -> Fit:
 
 
 def _spline_fit(given: Observations, lattice: _OnLattice, splines: SplinesPredictor) -> Fit:
-    """P-splines alone keep their own basis, and so their trend beyond the data."""
+    """The fit of P-splines alone, which keep their own basis, and so their trend beyond the
+    data."""
     fit = splines.fit(lattice.data)
     fit = with_grid(fit, PredictionGrid.of(given, grid_of(fit).design))
     if (spectra := _spectra(lattice)) is not None:

@@ -44,6 +44,7 @@ def _report(shares: list[float], reports: list[Report]) -> Report:
 
 
 def _mixed(weights: list[Array], parts: list[Prediction]) -> Prediction:
+    """The weighted mean of some predictions."""
     shares = [float(np.mean(w)) for w in weights]
     noise = Noise(
         parts[int(np.argmax(shares))].noise.family,
@@ -68,7 +69,7 @@ def _mixed(weights: list[Array], parts: list[Prediction]) -> Prediction:
 @storable("blend")
 @dataclass(eq=False)
 class Blend(Predictor):
-    """All the predictors that were tried. Those without weight are not run."""
+    """All the predictors that were tried, with their weights. Those without weight are not run."""
 
     predictors: list[Predictor]
     weights: Array  # shaped (predictors, variables, situations)
@@ -94,7 +95,7 @@ class Blend(Predictor):
         return self.describe(self.shares)
 
     def describe(self, weights: Array) -> str:
-        """Such as "the spectrum (80%) and P-splines (20%)"."""
+        """The blend in words, such as "the spectrum (80%) and P-splines (20%)"."""
         used = _heaviest_first(weights, _LEAST_SHOWN)
         if len(used) == 1:
             return self.predictors[used[0]].label
@@ -110,29 +111,29 @@ class Blend(Predictor):
         return [self, *(part for k in used for part in self.predictors[k].parts())]
 
     def findings(self) -> dict[str, object]:
-        """Those of the predictors in use, and otherwise what the first found in the trial."""
+        """The findings of the predictors in use, and otherwise what the first found in the
+        trial."""
         found: dict[str, object] = {}
         for part in [*self.parts()[1:], *self.predictors[0].parts()]:
             found |= {key: value for key, value in part.findings().items() if key not in found}
         return found
 
     def _cell_weights(self, data: Panel) -> Iterator[Array]:
-        """For each predictor. They pass smoothly from one depth in a hole to the next."""
+        """Each predictor's weight in each cell. It passes smoothly from one depth to the next."""
         variable = data.along(data.variable_axis, np.arange(self.weights.shape[1]))
         if not np.ptp(self.weights, axis=2).any():
             return (weights[variable, 0] for weights in self.weights)
         situation = Surroundings(data).situation
         lower, upper = np.floor(situation).astype(int), np.ceil(situation).astype(int)
         share = situation - lower
-        return (
-            (1 - share) * w[variable, lower] + share * w[variable, upper]
-            if w.any()
-            else np.zeros(())
-            for w in self.weights
-        )
+
+        def interpolated(weights: Array) -> Array:
+            return (1 - share) * weights[variable, lower] + share * weights[variable, upper]
+
+        return (interpolated(w) if w.any() else np.zeros(()) for w in self.weights)
 
     def mixed(self, data: Panel, predict: Callable[[int], Prediction]) -> Prediction:
-        """`predict` gives the prediction of the predictor with this number."""
+        """The blend's prediction. `predict` gives that of the predictor with a given number."""
         weights_of = dict(enumerate(self._cell_weights(data)))
         last = list(dict.fromkeys([self.stand_in, 0]))
         weights, parts = [], []

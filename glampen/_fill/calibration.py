@@ -55,7 +55,7 @@ class Features(NamedTuple):
 
 
 class Errors(NamedTuple):
-    """In the trial holes of one variable."""
+    """The errors in the trial holes of one variable."""
 
     real: Array
     simulated: Array  # the mean absolute error of some draws from the model
@@ -64,19 +64,19 @@ class Errors(NamedTuple):
 
     @classmethod
     def joined(cls, parts: Sequence[Errors]) -> Errors:
-        """Of several trials."""
+        """The errors of several trials as one."""
         real, simulated, features, hole = zip(*parts)
         joined = Features(*map(np.concatenate, zip(*features)))
         return cls(np.concatenate(real), np.concatenate(simulated), joined, np.concatenate(hole))
 
     @property
     def effective_count(self) -> float:
-        """The cells of a hole are worth about the root of their number."""
+        """How many independent cells they are worth: for each hole, the root of its size."""
         return float(np.sqrt(np.unique(self.hole, return_counts=True)[1]).sum())
 
 
 def _hats(x: Array, knots: Array) -> Array:
-    """A column for each knot."""
+    """The broken lines at x that are one at a single knot, in a column each."""
     place = np.interp(x, knots, np.arange(len(knots)))
     return np.maximum(1 - np.abs(place[..., None] - np.arange(len(knots))), 0)
 
@@ -102,7 +102,10 @@ def _prior_precision(knots: Sequence[Array]) -> Array:
 def _gamma_regression(
     design: Array, sizes: Array, weights: Array, prior: Array, precision: Array
 ) -> Array:
-    """The posterior mode under the log link. The Hessian is bounded from above, for safe steps."""
+    """The posterior mode of a gamma regression under the log link.
+
+    The Hessian is bounded from above, for safe steps.
+    """
     coef = prior
     for _ in range(_STEPS):
         ratios = sizes * np.exp(-design @ coef)
@@ -133,6 +136,7 @@ class _Sizes:
 
 
 def _ratio_coefficients(sizes: Sequence[_Sizes], prior: Array) -> Array:
+    """The logarithm of the ratio at the knots, from some variables together."""
     design = np.vstack([each.design for each in sizes])
     relative = np.concatenate([np.abs(each.standardized) / _MEAN_SIZE for each in sizes])
     weights = np.concatenate([each.weights for each in sizes])
@@ -140,7 +144,10 @@ def _ratio_coefficients(sizes: Sequence[_Sizes], prior: Array) -> Array:
 
 
 def _quantiles(values: Array, hats: Array, count: float, prior: Array) -> Array:
-    """A row for each column of `hats`. The rarer a score, the nearer it stays to the `prior`."""
+    """Q at the `_SCORES`, in a row for each column of `hats`.
+
+    The rarer a score, the nearer its quantile stays to the `prior`.
+    """
     order, shares = np.argsort(values), special.ndtr(_SCORES)
     rows = prior.copy()
     for row, weights in zip(rows, hats[order].T):
@@ -156,7 +163,7 @@ def _quantiles(values: Array, hats: Array, count: float, prior: Array) -> Array:
 @storable("calibration")
 @dataclass(eq=False)
 class Calibration:
-    """For one variable."""
+    """The ratio and Q of one variable."""
 
     knots: list[Array]  # for each of the `Features`
     log_ratios: list[Array]  # at those knots
@@ -173,7 +180,7 @@ class Calibration:
 
 
 def calibrate(errors: Sequence[Errors]) -> list[Calibration | None]:
-    """For each variable. One without trial holes, or without any error, is left as it is."""
+    """The calibration of each variable; None for one without trial holes, or without any error."""
     sizes = {
         k: _Sizes(each) for k, each in enumerate(errors) if each.real.any() and each.simulated.any()
     }
@@ -195,9 +202,9 @@ def calibrate(errors: Sequence[Errors]) -> list[Calibration | None]:
         np.tile(_SCORES, (len(_SHAPE_KNOTS), 1)),
     )
     for (variable, each), coef, values in zip(sizes.items(), coefs, scaled):
-        quantiles = (
-            shapes if len(sizes) == 1 else _quantiles(values, each.shape_hats, each.count, shapes)
-        )
+        quantiles = shapes
+        if len(sizes) > 1:
+            quantiles = _quantiles(values, each.shape_hats, each.count, shapes)
         log_ratios = np.split(coef, np.cumsum(list(map(len, each.knots)))[:-1])
         calibrations[variable] = Calibration(each.knots, log_ratios, quantiles)
     return calibrations

@@ -51,7 +51,7 @@ def _series(data: Panel, holes: Array, time: int) -> Series:
 
 
 class Extension(NamedTuple):
-    """For each variable."""
+    """How far the fills go beyond the record, for each variable."""
 
     counts: Array  # of its holes before the first value of their series or after the last
     is_long: Array  # whether some series is extended by more than its own record
@@ -78,9 +78,8 @@ def extension(data: Panel, holes: Array) -> Extension:
 
 
 def warn_of_long_extensions(data: Panel, holes: Array, names: Sequence[str]) -> None:
-    if extended := [
-        name for name, is_long in zip(names, extension(data, holes).is_long) if is_long
-    ]:
+    are_long = extension(data, holes).is_long
+    if extended := [name for name, is_long in zip(names, are_long) if is_long]:
         warn(
             f"the fills extend {listed(extended)} beyond the first or last value by more than the "
             "whole record; to fill only between observed values, pass inside=True"
@@ -88,16 +87,15 @@ def warn_of_long_extensions(data: Panel, holes: Array, names: Sequence[str]) -> 
 
 
 def _periods_of(is_missing: Array) -> list[float]:
-    """Those at which the holes repeat most, if they do. A short hole has strong harmonics."""
+    """The periods at which the holes repeat most. A short hole has strong harmonics."""
     length = fft.next_fast_len(_OVERSAMPLING * len(is_missing), real=True)
     power = np.abs(fft.rfft(is_missing - np.float32(is_missing.mean()), length))
     power[: math.floor((_LEAST_CYCLES - 0.25) * length / len(is_missing))] = 0
     period = length / max(int(np.argmax(power > 0.7 * power.max())), 1)
     one_repeat = length / len(is_missing)
     first = math.floor(length / period - one_repeat) + 1
-    period = length / (
-        first + int(np.argmax(power[first : math.ceil(length / period + one_repeat)]))
-    )
+    last = math.ceil(length / period + one_repeat)
+    period = length / (first + int(np.argmax(power[first:last])))
     whole = round(period)
     return [whole, period] if abs(whole / period - 1) * len(is_missing) < period else [period]
 

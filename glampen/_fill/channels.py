@@ -41,7 +41,8 @@ class Channels:
         return self.scales.standardize(data).rows(axis, self.modelled).with_variables(axis)
 
     def among_all(self, values: CellValues) -> CellValues:
-        """From the modelled channels to all. The others get copies, which their scale undoes."""
+        """Values of the modelled channels, spread to all. The others get copies, which their scale
+        undoes."""
         axis, count = self.scales.axis, len(self.scales.centres)
         if values.shape[axis] != len(self.modelled):  # it broadcasts
             return values
@@ -49,7 +50,7 @@ class Channels:
         return take(values, axis, np.minimum(nearest, len(self.modelled) - 1))
 
     def decode(self, prediction: Prediction, data: Panel) -> Prediction:
-        """In the units of `data`, from a prediction for their encoding."""
+        """A prediction for the encoding of `data`, in their own units."""
         axis = self.scales.axis
         centres, deviations = self.scales.centres, self.scales.deviations
         decoded = prediction.transformed(

@@ -58,7 +58,7 @@ class Cycle:
     unit: str  # "days", "steps", or nothing for the user's own coordinates
 
     def duration(self, with_hours: bool = False) -> str:
-        """Such as "7 days"."""
+        """The period in words, such as "7 days"."""
         length, unit = self.period * self.step, self.unit
         if with_hours and unit == "days" and length < 2:
             length, unit = 24 * length, "hours"
@@ -67,12 +67,15 @@ class Cycle:
 
 
 class _Line(NamedTuple):
+    """A line of the periodogram: its frequency, its power, and that over its background."""
+
     repeats: float
     power: float
     height: float
 
     @property
     def slack(self) -> float:
+        """The uncertainty of its frequency, in repeats."""
         of_noise = float(np.clip(_UNCERTAINTY / math.sqrt(self.height), *_SLACK_LIMITS))
         return max(of_noise, min(_WANDERING * self.repeats, _LINE_WIDTH))
 
@@ -89,7 +92,7 @@ def _ranks(fibres: Array) -> Array:
 
 
 def _bridged(fibres: Array) -> Array:
-    """Centred, and with straight lines across the holes."""
+    """The series centred, and with straight lines across the holes."""
     seen = ~np.isnan(fibres)
     bridged = np.interp(np.arange(fibres.size), np.flatnonzero(seen), fibres[seen])
     # A hole at an end must not be bridged to the next fibre.
@@ -100,7 +103,7 @@ def _bridged(fibres: Array) -> Array:
 
 
 def _bridged_with_cycle(fibres: Array, period: float) -> Array:
-    """The cycle goes on through the holes. Holes that recur would otherwise echo it."""
+    """The series with a cycle carried through the holes, which would otherwise echo it."""
     from scipy import ndimage  # slow to import
 
     seen, bridged = ~np.isnan(fibres), _bridged(fibres)
@@ -115,6 +118,8 @@ def _bridged_with_cycle(fibres: Array, period: float) -> Array:
 
 
 class _Periodogram:
+    """The tapered and oversampled periodogram, summed over some series."""
+
     def __init__(self, fibres: Array) -> None:
         self.length = fibres.shape[1]
         padded = fft.next_fast_len(_OVERSAMPLING * self.length, real=True)
@@ -124,12 +129,11 @@ class _Periodogram:
         self._upward = np.cumsum(self._power[::-1], dtype=float)[::-1]
 
     def _between(self, low: float, high: float) -> Array:
-        return self._power[
-            max(round(low * self._per_repeat), 0) : round(high * self._per_repeat) + 1
-        ]
+        first, last = round(low * self._per_repeat), round(high * self._per_repeat)
+        return self._power[max(first, 0) : last + 1]
 
     def line(self, repeats: float, least_height: float) -> _Line | None:
-        """If there is one at this frequency."""
+        """The line at this frequency, if there is one of this height."""
         if repeats < _LEAST_REPEATS or self.length / repeats < _LEAST_PERIOD:
             return None
         place = round(repeats * self._per_repeat)
@@ -148,7 +152,10 @@ class _Periodogram:
         return _Line(repeats, power, power / max(background, 1e-12 * power))
 
     def searched_line(self, repeats: float) -> _Line | None:
-        """Among all frequencies some stand out by chance, but hardly together with a harmonic."""
+        """The line at a frequency that was searched for, if it is more than chance.
+
+        Among all frequencies some stand out by chance, but hardly together with a harmonic.
+        """
         line = self.line(repeats, _CALENDAR_HEIGHT)
         if line is None or line.height > _SEARCHED_HEIGHT:
             return line
@@ -169,7 +176,10 @@ class _Periodogram:
 
 
 def _fundamentals(lines: Sequence[_Line]) -> list[_Line]:
-    """The strongest first. Each gets its frequency from its best-known harmonic."""
+    """The lines that are no harmonics of others, the strongest first.
+
+    Each gets its frequency from its best-known harmonic.
+    """
     found = []
     for line in lines:
         bases = [
@@ -202,7 +212,7 @@ def _is_dated(axis: LatticeAxis) -> bool:
 
 
 def _periods(complete: Array, axis: LatticeAxis) -> list[float]:
-    """In fibres without holes."""
+    """The periods of the cycles in series without holes."""
     periodogram = _Periodogram(complete)
     calendar = [days / (axis.step or 1.0) for days in _CALENDAR] if _is_dated(axis) else []
     lines = list(filter(None, map(periodogram.searched_line, periodogram.peaks())))
@@ -228,7 +238,7 @@ def _periods_of_variable(fibres: Array, axis: LatticeAxis) -> list[float]:
 
 
 def _rates(data: Panel) -> Array:
-    """At the nodes, without the part that an offset or an exposure explains."""
+    """The data at the nodes, without the part that an offset or an exposure explains."""
     if data.is_gaussian:
         return data.node_means
     nodes = data.on_nodes
@@ -239,15 +249,14 @@ def _rates(data: Panel) -> Array:
 
 
 def cycles_along(data: Panel, axis: int) -> list[Cycle]:
-    """Those that most variables show come first, and of equals the stronger."""
+    """The cycles along an axis. Those that most variables show come first, then the stronger."""
     lattice, cycles = data.lattice[axis], list[Cycle]()
     if lattice.length < _LEAST_LENGTH:
         return cycles
     unit = "days" if _is_dated(lattice) else "steps" if lattice.step is None else ""
     for variable, values in enumerate(data.by_variable(_rates(data))):
-        for period in _periods_of_variable(
-            np.moveaxis(values, axis, -1).reshape(-1, lattice.length), lattice
-        ):
+        series = np.moveaxis(values, axis, -1).reshape(-1, lattice.length)
+        for period in _periods_of_variable(series, lattice):
             same = next((c for c in cycles if abs(c.period / period - 1) < _SAME_PERIOD), None)
             if same is None:
                 cycles.append(Cycle(axis, period, [variable], float(lattice.step or 1.0), unit))

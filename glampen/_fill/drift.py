@@ -23,7 +23,7 @@ _MOST_UNEXPLAINED = 0.7  # of the squared changes between frames, if a pattern i
 
 
 def blurred(array: Array, cells: float, frames: float = 0.0) -> Array:
-    """For an array whose first axis is a stack, and whose second is the frames."""
+    """A Gaussian blur in space and over frames, of an array whose first axis is a stack."""
     from scipy import ndimage  # slow to import
 
     widths = (0, frames, *[cells] * (array.ndim - 2))
@@ -31,6 +31,7 @@ def blurred(array: Array, cells: float, frames: float = 0.0) -> Array:
 
 
 def _common_shift(values: Array, observed: Array) -> Array:
+    """The whole number of cells by which all frames move, from their cross-correlation."""
     detail = (values - blurred(values, _BACKGROUND)) * observed
     space = np.array(values.shape[2:])
     padded = [fft.next_fast_len(int(n * (1 + _FASTEST)) + 1, real=True) for n in space]
@@ -55,8 +56,10 @@ def _moved(frames: Array, shifts: Array) -> Array:
 
 
 class _Linearized:
-    """Near a velocity, the changes between frames are linear in it: responses = slopes . velocity.
-    Both are zero where a frame has a hole."""
+    """The changes between frames, as linear in the velocity near a given one.
+
+    That is responses = slopes . velocity. Both are zero where a frame has a hole.
+    """
 
     def __init__(self, frames: Array, velocity: Array) -> None:
         earlier, later = _moved(frames[:, :-1], -velocity / 2), _moved(frames[:, 1:], velocity / 2)
@@ -71,7 +74,7 @@ class _Linearized:
         self.unexplained = float(np.sum(changes**2, where=is_known))
 
     def _local_products(self, values: Array) -> Array:
-        """With each of the slopes, on a last axis."""
+        """The local sums of the values times each of the slopes, on a last axis."""
         sums = blurred((self.slopes * values).sum(axis=1), _WINDOW_CELLS, _WINDOW_FRAMES)
         return np.moveaxis(sums, 0, -1)
 
@@ -88,7 +91,7 @@ class _Linearized:
 
 
 def estimate_velocity(completed: Array, observed: Array) -> Array | None:
-    """In cells for each step, shaped (space axes, frames - 1, *space). None if nothing moves."""
+    """The velocity in cells per frame, shaped (space axes, frames - 1, *space); None if still."""
     values = ((completed - completed.mean()) / (completed.std() or 1.0)).astype(np.float32)
     pairs = np.ones((values.shape[1] - 1, *values.shape[2:]), np.float32)
     velocity = np.multiply.outer(_common_shift(values, observed).astype(np.float32), pairs)

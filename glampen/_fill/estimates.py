@@ -74,7 +74,7 @@ class Estimates:
         return 1 + 2 * (self.level is not None) + self.draws
 
     def of(self, data: Panel) -> CellValues:
-        """Shaped (count, *cells), and lazy if the data are."""
+        """The estimates, shaped (count, *cells), and lazy if the data are."""
         if self.count > 1:
             Predictive(data.family, 1.0, 0.0).check()
         if not data.is_lazy:
@@ -83,6 +83,7 @@ class Estimates:
         return by_tile(self, self.count, data) if self.model.needs_tiles else self(data, 0)
 
     def __call__(self, data: Panel, tile: int) -> CellValues:
+        """The estimates for one tile."""
         prediction = self.model.predict(data)
         if not prediction.report.converged:
             residual = prediction.report.residual

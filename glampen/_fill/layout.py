@@ -30,13 +30,13 @@ def lattice_of(axis: AxisOptions, number: int, step: float | None = None) -> Lat
 
 
 def listed(names: Sequence[str]) -> str:
-    """For a message."""
+    """A few names in quotes, for a message."""
     more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
     return ", ".join(map(repr, names[:_MOST_NAMED])) + more
 
 
 def in_words(items: Sequence[str]) -> str:
-    """Such as "a, b and c"."""
+    """A list in words, such as "a, b and c"."""
     *others, last = items
     return f"{', '.join(others)} and {last}" if others else last
 
@@ -94,13 +94,13 @@ class KnownAxis:
             return f"{self.name}: {self.length:,} {'series' if self.separate else 'categories'}"
         if not self.is_even or self.step is None:
             return f"{self.name}: unevenly spaced"
-        cycle = (
-            "" if self.period is None else f", cyclic over {_step_text(self.period, self.is_dated)}"
-        )
-        return f"{self.name}: in steps of {_step_text(self.step, self.is_dated)}{cycle}"
+        text = f"{self.name}: in steps of {_step_text(self.step, self.is_dated)}"
+        if self.period is not None:
+            text += f", cyclic over {_step_text(self.period, self.is_dated)}"
+        return text
 
     def _assumed_coords(self, length: int) -> Array:
-        """For new data that have none."""
+        """The coordinates of new data that have none."""
         if self.coords is not None and length == self.length:
             return self.coords
         if self.is_categorical:
@@ -113,16 +113,14 @@ class KnownAxis:
         return self.step * np.arange(length)
 
     def _check_step(self, coords: Array) -> None:
+        """Refuse new coordinates whose step is not the learned one."""
         gaps = np.diff(np.unique(read_axis(coords).x))
         if not (self.is_even and self.step and len(gaps)):
             return
         counts = in_steps_of(gaps, self.step)
         is_coarser = counts is not None and len(counts) > 1 and counts.min() == counts.max() > 1
-        if (
-            counts is None
-            or is_coarser
-            or abs(gaps.sum() / counts.sum() / self.step - 1) > _SAME_STEP
-        ):
+        ratio = np.inf if counts is None else gaps.sum() / counts.sum() / self.step
+        if is_coarser or abs(ratio - 1) > _SAME_STEP:
             new, old = (_step_text(step, self.is_dated) for step in (usual_step(gaps), self.step))
             raise ValueError(
                 f"the data have a step of {new} along {self.name}, and the filler was learned at a "

@@ -41,13 +41,13 @@ class FillModel:
         return data if self.channels is None else self.channels.encode(data)
 
     def predict(self, data: Panel) -> Prediction:
-        """In the data's own units."""
+        """The prediction, in the data's own units."""
         prediction = self.blend.predict(self.encode(data))
         return prediction if self.channels is None else self.channels.decode(prediction, data)
 
 
 def _alone(candidates: Sequence[Candidate], data: Panel) -> Blend:
-    """The first that applies."""
+    """A blend of just the first candidate that applies."""
     predictor = next(filter(None, (candidate.learn(data) for candidate in candidates)))
     return Blend.of_one(predictor, data.variable_count)
 
@@ -57,7 +57,7 @@ def _cycles(data: Panel) -> list[Cycle]:
 
 
 def learn_model(data: Panel, sample: Sample, settings: Settings) -> FillModel:
-    """Candidates learn from the `sample`, which is all the data unless they are large."""
+    """Learn to fill these data. Candidates see the `sample`, which is all of them unless large."""
     channels = None
     if data.variable_axis is not None:
         channels = Channels.learn(data, sample.most_data, keep_all=not settings.is_spectral)
@@ -80,9 +80,8 @@ def learn_model(data: Panel, sample: Sample, settings: Settings) -> FillModel:
             model = FillModel(channels, _alone(candidates, encoded))
         else:
             verdict = Verdict(sample.data, sample.wanted, holes, candidates_for)
-            blend = verdict.relearned(
-                encoded, np.zeros(1, int) if channels is None else channels.modelled
-            )
+            modelled = np.zeros(1, int) if channels is None else channels.modelled
+            blend = verdict.relearned(encoded, modelled)
             model = FillModel(channels, blend, verdict.scores, verdict.calibrations)
     model.cycles = _cycles(encoded)
     for part in model.blend.parts():

@@ -46,6 +46,7 @@ def _running_maximum(values: Array, axes: Sequence[int]) -> Array:
 
 
 def _confined(observed: Array, estimates: Array, *, directions: Sequence[_Direction]) -> Array:
+    """One array of estimates, held between the observed values before and after each hole."""
     rows = [np.arange(length) for length in observed.shape]
     for direction in directions:
         rows[direction.axis] = direction.rows

@@ -53,6 +53,8 @@ class Panel:
     def of(
         cls, given: Observations, axes: tuple[AxisOptions, ...], lattice: tuple[LatticeAxis, ...]
     ) -> Panel:
+        """The panel of the user's observations, on these axes."""
+
         def spread(name: str, values: Any) -> CellValues | None:
             if values is None:
                 return None
@@ -84,7 +86,8 @@ class Panel:
 
     @property
     def is_gaussian(self) -> bool:
-        """With the identity link, so that the linear predictor is in the units of y."""
+        """Whether the family is Gaussian with the identity link, so that eta is in the units of
+        y."""
         return unit_loss(self.family).is_quadratic
 
     @property
@@ -93,7 +96,7 @@ class Panel:
 
     @property
     def smooth_axes(self) -> list[int]:
-        """Those along which a cell has neighbours: the ordered and the cyclic ones."""
+        """The axes along which a cell has neighbours: the ordered and the cyclic ones."""
         has_order = (axis.kind != "categorical" and axis.length > 1 for axis in self.lattice)
         return [number for number, is_smooth in enumerate(has_order) if is_smooth]
 
@@ -113,7 +116,7 @@ class Panel:
 
     @property
     def named_coordinates(self) -> NamedCoordinates:
-        """Those of an axis without order are text."""
+        """The axes' names and coordinates, with text for those of an axis without order."""
         pairs = zip(self.axes, self.lattice)
         coords = [
             np.array([""]) if nodes.kind == "categorical" else np.asarray(axis.coords)
@@ -122,7 +125,7 @@ class Panel:
         return NamedCoordinates(self.names, coords)
 
     def axis_name(self, axis: int) -> str:
-        """For a sentence."""
+        """The axis as a sentence would name it."""
         return f'"{self.names[axis]}"' if self.names else f"axis {axis}"
 
     @property
@@ -139,7 +142,7 @@ class Panel:
 
     @cached_property
     def mean_weight(self) -> float:
-        """Of the observed cells."""
+        """The mean weight of the observed cells."""
         return float(self.cells.total(1.0)) / max(int(np.count_nonzero(self.observed)), 1) or 1.0
 
     @cached_property
@@ -152,18 +155,18 @@ class Panel:
         return dataclasses.replace(self, **changes)
 
     def map(self, function: Callable[[CellValues], CellValues]) -> Panel:
-        """With the function applied to y and to each array that goes with it."""
+        """The panel with the function applied to y, and to each array that goes with it."""
         arrays = self.raw._asdict().items()
         return self.replace(**{k: None if v is None else function(v) for k, v in arrays})
 
     def checked(self, origin: tuple[int, ...]) -> Panel:
-        """Of a part that was just read, whose first cell has this index in the whole array."""
+        """A part that was just read, checked. Its first cell has this index in the whole array."""
         cells, faults = clean(self.raw, self.family, origin)
         faults.report()
         return self.without(~cells.observed)
 
     def without(self, hidden: Array) -> Panel:
-        """With these cells missing too. Nothing is left of their values."""
+        """The panel with these cells missing too. Nothing is left of their values."""
         return self.replace(y=np.where(hidden, np.nan, self.y))
 
     def rows(self, axis: int, rows: Array) -> Panel:
@@ -178,15 +181,14 @@ class Panel:
         )
 
     def with_variables(self, axis: int) -> Panel:
-        """Each row along this axis becomes a category, and node k is row k."""
+        """The panel with this axis as one of variables: row k becomes a category at node k."""
         labels = np.char.zfill(np.arange(self.shape[axis]).astype(str), 9)
         options = self.axes[axis]._replace(coords=labels)
-        return self.with_axis(axis, options, lattice_axis(labels, None, None)).replace(
-            variable_axis=axis
-        )
+        as_categories = self.with_axis(axis, options, lattice_axis(labels, None, None))
+        return as_categories.replace(variable_axis=axis)
 
     def with_one_more_axis(self, y: CellValues) -> Panel:
-        """With these values, which have a last axis of variables."""
+        """The panel for the values `y`, which have a last axis of variables."""
         options = AxisOptions(np.zeros(0), None, None, None, None, CUBIC, separate=True)
         longer = self.map(lambda array: array[..., None]).replace(
             y=y, axes=(*self.axes, options), names=self.names and (*self.names, "channel")
@@ -199,7 +201,7 @@ class Panel:
 
     @property
     def wanted_shape(self) -> tuple[int, ...]:
-        """That of a prediction."""
+        """The shape of a prediction."""
         return tuple(axis.length for axis in self.lattice) if self.wants_nodes else self.shape
 
     def to_cells(self, at_nodes: Array) -> Array:
@@ -212,11 +214,11 @@ class Panel:
         return at_nodes
 
     def from_nodes(self, at_nodes: Array) -> Array:
-        """Values at the nodes, where predictions are wanted."""
+        """Values at the nodes, taken to where predictions are wanted."""
         return at_nodes if self.wants_nodes else self.to_cells(at_nodes)
 
     def from_nearest_nodes(self, at_nodes: Array) -> Array:
-        """The same without interpolation, for values that must stay what they are."""
+        """`from_nodes` without interpolation, for values that must stay what they are."""
         if not self.wants_nodes:
             for number, axis in enumerate(self.lattice):
                 at_nodes = take(at_nodes, number, axis.node)

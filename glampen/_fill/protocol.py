@@ -96,6 +96,7 @@ class Prediction(NamedTuple):
 
     @classmethod
     def abstention(cls, data: Panel) -> Prediction:
+        """The prediction of a predictor that has nothing to say."""
         nothing = np.full(data.wanted_shape, np.nan)
         noise = Noise(data.family, 1.0)
         return cls(nothing, noise, lambda: nothing, lambda n, _: iter([nothing] * n), Report())
@@ -130,7 +131,7 @@ class Predictor:
 
 
 class Wrapper(Predictor):
-    """One that builds on another. Subclasses have `inner` as a field."""
+    """A predictor that builds on another. Subclasses have `inner` as a field."""
 
     inner: Predictor
 
@@ -147,7 +148,10 @@ class Candidate:
         return True
 
     def learn(self, data: Panel, start: Any = None) -> Predictor | None:
-        """None where it does not apply. `start` is what it learned from nearly the same data."""
+        """The predictor for these data, or None if it does not apply.
+
+        `start` is what the same candidate learned from nearly the same data.
+        """
         raise NotImplementedError
 
     def pilot(self) -> Candidate | None:

@@ -26,27 +26,25 @@ _HALF_A_COUNT = 0.5  # stands for a total of zero, whose logarithm is not finite
 @storable("scales")
 @dataclass(eq=False)
 class Scales:
+    """The centre and the deviation of each level along one axis."""
+
     axis: int
     centres: Array  # on the scale of the link; NaN for a level without a value
     deviations: Array  # zero for a constant level
 
     def standardize(self, data: Panel) -> Panel:
-        return standardized(
-            data, *(data.along(self.axis, a) for a in (self.centres, self.deviations))
-        )
+        centres = data.along(self.axis, self.centres)
+        return standardized(data, centres, data.along(self.axis, self.deviations))
 
 
 def standardized(data: Panel, centres: Array, deviations: Array) -> Panel:
-    """The two arrays broadcast against the cells."""
+    """The data without these centres and deviations, which broadcast against the cells."""
     offset = 0.0 if data.offset is None else data.offset
     if data.is_gaussian:
         z = (data.y - offset - centres) / np.where(deviations > 0, deviations, 1.0)
         return data.replace(y=z, offset=None)
-    return (
-        data.replace(offset=offset + np.nan_to_num(centres))
-        if np.nan_to_num(centres).any()
-        else data
-    )
+    centres = np.nan_to_num(centres)
+    return data.replace(offset=offset + centres) if centres.any() else data
 
 
 def computed(*arrays: CellValues) -> tuple[Array, ...]:
@@ -59,7 +57,7 @@ def other_axes(data: Panel, axis: int | None) -> tuple[int, ...]:
 
 
 def _usable(data: Panel) -> CellValues:
-    """Lazy data are not yet checked, and their cells of weight zero still hold values."""
+    """The observed cells. Lazy data are not yet checked, and still hold values at weight zero."""
     usable = np.isfinite(data.y)
     for factor in (data.weights, data.exposure):
         if factor is not None:
@@ -72,6 +70,7 @@ def _ratio(sums: Array, totals: Array) -> Array:
 
 
 def _moments(data: Panel, axis: int) -> Scales:
+    """The mean and the standard deviation of each level."""
     others, usable = other_axes(data, axis), _usable(data)
     y = data.y if data.offset is None else data.y - data.offset
     counts, sums, least, greatest = computed(
@@ -86,14 +85,14 @@ def _moments(data: Panel, axis: int) -> Scales:
 
 
 def _link_levels(data: Panel, axis: int) -> Scales:
+    """The log of each level's mean rate under the log link, and zero under any other."""
     others, usable = other_axes(data, axis), _usable(data)
     weights = np.where(usable, 1.0 if data.weights is None else data.weights, 0)
     expected = weights
     if isinstance(data.family.link, Log):
         expected = weights * (1.0 if data.exposure is None else np.where(usable, data.exposure, 0))
-        expected = expected * (
-            1.0 if data.offset is None else np.exp(np.where(usable, data.offset, 0))
-        )
+        if data.offset is not None:
+            expected = expected * np.exp(np.where(usable, data.offset, 0))
     sums, totals = computed(
         (weights * np.where(usable, data.y, 0)).sum(others), expected.sum(others)
     )
@@ -133,7 +132,8 @@ def _extended(short: Array, long: Array, searched: int) -> _Correction:
 
 
 def _squared_correlations(records: Array, seen: Array) -> tuple[Array, Array]:
-    """Between each pair of rows, over the cells that they share; and the number of those."""
+    """The squared correlation of each two rows over the cells they share, and the number of
+    those."""
     zeroed, ones = np.where(seen, records, 0), seen.astype(float)
     shared = ones @ ones.T
     means = zeroed @ ones.T / np.maximum(shared, 1)
@@ -145,7 +145,10 @@ def _squared_correlations(records: Array, seen: Array) -> tuple[Array, Array]:
 
 
 def _with_short_records_extended(scales: Scales, sample: Panel) -> Scales:
-    """A level that was seen only in summer takes its mean from one that was seen all year."""
+    """The scales, with those of short records corrected by longer neighbours.
+
+    So a level that was seen only in summer takes its mean from one that was seen all year.
+    """
     standardized = np.moveaxis(scales.standardize(sample).y, scales.axis, 0)
     records = standardized.reshape(len(standardized), -1).copy()
     seen = ~np.isnan(records)
@@ -168,7 +171,7 @@ def _with_short_records_extended(scales: Scales, sample: Panel) -> Scales:
 
 
 def estimate_scales(data: Panel, axis: int, sample: Panel | None = None) -> Scales:
-    """For each level of the axis. Large or lazy data come with a `sample` that is in memory."""
+    """The scales of the levels along an axis. Large or lazy data come with a `sample` in memory."""
     if not data.is_gaussian:
         return _link_levels(data, axis)
     return _with_short_records_extended(_moments(data, axis), sample or data)

@@ -57,7 +57,7 @@ def _uses(model: FillModel, columns: Array, names: Sequence[str]) -> str:
 
 
 def _trial_error(model: FillModel, variable: Variable, places: Array, is_gaussian: bool) -> str:
-    """`places` are those of the variable's channels."""
+    """A variable's error in the trial holes, in words. `places` are those of its channels."""
     scores = model.scores
     if scores is None or not scores.cells[places].any():
         return ""
@@ -74,6 +74,7 @@ def _kind(variable: Variable) -> str:
 def _variable_rows(
     model: FillModel, variable: Variable, places: Array, names: Sequence[str], is_gaussian: bool
 ) -> dict[str, str]:
+    """The lines of the summary on one variable, by their headings."""
     rows, columns = {"kind": _kind(variable)}, np.zeros(1, int)
     rows["ignored"] = ", ".join(f"{code:g}" for code in variable.codes)
     if (channels := model.channels) is not None:
@@ -81,14 +82,11 @@ def _variable_rows(
             return {"filled by": "nothing, as it has no observed value"}
         columns = np.flatnonzero(np.isin(channels.modelled, places))
         if not len(columns):
-            return rows | {
-                "filled by": "its one value" if isinstance(variable, Continuous) else "a constant"
-            }
+            constant = "its one value" if isinstance(variable, Continuous) else "a constant"
+            return rows | {"filled by": constant}
         if is_gaussian and isinstance(variable, Continuous):
-            centre, deviation = (
-                channels.scales.centres[places[0]],
-                channels.scales.deviations[places[0]],
-            )
+            centre = channels.scales.centres[places[0]]
+            deviation = channels.scales.deviations[places[0]]
             rows["scale"] = f"mean {centre:.6g}, standard deviation {deviation:.3g}"
     rows["uses"] = _uses(model, columns, names)
     rows["filled by"] = model.blend.describe(model.blend.by_variable[:, columns].mean(axis=1))

@@ -26,7 +26,7 @@ def depths(observed: Array, axes: list[int]) -> Array:
 
 
 class Surroundings:
-    """Each array is shaped like a prediction for the data, or broadcasts against one."""
+    """Features of each cell's surroundings. Each broadcasts against a prediction for the data."""
 
     def __init__(self, data: Panel) -> None:
         self._nodes = data.on_nodes

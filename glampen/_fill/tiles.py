@@ -47,7 +47,8 @@ class Window(NamedTuple):
 
 
 def _tile_shape(axes: Sequence[LatticeAxis], most_whole: int, tile_nodes: int) -> list[int]:
-    """The longest ordered axes, cut to one length. Cycles and categories stay whole."""
+    """The shape of a tile. The longest ordered axes are cut to one length, and the rest stay
+    whole."""
     shape = [axis.length for axis in axes]
     if math.prod(shape) <= most_whole:
         return shape
@@ -70,6 +71,7 @@ def _tightened(axis: LatticeAxis, length: int) -> int:
 
 
 def _windows(axis: LatticeAxis, length: int) -> list[Window]:
+    """Evenly spaced windows of this length, whose cores divide the axis among them."""
     count = _window_count(axis, length)
     starts = np.round(np.linspace(0, axis.length - length, count)).astype(int)
     cuts = [0, *((starts[1:] + starts[:-1] + length) // 2).tolist(), axis.length]
@@ -89,6 +91,8 @@ def _take_all(array: CellValues, rows: Sequence[Array]) -> CellValues:
 
 
 class Tile(NamedTuple):
+    """A block of the lattice: a window along each axis."""
+
     windows: tuple[Window, ...]
 
     @property
@@ -101,12 +105,12 @@ class Tile(NamedTuple):
 
     @property
     def core(self) -> Slices:
-        """Among the nodes of the whole lattice."""
+        """The nodes whose results it supplies, among those of the whole lattice."""
         return tuple(window.core for window in self.windows)
 
     @property
     def inner_core(self) -> Slices:
-        """Among the tile's own nodes."""
+        """The same nodes, among the tile's own."""
         return tuple(
             slice(core.start - nodes.start, core.stop - nodes.start)
             for nodes, core, _, _ in self.windows
@@ -135,7 +139,7 @@ class Tile(NamedTuple):
 
 
 class Tiling:
-    """Windows of one shape that cover a lattice. A small one needs only one."""
+    """Tiles of one shape that cover a lattice. A small lattice needs only one."""
 
     def __init__(self, axes: Sequence[LatticeAxis], sizes: tuple[int, int] | None = None) -> None:
         """`sizes` are like `LEARNED_NODES`. By default the tiles are those of a prediction."""
@@ -149,6 +153,7 @@ class Tiling:
 
 
 def _learned_sizes(data: Panel, wanted: CellValues) -> tuple[int, int]:
+    """The limits on what is learned from, like `LEARNED_NODES`."""
     series = math.prod(axis.length for axis in data.lattice if axis.kind != "ordered")
     if series >= _MANY_SERIES or data.is_lazy or is_lazy(wanted):
         return LEARNED_NODES_IF_DEMANDING
@@ -213,7 +218,7 @@ class Sample:
 
     @property
     def most_data(self) -> Panel:
-        """As much as is in memory, for what is cheap to learn."""
+        """As much of the data as is in memory, for what is cheap to learn."""
         return self.data if self._whole.is_lazy else self._whole
 
     @property
@@ -227,7 +232,7 @@ class Sample:
         return sample
 
     def with_variables(self, axis: int) -> Sample:
-        """With this axis as one of variables. Such an axis is never cut."""
+        """The sample with this axis as one of variables. Such an axis is never cut."""
         sample = Sample(self._whole.with_variables(axis), self._wanted, self._seed)
         if "_best" in vars(self) and self.data.shape[axis] == self._whole.shape[axis]:
             sample._best = self._best[0], self.data.with_variables(axis)
@@ -237,17 +242,18 @@ class Sample:
 def _core_results(
     function: TileFunction, tile: Tile, number: int, part: Panel, *arrays: Array | None
 ) -> Array:
-    """One task of Dask's."""
+    """One of Dask's tasks: the results for a tile's core."""
     with thread_limit(1):  # Dask has threads of its own
         results = function(tile.loaded(part, *arrays), number)
     return _take_all(results, [window.core_rows for window in tile.windows])
 
 
 def _lazily(function: TileFunction, count: int, data: Panel, tiling: Tiling) -> DaskArray:
+    """`by_tile` as a Dask array, with a task for each tile."""
     dask, da = optional("dask", "dask"), optional("dask.array", "dask")
 
     def opaque(value: object) -> object:
-        """Dask is neither to search nor to hash it."""
+        """The value, wrapped so that Dask neither searches nor hashes it."""
         return dask.delayed(value, name=f"glampen-{uuid.uuid4().hex}", traverse=False)
 
     shared = opaque(function)

@@ -63,8 +63,11 @@ class Entry(NamedTuple):
 
 
 def _without_the_hopeless(entries: list[Entry]) -> list[Entry]:
-    """A forecast counts as one hole. That is too little to overrule a prior, or to tell whether
-    the large errors of two candidates cancel by more than luck. The first always stays."""
+    """The entries without those that forecast far worse than the best. The first always stays.
+
+    A forecast counts as one hole. That is too little to overrule a prior, or to tell whether the
+    large errors of two candidates cancel by more than luck.
+    """
     losses = np.array([np.nanmean(entry.residuals**2) for entry in entries])
     has_a_chance = losses <= _HOPELESS * losses.min()
     has_a_chance[0] = True
@@ -89,9 +92,9 @@ class Trial:
         return data if self._channels is None else self._channels.encode(data)
 
     def _decode(self, prediction: Prediction) -> Prediction:
-        return (
-            prediction if self._channels is None else self._channels.decode(prediction, self._data)
-        )
+        if self._channels is None:
+            return prediction
+        return self._channels.decode(prediction, self._data)
 
     def _hidden(self, values: Array | float) -> Array:
         """From values that broadcast against the cells, those of the hidden ones."""
@@ -104,12 +107,13 @@ class Trial:
 
     @cached_property
     def variable(self) -> Array:
-        """Of each hidden cell."""
+        """The variable of each hidden cell."""
         data = self._data
         return self._hidden(data.along(data.variable_axis, np.arange(data.variable_count)))
 
     @cached_property
     def _hole(self) -> Array:
+        """The number of the hole, or piece of a hole, that each hidden cell lies in."""
         if self.holes.forecast_axes:  # all of a forecast rests on one trend
             return np.zeros(len(self.variable), int)
         depth = Surroundings(self._kept).depth
@@ -129,18 +133,21 @@ class Trial:
         return eta if offset is None else eta + self._hidden(offset)
 
     def residuals(self, prediction: Prediction) -> Array:
+        """The signed roots of the deviances in the hidden cells."""
         eta = self.eta(prediction)
         with np.errstate(all="ignore"):
             signs = np.sign(self._scorer.y - self._data.family.link.mu(eta))
         return signs * np.sqrt(np.maximum(self._scorer.deviances(eta), 0))
 
     def enter(self, candidate: Candidate) -> Entry | None:
+        """Let a candidate learn and predict. None if it does not apply."""
         if (predictor := learned(candidate, self.encoded)) is None:
             return None
         prediction = predictor.predict(self.encoded)
         return Entry(candidate, predictor, prediction, self.residuals(prediction))
 
     def _is_hopeless(self, candidate: Candidate, entries: Sequence[Entry]) -> bool:
+        """Whether the candidate's cheap pilot does so badly that it need not be tried."""
         pilot = candidate.pilot()
         if pilot is None or self.holes.forecast_axes:  # a forecast is decided by fine choices
             return False
@@ -152,7 +159,7 @@ class Trial:
         return not tried.any() or bool(np.median(loss[tried] / to_beat[tried]) >= _HOPELESS)
 
     def run(self, candidates: Sequence[Candidate]) -> list[Entry]:
-        """The results of those that apply and have a chance. The first comes first."""
+        """The results of the candidates that apply and have a chance, in their order."""
         first = self.enter(candidates[0])
         assert first is not None
         entries = [first]
@@ -169,7 +176,7 @@ class Trial:
         return [first, *(entry or first for entry in others)]
 
     def stand_in(self, entries: Sequence[Entry]) -> int:
-        """The number of the best of those that never abstained."""
+        """The number of the best entry that never abstained."""
         tried = ~np.isnan(entries[0].residuals)
         squares = (entry.residuals[tried] ** 2 for entry in entries)
         losses = np.array([np.bincount(self.variable[tried], row) for row in squares])
@@ -188,7 +195,8 @@ class Trial:
         return judged
 
     def table(self, entries: Sequence[Entry], stand_in: int) -> Residuals:
-        """Of all the hidden cells, as a blend would have them where a candidate abstains."""
+        """The residuals of all the hidden cells, as a blend would have them where a candidate
+        abstains."""
         situation = np.round(Surroundings(self.encoded).situation).astype(int)
         if self._channels is not None:
             situation = self._channels.among_all(situation)

@@ -52,7 +52,7 @@ def _has_empty_level(data: Panel, axis: int) -> bool:
 
 
 def _centres_and_spreads(rows: Array) -> tuple[Array, Array]:
-    """Robust ones, for the rows that have values. Too few values give a spread of zero."""
+    """A robust centre and spread for each row that has values. Too few give a spread of zero."""
     counts = np.count_nonzero(~np.isnan(rows), axis=1)
     ranked, counts = np.sort(rows[counts > 0], axis=1), counts[counts > 0]
     places = np.round(np.outer(counts - 1, [0.1, 0.5, 0.9])).astype(int)
@@ -70,9 +70,8 @@ def _changes_units(data: Panel, axis: int) -> bool:
     """Whether the centre or the spread jumps between neighbouring levels."""
     centres, spreads = _centres_and_spreads(_levels(data, axis))
     larger = np.maximum(spreads[1:], spreads[:-1])
-    least = np.maximum(
-        _CENTRE_JUMP * larger, _TYPICAL_CENTRE_JUMP * np.sqrt(spreads[1:] * spreads[:-1])
-    )
+    typical = np.sqrt(spreads[1:] * spreads[:-1])
+    least = np.maximum(_CENTRE_JUMP * larger, _TYPICAL_CENTRE_JUMP * typical)
     jumps = np.count_nonzero(_are_abrupt(centres, least) & (larger > 0))
     # Maps of rain differ in spread too, and a lost one must not stay empty on that evidence.
     if not _has_empty_level(data, axis):
@@ -100,7 +99,7 @@ def _has_long_records(data: Panel, axis: int) -> bool:
 
 
 def _possible_axes(data: Panel) -> list[int]:
-    """The shortest first, and of equals the last."""
+    """The axes that might list variables: the shortest first, and of equals the last."""
     axes = []
     for number, axis in enumerate(data.axes):
         labels = as_labels(axis.coords)
@@ -112,7 +111,7 @@ def _possible_axes(data: Panel) -> list[int]:
 
 
 def find_variable_axis(data: Panel, hints: Hints) -> int | None:
-    """`data` are in memory; of a large array, a tile will do."""
+    """The axis of variables, if there is one. The data are in memory; a tile will do."""
     columns = hints.columns
     if columns is not None and data.axes[columns].is_categorical:
         return columns
@@ -139,7 +138,7 @@ def find_variable_axis(data: Panel, hints: Hints) -> int | None:
 
 
 def _differ_in_roughness(data: Panel, axis: int) -> bool:
-    """One spectrum gives all levels the same roughness along the other axes."""
+    """Whether the levels differ in roughness, which one spectrum cannot follow."""
     rows = np.moveaxis(data.y, axis, 0).reshape(data.shape[axis], -1)
     roughness = np.ma.masked_invalid(np.abs(np.diff(rows))).mean(axis=1).compressed()
     low, high = np.quantile(roughness, [0.1, 0.9], method="nearest") if len(roughness) else (0, 0)
@@ -147,7 +146,8 @@ def _differ_in_roughness(data: Panel, axis: int) -> bool:
 
 
 def axis_of_groups(data: Panel) -> int | None:
-    """Beside the variables, an axis of stations or the like, each with a level of its own."""
+    """An axis of stations or the like beside the variables, whose levels each have their own
+    mean."""
     if (variables := data.variable_axis) is None:
         return None
     named = [j for j in _possible_axes(data) if j != variables and data.axes[j].is_categorical]
@@ -168,7 +168,7 @@ def _has_distant_likes(data: Panel, axis: int) -> bool:
 
 
 def _short_axes(data: Panel) -> list[int]:
-    """Those with enough fibres to learn a basis from."""
+    """The axes with enough fibres to learn a basis from."""
     return [axis for axis in _possible_axes(data) if _has_long_records(data, axis)]
 
 

@@ -22,6 +22,7 @@ from glampen._storable import storable
 
 
 def timeline_of(data: Panel) -> Timeline | None:
+    """The axis of time, in order; None if the data have none."""
     axis = data.time_axis
     return None if axis is None else data.once(timeline_of, lambda: _timeline(data, axis))
 
@@ -35,9 +36,9 @@ def _timeline(data: Panel, axis: int) -> Timeline:
 
 def cells_of(array: CellValues, axis: int | None, variable: int) -> CellValues:
     """One variable's part of an array that broadcasts against the cells."""
-    return (
-        array if axis is None or array.shape[axis] == 1 else take(array, axis, np.array([variable]))
-    )
+    if axis is None or array.shape[axis] == 1:
+        return array
+    return take(array, axis, np.array([variable]))
 
 
 def _without_codes(values: Array, variable: Variable) -> Array:
@@ -45,7 +46,7 @@ def _without_codes(values: Array, variable: Variable) -> Array:
 
 
 def _bound_at_cells(bound: float, family: Family, shift: Array | None) -> Array | float:
-    """With an exposure or an offset, a bound is one on the rate."""
+    """A bound in each cell. With an exposure or an offset, the given one is on the rate."""
     if shift is None or not np.isfinite(bound):
         return bound
     with np.errstate(all="ignore"):
@@ -55,7 +56,7 @@ def _bound_at_cells(bound: float, family: Family, shift: Array | None) -> Array 
 
 @dataclass(frozen=True)
 class _Decoder:
-    """From one variable's channels to its possible values, for a block of cells."""
+    """A function from one variable's channels to its possible values, for a block of cells."""
 
     variable: Variable
     family: Family
@@ -70,7 +71,10 @@ class _Decoder:
         exposure: Array | None,
         *channels: Array,
     ) -> Array:
-        """The `channels` are their means, and then their two limits or their draw."""
+        """The "mean", "draw", "lower" or "upper".
+
+        The `channels` are their means, and then their two limits or their draw.
+        """
         variable, count = self.variable, self.variable.channels
         observed = _without_codes(observed, variable)
         means, *others = (channels[k : k + count] for k in range(0, len(channels), count))
@@ -90,7 +94,7 @@ class _Decoder:
 @storable("variables")
 @dataclass(eq=False)
 class Variables:
-    """One for each level of an axis, or without such an axis one for the whole array."""
+    """A variable for each level of an axis, or without such an axis one for the whole array."""
 
     members: list[Variable]
     axis: int | None
@@ -102,7 +106,7 @@ class Variables:
 
     @property
     def adds_an_axis(self) -> bool:
-        """Whether its channels need one that the array has not."""
+        """Whether the channels need an axis that the array does not have."""
         return self.axis is None and self.members[0].channels > 1
 
     @property
@@ -116,6 +120,7 @@ class Variables:
         data: Panel,
         *arrays: CellValues | None,
     ) -> CellValues:
+        """A function on blocks of cells, which are whole along time if the variable needs that."""
         timeline = timeline_of(data)
         axes = [timeline.axis] if variable.needs_whole_series and timeline is not None else []
         return with_whole_axes(function, axes, float, *arrays)
@@ -135,7 +140,7 @@ class Variables:
                 yield self._apply(lambda block, k=k, f=encoded: f(block)[k], variable, data, values)
 
     def spread(self, array: CellValues) -> CellValues:
-        """From each variable's cells to those of all its channels."""
+        """An array of each variable's cells, repeated for all its channels."""
         if self.adds_an_axis:
             return array[..., None]
         if self.axis is None or array.shape[self.axis] < len(self.members):

@@ -32,9 +32,10 @@ class TrialScores:
 
 
 def _prior(entries: Sequence[Entry], trial: Trial) -> Array:
-    """The weights without evidence, up to a factor: equal shares for the candidates that are
-    presumed good. A stationary field falls back to its mean, so past the end of the data those
-    are P-splines."""
+    """The weights without evidence, up to a factor: equal for the candidates presumed good.
+
+    A stationary field falls back to its mean, so past the end of the data those are P-splines.
+    """
     are_splines = np.array([isinstance(entry.candidate, Splines) for entry in entries])
     if trial.holes.forecast_axes and are_splines.any():
         return are_splines * 1.0
@@ -42,7 +43,7 @@ def _prior(entries: Sequence[Entry], trial: Trial) -> Array:
 
 
 def _frequencies(residuals: Residuals, variables: int) -> Array:
-    """Of the situations, for each variable. One without trial holes gets those of all."""
+    """How often each variable meets each situation. One without trial holes gets those of all."""
     counts = np.zeros((variables, SITUATIONS))
     np.add.at(counts, (residuals.variable, residuals.situation), 1)
     counts[~counts.any(axis=1)] = counts.sum(axis=0) if counts.any() else 1
@@ -61,6 +62,8 @@ def _scores(residuals: Residuals, of_blend: Array, variables: int) -> TrialScore
 
 
 class _Round(NamedTuple):
+    """One trial with its results."""
+
     trial: Trial
     entries: list[Entry]
     judged: Array  # for each hidden cell
@@ -71,7 +74,7 @@ class _Round(NamedTuple):
 
 
 class Verdict:
-    """Of one trial on these `holes`, and of a second if that is noisy.
+    """The verdict of one trial on these `holes`, and of a second if that is noisy.
 
     `rivals` gives the candidates for some data, and `wanted` marks the real holes.
     """
@@ -115,7 +118,8 @@ class Verdict:
         return blend.mixed(one.trial.encoded, lambda number: one.entries[number].prediction)
 
     def relearned(self, encoded: Panel, modelled: Array) -> Blend:
-        """Each candidate that has earned a weight learns again from all the `encoded` data."""
+        """The blend, after each candidate with a weight has learned again from all the `encoded`
+        data."""
         trial, entries, _ = self._first
         # Hiding can leave a variable constant, and what was learned without it then fits no longer.
         can_resume = np.array_equal(modelled, trial.modelled)

@@ -21,10 +21,8 @@ import numpy as np
 from glampen._base import Array
 from glampen._storable import storable
 
-_ROOT_SHIFT, _LOG_SHIFTS = (
-    0.02,
-    (0.1, 0.3, 1.0),
-)  # of the origin, in units of the mean above the floor
+# How far the origin lies below the floor, in units of the mean above it.
+_ROOT_SHIFT, _LOG_SHIFTS = 0.02, (0.1, 0.3, 1.0)
 _BULK, _BULK_WIDTHS = 0.6, 2.0  # the width of the sine's linear part, from this share of the values
 _HEADROOM = 2.0  # times the range, up to which a scale keeps its curve
 _LEAST_TRIPLES, _MOST_TRIPLES, _LEAST_DISTINCT = 30, 20_000, 8
@@ -74,7 +72,7 @@ class Warp:
         return self.origin + self.width * (u + (z - inside) / curve.slope(u))
 
     def slope(self, y: Array) -> Array:
-        """Of z in y."""
+        """The derivative of z in y."""
         u = np.clip((y - self.origin) / self.width, self.low, self.high)
         return _CURVES[self.name].slope(u) / self.width
 
@@ -108,12 +106,12 @@ def triples(values: Array, axes: Sequence[int]) -> Array:
 
 
 def _log_likelihood(rows: Array) -> float:
-    """For each cell, up to a constant."""
+    """The normal log-likelihood of a second difference, up to a constant."""
     return -math.log(max(float(np.mean(np.diff(rows, 2, 0) ** 2)), 1e-300)) / 2
 
 
 def _best_warp(values: Array, axes: Sequence[int]) -> tuple[Warp | None, float]:
-    """For one variable, with its gain. None if its values are best left as they are."""
+    """One variable's best scale and its gain. None if its values are best left as they are."""
     rows = triples(values, axes)
     middle = rows[1]
     if len(np.unique(middle)) < _LEAST_DISTINCT:
@@ -135,7 +133,8 @@ def _best_warp(values: Array, axes: Sequence[int]) -> tuple[Warp | None, float]:
 
 
 def choose_warps(variables: Sequence[Array], axes: Sequence[int]) -> list[Warp | None]:
-    """From each variable's values at the nodes, which have neighbours along these axes."""
+    """Each variable's scale, from its values at the nodes, which have neighbours along these
+    axes."""
     warps, gains = zip(*(_best_warp(values, axes) for values in variables))
     is_worthwhile = np.mean(np.square(gains)) >= _WORTH_A_TRIAL**2
     return list(warps) if is_worthwhile else [None] * len(warps)

@@ -34,7 +34,7 @@ _MOST_LOSS, _WORST_SHARE, _LEAST_WORST = 30.0, 0.05, 3
 
 
 class Residuals(NamedTuple):
-    """Of the hidden cells that are judged."""
+    """The candidates' residuals in the hidden cells that are judged."""
 
     values: Array  # shaped (cells, candidates)
     variable: Array
@@ -47,7 +47,7 @@ class Residuals(NamedTuple):
 
     @classmethod
     def joined(cls, tables: Sequence[Residuals]) -> Residuals:
-        """Of several trials, whose holes have numbers of their own."""
+        """The residuals of several trials, whose holes have numbers of their own."""
         return cls(*map(np.concatenate, zip(*tables)))
 
     def by_variable(self, count: int) -> list[Residuals]:
@@ -57,8 +57,10 @@ class Residuals(NamedTuple):
 
 
 def _capped(residuals: Residuals) -> Residuals:
-    """A trial hole that happens to hit a flood, which no candidate can foresee, is scaled down.
-    Otherwise it would decide the weights for all the calm ones."""
+    """The residuals, scaled down in any hole that hit a flood, which no candidate can foresee.
+
+    Otherwise that hole would decide the weights for all the calm ones.
+    """
     values = residuals.values
     _, hole, sizes = np.unique(residuals.hole, return_inverse=True, return_counts=True)
     if not len(sizes):
@@ -79,8 +81,11 @@ class Evidence(NamedTuple):
 
     @classmethod
     def of(cls, residuals: Array, hole: Array) -> Evidence:
-        """`hole` numbers the hole of each row of residuals. Holes count by Kish's effective number,
-        so that one hole with most of the loss counts as one."""
+        """The evidence of some residuals. `hole` numbers the hole of each row.
+
+        Holes count by Kish's effective number, so that one hole with most of the loss counts as
+        one.
+        """
         gram = residuals.T @ residuals
         best = residuals[:, np.argmin(gram.diagonal())]
         losses: Array = np.bincount(np.unique(hole, return_inverse=True)[1], best**2)
@@ -90,8 +95,10 @@ class Evidence(NamedTuple):
 
 
 def _evidence(parts: Sequence[Residuals]) -> list[Evidence]:
-    """Of those variables that have any. Those that are hidden together err partly alike, so that
-    k of them count as the root of k."""
+    """The evidence of each variable that has any.
+
+    Variables that are hidden together err partly alike, so k of them count as the root of k.
+    """
     evidence = []
     for part in parts:
         if part.values.any():
@@ -112,7 +119,10 @@ def _least_on_simplex(quadratic: Array) -> Array:
 
 
 def _posterior_mode(evidence: Sequence[Evidence], prior: Array, pull: float) -> Array:
-    """By majorization: the logarithm lies below its tangent, which leaves a quadratic program."""
+    """The weights that minimize the objective, by majorization.
+
+    The logarithm lies below its tangent, which leaves a quadratic program for each step.
+    """
     if not evidence or len(prior) == 1:
         return prior
     grams, holes = np.array([e.gram for e in evidence]), np.array([e.holes for e in evidence])
@@ -141,9 +151,8 @@ def _by_variable(parts: Sequence[Residuals], prior: Array, pull: float) -> tuple
     common = _posterior_mode(evidence, prior, pull)
     if len(evidence) <= 1:
         return common, np.tile(common, (len(parts), 1))
-    return common, np.array(
-        [_posterior_mode(_evidence([part]), common, _VARIABLE_PULL) for part in parts]
-    )
+    rows = [_posterior_mode(_evidence([part]), common, _VARIABLE_PULL) for part in parts]
+    return common, np.array(rows)
 
 
 def _by_situation(parts: Sequence[Residuals], common: Array, rows: Array, situation: int) -> Array:
@@ -164,8 +173,11 @@ def _normalized(prior: Array) -> Array:
 
 
 def blend_weights(residuals: Residuals, prior: Array, variables: int, situations: int) -> Array:
-    """Shaped (candidates, variables, situations). A variable without trial holes gets the common
-    weights. A candidate that would get little gets none, and the others are weighed again."""
+    """The weights, shaped (candidates, variables, situations).
+
+    A variable without trial holes gets the common weights. A candidate that would get little gets
+    none, and the others are weighed again.
+    """
     parts = list(map(_capped, residuals.by_variable(variables)))
     pull = _FIRM_PULL if np.count_nonzero(prior) == 1 else _PULL
     common, rows = _by_variable(parts, _normalized(prior), pull)
@@ -178,7 +190,6 @@ def blend_weights(residuals: Residuals, prior: Array, variables: int, situations
     occurring = np.unique(residuals.situation)
     for situation in range(situations):
         differs = situation in occurring and len(occurring) > 1
-        weights[is_kept, :, situation] = (
-            _by_situation(parts, common, rows, situation) if differs else rows
-        ).T
+        here = _by_situation(parts, common, rows, situation) if differs else rows
+        weights[is_kept, :, situation] = here.T
     return weights

@@ -33,7 +33,7 @@ _MOST_FOLDED_NODES = 100_000  # beyond, a fold gains too little for the time tha
 
 
 def _periods(data: Panel) -> list[float]:
-    """Those along the time axis, if there is one. The main one comes first."""
+    """The periods of the cycles along the time axis, if there is one. The main one comes first."""
     axis = data.time_axis
     if axis is None or data.lattice[axis].kind != "ordered":
         return []
@@ -41,7 +41,8 @@ def _periods(data: Panel) -> list[float]:
 
 
 def _folded(inner: Candidate, data: Panel, periods: list[float]) -> Iterator[Candidate]:
-    """At the main cycle, and again at a longer one that holds it a whole number of times."""
+    """The candidate folded at the main cycle, and again at a longer one that is a multiple of
+    it."""
     axis = data.time_axis
     if axis is None or data.y.size > _MOST_FOLDED_NODES:
         return
@@ -56,7 +57,7 @@ def _folded(inner: Candidate, data: Panel, periods: list[float]) -> Iterator[Can
 
 
 def _frame_axes(data: Panel) -> list[int]:
-    """Those along which a pattern may move. An image has two, and is read row by row."""
+    """The axes along which a pattern may move. An image has two, and is read row by row."""
     axes = data.ordered_axes
     if len(data.smooth_axes) < 2 or not axes:
         return []

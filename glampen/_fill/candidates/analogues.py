@@ -52,22 +52,26 @@ class _Side:
         self._observed = at_each_lag(observed)
 
     def distances(self, edge: int, width: int, steps: slice) -> Array:
-        """From the stretch beside an edge of a gap to those beside other steps."""
+        """The squared distances from the stretch beside an edge of a gap to those beside other
+        steps."""
         weights = _LAG_WEIGHTS * np.exp(-_LAGS / (_FADING * width + 1)) * self._observed[:, edge]
         weights = (weights / weights.sum()).astype(np.float32)
-        own = self._values[:, edge]
-        means, products = np.array([weights, weights * own]) @ self._values[:, steps]
-        squares = weights @ self._squares[:, steps] - 2 * products + weights @ own**2
-        return squares - _LEVEL_DISCOUNT * (means - weights @ own) ** 2
+        beside_gap = self._values[:, edge]
+        means, products = np.array([weights, weights * beside_gap]) @ self._values[:, steps]
+        squares = weights @ self._squares[:, steps] - 2 * products + weights @ beside_gap**2
+        return squares - _LEVEL_DISCOUNT * (means - weights @ beside_gap) ** 2
 
 
 class _Series:
+    """One completed series, in which analogues are sought."""
+
     def __init__(self, completed: Array, observed: Array) -> None:
         self._values, self._observed = completed, observed
         self._before, self._after = (_Side(completed, observed, way) for way in (-1, 1))
         self._filled = np.append(0, np.cumsum(~observed))
 
     def _mean_of_best(self, starts: Array, distances: Array, width: int) -> Array:
+        """The weighted mean of the stretches that begin at the nearest `starts`."""
         count = round(math.sqrt(len(starts)) / 4)
         best = np.argpartition(distances, count)[: count + 1]
         relative = np.maximum(distances[best], 0) / max(float(distances[best].max()), 1e-30)
@@ -105,7 +109,7 @@ def _rows(array: Array, axis: int) -> Array:
 @storable("analogues_predictor")
 @dataclass(eq=False)
 class AnaloguesPredictor(Refinement):
-    """It has no parameters: the analogues are those in the data at hand."""
+    """A fill by analogues. It has no parameters: they are found in the data at hand."""
 
     axis: int
     inner: Predictor
@@ -117,18 +121,19 @@ class AnaloguesPredictor(Refinement):
     def refined(self, nodes: Panel, completed: Array) -> Array:
         values, observed = _rows(completed, self.axis), _rows(nodes.observed, self.axis)
         better = np.full(values.shape, np.nan)
-        for row, (own, seen) in enumerate(zip(values, observed)):
+        for row, (series_values, seen) in enumerate(zip(values, observed)):
             if gaps := _gaps(seen):
-                series = _Series(own, seen)
+                series = _Series(series_values, seen)
                 for left, right in gaps:
                     better[row, left + 1 : right] = series.fill(left, right)
-        return np.moveaxis(
-            better.reshape(np.moveaxis(completed, self.axis, -1).shape), -1, self.axis
-        )
+        with_axis_last = better.reshape(np.moveaxis(completed, self.axis, -1).shape)
+        return np.moveaxis(with_axis_last, -1, self.axis)
 
 
 @dataclass(frozen=True)
 class Analogues(Candidate):
+    """The candidate for a long series with gaps of a few steps or more."""
+
     inner: Candidate
     axis: int
 

@@ -15,6 +15,7 @@ from glampen._storable import storable
 
 
 def _unordered(data: Panel, axes: tuple[int, ...]) -> Panel:
+    """The data, with these axes taken for categories."""
     lattice = tuple(
         dataclasses.replace(axis, kind="categorical") if number in axes else axis
         for number, axis in enumerate(data.lattice)

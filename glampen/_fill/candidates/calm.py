@@ -30,7 +30,7 @@ _REACH = 3  # a hole is near an event that lies within so many times its depth
 
 
 def _slopes(values: Array, axes: list[int]) -> Array:
-    """The steepest at each node, in units of the usual one. Across a hole it is the mean slope."""
+    """The steepest slope at each node, in units of the usual one. Across a hole it is the mean."""
     from scipy import ndimage  # slow to import
 
     holes = np.isnan(values)
@@ -82,6 +82,8 @@ def _steps(calm: Array, events: Array) -> Array:
 
 
 class _Calm(NamedTuple):
+    """The data without their events, and what it takes to put the steps back."""
+
     data: Panel | None  # on the nodes; None without any event
     steps: Array
     is_near: Array  # an event

@@ -22,7 +22,7 @@ _OVERLAP = 1 / 8  # of a cycle, on either side
 
 
 class _Fold:
-    """The data on their nodes, and folded. The period need not be a whole number."""
+    """The data on their nodes, folded into cycles. The period need not be a whole number."""
 
     def __init__(self, data: Panel, axis: int, period: float) -> None:
         self._axis, self._length = axis, data.shape[axis]
@@ -57,9 +57,8 @@ class _Fold:
             variable_axis=None if variables is None else variables + (variables > axis),
         )
         is_outside = (self._nodes < 0) | (self._nodes >= self._length)
-        return folded.without(
-            is_outside.reshape(is_outside.shape + (1,) * (len(data.shape) - axis - 1))
-        )
+        later_axes = (1,) * (len(data.shape) - axis - 1)
+        return folded.without(is_outside.reshape(is_outside.shape + later_axes))
 
     def unfolded(self, array: Array) -> Array:
         at = (slice(None),) * self._axis + (self._cycle, self._phase)
@@ -80,11 +79,7 @@ class FoldedPredictor(Wrapper):
     @property
     def label(self) -> str:
         is_folded_again = isinstance(self.inner, FoldedPredictor)
-        return (
-            f"{self.inner.label}, twice"
-            if is_folded_again
-            else f"{self.inner.label} by cycle and phase"
-        )
+        return self.inner.label + (", twice" if is_folded_again else " by cycle and phase")
 
     def predict(self, data: Panel) -> Prediction:
         fold = _fold(data, self.axis, self.period)

@@ -27,8 +27,10 @@ class _Levels(NamedTuple):
 
 
 def _at_nodes(data: Panel, axis: int, by_row: Array, nodes: Array) -> Array:
-    """A value for each row, at any nodes. A level without one takes that of its neighbours, or if
-    the axis has no order the mean."""
+    """The values that the rows have, at any nodes.
+
+    A level without one takes that of its neighbours, or if the axis has no order the mean.
+    """
     along, known = data.lattice[axis], np.flatnonzero(~np.isnan(by_row))
     if not len(known):
         return np.full(len(nodes), np.nan)
@@ -39,31 +41,38 @@ def _at_nodes(data: Panel, axis: int, by_row: Array, nodes: Array) -> Array:
     return values
 
 
-def _levels(data: Panel, axis: int) -> _Levels:
+def _standardized_levels(data: Panel, axis: int) -> _Levels:
     across, along = data.variable_axis, data.lattice[axis]
     variables = [data]
     if across is not None:
         variables = [data.rows(across, np.array([k])) for k in range(data.shape[across])]
     scales = [estimate_scales(variable, axis) for variable in variables]
 
-    def at(nodes: Array) -> list[Array]:
-        """The centres and the deviations."""
-        return [
-            np.concatenate(
-                [data.along(axis, _at_nodes(data, axis, row, nodes)) for row in rows], across or 0
-            )
-            for rows in zip(*((each.centres, each.deviations) for each in scales))
-        ]
+    def placed(by_variable: list[Array], nodes: Array) -> Array:
+        at_nodes = [data.along(axis, _at_nodes(data, axis, rows, nodes)) for rows in by_variable]
+        return np.concatenate(at_nodes, across or 0)
+
+    def at(nodes: Array) -> tuple[Array, Array]:
+        centres = placed([each.centres for each in scales], nodes)
+        return centres, placed([each.deviations for each in scales], nodes)
 
     unordered = dataclasses.replace(along, kind="categorical")
     scaled = standardized(data, *at(along.node)).with_axis(axis, data.axes[axis], unordered)
     return _Levels(scaled, *at(np.arange(along.length) if data.wants_nodes else along.node))
 
 
+def _levels(data: Panel, axis: int) -> _Levels:
+    """The data with each level standardized by itself."""
+    return data.once((_Levels, axis), lambda: _standardized_levels(data, axis))
+
+
 @storable("levels_predictor")
 @dataclass(eq=False)
 class LevelsPredictor(Wrapper):
-    """The centres and scales come from the data at hand, so any number of levels will do."""
+    """The inner predictor on standardized levels.
+
+    The centres and scales come from the data at hand, so any number of levels will do.
+    """
 
     axis: int
     axis_name: str
@@ -74,9 +83,7 @@ class LevelsPredictor(Wrapper):
         return f"{self.inner.label} with the levels of {self.axis_name} as variables"
 
     def predict(self, data: Panel) -> Prediction:
-        scaled, centres, deviations = data.once(
-            (_levels, self.axis), lambda: _levels(data, self.axis)
-        )
+        scaled, centres, deviations = _levels(data, self.axis)
         # A variable that has no value at any level keeps the scale that it came with.
         centres, deviations = np.nan_to_num(centres), np.nan_to_num(deviations, nan=1.0)
         return self.inner.predict(scaled).transformed(centres, deviations)
@@ -92,8 +99,6 @@ class LevelsAsVariables(Candidate):
         return self.inner.is_presumed_good
 
     def learn(self, data: Panel, start: LevelsPredictor | None = None) -> Predictor | None:
-        scaled = data.once((_levels, self.axis), lambda: _levels(data, self.axis)).data
+        scaled = _levels(data, self.axis).data
         inner = learned(self.inner, scaled, start and start.inner)
-        return (
-            None if inner is None else LevelsPredictor(self.axis, data.axis_name(self.axis), inner)
-        )
+        return inner and LevelsPredictor(self.axis, data.axis_name(self.axis), inner)

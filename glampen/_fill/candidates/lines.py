@@ -85,6 +85,8 @@ class LinesPredictor(Predictor):
 
 @dataclass(frozen=True)
 class Lines(Candidate):
+    """The candidate. It reads the walk's rate and the nugget from the variogram at lags 1 and 2."""
+
     axis: int
 
     @property

@@ -37,10 +37,8 @@ class _Frames:
             array.transpose(self._order).reshape(-1, *self._shape[-1 - len(space) :])
             for array in (completed, nodes.observed)
         )
-        is_large = (
-            self.values.shape[1] >= _LEAST_FRAMES
-            and min(self.values.shape[2:], default=0) >= _LEAST_SIZE
-        )
+        _, frames, *sides = self.values.shape
+        is_large = frames >= _LEAST_FRAMES and min(sides, default=0) >= _LEAST_SIZE
         self.velocity = estimate_velocity(self.values, self.observed) if is_large else None
 
     def in_place(self, array: Array) -> Array:
@@ -66,8 +64,10 @@ class _Frames:
         return places, nearness
 
     def along_paths(self, channel: int, cells: Array) -> Array:
-        """A column for the values as they are, and one for what each blur adds. NaN for a cell
-        whose path meets nothing."""
+        """The values that the paths of these cells give, or NaN where a path meets nothing.
+
+        There is a column for the values as they are, and one for what each blur adds.
+        """
         from scipy import ndimage  # slow to import
 
         values = self.values[channel]
@@ -90,7 +90,7 @@ def _frames(nodes: Panel, completed: Array, axis: int) -> _Frames:
 
 
 def _blur_weights(frames: _Frames) -> Array | None:
-    """Least squares on a sample of the observed cells, each predicted from the frames beside it."""
+    """The weight of each blur, by least squares on a sample of the observed cells."""
     designs, targets = [], []
     for channel, (values, observed) in enumerate(zip(frames.values, frames.observed)):
         cells = np.argwhere(observed)[:: 1 + np.count_nonzero(frames.observed) // _LEARNED_CELLS].T
@@ -106,7 +106,7 @@ def _blur_weights(frames: _Frames) -> Array | None:
 @storable("motion_predictor")
 @dataclass(eq=False)
 class MotionPredictor(Refinement):
-    """The velocity comes from the data at hand."""
+    """A fill along the motion. The velocity comes from the data at hand."""
 
     axis: int
     axis_name: str
@@ -138,9 +138,8 @@ class Motion(Candidate):
 
     def learn(self, data: Panel, start: MotionPredictor | None = None) -> Predictor | None:
         space = [data.lattice[j].length for j in data.smooth_axes if j != self.axis]
-        if not 1 <= len(space) <= 2 or data.shape[self.axis] > _MOST_FRAMES_PER_CELL * np.prod(
-            space
-        ):
+        is_a_record = data.shape[self.axis] > _MOST_FRAMES_PER_CELL * np.prod(space)
+        if is_a_record or not 1 <= len(space) <= 2:
             return None
         if (inner := learned(self.inner, data, start and start.inner)) is None:
             return None

@@ -22,7 +22,8 @@ def completed_by(predictor: Predictor, data: Panel) -> Array:
 
 
 class Refinement(Wrapper):
-    """The `inner` predictor completes the data, and stands wherever this one has nothing to add.
+    """A predictor that improves on another in the holes. The `inner` one completes the data, and
+    stands wherever this one has nothing to add.
 
     Its uncertainty is the inner one's, somewhat reduced. The calibration sees to the rest.
     """

@@ -61,6 +61,7 @@ def _splines(x: Array, count: int) -> Array:
 
 
 def _waves(length: int, period: float) -> Array:
+    """A constant and the first harmonics of a cycle, at each step."""
     harmonics = np.arange(1, _HARMONICS + 1)
     angles = np.outer(2 * np.pi * np.arange(length) / period, harmonics)
     waves = np.hstack([np.cos(angles), np.sin(angles)]) / np.sqrt(np.tile(harmonics, 2))
@@ -91,7 +92,8 @@ class _Table:
         return np.moveaxis(array, self._axis, -1).reshape(-1, array.shape[self._axis])
 
     def _local_differences(self) -> Array:
-        """Shaped (kinds, rows, variables)."""
+        """Each variable's local means less itself, and its slopes; shaped (kinds, rows,
+        variables)."""
         from scipy import ndimage  # slow to import
 
         axes, values = tuple(self._nodes.smooth_axes), self._completed
@@ -100,6 +102,7 @@ class _Table:
         return np.array([self._columns(each) / self._deviations for each in arrays], np.float32)
 
     def _time_terms(self, period: float | None) -> list[Array]:
+        """The bases for the trend and for the phase, if the data are series."""
         if len(self._nodes.smooth_axes) != 1:
             return []
         (axis,) = self._nodes.smooth_axes
@@ -115,13 +118,16 @@ class _Table:
         return self._bases[variable, count]
 
     def slopes(self, target: int, predictors: Array) -> Array:
-        """Standardized, of the linear regression."""
+        """The standardized slopes of the linear regression."""
         gram = self._correlations[np.ix_(predictors, predictors)]
         ridged = gram + _RANKING_RIDGE * np.eye(len(gram))
         return np.linalg.solve(ridged, self._correlations[predictors, target])
 
     def design(self, target: int, predictors: Array) -> Callable[[Array], Array]:
-        """From the numbers of some rows to those rows. `predictors` come in order of importance."""
+        """A function from the numbers of some rows to the design's rows there.
+
+        `predictors` come in order of importance.
+        """
         linear = self._z[:, predictors]
         index = linear @ self.slopes(target, predictors)
         leading, paired = predictors[:_MOST_CURVES], predictors[:_MOST_IN_PAIRS]
@@ -159,14 +165,15 @@ class _Table:
 
 
 def _ridge_solution(products: Array, ridge: float) -> Array:
-    """From the cross products of the design's columns and, last, the response."""
+    """A ridge's coefficients, from the cross products of the design and, last, the response."""
     gram = products[:-1, :-1] + ridge * np.eye(len(products) - 1)
     factor = linalg.cho_factor(gram, overwrite_a=True, check_finite=False)
     return linalg.cho_solve(factor, products[:-1, -1], check_finite=False)
 
 
 def _block_count(seen: Array) -> int:
-    """Neighbouring rows err together, so rows are held out in blocks as long as the holes."""
+    """Into how many blocks the rows are cut, each as long as a hole, since neighbours err
+    together."""
     gaps = np.diff(np.flatnonzero(np.r_[True, seen, True])) - 1
     usual_gap = gaps @ gaps / gaps.sum()  # that in which a missing cell lies
     return int(np.clip(np.count_nonzero(seen) / usual_gap, _FOLDS, _MOST_BLOCKS))
@@ -216,7 +223,7 @@ def _regressed(table: _Table, target: int, predictors: Array) -> Array:
 
 
 def _predictors(table: _Table, target: int) -> tuple[Array, Array]:
-    """Those that are there in the target's holes, and their importance, in descending order."""
+    """The variables that are there in the target's holes, and their importance, highest first."""
     holes = ~table.observed[:, target]
     missing = np.count_nonzero(~table.observed[holes], axis=0)
     usable = np.flatnonzero(missing < _FAILS_TOGETHER * np.count_nonzero(holes))
@@ -233,7 +240,7 @@ class _Regressions(NamedTuple):
 
 
 def _regressions(nodes: Panel, completed: Array, period: float | None) -> _Regressions:
-    """Of each variable that has holes and can be regressed."""
+    """The regression of each variable that has holes and can be regressed."""
 
     def compute() -> _Regressions:
         leading: list[list[int]] = [[] for _ in range(nodes.variable_count)]

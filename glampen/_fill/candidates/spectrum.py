@@ -48,12 +48,12 @@ class SpectrumPredictor(Predictor):
 
     @property
     def _key(self) -> Hashable:
-        """The same for the copies that several wrappers hold once a filler has been saved."""
+        """What names its results in a panel. The copies in a saved filler's wrappers share it."""
         parameters = self.model.parameters
         return parameters.nugget, parameters.radial.tobytes()
 
     def solve(self, data: Panel) -> Solved:
-        """In a trial it predicts from the very panel that it learned from, and so has a start."""
+        """The posterior of the field. In a trial it starts from the field that learning left."""
         start = data.once((self, _FIELD), lambda: None)
         model = self.model
         if start is not None and model.tol >= TOL:
@@ -61,6 +61,7 @@ class SpectrumPredictor(Predictor):
         return data.once(self._key, lambda: model.solve(data.cells, data.lattice, start))
 
     def _noise(self, family: Family) -> Noise:
+        """The nugget, as the family's dispersion or as noise on the scale of the link."""
         scaling, nugget = self.model.scaling, self.model.parameters.nugget
         if scaling.dispersion_per_nugget is not None:
             return Noise(family, scaling.dispersion_per_nugget * nugget)
@@ -96,6 +97,8 @@ class SpectrumPredictor(Predictor):
 
 @dataclass(frozen=True)
 class Spectrum(Candidate):
+    """The candidate: the spectrum by maximum likelihood."""
+
     tol: float
     seed: int
     tick: Tick

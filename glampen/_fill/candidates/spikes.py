@@ -43,6 +43,8 @@ def find_spikes(screening: SpectrumPredictor, data: Panel) -> tuple[Array, float
 @storable("spikeless_predictor")
 @dataclass(eq=False)
 class SpikelessPredictor(Predictor):
+    """Two spectra: one that finds the spikes, and one that predicts without them."""
+
     screening: SpectrumPredictor  # of the data with their spikes, against which those are found
     cleaned: SpectrumPredictor
 

@@ -58,6 +58,7 @@ class SplinesPredictor(Predictor):
         return self.details
 
     def _axis(self, data: Panel, number: int) -> AxisOptions:
+        """The options of one axis, with its knots spaced as they were learned."""
         size, knots, degree = (self.chosen[key][number] for key in ("n_basis", "knots", "degree"))
         axis, lattice = data.axes[number], data.lattice[number]
         if lattice.kind == "categorical" or axis.separate:
@@ -104,9 +105,8 @@ class SplinesPredictor(Predictor):
             return fit.standard_errors(at) ** 2
 
         def errors(count: int, seed: int) -> Iterator[CellValues]:
-            return (
-                draw - mean for draw in fit.sample(count, at, seed=seed, scale="link", **shifts)
-            )
+            draws = fit.sample(count, at, seed=seed, scale="link", **shifts)
+            return (draw - mean for draw in draws)
 
         df = cast(float, worked_out(fit, "dispersion_df") or math.inf)
         weight = data.observations.data.summary.weight

@@ -48,6 +48,7 @@ def _kernels(steps: Array, period: float | None) -> Array:
 
 
 def _vague(steps: Array) -> Array:
+    """The covariance of the vague priors on a level and a slope."""
     places = steps / max(steps.max(), 1)
     return _VAGUE * (1 + np.outer(places, places))
 
@@ -89,7 +90,7 @@ def _estimate_variances(
 
 
 class _Posterior:
-    """Of one series' signal."""
+    """The posterior of one series' signal."""
 
     def __init__(self, y: Array, weights: Array, prior: Array, noise: float) -> None:
         seen = ~np.isnan(y)
@@ -121,7 +122,7 @@ def _series(data: Panel) -> list[tuple[Array, Array]]:
 @storable("structural_predictor")
 @dataclass(eq=False)
 class StructuralPredictor(Predictor):
-    """It abstains for long series, and for a variable that has too few values."""
+    """Kriging with known variances. It abstains for long series, and with too few values."""
 
     axis: int
     period: float | None

@@ -34,7 +34,7 @@ _PRIOR_CELLS = 5  # draw the mean at one level toward that of all
 
 
 def _means_at(knots: Array, x: Array, values: Array, prior_cells: int = 0) -> Array:
-    """Of the values whose x is nearest to each knot."""
+    """For each knot, the mean of the values whose x is nearest to it."""
     nearest = np.searchsorted((knots[1:] + knots[:-1]) / 2, x)
     sums, counts = (np.bincount(nearest, each, len(knots)) for each in (values, None))
     means = (sums + prior_cells * values.mean()) / np.maximum(counts + prior_cells, 1)
@@ -52,27 +52,26 @@ class Smearing:
 
     @classmethod
     def of(cls, rows: Array, depth: Array, squared_errors: Array) -> Smearing:
-        """`rows` are triples of neighbours."""
+        """The two lines, from triples of neighbours in `rows` and the errors at each depth."""
         by_depth = _means_at(np.array(_DEPTHS), depth.ravel(), squared_errors.ravel())
         by_depth = np.maximum.accumulate(by_depth)
         level, squares = (rows[0] + rows[2]) / 2, np.diff(rows, 2, 0)[0] ** 2
         if not squares.any():
             return cls(by_depth, np.zeros(1), np.ones(1))
         levels = np.unique(np.quantile(level, _LEVEL_QUANTILES))
-        return cls(
-            by_depth, levels, _means_at(levels, level, squares / squares.mean(), _PRIOR_CELLS)
-        )
+        by_level = _means_at(levels, level, squares / squares.mean(), _PRIOR_CELLS)
+        return cls(by_depth, levels, by_level)
 
     def mean(self, warp: Warp, z: Array, depth: Array) -> Array:
-        variance = np.interp(depth, _DEPTHS, self.by_depth) * np.interp(
-            z, self.levels, self.by_level
-        )
+        """The mean on the original scale, by Gauss-Hermite quadrature around z."""
+        variance = np.interp(depth, _DEPTHS, self.by_depth)
+        variance = variance * np.interp(z, self.levels, self.by_level)
         values = (warp.inverse(z + node * np.sqrt(variance)) for node in _NODES)
         return np.average(list(values), axis=0, weights=_NODE_WEIGHTS)
 
 
 def best_warps(data: Panel) -> list[Warp | None]:
-    """For each variable of Gaussian data."""
+    """The best scale for each variable of Gaussian data; None where that is its own."""
     by_variable = data.by_variable(data.node_means)
     return data.once(best_warps, lambda: choose_warps(by_variable, data.smooth_axes))
 
@@ -90,7 +89,7 @@ class _Warped(NamedTuple):
 
 
 def _warped(data: Panel, warps: Sequence[Warp | None], scales: Scales | None = None) -> _Warped:
-    """Variables are standardized again, by these `scales` or by their own."""
+    """The data on the other scale, with the variables standardized by these `scales` or anew."""
 
     def compute() -> _Warped:
         y = data.by_variable(data.y if data.offset is None else data.y - data.offset)
@@ -108,10 +107,8 @@ def _on_other_scale(inner: Predictor, warped: _Warped) -> Prediction:
     prediction, scales = inner.predict(warped.standardized), warped.scales
     if scales is None:
         return prediction
-    centres, deviations = (
-        warped.data.along(scales.axis, a) for a in (scales.centres, scales.deviations)
-    )
-    return prediction.transformed(centres, deviations)
+    centres = warped.data.along(scales.axis, scales.centres)
+    return prediction.transformed(centres, warped.data.along(scales.axis, scales.deviations))
 
 
 def _smearings(
@@ -147,7 +144,7 @@ class TransformedPredictor(Wrapper):
         return [] if warp is None else [f"on the {warp.name} scale"]
 
     def predict(self, data: Panel) -> Prediction:
-        """Its uncertainty goes back by the delta method."""
+        """The prediction on the original scale. Its uncertainty goes back by the delta method."""
         prediction = _on_other_scale(self.inner, _warped(data, self.warps, self.scales))
         arrays = map(data.by_variable, (prediction.mean, Surroundings(data).depth))
         means, stretches = [], []
@@ -159,7 +156,7 @@ class TransformedPredictor(Wrapper):
 
 @dataclass(frozen=True)
 class Transformed(Candidate):
-    """For Gaussian data of which some variable has one of the `best_warps`."""
+    """The candidate, for Gaussian data of which some variable has one of the `best_warps`."""
 
     inner: Candidate
 

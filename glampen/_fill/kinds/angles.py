@@ -19,6 +19,8 @@ TURNS = {"degrees": 360.0, "radians": 2 * math.pi, "hours": 24.0}
 @storable("angle")
 @dataclass(eq=False, kw_only=True)
 class Angle(Variable):
+    """A direction or a time of day."""
+
     unit: str
     is_signed: bool  # whether it runs from minus half a turn, and not from zero
     is_whole: bool = False
@@ -59,9 +61,8 @@ class Angle(Variable):
         # The chord across the mean, seen from the centre; with no direction at all, a uniform arc.
         half = 2 * np.arctan2(sideways / 2, np.hypot(cosine, sine))
         half = np.minimum(half, math.pi * estimated.level)
-        return self._from_radians(direction - half, observed), self._from_radians(
-            direction + half, observed
-        )
+        start, end = direction - half, direction + half
+        return self._from_radians(start, observed), self._from_radians(end, observed)
 
     def error(self, mean_squares: Array) -> str:
         angle = np.sqrt(np.nansum(mean_squares)) * TURNS[self.unit] / (2 * math.pi)

@@ -18,11 +18,13 @@ _TINY = 1e-12
 @storable("classes")
 @dataclass(eq=False, kw_only=True)
 class Classes(Variable):
+    """A variable with a few values, of which a hole gets the likeliest."""
+
     values: Array  # ascending
 
     @property
     def channels(self) -> int:
-        """Two classes need only one indicator."""
+        """One for each class, though two classes need only one."""
         return len(self.values) if len(self.values) > 2 else 1
 
     @property
@@ -34,7 +36,7 @@ class Classes(Variable):
         return [np.where(is_known, values == k, np.nan) for k in self.values[-self.channels :]]
 
     def _scores(self, channels: Sequence[Array]) -> Array:
-        """For each class, on a leading axis. One that nothing is known of cannot win."""
+        """The score of each class, on a leading axis. One that nothing is known of cannot win."""
         scores = np.array([1 - channels[0], channels[0]] if len(self.values) == 2 else channels)
         return np.nan_to_num(scores, nan=-np.inf)
 
@@ -51,18 +53,19 @@ class Classes(Variable):
         observed: Array,
         timeline: Timeline | None,
     ) -> Array:
-        """By the Gumbel trick, each class with its own probability. The uniform numbers are the
-        ranks of the channels' errors, so that neighbouring cells still tend to agree."""
+        """A random class for each cell, with its own probability, by the Gumbel trick.
+
+        The uniform numbers are the ranks of the channels' errors, so neighbouring cells tend to
+        agree.
+        """
         errors = np.nan_to_num(np.array(drawn) - np.array(means))
         in_holes = np.moveaxis(errors, 0, -1)[np.isnan(observed)]
         spreads = np.sqrt(np.sum(in_holes**2, axis=0) / max(len(in_holes), 1))
-        uniform = special.ndtr(
-            np.moveaxis(np.moveaxis(errors, 0, -1) / np.maximum(spreads, _TINY), -1, 0)
-        )
+        scores = np.moveaxis(errors, 0, -1) / np.maximum(spreads, _TINY)
+        uniform = special.ndtr(np.moveaxis(scores, -1, 0))
         if len(self.values) == 2:
-            return np.where(
-                np.isnan(means[0]), np.nan, self.values[1 * (uniform[0] > 1 - means[0])]
-            )
+            is_second = uniform[0] > 1 - means[0]
+            return np.where(np.isnan(means[0]), np.nan, self.values[1 * is_second])
         gumbel = -np.log(-np.log(np.clip(uniform, _TINY, 1 - _TINY)))
         return self.decode(list(np.log(np.maximum(means, _TINY)) + gumbel), observed, timeline)
 

@@ -19,8 +19,11 @@ def _is_code(value: float) -> bool:
 
 
 def likely_codes(values: Array) -> list[float]:
-    """Extreme values that are among the usual codes, and lie further from all the other values than
-    those spread. Above, they must also repeat, since a single flood may happen to read 999."""
+    """The extreme values that look like codes for "missing".
+
+    Such a value is among the usual codes, and lies further from all the others than those spread.
+    Above, it must also repeat, since a single flood may happen to read 999.
+    """
     codes: list[float] = []
     rest = values
     while len(rest) and (ends := [end for end in {rest.min(), rest.max()} if _is_code(end)]):

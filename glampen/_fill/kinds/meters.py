@@ -36,7 +36,7 @@ class _Gaps(NamedTuple):
         return cls(*ends, *(np.take_along_axis(readings, end, -1) for end in ends))
 
     def sums(self, rates: Array, timeline: Timeline) -> tuple[Array, Array]:
-        """Of the increments since the reading before, and until the one after."""
+        """The sums of the increments since the reading before, and until the one after."""
         rates = np.maximum(np.nan_to_num(timeline.forward(rates)), 0)
         rates = rates + _LEAST_INCREMENT * (rates.mean() or 1.0)
         total = np.cumsum(rates * np.append(0, timeline.gaps), axis=-1)
@@ -47,6 +47,8 @@ class _Gaps(NamedTuple):
 @storable("meter")
 @dataclass(eq=False, kw_only=True)
 class Meter(Variable):
+    """A running total."""
+
     is_sparse: bool = False  # hardly any two readings are next to each other
 
     needs_whole_series = True
@@ -69,18 +71,16 @@ class Meter(Variable):
         return [timeline.back(rates)]
 
     def _path(self, gaps: _Gaps, since: Array, until: Array) -> Array:
-        """From the sums of the increments on either side of each cell."""
+        """The readings in the gaps, from the sums of the increments on either side of each cell."""
         forward, backward = gaps.before + since, gaps.after - until
         rise = gaps.after - gaps.before
         # Rounding must not take it past the next reading.
-        bridged = np.minimum(
-            gaps.before + rise * since / np.maximum(since + until, 1e-300), gaps.after
-        )
+        so_far = rise * since / np.maximum(since + until, 1e-300)
+        bridged = np.minimum(gaps.before + so_far, gaps.after)
         across_reset = np.where(backward >= 0, backward, forward)
         inside = np.where(rise >= 0, bridged, across_reset)
-        return np.where(
-            np.isnan(gaps.after), forward, np.where(np.isnan(gaps.before), backward, inside)
-        )
+        up_to_the_last = np.where(np.isnan(gaps.before), backward, inside)
+        return np.where(np.isnan(gaps.after), forward, up_to_the_last)
 
     def decode(
         self, channels: Sequence[Array], observed: Array, timeline: Timeline | None

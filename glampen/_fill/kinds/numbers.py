@@ -13,6 +13,8 @@ from glampen._storable import storable
 @storable("continuous")
 @dataclass(eq=False, kw_only=True)
 class Continuous(Variable):
+    """A plain number."""
+
     @property
     def kind(self) -> str:
         return "continuous"
@@ -34,7 +36,7 @@ class Continuous(Variable):
 @storable("count")
 @dataclass(eq=False, kw_only=True)
 class Count(Continuous):
-    """Its range holds it to whole numbers from zero upward."""
+    """A number whose range holds it to whole values from zero upward."""
 
     @property
     def kind(self) -> str:

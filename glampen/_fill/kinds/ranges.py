@@ -18,7 +18,10 @@ _NEXT_VALUES = 3
 @storable("range")
 @dataclass(eq=False)
 class Range:
-    """What was stated always holds. What was only seen holds until other data contradict it."""
+    """The possible values of a variable.
+
+    What was stated always holds. What was only seen holds until other data contradict it.
+    """
 
     stated: tuple[float | None, float | None] = (None, None)  # None leaves a side to what was seen
     seen: tuple[float, float] = (-np.inf, np.inf)
@@ -29,19 +32,16 @@ class Range:
         low, high = (
             seen if stated is None else stated for stated, seen in zip(self.stated, self.seen)
         )
+        parts = []
         if np.isfinite([low, high]).all():
-            text = f"from {low:g} to {high:g}"
-        else:
-            text = (
-                f"at least {low:g}"
-                if low > -np.inf
-                else f"at most {high:g}"
-                if high < np.inf
-                else ""
-            )
-        return ", ".join(
-            filter(None, [text, "whole numbers" * (self.is_whole or self.is_always_whole)])
-        )
+            parts.append(f"from {low:g} to {high:g}")
+        elif low > -np.inf:
+            parts.append(f"at least {low:g}")
+        elif high < np.inf:
+            parts.append(f"at most {high:g}")
+        if self.is_whole or self.is_always_whole:
+            parts.append("whole numbers")
+        return ", ".join(parts)
 
     def confine(
         self, values: Array, observed: Array, at_cells: Callable[[float], Array | float]
@@ -64,7 +64,7 @@ def are_whole(values: Array) -> bool:
 
 
 def _piles_up_at_the_top(values: Array) -> bool:
-    """As the readings of a saturated instrument do."""
+    """Whether many values sit at their maximum, as the readings of a saturated instrument do."""
     counts = []
     for _ in range(1 + _NEXT_VALUES):
         if not len(values):
@@ -78,7 +78,8 @@ def _piles_up_at_the_top(values: Array) -> bool:
 
 
 def seen_limits(values: Array, is_percentage: bool) -> tuple[float, float]:
-    """Zero if the values are never negative, and an extreme at which they sit."""
+    """The limits that the values suggest: zero if none is negative, or an extreme at which they
+    sit."""
     if not len(values):
         return -np.inf, np.inf
     least, greatest = float(values.min()), float(values.max())

@@ -45,6 +45,8 @@ _SPARSE = 0.1  # of the readings, if fewer follow another
 
 
 class Reading(NamedTuple):
+    """A variable's kind, as it was read."""
+
     variable: Variable
     doubt: str = ""  # what was assumed, and the kind that would change it
 
@@ -68,7 +70,8 @@ class Record:
 
     @cached_property
     def distinct(self) -> Array:
-        """All of them if they are few, and otherwise enough to show that they are not."""
+        """The distinct values: all if they are few, and otherwise enough to show that they are
+        not."""
         some = np.unique(self.values[:: 1 + len(self.values) // 2000])
         return some if len(some) > MOST_CLASSES else np.unique(self.values)
 
@@ -77,11 +80,9 @@ class Record:
         """The pairs of observed values that are next to each other, in time if there is one."""
         if not self.ordered_axes:
             return np.zeros(0), np.zeros(0)
-        fibres = (
-            self.timeline.forward(self.cells)
-            if self.timeline
-            else np.moveaxis(self.cells, self.ordered_axes[-1], -1)
-        )
+        fibres = np.moveaxis(self.cells, self.ordered_axes[-1], -1)
+        if self.timeline:
+            fibres = self.timeline.forward(self.cells)
         both = ~np.isnan(fibres[..., 1:] + fibres[..., :-1])
         return fibres[..., :-1][both], fibres[..., 1:][both]
 
@@ -111,15 +112,13 @@ def _stated_unit(record: Record) -> str | None:
 
 
 def _angle(record: Record, reason: str, unit: str | None = None) -> Angle:
-    """Without a unit, it has the smallest one that holds its values, or else degrees."""
+    """An angle in this unit. Without one, in the smallest that holds its values, or else in
+    degrees."""
     size = np.abs(record.values).max(initial=0)
     in_radians = size <= TURNS["radians"] * 1.001 and not record.is_whole
     in_hours = (1 - 4 * _NEAR_THE_TURN) * TURNS["hours"] < size <= TURNS["hours"]
-    unit = (
-        unit
-        or _stated_unit(record)
-        or ("radians" if in_radians else "hours" if in_hours else "degrees")
-    )
+    by_size = "radians" if in_radians else "hours" if in_hours else "degrees"
+    unit = unit or _stated_unit(record) or by_size
     is_signed = bool(record.values.min(initial=0) < 0)
     is_whole = record.is_whole and len(record.values) >= _LEAST_VALUES
     return Angle(unit=unit, is_signed=is_signed, is_whole=is_whole, reason=reason)
@@ -132,6 +131,7 @@ def _meter(record: Record, reason: str) -> Meter:
 
 
 def _as_stated(record: Record, kind: str) -> Variable:
+    """The variable of the kind that the user named."""
     reason = "as stated"
     if kind == "class":
         return _classes(record, reason)
@@ -145,6 +145,7 @@ def _as_stated(record: Record, kind: str) -> Variable:
 
 
 def _as_described(record: Record) -> Variable | None:
+    """The kind that the dtype or the attributes give, if they give one."""
     description, standard_name = record.description, record.attribute("standard_name")
     if description.categories is not None or description.dtype_kind == "b":
         return _classes(record, "by its dtype")
@@ -153,25 +154,22 @@ def _as_described(record: Record) -> Variable | None:
     if len(flags) and len(record.distinct) <= min(2 * len(flags) + 2, MOST_CLASSES):
         return _classes(record, "by its flag_values")
     is_direction = re.search("direction|azimuth", standard_name) and "spread" not in standard_name
-    if is_direction or (
-        _DIRECTION.search(record.words) and _stated_unit(record) in ("degrees", "radians")
-    ):
+    has_angle_unit = _stated_unit(record) in ("degrees", "radians")
+    if is_direction or (has_angle_unit and _DIRECTION.search(record.words)):
         return _angle(record, "by its attributes")
-    if record.is_whole and (
-        _COUNT.search(standard_name) or _COUNT.search(record.attribute("units"))
-    ):
+    is_named_a_count = _COUNT.search(standard_name) or _COUNT.search(record.attribute("units"))
+    if is_named_a_count and record.is_whole:
         return Count(reason="by its attributes")
     return None
 
 
 def _looks_like_classes(record: Record) -> bool:
-    """Two values; or a few whole ones that persist, and change by leaps as well as by steps."""
+    """Whether it has two values, or a few whole ones that persist and change by leaps."""
     distinct, count = record.distinct, len(record.values)
     if len(distinct) == 2:
         return count >= (_VALUES_PER_CLASS if distinct.tolist() == [0, 1] else _LEAST_VALUES)
-    if not (
-        2 < len(distinct) <= min(_MOST_SEEN_CLASSES, count / _VALUES_PER_CLASS) and record.is_whole
-    ):
+    are_few = 2 < len(distinct) <= min(_MOST_SEEN_CLASSES, count / _VALUES_PER_CLASS)
+    if not (are_few and record.is_whole):
         return False
     first, second = (np.searchsorted(distinct, values) for values in record.neighbours)
     # Zeros persist in sparse counts too, so the commonest value does not count.
@@ -185,6 +183,7 @@ def _looks_like_classes(record: Record) -> bool:
 
 
 def _spans_a_turn(values: Array, turn: float) -> bool:
+    """Whether the values fill one turn of a circle, from end to end."""
     start = -turn / 2 if values.min() < 0 else 0.0
     shares = (values - start) / turn
     is_within = shares.min() >= -1e-3 and shares.max() <= 1 + 1e-3
@@ -196,12 +195,12 @@ def _wraps(record: Record, turn: float) -> bool:
     """Whether it jumps from one end of the circle to the other more often than to the middle."""
     jumps = np.abs(record.neighbours[1] - record.neighbours[0]) / turn
     wraps = np.count_nonzero(jumps > 0.75)
-    return bool(
-        wraps >= _LEAST_WRAPS and wraps > np.count_nonzero((jumps > 0.375) & (jumps <= 0.625))
-    )
+    half_turns = np.count_nonzero((jumps > 0.375) & (jumps <= 0.625))
+    return bool(wraps >= _LEAST_WRAPS and wraps > half_turns)
 
 
 def _as_an_angle(record: Record) -> Reading | None:
+    """The reading as an angle, or as a number that might be one; None if there is no sign of it."""
     values = record.values
     is_named = _DIRECTION.search(record.words) is not None
     for unit, turn in TURNS.items():
@@ -228,7 +227,7 @@ def _as_an_angle(record: Record) -> Reading | None:
 
 
 def _looks_like_a_meter(record: Record) -> bool:
-    """A series that never falls, except to start again from far below."""
+    """Whether it is a series that never falls, except to start again from far below."""
     if record.timeline is None or len(record.ordered_axes) != 1:
         return False
     series = record.timeline.forward(record.cells)
@@ -245,6 +244,7 @@ def _looks_like_a_meter(record: Record) -> bool:
 
 
 def _as_seen(record: Record) -> Reading:
+    """The kind that the values show."""
     reason = "by its values"
     if _looks_like_classes(record):
         return Reading(_classes(record, reason))
@@ -279,12 +279,14 @@ def _range(
 def read_variable(
     record: Record, kind: str | None, bounds: tuple[float | None, float | None], may_guess: bool
 ) -> Reading:
-    """Unless it `may_guess`, the values decide no kind: the user has said what model they want."""
+    """A variable's kind, range and codes.
+
+    Unless it `may_guess`, the values decide no kind, since the user has said what model they want.
+    """
     codes = [] if record.description.categories is not None else likely_codes(record.values)
     if codes:
-        record = dataclasses.replace(
-            record, cells=np.where(np.isin(record.cells, codes), np.nan, record.cells)
-        )
+        without_codes = np.where(np.isin(record.cells, codes), np.nan, record.cells)
+        record = dataclasses.replace(record, cells=without_codes)
     if kind is not None:
         reading = Reading(_as_stated(record, kind))
     elif (described := _as_described(record)) is not None and bounds == (None, None):

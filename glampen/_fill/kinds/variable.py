@@ -25,10 +25,11 @@ class Timeline(NamedTuple):
     gaps: Array  # between the rows in that order, in steps
 
     def forward(self, values: Array) -> Array:
-        """With time as the last axis, and ascending."""
+        """The values with time as their last axis, and ascending."""
         return np.moveaxis(values, self.axis, -1)[..., self.order]
 
     def back(self, values: Array) -> Array:
+        """The inverse of `forward`."""
         return np.moveaxis(values[..., np.argsort(self.order)], -1, self.axis)
 
 
@@ -43,7 +44,10 @@ class Estimated(NamedTuple):
 
 @dataclass(eq=False, kw_only=True)
 class Variable:
-    """`reason` says how its kind was decided, and `codes` are values that stand for "missing"."""
+    """A kind of variable, with what was learned of one such variable.
+
+    `reason` says how its kind was decided, and `codes` are values that stand for "missing".
+    """
 
     reason: str = ""
     range: Range = field(default_factory=Range)
@@ -53,14 +57,16 @@ class Variable:
 
     @property
     def channels(self) -> int:
+        """How many plain numbers encode one value."""
         return 1
 
     @property
     def kind(self) -> str:
-        """In words, for the summary."""
+        """The kind in words, for the summary."""
         raise NotImplementedError
 
     def encode(self, values: Array, timeline: Timeline | None) -> list[Array]:
+        """The channels for these values, with NaN where they are missing."""
         raise NotImplementedError
 
     def decode(
@@ -82,9 +88,9 @@ class Variable:
     def limits(
         self, estimated: Estimated, observed: Array, timeline: Timeline | None
     ) -> tuple[Array, Array]:
-        """Those of a prediction interval."""
+        """The two limits of a prediction interval."""
         raise NotImplementedError
 
     def error(self, mean_squares: Array) -> str:
-        """In words, from the mean squared error of each channel."""
+        """The error in words, from the mean squared error of each channel."""
         return f"error {np.sqrt(mean_squares[0]):.3g} (RMS)"
