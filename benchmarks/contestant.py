@@ -15,6 +15,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+_LEAST_SECONDS = 1.5
+
 
 def _explicit(factors: list[np.ndarray], y: np.ndarray) -> tuple[Any, np.ndarray]:
     seen = ~np.isnan(y.ravel())
@@ -53,9 +55,12 @@ def main(folder: Path, family: str, who: str, threads: int) -> None:
     factors = [np.fromfile(folder / f"factor{j}").reshape(shape) for j, shape in enumerate(shapes)]
     y = np.fromfile(folder / "y").reshape(shapes[:, 0])
     fit = prepare(who, factors, y, family, np.fromfile(folder / "lambdas"), threads)
-    began = time.perf_counter()
-    coef = fit()
-    print(time.perf_counter() - began)
+    times: list[float] = []
+    while sum(times) < _LEAST_SECONDS:  # one short fit would mostly measure the machine's mood
+        began = time.perf_counter()
+        coef = fit()
+        times.append(time.perf_counter() - began)
+    print(np.median(times))
     np.ascontiguousarray(coef).tofile(folder / "coef")
 
 

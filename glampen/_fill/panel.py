@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import threading
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -271,7 +272,13 @@ class Panel:
         return {}
 
     def once(self, key: Hashable, compute: Callable[[], T]) -> T:
-        """A result for these data that several candidates need."""
+        """A result for these data that several candidates need. One thread computes it."""
         if key not in self._results:
-            self._results[key] = compute()
+            with self._locks.setdefault(key, threading.Lock()):
+                if key not in self._results:
+                    self._results[key] = compute()
         return self._results[key]
+
+    @cached_property
+    def _locks(self) -> dict[Hashable, threading.Lock]:
+        return {}

@@ -5,6 +5,7 @@ Cells are hidden first. Only then is anything learned, the variables' scales inc
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -29,9 +30,11 @@ from glampen._fill.panel import Panel
 from glampen._fill.protocol import Candidate, Prediction, Predictor, learned
 from glampen._fill.surroundings import Surroundings
 from glampen._fill.weights import Residuals
+from glampen._runtime import parallel
 
 _HOPELESS = 2.0  # if a candidate or its pilot has this many times the best loss
 _ENOUGH_HOLES, _SMALL_ARRAY = 40, 3000
+_THREADED_CELLS = 15_000  # on fewer, the threads would mostly wait for Python's lock
 _SIMULATED_CELLS, _MOST_DRAWS = 2000, 6  # few hidden cells need several draws to average over
 
 
@@ -163,11 +166,21 @@ class Trial:
         first = self.enter(candidates[0])
         assert first is not None
         entries = [first]
+        # Those with a pilot wait for the others, against whom the pilot is judged.
+        certain = [candidate for candidate in candidates[1:] if candidate.pilot() is None]
+        results = dict(zip(certain, self._enter_all(certain)))
         for candidate in candidates[1:]:
-            entry = None if self._is_hopeless(candidate, entries) else self.enter(candidate)
+            entry = results.get(candidate)
+            if candidate not in results and not self._is_hopeless(candidate, entries):
+                entry = self.enter(candidate)
             if entry is not None and not np.isnan(entry.residuals).all():
                 entries.append(entry)
         return _without_the_hopeless(entries) if self.holes.forecast_axes else entries
+
+    def _enter_all(self, candidates: Sequence[Candidate]) -> list[Entry | None]:
+        if self._data.y.size < _THREADED_CELLS:
+            return list(map(self.enter, candidates))
+        return parallel([functools.partial(self.enter, candidate) for candidate in candidates])
 
     def run_again(self, earlier: Sequence[Entry]) -> list[Entry]:
         """The results of another trial's candidates. The first stands in for one that fails."""

@@ -5,7 +5,7 @@ import pytest
 from records import slow
 
 import glampen as gp
-from glampen._fill import tiles
+from glampen._fill import tiles, trial
 
 
 @pytest.fixture(autouse=True)
@@ -33,3 +33,12 @@ def test_a_forecast_learns_from_the_whole_record():
     truth = 0.01 * np.arange(4000) + np.random.default_rng(0).normal(0, 0.1, 4000)
     filler = gp.Filler.learn(np.where(np.arange(4000) < 3900, truth, np.nan))
     assert "P-splines" in filler.summary()
+
+
+def test_candidates_that_learn_side_by_side_give_the_same_fill(monkeypatch):
+    monkeypatch.setattr(trial, "_THREADED_CELLS", 0)
+    rng = np.random.default_rng(0)
+    level = np.sin(np.arange(800) / 9)[:, None]
+    y = np.exp(level * [1, 2, -1] + 0.1 * rng.standard_normal((800, 3)))
+    y[rng.random(y.shape) < 0.1] = y[300:320, 0] = np.nan
+    np.testing.assert_array_equal(gp.fill(y, threads=2), gp.fill(y, threads=1))

@@ -12,6 +12,7 @@ The ridge is chosen by cross-validation in blocks. The coefficients come from th
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -30,6 +31,7 @@ from glampen._fill.panel import Panel
 from glampen._fill.protocol import Candidate, Predictor, learned
 from glampen._fill.surroundings import depths
 from glampen._linear.markov import krige_series
+from glampen._runtime import parallel
 from glampen._storable import storable
 
 _MOST_VARIABLES, _LEAST_ROWS, _MOST_ROWS = 64, 40, 20_000
@@ -248,7 +250,8 @@ def _regressions(nodes: Panel, completed: Array, period: float | None) -> _Regre
             return _Regressions(np.full(completed.shape, np.nan), leading)
         table = _Table(nodes, completed, period)
         columns = np.full(table.values.shape, np.nan)
-        for target in range(nodes.variable_count):
+
+        def regress(target: int) -> None:
             predictors, importance = _predictors(table, target)
             if len(predictors):
                 columns[:, target] = _regressed(table, target, predictors)
@@ -257,6 +260,8 @@ def _regressions(nodes: Panel, completed: Array, period: float | None) -> _Regre
                 leading[target] = predictors[matters][:_MOST_NAMED].tolist()
                 guessed = ~table.observed[:, predictors] @ importance
                 columns[guessed > _MOST_GUESSED * importance.sum(), target] = np.nan
+
+        parallel([functools.partial(regress, target) for target in range(nodes.variable_count)])
         return _Regressions(table.in_place(columns), leading)
 
     return nodes.once((_Regressions, period), compute)
