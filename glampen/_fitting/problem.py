@@ -127,6 +127,7 @@ class Problem:
             return PolyhedralEngine(PIRLS(), Polyhedral(self.parts, self.operator.size), self.tol)
         size, is_rooted = self.operator.size, self._is_collinear and not self.observations.lazy
         has_boundary = can_touch_boundary(self.observations.family)
+        operator, is_screened = self.operator, self._is_screened  # an engine must not hold `self`
         task = Task(
             self.parts,
             size,
@@ -136,9 +137,7 @@ class Problem:
             is_rooted,
             suits_newton=has_boundary or (self._is_collinear and size <= _MOST_FOR_NEWTON),
             weight_range=WEIGHT_RANGE if has_boundary else 1.0,
-            is_costly_to_factor=lambda: (
-                not self._is_screened and is_costly_to_factor(self.operator)
-            ),
+            is_costly_to_factor=lambda: not is_screened and is_costly_to_factor(operator),
         )
         return self.wrapped(make_engine(task))
 
