@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glampen._api.learning import read_arguments
+from glampen._api.learning import read_arguments, wanted_holes
 from glampen._api.options import read_coords
 from glampen._api.state import FillerState
 from glampen._api.survey import keys_of, warn_of_codes
 from glampen._api.wishes import SIDE_ARRAYS, Part
 from glampen._base import Array, CellValues, is_lazy, warn
 from glampen._containers.containers import Container
-from glampen._containers.gaps import Extent, NamedCoordinates, holes_to_fill
+from glampen._containers.gaps import Extent, NamedCoordinates
 from glampen._data.observations import Observations
 from glampen._fill import monotone
 from glampen._fill.cautions import extension, warn_of_long_extensions, warn_of_unseen_phases
@@ -28,7 +28,8 @@ from glampen._fill.variables import Variables, cells_of
 
 
 class Asked(NamedTuple):
-    """Besides the means: the limits of intervals at a `level`, and some `draws`."""
+    """What a caller wants besides the means: the limits of intervals at a `level`, and some
+    `draws`."""
 
     level: float | None = None
     draws: int = 0
@@ -36,7 +37,7 @@ class Asked(NamedTuple):
 
 
 class Filling(NamedTuple):
-    """Both are arranged like the user's array."""
+    """The holes of an array and the estimates for them, both arranged like the user's array."""
 
     holes: CellValues  # those that are to be filled
     estimates: CellValues  # on a leading axis: the means, then any limits, then any draws
@@ -44,13 +45,14 @@ class Filling(NamedTuple):
 
 
 class Arrangement(NamedTuple):
-    """From the user's order of axes and variables to the filler's."""
+    """The permutations from the user's order of axes and variables to the filler's."""
 
     axes: list[int]
     variable_axis: int | None = None  # in the filler's order
     variables: Array | None = None
 
     def forward(self, values: CellValues) -> CellValues:
+        """An array of the user's in the filler's order. It may have length 1 along some axes."""
         values = values.transpose(self.axes)
         if self.variables is None or self.variable_axis is None:
             return values
@@ -58,23 +60,14 @@ class Arrangement(NamedTuple):
         return take(values, self.variable_axis, self.variables) if is_spread else values
 
     def back(self, stacked: CellValues) -> CellValues:
-        """For arrays of cells on a leading axis."""
+        """Arrays of cells, stacked on a leading axis, in the user's order again."""
         if self.variables is not None and self.variable_axis is not None:
             stacked = take(stacked, 1 + self.variable_axis, np.argsort(self.variables))
         return stacked.transpose([0, *(1 + np.argsort(self.axes)).tolist()])
 
 
-def wanted_holes(
-    container: Container, given: Observations, extent: Extent, axes: NamedCoordinates
-) -> CellValues:
-    """The cells that are missing or have weight zero, as far as the `extent` allows."""
-    missing, weights = container.missing(), given.raw.weights
-    if weights is not None:
-        missing = missing | (weights == 0 if is_lazy(weights) else ~(np.ma.filled(weights, 0) > 0))
-    return holes_to_fill(container, missing, extent, axes)
-
-
 def _check_side_arrays(state: FillerState, given: Observations) -> None:
+    """Refuse new data that lack the weights, offset or exposure of the old, or bring others."""
     for name in SIDE_ARRAYS:
         is_given = getattr(given.raw, name) is not None
         if name in state.side_arrays and not is_given:
@@ -88,6 +81,7 @@ def _check_side_arrays(state: FillerState, given: Observations) -> None:
 def _arrangement(
     state: FillerState, container: Container, given: Observations, coords: list[Array | None]
 ) -> Arrangement:
+    """Match the axes and variables of new data with the filler's, by name or else by position."""
     axes = axis_order([axis.name for axis in state.axes], given.names, len(given.shape))
     if state.variable_axis is None:
         return Arrangement(axes)
@@ -103,19 +97,16 @@ def _arrangement(
 
 
 def _with_new_codes(state: FillerState, data: Panel) -> FillerState:
-    """New data may have codes for "missing" of their own, and classes that the filler never saw."""
+    """The state with the codes for "missing" that new data hold. It warns of them, and of classes
+    that the filler never saw."""
     members, found, unknown = [], [], []
     for number, (variable, name) in enumerate(zip(state.variables.members, state.names())):
         cells = cells_of(data.y, state.variable_axis, number)
         values = cells[~np.isnan(cells)]
-        found.append(
-            np.union1d(likely_codes(values), np.intersect1d(variable.codes, values)).tolist()
-        )
-        members.append(dataclasses.replace(variable, codes=found[-1]))
-        if (
-            isinstance(variable, Classes)
-            and not np.isin(values, [*variable.values, *found[-1]]).all()
-        ):
+        codes = np.union1d(likely_codes(values), np.intersect1d(variable.codes, values)).tolist()
+        found.append(codes)
+        members.append(dataclasses.replace(variable, codes=codes))
+        if isinstance(variable, Classes) and not np.isin(values, [*variable.values, *codes]).all():
             unknown.append(name)
     warn_of_codes(found, state.names())
     if unknown:
@@ -124,7 +115,7 @@ def _with_new_codes(state: FillerState, data: Panel) -> FillerState:
 
 
 def apply_state(state: FillerState, part: Part, asked: Asked) -> Filling:
-    """To new data. Their options replace those that the filler remembers."""
+    """Estimate the holes of new data. Their options replace those that the filler remembers."""
     container, wishes = part.container, part.wishes
     given, options = read_arguments("fill", container, {**part.keywords, "family": state.family})
     _check_side_arrays(state, given)
@@ -158,17 +149,19 @@ def apply_state(state: FillerState, part: Part, asked: Asked) -> Filling:
 
 
 def _of_variables_to_fill(state: FillerState, data: Panel, holes: CellValues) -> CellValues:
+    """The holes of the variables that `only` includes and that had values to learn from."""
     axis = state.variable_axis
     holes = holes & data.along(axis, state.is_included)
-    among = (
-        state.is_included if is_lazy(holes) else np.asarray(holes.any(axis=other_axes(data, axis)))
-    )
-    state.warn_of_empty_variables(among)
+    has_holes = state.is_included
+    if not is_lazy(holes):
+        has_holes = np.asarray(holes.any(axis=other_axes(data, axis)))
+    state.warn_of_empty_variables(has_holes)
     return holes & ~data.along(axis, state.is_empty)
 
 
 def _without_empty_series(data: Panel, holes: CellValues) -> CellValues:
-    """With `along`, a series that has no value has nothing to go by."""
+    """The holes, but for those of a series that has no value. With `along`, each series stands
+    alone, so such a one has nothing to go by."""
     along = tuple(number for number, axis in enumerate(data.axes) if not axis.separate)
     if len(along) == len(data.axes):
         return holes
@@ -182,6 +175,7 @@ def _without_empty_series(data: Panel, holes: CellValues) -> CellValues:
 
 
 def _warn_of_lost_constants(state: FillerState, channels: Panel) -> None:
+    """Warn of a variable that was constant when the filler was learned, and now varies."""
     if state.model.channels is None or channels.offset is not None:
         return
     scales = state.model.channels.scales
@@ -202,11 +196,13 @@ def estimate_holes(
     asked: Asked,
     arrangement: Arrangement | None = None,
 ) -> Filling:
-    """`data` are on the filler's axes, and `holes` on the user's."""
+    """Encode the variables as channels, predict these, and decode the estimates.
+
+    `data` are on the filler's axes, and `holes` on the user's.
+    """
     arrangement = arrangement or Arrangement(list(range(len(data.shape))))
-    holes = _without_empty_series(
-        data, _of_variables_to_fill(state, data, arrangement.forward(holes))
-    )
+    holes = _of_variables_to_fill(state, data, arrangement.forward(holes))
+    holes = _without_empty_series(data, holes)
     estimates, beyond = Estimates(state.model, *asked), 0
     is_in_memory = not (is_lazy(holes) or data.is_lazy)
     if is_in_memory and not holes.any():

@@ -9,11 +9,11 @@ from typing import Any, TypeVar
 
 from numpy.typing import ArrayLike
 
-from glampen._api.applying import Asked, Filling, apply_state, wanted_holes
-from glampen._api.learning import Request
+from glampen._api.applying import Asked, Filling, apply_state
+from glampen._api.learning import Request, storable_spans
 from glampen._api.state import FillerState
 from glampen._api.wishes import SIDE_ARRAYS, Call, Part, read_call
-from glampen._axes.coordinates import Coordinates, as_times
+from glampen._axes.coordinates import Coordinates
 from glampen._base import Axes, PerAxis, integer, number
 from glampen._containers.filling import fill_holes, with_estimates
 from glampen._containers.gaps import Gap
@@ -162,6 +162,8 @@ class Filler:
     def _completed(
         self, y: Any, keywords: Mapping[str, Any], asked: Asked, skip: int = 0
     ) -> list[Any]:
+        """Copies of `y` with estimates in the holes: one for each that is `asked`, after the means.
+        The first `skip` are left out."""
         call, fillings = apply_filler(self, y, keywords, asked)
         layers = []
         for part, (holes, values, _) in zip(call.parts, fillings):
@@ -195,29 +197,20 @@ class Filler:
 
 
 def state_of(filler: Filler) -> FillerState:
-    """Of a filler that was learned on one array."""
+    """The state of a filler that was learned on one array."""
     if len(filler._states) > 1:
         raise ValueError("the filler was learned on a Dataset whose variables have different axes")
     return filler._states[0]
 
 
-def _storable_step(step: Any) -> Any:
-    if isinstance(step, Mapping):
-        return {axis: _storable_step(each) for axis, each in step.items()}
-    if isinstance(step, list | tuple):
-        return list(map(_storable_step, step))
-    return step if step is None or as_times(step) is None else as_times(step)
-
-
 def learn_filler(call: Call, keywords: Mapping[str, Any]) -> Filler:
+    """Learn one state for each part of a call, and remember how its data were read."""
     states: list[FillerState] = []
     classes: dict[str, list[Any]] = {}
     for part in call.parts:
         request = Request.read("learn", part)
         with thread_limit(request.options.threads):
-            holes = wanted_holes(
-                part.container, request.given, part.extent, request.named_coordinates
-            )
+            holes = request.holes_of(part.container)
             states.append(request.learn(holes)[0])
         described = part.container.descriptions()
         classes |= {str(each.name): each.categories for each in described if each.categories}
@@ -228,10 +221,11 @@ def learn_filler(call: Call, keywords: Mapping[str, Any]) -> Filler:
         if isinstance(keywords.get(name), str)
     }
     axes = None if reading.axes is None else list(reading.axes)
-    return Filler(states, axes, list(reading.named), classes, columns, _storable_step(reading.step))
+    return Filler(states, axes, list(reading.named), classes, columns, storable_spans(reading.step))
 
 
 def _state_for(part: Part, states: Sequence[FillerState]) -> FillerState:
+    """The state that was learned on the variables of this part."""
     names = {str(each.name) for each in part.container.descriptions()}
     for state in states:
         if len(states) == 1 or names & {*state.names(), state.name}:
@@ -244,13 +238,13 @@ def _state_for(part: Part, states: Sequence[FillerState]) -> FillerState:
 def apply_filler(
     filler: Filler, y: Any, keywords: Mapping[str, Any], asked: Asked
 ) -> tuple[Call, list[Filling]]:
-    """`keywords` are those of `Filler.fill`."""
+    """The call taken apart, and the estimates for each part. `keywords` are those of
+    `Filler.fill`."""
     if unknown := keywords.keys() - {*_OF_FILLING}:
         raise TypeError(f"a filler takes no option {min(unknown)!r}; see Filler.fill")
     given = {name: value for name, value in keywords.items() if value is not None}
     learned = Reading(filler._axes, None, filler._named, (), filler._classes)
     call = read_call(y, {"step": filler._step, **filler._columns, **given}, learned)
     with thread_limit(keywords.get("threads")):
-        return call, [
-            apply_state(_state_for(part, filler._states), part, asked) for part in call.parts
-        ]
+        fillings = [apply_state(_state_for(p, filler._states), p, asked) for p in call.parts]
+    return call, fillings

@@ -10,7 +10,7 @@ from typing import Any, Literal, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from glampen._api.applying import Asked, Filling, estimate_holes, wanted_holes
+from glampen._api.applying import Asked, Filling, estimate_holes
 from glampen._api.learning import Request
 from glampen._api.wishes import SIDE_ARRAYS, Bounds, Kinds, Part, read_call
 from glampen._base import Array, Axes, AxisKey, CellValues, PerAxis, is_lazy, optional
@@ -112,9 +112,10 @@ def fill(
 
 
 def _filled(part: Part) -> Any:
+    """One part of the user's data, with its holes filled."""
     request = Request.read("fill", part)
     with thread_limit(request.options.threads):
-        holes = wanted_holes(part.container, request.given, part.extent, request.named_coordinates)
+        holes = request.holes_of(part.container)
         is_one_task = request.given.lazy and request.settings.is_spectral
         if is_one_task and len(Tiling(request.data.lattice).tiles) == 1:
             return fill_holes(part.container, holes, _deferred_means(request, holes))
@@ -123,7 +124,8 @@ def _filled(part: Part) -> Any:
 
 
 def learn_and_estimate(request: Request, holes: CellValues, level: float | None = None) -> Filling:
-    """With the limits of intervals if there is a `level`. Without holes nothing is learned."""
+    """Learn from the data and estimate their holes, with intervals if there is a `level`. Without
+    holes nothing is learned."""
     survey = request.survey(holes)  # bad cells and options are an error even then
     holes = holes & survey.data.along(survey.variables.axis, survey.is_included)
     if not (survey.data.is_lazy or is_lazy(holes) or holes.any()):
@@ -135,7 +137,8 @@ def learn_and_estimate(request: Request, holes: CellValues, level: float | None 
 def _means_in_memory(
     labels: Labels | None, fields: dict[str, Any], holes: Array, y: Array, *sides: Array
 ) -> Array:
-    """`fields` are those of a request, but for its data."""
+    """The means in the holes, and NaN elsewhere. `fields` are those of a request, but for its
+    data."""
     options = dataclasses.replace(fields["options"], **dict(zip(SIDE_ARRAYS, sides)))
     given = options.observations(y if labels is None else Labelled(y, labels))
     with thread_limit(options.threads):
@@ -144,7 +147,8 @@ def _means_in_memory(
 
 
 def _deferred_means(request: Request, holes: CellValues) -> CellValues:
-    """A small Dask array is learned from and filled in one task, when the result is computed."""
+    """The means of a small Dask array, which is learned from and filled in one task when the result
+    is computed."""
     given = request.given
     request.stated_variable_axis()
     fields = {name: getattr(request, name) for name in ("settings", "facts", "wishes")}

@@ -23,25 +23,29 @@ _OF_SPLINES = ("lam", "n_basis", "knots", "order", "period", "domain")
 
 
 def _arranged(design: Any, container: Container) -> object:
-    """With bases that are given by name in the order of the axes, and multipliers aligned."""
+    """The design, with bases that are given by name put in the order of the axes, and the terms'
+    multipliers aligned with y."""
     assert container.labels is not None
     names = container.labels.names
     terms = design.terms if type(design) is Design else design
     if not isinstance(terms, Mapping):
         return design
     if set(terms) == set(names) and not any(
-        isinstance(own, Term | list | tuple) for own in terms.values()
+        isinstance(basis, Term | list | tuple) for basis in terms.values()
     ):
         return [terms[name] for name in names]
     return {
-        name: aligned_term(own, container.align) if isinstance(own, Term) else own
-        for name, own in terms.items()
+        name: aligned_term(term, container.align) if isinstance(term, Term) else term
+        for name, term in terms.items()
     }
 
 
 def _without_row_names(labels: Labels, given: Mapping[str, Any], has_variables: bool) -> Labels:
-    """Text in a pandas index makes categories only where the call leaves that open. For a call that
-    knows variables, a frame's last axis of text always stays, since it may list them."""
+    """The labels of a pandas object, without text that only names its rows.
+
+    Text in an index makes categories only where the call leaves that open. For a call that knows
+    variables, a frame's last axis of text always stays, since it may list them.
+    """
     sets_splines = any(given.get(name) is not None for name in _OF_SPLINES)
     most = 0 if sets_splines or len(labels.names) == 1 else MOST_LEVELS
     coords = list(labels.coords)

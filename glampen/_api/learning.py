@@ -17,7 +17,13 @@ from glampen._api.wishes import SIDE_ARRAYS, Part, Wishes
 from glampen._axes.coordinates import as_times
 from glampen._base import Array, CellValues, axis_number, cached_property, is_lazy, per_axis
 from glampen._containers.containers import Container
-from glampen._containers.gaps import Extent, NamedCoordinates, gaps_by_axis, inside_axes
+from glampen._containers.gaps import (
+    Extent,
+    NamedCoordinates,
+    gaps_by_axis,
+    holes_to_fill,
+    inside_axes,
+)
 from glampen._containers.labels import Labelled
 from glampen._containers.tables import TableContainer
 from glampen._data.observations import Observations
@@ -48,8 +54,27 @@ def read_arguments(
     return options.observations(response), options
 
 
+def wanted_holes(
+    container: Container, given: Observations, extent: Extent, axes: NamedCoordinates
+) -> CellValues:
+    """The cells that are missing or have weight zero, as far as the `extent` allows."""
+    missing, weights = container.missing(), given.raw.weights
+    if weights is not None:
+        missing = missing | (weights == 0 if is_lazy(weights) else ~(np.ma.filled(weights, 0) > 0))
+    return holes_to_fill(container, missing, extent, axes)
+
+
+def storable_spans(option: Any) -> Any:
+    """An option per axis, with its time spans in a form that a model file can hold."""
+    if isinstance(option, Mapping):
+        return {axis: storable_spans(each) for axis, each in option.items()}
+    if isinstance(option, list | tuple):
+        return list(map(storable_spans, option))
+    return option if option is None or as_times(option) is None else as_times(option)
+
+
 class Survey(NamedTuple):
-    """The data as a filler sees them."""
+    """The data as a filler sees them: their axes, their variables, and a sample to learn from."""
 
     data: Panel
     sample: Sample
@@ -77,6 +102,7 @@ class Request:
 
     @classmethod
     def read(cls, caller: str, part: Part) -> Request:
+        """The request of one part of a call. `caller` names the function in messages."""
         given, options = read_arguments(
             caller, part.container, {"penalty": "auto", **part.keywords}
         )
@@ -87,6 +113,7 @@ class Request:
 
     @cached_property
     def data(self) -> Panel:
+        """The observations on their lattice."""
         axes = tuple(self.settings.options)
         return Panel.of(self.given, axes, tuple(map(lattice_of, axes, range(len(axes)))))
 
@@ -94,7 +121,12 @@ class Request:
     def named_coordinates(self) -> NamedCoordinates:
         return NamedCoordinates(self.given.names, self._coords)
 
+    def holes_of(self, container: Container) -> CellValues:
+        """The holes that are to be filled."""
+        return wanted_holes(container, self.given, self.extent, self.named_coordinates)
+
     def _hints(self) -> Hints:
+        """What the options and the container say about which axis could list variables."""
         given, labels, axes = self.given, self.given.labels, self.settings.options
         shaped = [self.settings.splines.shape.monotone]
         for name in self.options.given(*_OF_A_CURVE):
@@ -116,7 +148,8 @@ class Request:
         return read_coords(self.given, self.options.coords)
 
     def stated_variable_axis(self) -> int | None:
-        """That of the option `variables`, or of a container that leaves no choice."""
+        """The axis that the option `variables` names, or that the container leaves no choice
+        about."""
         stated, axes = self.options.variables, self.settings.options
         if self.facts is not None and self.facts.must_list_variables:
             listing = self.facts.listing_axis
@@ -139,6 +172,7 @@ class Request:
         return axis
 
     def _variable_axis(self, sample: Sample) -> int | None:
+        """The axis that lists variables: as stated, or else as the `sample` suggests."""
         # The lasso's lambda is in the units of y, so standardizing would change its meaning.
         has_units = self.settings.penalty in ("lasso", "scad") and self.options.lam is not None
         if (stated := self.stated_variable_axis()) is not None or self.options.variables is False:
@@ -163,16 +197,14 @@ class Request:
         return None if coords is None else list(map(str, coords))
 
     def survey(self, wanted: CellValues) -> Survey:
-        """It warns of codes for "missing". `wanted` marks the holes that are to be filled."""
+        """Find the variables and their kinds, and warn of codes for "missing". `wanted` marks the
+        holes that are to be filled."""
         data, sample = self.data, Sample(self.data, wanted, self.settings.seed)
         if (axis := self._variable_axis(sample)) is not None:
             data, sample = data.with_variables(axis), sample.with_variables(axis)
-        axes = [
-            KnownAxis.of(
-                data.names[j] if data.names else f"axis {j}", *pair, self._coords[j] is not None
-            )
-            for j, pair in enumerate(zip(data.axes, data.lattice))
-        ]
+        axis_names = data.names or [f"axis {j}" for j in range(len(data.axes))]
+        has_coords = [x is not None for x in self._coords]
+        axes = list(map(KnownAxis.of, axis_names, data.axes, data.lattice, has_coords))
         names = None if axis is None else self._variable_names(axis)
         whole = None if self.facts is None else self.facts.name
         keys = keys_of(whole, names, None if axis is None else data.shape[axis])
@@ -205,28 +237,26 @@ class Request:
         if variables.adds_an_axis:
             settings = settings.with_one_more_axis(data.names)
         wanted = variables.spread(wanted) & ~channels.observed
-        sample = (
-            survey.sample.wanting(wanted)
-            if channels is data
-            else Sample(channels, wanted, settings.seed)
-        )
+        if channels is data:
+            sample = survey.sample.wanting(wanted)
+        else:
+            sample = Sample(channels, wanted, settings.seed)
         axis, coordinates = variables.axis, self.named_coordinates
         gaps = gaps_by_axis(self.extent.max_gap, coordinates)
+        has_order = axis is not None and not self.data.axes[axis].is_categorical
         state = FillerState(
-            learn_model(channels, sample, settings),
-            variables,
-            data.family,
-            survey.axes,
-            None if self.facts is None else self.facts.name,
-            survey.variable_names,
-            axis is not None
-            and not self.data.axes[axis].is_categorical
-            and self.stated_variable_axis() is None,
-            self.options.given(*SIDE_ARRAYS),
-            list(map(plain_monotone, self.settings.splines.shape.monotone)),
-            survey.is_included,
-            [gap if gap is None or as_times(gap) is None else as_times(gap) for gap in gaps],
-            inside_axes(self.extent.inside, coordinates),
-            beyond,
+            model=learn_model(channels, sample, settings),
+            variables=variables,
+            family=data.family,
+            axes=survey.axes,
+            name=None if self.facts is None else self.facts.name,
+            variable_names=survey.variable_names,
+            are_variables_guessed=has_order and self.stated_variable_axis() is None,
+            side_arrays=self.options.given(*SIDE_ARRAYS),
+            monotone=list(map(plain_monotone, self.settings.splines.shape.monotone)),
+            is_included=survey.is_included,
+            max_gap=storable_spans(gaps),
+            inside=inside_axes(self.extent.inside, coordinates),
+            beyond=beyond,
         )
         return state, data

@@ -41,7 +41,7 @@ _ONLY_FOR_BSPLINES = ("n_basis", "knots", "lam", "select")
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """As the user gave them. `smooth` describes each."""
+    """The options as the user gave them. The docstring of `smooth` describes each."""
 
     coords: PerAxis[Coordinates] | None = None
     family: FamilyLike = "gaussian"
@@ -79,6 +79,7 @@ class Options:
         return cls(**keywords)
 
     def given(self, *names: str) -> list[str]:
+        """Those of these options that the user has set."""
         return [name for name in names if getattr(self, name) is not None]
 
     def observations(self, y: ArrayLike | Labelled) -> Observations:
@@ -88,7 +89,8 @@ class Options:
 def _vector_per_axis(
     name: str, value: Any, d: int, names: tuple[str, ...]
 ) -> list[Coordinates | None]:
-    """With one axis, its vector needs no list around it."""
+    """An option that holds a vector for each axis. With one axis, the vector needs no list around
+    it."""
     is_bare = d == 1 and np.ndim(value) == 1 and next(iter(value), 0) is not None
     return per_axis(name, [value] if is_bare else value, d, names)
 
@@ -96,17 +98,18 @@ def _vector_per_axis(
 def _is_one_range(domain: Any) -> bool:
     if isinstance(domain, Mapping) or not hasattr(domain, "__len__") or len(domain) != 2:
         return False
-    return all(own is not None and np.ndim(own) == 0 for own in domain)
+    return all(end is not None and np.ndim(end) == 0 for end in domain)
 
 
 def _domains(options: Options, d: int, names: tuple[str, ...]) -> list[Coordinates | None]:
-    """One (low, high) is for all axes."""
+    """The domain of each axis. A single (low, high) serves for all."""
     domain: Any = options.domain
     return [domain] * d if _is_one_range(domain) else _vector_per_axis("domain", domain, d, names)
 
 
 def _check_separate(given: Observations, options: Options, axis: int) -> None:
-    """One value for all axes means for all that are smoothed, but none may be meant for this."""
+    """Refuse an option that is meant for an axis outside `along`. One value for all axes is meant
+    only for those that are smoothed."""
     for name in options.given("period", "domain", "n_basis", "knots", "order", "lam"):
         value = getattr(options, name)
         is_by_axis = isinstance(value, Mapping | list | tuple | np.ndarray)
@@ -152,6 +155,7 @@ def _read_axes(given: Observations, options: Options) -> list[AxisOptions]:
 
 
 def _read_shape(given: Observations, options: Options, axes: list[AxisOptions]) -> Shape:
+    """The constraints on the fit's shape: monotone axes and bounds."""
     d = len(axes)
     monotone: Any = options.monotone
     if isinstance(monotone, str):
@@ -162,7 +166,7 @@ def _read_shape(given: Observations, options: Options, axes: list[AxisOptions]) 
 
 
 def read_bounds(bounds: Any) -> Limits | None:
-    """None if they set no limit."""
+    """The option `bounds` as (lower, upper), or None if it sets no limit."""
     if bounds is None:
         return None
     if not (isinstance(bounds, tuple | list | np.ndarray) and len(bounds) == 2):
@@ -177,9 +181,10 @@ def read_bounds(bounds: Any) -> Limits | None:
 
 
 def _read_penalty(options: Options, axes: list[AxisOptions]) -> str:
+    """The penalty that will run, once it is seen to take all the options that are set."""
     penalty = choice("penalty", options.penalty, PENALTIES)
     asked = options.given(*_ONLY_FOR_BSPLINES, *_ONLY_FOR_PSPLINES)
-    if any(own.degree != CUBIC for own in axes):
+    if any(axis.degree != CUBIC for axis in axes):
         asked.append("degree")
     if asked and penalty == "spectral":
         raise ValueError(f"`{asked[0]}` needs penalty='pspline', and the spectrum does not take it")
@@ -204,6 +209,7 @@ def _read_quantile(given: Observations, options: Options) -> float | None:
 
 
 def read_settings(given: Observations, options: Options) -> Settings:
+    """The options, checked against each other and against the data."""
     for name in ("robust", "stiffen"):
         if not isinstance(getattr(options, name), bool | np.bool_):
             raise ValueError(f"{name} must be True or False; got {getattr(options, name)!r}")
@@ -216,7 +222,7 @@ def read_settings(given: Observations, options: Options) -> Settings:
         raise ValueError("`folds` and `block` need select='cv'")
     if penalty == "pspline" and select == "cv":
         lambdas = per_axis("lam", options.lam, len(axes), given.names)
-        if any(own is not None for own in lambdas):
+        if any(lam is not None for lam in lambdas):
             raise ValueError("give either lam or select='cv', which chooses it")
     blocks = Blocks(options.folds, options.block)
     request = SplineRequest(

@@ -161,6 +161,7 @@ def smooth(
 
 
 def _filler_as_fit(given: Observations, options: Options, settings: Settings) -> Fit:
+    """A filler's model of all the cells, as the `Fit` that `smooth` returns."""
     from glampen._api.learning import Request  # slow to import, and P-splines do without
     from glampen._fill.as_fit import as_fit
 

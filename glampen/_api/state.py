@@ -42,7 +42,7 @@ class FillerState:
         return self.variables.axis
 
     def names(self) -> list[str]:
-        """Of the variables, for a message."""
+        """The names of the variables, as a message shows them."""
         return shown_names(self.name, self.variable_names, self.axes, self.variable_axis)
 
     @property
@@ -63,6 +63,7 @@ class FillerState:
             warn(f"no value of {listed(names)} was observed, so {they} empty{advice}")
 
     def summary(self) -> list[str]:
+        """The lines of `Filler.summary` for this array."""
         axes = [axis.describe() for j, axis in enumerate(self.axes) if j != self.variable_axis]
         if self.variable_axis is not None:
             axis = self.axes[self.variable_axis]
@@ -78,6 +79,7 @@ class FillerState:
 def shown_names(
     name: str | None, names: list[str] | None, axes: list[KnownAxis], axis: int | None
 ) -> list[str]:
+    """The variables' `names`, or their indices along `axis`, or the `name` of the only one."""
     if axis is None:
         return [name or "values"]
     return names or [f"index {k} of {axes[axis].name}" for k in range(axes[axis].length)]

@@ -37,10 +37,11 @@ class Facts(NamedTuple):
 
     @property
     def name(self) -> str | None:
-        """Of the whole array."""
+        """The name of the whole array, if it is one variable."""
         return self.descriptions[0].name if len(self.descriptions) == 1 else None
 
     def describe(self, axis: int | None, variable: int, name: str | None) -> Description:
+        """What the container says of one variable along this axis."""
         if axis is not None and axis == self.listing_axis:
             return self.descriptions[variable]
         shared = self.descriptions[0] if len(self.descriptions) == 1 else Description()
@@ -50,12 +51,13 @@ class Facts(NamedTuple):
 def keys_of(whole: str | None, names: Sequence[str] | None, count: int | None) -> list[list[str]]:
     """For each of `count` variables, the names by which an option may call it."""
     shared = [] if whole is None else [whole]
-    return (
-        [shared] if count is None else [[name, *shared] for name in names or map(str, range(count))]
-    )
+    if count is None:
+        return [shared]
+    return [[name, *shared] for name in names or map(str, range(count))]
 
 
 def _check_model(variable: Variable, data: Panel, settings: Settings) -> None:
+    """Refuse options that only a continuous variable takes."""
     if isinstance(variable, Continuous):
         return
     if not data.is_gaussian or data.offset is not None:
@@ -72,7 +74,8 @@ def read_variables(
     keys: Sequence[Sequence[str]],
     shown: Sequence[str],
 ) -> tuple[Variables, list[str]]:
-    """And for each, what is in doubt. `keys` and `shown` name them for options and messages."""
+    """The variables with their kinds, and for each what is in doubt. `keys` name them for options,
+    and `shown` for messages."""
     axis, timeline = sample.variable_axis, timeline_of(sample)
     ordered = [j for j, nodes in enumerate(sample.lattice) if nodes.kind != "categorical"]
     is_plain = sample.is_gaussian and sample.offset is None
@@ -96,15 +99,10 @@ def read_variables(
         first = read(sample.y, facts.descriptions[0], keys[0], facts.name or "values")
         readings = [first, *(Reading(copy.copy(first.variable)) for _ in keys[1:])]
     else:
-        readings = [
-            read(
-                cells_of(sample.y, axis, k),
-                facts.describe(axis, k, next(iter(names), None)),
-                names,
-                name,
-            )
-            for k, (names, name) in enumerate(zip(keys, shown))
-        ]
+        readings = []
+        for k, (names, name) in enumerate(zip(keys, shown)):
+            description = facts.describe(axis, k, next(iter(names), None))
+            readings.append(read(cells_of(sample.y, axis, k), description, names, name))
     return Variables([each.variable for each in readings], axis), [each.doubt for each in readings]
 
 
@@ -117,6 +115,7 @@ def warn_of_doubts(doubts: Sequence[str], names: Sequence[str], matters: Array) 
 
 
 def warn_of_codes(codes: Sequence[Sequence[float]], names: Sequence[str]) -> None:
+    """One warning for all the variables that hold a likely code for "missing", such as -999."""
     if coded := [name for name, some in zip(names, codes) if len(some)]:
         shown = " and ".join(f"{code:.7g}" for code in np.unique(np.concatenate(codes)))
         warn(

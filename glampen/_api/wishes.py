@@ -33,7 +33,8 @@ def _as_list(names: Any) -> list[Any] | None:
 
 @dataclass(frozen=True)
 class Wishes:
-    """By variable. A dict goes by their names, or by their positions if they have none."""
+    """The options that go by variable. A dict is keyed by their names, or by their positions if
+    they have none."""
 
     kinds: Kinds | None = None
     bounds: Bounds | None = None
@@ -48,6 +49,7 @@ class Wishes:
 
     @property
     def named(self) -> list[Any]:
+        """The variables that some option names."""
         by_name = (option for option in (self.kinds, self.bounds) if isinstance(option, Mapping))
         return [*(name for option in by_name for name in option), *(self.only or ())]
 
@@ -60,7 +62,7 @@ class Wishes:
             )
 
     def among(self, known: Sequence[str]) -> Wishes:
-        """Those that concern these variables."""
+        """The wishes that concern these variables."""
 
         def kept(option: Any) -> Any:
             if not isinstance(option, Mapping):
@@ -77,14 +79,14 @@ class Wishes:
         return next((value for key, value in option.items() if str(key) in names), None)
 
     def kind_of(self, names: Sequence[str]) -> str | None:
-        """Of the variable that goes by any of these names."""
+        """The kind that is asked for the variable that goes by any of these names."""
         return self._lookup(self.kinds, names)
 
     def bounds_of(self, names: Sequence[str]) -> Limits:
-        """Here an infinite bound differs from none: it lifts one that the data would suggest."""
-        lower, upper = (
-            (None, None) if (given := self._lookup(self.bounds, names)) is None else given
-        )
+        """The variable's bounds. Here an infinite bound differs from none: it lifts one that the
+        data would suggest."""
+        given = self._lookup(self.bounds, names)
+        lower, upper = (None, None) if given is None else given
         return None if lower is None else float(lower), None if upper is None else float(upper)
 
     def includes(self, names: Sequence[str]) -> bool:
@@ -118,6 +120,7 @@ def _on_its_axes(option: Any, lacking: set[Any]) -> Any:
 def _groups(
     whole: Parts, wishes: Wishes, extent: Extent, keywords: dict[str, Any]
 ) -> Iterator[Part]:
+    """The parts of a Dataset: one for each group of variables with the same dimensions."""
     groups = [each for each in whole.containers if isinstance(each, GroupContainer)]
     names = [[str(each.name) for each in group.descriptions()] for group in groups]
     wishes.check_names([name for some in names for name in some])
@@ -126,21 +129,20 @@ def _groups(
         inside = extent.inside
         if not isinstance(inside, bool | None):
             inside = [axis for axis in _as_list(inside) or () if axis not in lacking]
-        own_extent = Extent(extent.where, _on_its_axes(extent.max_gap, lacking), inside)
+        group_extent = Extent(extent.where, _on_its_axes(extent.max_gap, lacking), inside)
         options = {k: _on_its_axes(v, lacking) if k in _BY_AXIS else v for k, v in keywords.items()}
-        yield Part(group, wishes.among(known), own_extent, options)
+        yield Part(group, wishes.among(known), group_extent, options)
 
 
 def read_call(y: Any, keywords: Mapping[str, Any], learned: Reading | None = None) -> Call:
-    """A filler passes what it has `learned` of how to read such data."""
+    """Take a call that fills apart. A filler passes what it has `learned` of how to read such
+    data."""
     rest = dict(keywords)
-    wishes = Wishes(
-        rest.pop("kinds", None), rest.pop("bounds", None), _as_list(rest.pop("only", None))
-    )
+    kinds, bounds, only = (rest.pop(name, None) for name in ("kinds", "bounds", "only"))
+    wishes = Wishes(kinds, bounds, _as_list(only))
     extent = Extent(*(rest.pop(name, None) for name in Extent._fields))
-    sides = [
-        value for value in (extent.where, *map(rest.get, SIDE_ARRAYS)) if isinstance(value, str)
-    ]
+    side_arrays = (extent.where, *map(rest.get, SIDE_ARRAYS))
+    sides = [column for column in side_arrays if isinstance(column, str)]
     reading = Reading(_as_list(rest.pop("axes", None)), rest.pop("step", None), wishes.named, sides)
     if learned is not None:
         reading = learned._replace(step=reading.step, sides=sides)

@@ -16,10 +16,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glampen._api.applying import Asked, Filling, wanted_holes
+from glampen._api.applying import Asked, Filling
 from glampen._api.filler import Filler, apply_filler, learn_filler
 from glampen._api.filling import learn_and_estimate
-from glampen._api.learning import Request
+from glampen._api.learning import Request, wanted_holes
 from glampen._api.loading import load
 from glampen._api.wishes import read_call
 from glampen._base import CellValues, warn

@@ -27,12 +27,14 @@ _VARIABLES = "variable"  # the name of their axis
 
 
 def as_stored(packing: Packing, dtype: np.dtype[Any], estimates: Array) -> Array:
+    """Estimates as the numbers that a container stores. It warns of those that do not fit."""
     packing.warn_beyond(packing.count_beyond(estimates))
     return packing.pack(estimates, dtype)
 
 
 def _replaced(packing: Packing, _: object, values: Array, holes: Array, estimates: Array) -> Array:
-    """A copy, in which all other cells keep their bits and their mask."""
+    """A copy with estimates in the holes, in which all other cells keep their bits and their
+    mask."""
     result = values.copy(order="K")
     if isinstance(result, np.ma.MaskedArray):
         result.soften_mask()
@@ -57,7 +59,8 @@ class Description(NamedTuple):
 
 
 class Container:
-    """A NumPy, masked or Dask array."""
+    """The user's data as an array of values, with the way back to their own type. This base class
+    holds a NumPy, masked or Dask array."""
 
     listing_axis: int | None = None  # along which it describes each level by itself
     must_list_variables = False  # whether that axis cannot be anything but one of variables
@@ -73,7 +76,7 @@ class Container:
         self._packing = Packing(self.values.dtype.newbyteorder("="))
 
     def descriptions(self) -> list[Description]:
-        """One for all the cells, or one for each level of the `listing_axis`."""
+        """One description for all the cells, or one for each level of the `listing_axis`."""
         extra = (self.labels and self.labels.extra) or {}
         name = extra.get("name") and str(extra["name"])
         limits = float(self._packing.low), float(self._packing.high)
@@ -88,9 +91,10 @@ class Container:
         """Another array's values, matched to these by their labels if both have some."""
         if self.labels is not None:
             return self.labels.align(name, other)
-        return other if (own := labelled(other)) is None else own.values
+        return other if (found := labelled(other)) is None else found.values
 
     def align_mask(self, name: str, mask: Any) -> ArrayLike:
+        """As `align`, but a boolean pandas object stays boolean."""
         aligned = self.align(name, mask)
         is_boolean = is_pandas(mask) and mask.to_numpy().dtype == bool
         return np.asarray(aligned, bool) if is_boolean else aligned
@@ -109,6 +113,8 @@ class Container:
 
 
 class _DataArrayContainer(Container):
+    """A DataArray, whose attributes may mark some values as missing."""
+
     def __init__(self, array: DataArray) -> None:
         super().__init__(array.data, Labels.of(array))
         self._array = array
@@ -119,7 +125,8 @@ class _DataArrayContainer(Container):
         return self._array.copy(data=values)
 
     def replaced(self, holes: CellValues, estimates: CellValues) -> DataArray:
-        """Its encoding packs it when it is saved, and would wrap what it cannot hold."""
+        """The original with estimates in the holes. An encoding that cannot hold them is dropped,
+        since saving would wrap them around."""
         filled, encoding = super().replaced(holes, estimates), self._array.encoding
         dtype = np.dtype(encoding.get("dtype", filled.dtype))
         if dtype.kind in "iu" and filled.dtype.kind == "f" and not is_lazy(filled):
@@ -131,7 +138,8 @@ class _DataArrayContainer(Container):
 
 
 def _reindexed(name: str, other: Any, axes: Sequence[Any]) -> Array:
-    """Rows that are only counted go by their order, unless the count gives the labels wanted."""
+    """The values of another pandas object, in the order of these `axes`. Rows that are only counted
+    go by their order, unless the count gives the labels wanted."""
     for axis, (ours, theirs) in enumerate(zip(axes, other.axes)):
         if ours.equals(theirs):
             continue
@@ -158,6 +166,7 @@ class _PandasContainer(Container):
         return _reindexed(name, other, self._table.axes[::-1]).T.reshape(-1, self._table.shape[1])
 
     def _is_along_columns(self, index: Any) -> bool:
+        """Whether an index belongs to this table's columns, and not to its rows."""
         if self._table.ndim == 1:
             return False
         rows, columns = self._table.axes
@@ -181,14 +190,14 @@ class Stacked(Container):
         longer = dataclasses.replace(
             labels, names=(*labels.names, axis), coords=[*labels.coords, names], extra=None
         )
-        super().__init__(np.stack([own.astype(float) for own in arrays], axis=-1), longer)
+        super().__init__(np.stack([array.astype(float) for array in arrays], axis=-1), longer)
         self.listing_axis, self.must_list_variables = len(labels.names), True
 
     def descriptions(self) -> list[Description]:
         return self._descriptions
 
     def align(self, name: str, other: Any) -> ArrayLike:
-        """An array that is shaped like one variable holds for all."""
+        """As for any container, but an array that is shaped like one variable holds for all."""
         is_plain = other is not None and not hasattr(other, "dims")
         if is_plain and np.ndim(other) == self.listing_axis:
             return (other if is_lazy(other) else np.asanyarray(other))[..., None]
@@ -196,6 +205,7 @@ class Stacked(Container):
 
 
 def container_of(y: ArrayLike | Labelled | Container) -> Container:
+    """The container for an array of any type."""
     if isinstance(y, Container):
         return y
     if isinstance(y, Labelled):

@@ -47,7 +47,8 @@ class GroupContainer(Stacked):
         super().__init__([member.values for member in self._members], labels, descriptions)
 
     def align(self, name: str, other: Any) -> ArrayLike:
-        """Also a variable of the Dataset, by its name. A mask on other dimensions says nothing."""
+        """As for stacked variables; `other` may also name a variable of the Dataset. A mask on
+        other dimensions limits nothing."""
         if isinstance(other, str):
             if other not in self._dataset.variables:
                 raise ValueError(f"{name} names {other!r}, which the Dataset does not hold")
@@ -59,9 +60,8 @@ class GroupContainer(Stacked):
     def replaced(self, holes: CellValues, estimates: CellValues) -> dict[Hashable, DataArray]:
         if self.listing_axis is None:
             holes, estimates = holes[..., None], estimates[..., None]
-        return {
-            name: member.replaced(holes[..., k], estimates[..., k]).transpose(
-                *self._dataset[name].dims
-            )
-            for k, (name, member) in enumerate(zip(self._names, self._members))
-        }
+        filled = {}
+        for k, (name, member) in enumerate(zip(self._names, self._members)):
+            array = member.replaced(holes[..., k], estimates[..., k])
+            filled[name] = array.transpose(*self._dataset[name].dims)
+        return filled

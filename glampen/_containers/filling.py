@@ -24,6 +24,7 @@ def fill_holes(container: Container, holes: CellValues, means: ArrayLike | Label
 
 
 def with_estimates(holes: CellValues, estimates: CellValues) -> CellValues:
+    """The holes that have a finite estimate. It warns of the others."""
     known = np.isfinite(estimates)
     if not is_lazy(holes) and not is_lazy(known) and (left := np.count_nonzero(holes & ~known)):
         warn(f"{left} hole(s) have no exposure or offset, or no finite mean, and stay empty")

@@ -31,6 +31,17 @@ def _objects(values: list[Any]) -> Array:
     return result
 
 
+def _zone_of(pandas_dtype: Any) -> object:
+    return getattr(getattr(pandas_dtype, "pyarrow_dtype", pandas_dtype), "tz", None)
+
+
+def _rows_replaced(length: int, rows: Array) -> Array:
+    """The positions that pick a changed column out of the old one followed by the new values."""
+    source = np.arange(length)
+    source[rows] = length + np.arange(len(rows))
+    return source
+
+
 class Frame:
     """A table, with its columns by number. Changes give a new frame, and leave this one alone."""
 
@@ -47,18 +58,19 @@ class Frame:
         raise NotImplementedError
 
     def content(self, column: int) -> Content:
+        """What kind of values the column holds."""
         raise NotImplementedError
 
     def dtype(self, column: int) -> np.dtype[Any]:
-        """Of a column of numbers or flags."""
+        """The NumPy type of a column of numbers or flags."""
         raise NotImplementedError
 
     def numbers(self, column: int) -> Array:
-        """As float64, with NaN where there is none."""
+        """The column as float64, with NaN where it is empty."""
         raise NotImplementedError
 
     def labels(self, column: int) -> Array:
-        """As objects, with None where there is none."""
+        """The column as objects, with None where it is empty."""
         raise NotImplementedError
 
     def categories(self, column: int) -> list[Any]:
@@ -66,25 +78,30 @@ class Frame:
         return sorted({label for label in self.labels(column) if label is not None}, key=str)
 
     def dates(self, column: int) -> Array:
-        """As datetime64, in UTC."""
+        """The column as datetime64, in UTC."""
         raise NotImplementedError
 
     def zone(self, column: int) -> object:
+        """The time zone of a column of dates, or None."""
         raise NotImplementedError
 
     def take(self, rows: Array) -> Frame:
+        """A frame of these rows, which may repeat."""
         raise NotImplementedError
 
     def changed(self, changes: dict[int, tuple[Array, Array | None]]) -> Frame:
-        """For some columns, the rows to change and their values: numbers, labels or dates as they
-        are read. None empties the rows."""
+        """A frame with some cells changed. `changes` gives for each column the rows and their new
+        values: numbers, labels or dates, as they are read. None empties the rows."""
         raise NotImplementedError
 
     def result(self) -> Any:
+        """The table in the user's own type."""
         return self.table
 
 
 class PandasFrame(Frame):
+    """A DataFrame, or a Series as a frame of one column."""
+
     def __init__(self, table: Any, series: Any = None) -> None:
         self.series = table if table.ndim == 1 else series
         super().__init__(table.to_frame() if table.ndim == 1 else table)
@@ -143,8 +160,7 @@ class PandasFrame(Frame):
         return as_positions(values)
 
     def zone(self, column: int) -> object:
-        dtype = self.column(column).dtype
-        return getattr(getattr(dtype, "pyarrow_dtype", dtype), "tz", None)
+        return _zone_of(self.column(column).dtype)
 
     def take(self, rows: Array) -> Frame:
         table = self.table.iloc[rows]
@@ -169,11 +185,9 @@ class PandasFrame(Frame):
             old = old.cat.add_categories([*dict.fromkeys(new).keys() - {*old.cat.categories}])
         elif old.dtype.kind in "iu" and (np.asarray(new) % 1).any():  # a step between whole numbers
             old = old.astype(float)
-        old.iloc[rows] = (
-            new.astype(old.dtype)
-            if old.dtype.kind in "iu" and column in self.index_columns
-            else new
-        )
+        if old.dtype.kind in "iu" and column in self.index_columns:
+            new = new.astype(old.dtype)
+        old.iloc[rows] = new
         return old.array
 
     def changed(self, changes: dict[int, tuple[Array, Array | None]]) -> Frame:
@@ -184,21 +198,13 @@ class PandasFrame(Frame):
             if column in self.index_columns:
                 levels[column - self.index_columns.start] = values
             else:  # a Series keeps objects from being read as text
-                table.isetitem(
-                    column, self._pandas.Series(values, table.index, self._dtype_of(values))
-                )
+                is_numpy = type(values).__name__ == "NumpyExtensionArray"
+                dtype = values.dtype.numpy_dtype if is_numpy else values.dtype
+                table.isetitem(column, self._pandas.Series(values, table.index, dtype))
         if changes.keys() & set(self.index_columns):
             index = self._pandas.MultiIndex.from_arrays(levels, names=table.index.names)
             table.index = index if len(levels) > 1 else index.get_level_values(0)
         return PandasFrame(table, self.series)
-
-    @staticmethod
-    def _dtype_of(values: Any) -> Any:
-        return (
-            values.dtype.numpy_dtype
-            if type(values).__name__ == "NumpyExtensionArray"
-            else values.dtype
-        )
 
     def result(self) -> Any:
         return self.table if self.series is None else self.table.iloc[:, 0].rename(self.series.name)
@@ -213,18 +219,17 @@ def dates_like(dates: Array, example: Any) -> Any:
     new = pandas.DatetimeIndex(dates)
     if hasattr(index, "to_timestamp"):
         return new.to_period(index.freq)
-    if (
-        zone := getattr(getattr(example.dtype, "pyarrow_dtype", example.dtype), "tz", None)
-    ) is not None:
+    if (zone := _zone_of(example.dtype)) is not None:
         new = new.tz_localize("UTC").tz_convert(zone)
     if example.dtype == object:
-        return pandas.Index(
-            new.to_pydatetime() if hasattr(next(iter(example)), "hour") else new.date, object
-        )
+        has_hours = hasattr(next(iter(example)), "hour")
+        return pandas.Index(new.to_pydatetime() if has_hours else new.date, object)
     return new.astype(example.dtype)
 
 
 class PolarsFrame(Frame):
+    """A DataFrame, or a Series as a frame of one column."""
+
     def __init__(self, table: Any, is_series: bool = False) -> None:
         self._polars = sys.modules["polars"]
         self.is_series = is_series or isinstance(table, self._polars.Series)
@@ -255,11 +260,9 @@ class PolarsFrame(Frame):
 
     def categories(self, column: int) -> list[Any]:
         listed = getattr(self.table.dtypes[column], "categories", None)
-        return (
-            listed.to_list()
-            if isinstance(listed, self._polars.Series)
-            else super().categories(column)
-        )
+        if isinstance(listed, self._polars.Series):
+            return listed.to_list()
+        return super().categories(column)
 
     def dates(self, column: int) -> Array:
         return self.table.to_series(column).to_numpy()
@@ -279,14 +282,12 @@ class PolarsFrame(Frame):
             elif values.dtype.kind == "f":
                 new = polars.Series(_in_dtype(values, self.dtype(column)))
             elif values.dtype.kind in "Mm":
-                new = polars.Series(
-                    values.astype(f"{values.dtype.kind}8[{getattr(old.dtype, 'time_unit', 'us')}]")
-                )
+                unit = getattr(old.dtype, "time_unit", "us")
+                new = polars.Series(values.astype(f"{values.dtype.kind}8[{unit}]"))
             else:
                 new = polars.Series(values.tolist())
-            source = np.arange(len(old))
-            source[rows] = len(old) + np.arange(len(rows))
-            columns.append(polars.concat([old, new.cast(old.dtype).alias(old.name)]).gather(source))
+            both = polars.concat([old, new.cast(old.dtype).alias(old.name)])
+            columns.append(both.gather(_rows_replaced(len(old), rows)))
         return PolarsFrame(self.table.with_columns(columns), self.is_series)
 
     def result(self) -> Any:
@@ -331,11 +332,9 @@ class ArrowFrame(Frame):
 
     def categories(self, column: int) -> list[Any]:
         values = self._column(column)
-        return (
-            values.dictionary.to_pylist()
-            if hasattr(values, "dictionary")
-            else super().categories(column)
-        )
+        if hasattr(values, "dictionary"):
+            return values.dictionary.to_pylist()
+        return super().categories(column)
 
     def dates(self, column: int) -> Array:
         return self._column(column).to_numpy(zero_copy_only=False)
@@ -349,9 +348,8 @@ class ArrowFrame(Frame):
     def _changed_column(self, column: int, rows: Array, values: Array | None) -> Any:
         arrow, old = self._arrow, self._column(column)
         if values is None:
-            return old.take(
-                arrow.array(np.arange(len(old)), mask=np.isin(np.arange(len(old)), rows))
-            )
+            every_row = np.arange(len(old))
+            return old.take(arrow.array(every_row, mask=np.isin(every_row, rows)))
         if self.content(column) == "category":
             known = list(dict.fromkeys([*self.categories(column), *values]))
             dictionary = arrow.array(known, old.type.value_type)
@@ -363,9 +361,7 @@ class ArrowFrame(Frame):
         else:
             plain = _in_dtype(values, self.dtype(column)) if values.dtype.kind == "f" else values
             new = arrow.array(plain).cast(old.type, safe=False)
-        source = np.arange(len(old))
-        source[rows] = len(old) + np.arange(len(rows))
-        return arrow.concat_arrays([old, new]).take(source)
+        return arrow.concat_arrays([old, new]).take(_rows_replaced(len(old), rows))
 
     def changed(self, changes: dict[int, tuple[Array, Array | None]]) -> Frame:
         columns, schema = list(self.table.columns), self.table.schema
@@ -383,7 +379,7 @@ def _is_instance(value: object, module: str, *classes: str) -> bool:
 
 
 def frame_of(table: object) -> Frame | None:
-    """None for what is no table."""
+    """The frame for a table of any library, or None for what is no table."""
     if is_pandas(table):
         return PandasFrame(table)
     if _is_instance(table, "polars", "LazyFrame"):

@@ -45,16 +45,19 @@ class Extent(NamedTuple):
 
 
 class NamedCoordinates(NamedTuple):
+    """The names and coordinates of an array's axes, as far as it has any."""
+
     names: tuple[str, ...]
     coords: Sequence[Array | None]
 
     @property
     def ordered(self) -> list[int]:
+        """The axes that are not categorical."""
         return [j for j, x in enumerate(self.coords) if x is None or x.dtype.kind not in "US"]
 
     @property
     def time_axis(self) -> int | None:
-        """The one with dates or with such a name; or else the only one that has an order."""
+        """The axis with dates or with a name of time; or else the only one that has an order."""
         for j in self.ordered:
             x = np.zeros(0) if self.coords[j] is None else np.asarray(self.coords[j])
             if is_time(self.names[j] if self.names else "", x):
@@ -62,18 +65,17 @@ class NamedCoordinates(NamedTuple):
         return self.ordered[0] if len(self.ordered) == 1 else None
 
     def with_time(self, axis: Any) -> Any:
-        """ "time" stands for the time axis, whatever that is called."""
+        """An axis as the user named it, where "time" stands for the time axis, whatever that is
+        called."""
         is_alias = isinstance(axis, str) and axis == "time" and axis not in self.names
         return self.time_axis if is_alias and self.time_axis is not None else axis
 
     def places(self, axis: int, length: int) -> Array:
-        """Numbers, or dates in days."""
+        """The coordinates of an axis as numbers. Dates are in days."""
         x = self.coords[axis]
-        return (
-            np.arange(length, dtype=float)
-            if x is None or axis not in self.ordered
-            else read_axis(x).x
-        )
+        if x is None or axis not in self.ordered:
+            return np.arange(length, dtype=float)
+        return read_axis(x).x
 
     def is_dated(self, axis: int) -> bool:
         x = self.coords[axis]
@@ -81,6 +83,7 @@ class NamedCoordinates(NamedTuple):
 
 
 def _allowed(container: Container, where: ArrayLike) -> CellValues:
+    """The option `where` as a boolean array that broadcasts against the cells."""
     shape = container.values.shape
     aligned = container.align("where", where)
     if is_lazy(aligned):
@@ -103,14 +106,13 @@ def _in_longer_run(missing: Array, axis: int, most: int) -> Array:
 
 
 def _too_many_cells(missing: CellValues, axis: int, most: int) -> CellValues:
+    """The cells in runs of more than `most` missing ones along the axis."""
     if most >= missing.shape[axis]:
         return np.zeros((), bool)
     too_long = functools.partial(_in_longer_run, axis=axis, most=most)
-    return (
-        missing.map_overlap(too_long, {axis: most}, "none", dtype=bool)
-        if is_lazy(missing)
-        else too_long(missing)
-    )
+    if is_lazy(missing):
+        return missing.map_overlap(too_long, {axis: most}, "none", dtype=bool)
+    return too_long(missing)
 
 
 def nearest_observed(missing: Array, axis: int, x: Array) -> tuple[Array, Array]:
@@ -119,15 +121,15 @@ def nearest_observed(missing: Array, axis: int, x: Array) -> tuple[Array, Array]
     order = np.argsort(x, kind="stable")
     is_missing = np.moveaxis(missing, axis, -1)[..., order]
     before = np.maximum.accumulate(np.where(is_missing, -np.inf, x[order]), axis=-1)
-    after = np.minimum.accumulate(np.where(is_missing, np.inf, x[order])[..., ::-1], axis=-1)
+    backward = np.where(is_missing, np.inf, x[order])[..., ::-1]
+    after = np.minimum.accumulate(backward, axis=-1)[..., ::-1]
     undo = np.argsort(order)
-    return np.moveaxis(before[..., undo], -1, axis), np.moveaxis(
-        after[..., ::-1][..., undo], -1, axis
-    )
+    return np.moveaxis(before[..., undo], -1, axis), np.moveaxis(after[..., undo], -1, axis)
 
 
 def _too_long_a_time(missing: Array, axis: int, x: Array, days: float, slack: float) -> Array:
-    """The time that is missing between two values is their distance, less one step."""
+    """The cells in gaps of more than so many `days`. The time that is missing between two values is
+    their distance, less one step."""
     gaps = np.diff(np.unique(x))
     step = usual_step(gaps) if len(gaps) else 0.0
     before, after = nearest_observed(missing, axis, x)
@@ -136,6 +138,7 @@ def _too_long_a_time(missing: Array, axis: int, x: Array, days: float, slack: fl
 
 
 def _is_outside(missing: Array, axis: int, x: Array) -> Array:
+    """The cells before the first value along the axis, or after the last."""
     before, after = nearest_observed(missing, axis, x)
     return np.isinf(before) | np.isinf(after)
 
@@ -145,7 +148,8 @@ def _is_count(gap: object) -> bool:
 
 
 def gaps_by_axis(max_gap: PerAxis[Gap] | None, axes: NamedCoordinates) -> list[Any]:
-    """One span is for the axes of times, and one number for all that have an order."""
+    """The option `max_gap` for each axis. A single span is for the axes of times, and a single
+    number for all that have an order."""
     d = len(axes.coords)
     if isinstance(max_gap, Mapping):
         max_gap = {axes.with_time(axis): gap for axis, gap in max_gap.items()}
@@ -157,6 +161,7 @@ def gaps_by_axis(max_gap: PerAxis[Gap] | None, axes: NamedCoordinates) -> list[A
 
 
 def inside_axes(inside: Axes | bool | None, axes: NamedCoordinates) -> list[int]:
+    """The numbers of the axes that the option `inside` names."""
     if inside is None or inside is False:
         return []
     if inside is True:
@@ -172,20 +177,18 @@ def holes_to_fill(
     container: Container, missing: CellValues, extent: Extent, axes: NamedCoordinates | None = None
 ) -> CellValues:
     """The missing cells that the options allow. The `axes` are by default the container's."""
-    if axes is None:
-        labels = container.labels
-        axes = NamedCoordinates(
-            *((labels.names, labels.coords) if labels else ((), [None] * missing.ndim))
-        )
+    if axes is None and container.labels is not None:
+        axes = NamedCoordinates(container.labels.names, container.labels.coords)
+    elif axes is None:
+        axes = NamedCoordinates((), [None] * missing.ndim)
     holes = missing if container.exists is None else missing & container.exists
     if extent.where is not None:
         holes = holes & _allowed(container, extent.where)
 
     def along(function: Any, axis: int, **options: float) -> CellValues:
         x = axes.places(axis, missing.shape[axis])
-        return with_whole_axes(
-            functools.partial(function, axis=axis, x=x, **options), [axis], bool, missing
-        )
+        of_mask = functools.partial(function, axis=axis, x=x, **options)
+        return with_whole_axes(of_mask, [axis], bool, missing)
 
     for axis, gap in enumerate(gaps_by_axis(extent.max_gap, axes)):
         if _is_count(gap):

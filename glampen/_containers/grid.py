@@ -23,7 +23,12 @@ def _shown(coordinate: Any) -> str:
 
 
 class Grid:
-    """Where the rows of a table lie on the grid of their distinct coordinates."""
+    """The grid of a table's distinct coordinates, and the cell in which each row lies.
+
+    `axes` hold a coordinate for each row. `repeats` says what becomes of rows that share a cell,
+    and `option` is how the caller spells that argument, if it has one. `lines` number the rows in
+    messages. `absent` are further coordinates, by axis; their first row is -1.
+    """
 
     def __init__(
         self,
@@ -33,8 +38,6 @@ class Grid:
         lines: Array | None = None,
         absent: Mapping[int, Array] | None = None,
     ) -> None:
-        """`option` is how the caller spells the argument that settles repeated cells, if any.
-        `absent` are further coordinates, by axis; their first row is -1."""
         found = [np.unique(x, return_index=True, return_inverse=True) for x in axes.values()]
         self.coords, self.first_rows, codes = map(list, zip(*found))
         for axis, more in (absent or {}).items():
@@ -58,6 +61,7 @@ class Grid:
             raise self._repeated(axes, option, lines)
 
     def _repeated(self, axes: Mapping[str, Array], option: str, lines: Array | None) -> ValueError:
+        """The error for cells that have several rows, which names the first two."""
         first = (self._counts > 1)[self.places].argmax()
         twins = np.flatnonzero(self.places == self.places[first])[:2]
         cell = ", ".join(f"{name} = {_shown(x[first])}" for name, x in axes.items())
@@ -76,9 +80,10 @@ class Grid:
         return out.reshape(self.shape)
 
     def labels(self, names: Sequence[str], originals: Sequence[Any]) -> Labels:
-        """`originals` hold, for each row, a coordinate as it was given; None if as it is used."""
+        """The labels of the grid. `originals` hold, for each axis, the rows' coordinates as they
+        were given, or None if that is as they are used."""
         given = zip(originals, self.first_rows)
-        shown = {j: pack(own[rows]) for j, (own, rows) in enumerate(given) if own is not None}
+        shown = {j: pack(x[rows]) for j, (x, rows) in enumerate(given) if x is not None}
         return Labels(tuple(names), list(self.coords), originals=shown)
 
     def spread(self, values: Array, summed: bool = False, weights: Array | None = None) -> Array:

@@ -16,6 +16,8 @@ from glampen._storable import storable
 @storable("index")
 @dataclass(eq=False)
 class PackedIndex:
+    """A pandas index of a special type, taken apart into arrays and one setting."""
+
     kind: str  # "zoned", "period", "interval" or "date"
     parts: list[Array | PackedIndex]
     setting: str | float | None  # the zone's name or seconds, the frequency, or the closed side
@@ -25,6 +27,7 @@ Packed: TypeAlias = Array | PackedIndex
 
 
 def _zone(tz: datetime.tzinfo) -> str | float:
+    """A time zone's name, or its fixed offset in seconds."""
     name = getattr(tz, "key", None) or getattr(tz, "zone", None)
     offset = tz.utcoffset(None)
     if name or offset is None:  # dateutil's zones know only their file
@@ -54,6 +57,7 @@ def _zoned(utc: Any, zone: Any) -> Any:
 
 
 def unpack(packed: Packed) -> Any:
+    """The coordinates that `pack` was given."""
     if not isinstance(packed, PackedIndex):
         return packed
     parts = list(map(unpack, packed.parts))

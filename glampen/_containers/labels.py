@@ -32,7 +32,7 @@ def is_pandas(value: object) -> bool:
 def _plain(value: object) -> Any:
     """An attribute in a form that a model file can hold."""
     if isinstance(value, dict):
-        return {str(key): _plain(own) for key, own in value.items()}
+        return {str(key): _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return (list if isinstance(value, list) else tuple)(map(_plain, value))
     if isinstance(value, np.ndarray | np.generic) and value.dtype != object:
@@ -41,7 +41,7 @@ def _plain(value: object) -> Any:
 
 
 def _with_its_type(coord: DataArray) -> Any:
-    """Older versions of xarray show a time zone only in the index."""
+    """A coordinate with its time zone, which older versions of xarray show only in the index."""
     index = coord.indexes.get(coord.name)
     return index if getattr(index, "tz", None) is not None else coord
 
@@ -53,7 +53,8 @@ def is_row_count(index: Any) -> bool:
 
 
 def index_positions(index: Any) -> Array | None:
-    """None where the index says nothing of where the rows lie."""
+    """The coordinates that a pandas index gives, or None where it says nothing of where the rows
+    lie."""
     is_ordered = index.is_monotonic_increasing or index.is_monotonic_decreasing
     is_shuffled = index.dtype.kind in "iu" and index.name is None and not is_ordered
     if index.nlevels > 1 or index.hasnans or is_row_count(index) or is_shuffled:
@@ -84,22 +85,23 @@ class Labels:
 
     @classmethod
     def of(cls, array: DataArray) -> Labels:
+        """The labels of a DataArray."""
         for dim in array.dims:
             if dim in array.indexes and array.indexes[dim].nlevels > 1:
                 raise ValueError(f"the dimension {dim!r} has a MultiIndex; unstack it")
-        own = {
+        described = {
             name: (tuple(coord.dims), pack(_with_its_type(coord)), _plain(coord.attrs))
             for name, coord in array.coords.items()
         }
         attrs = {k: value for k, value in array.attrs.items() if k not in RANGE_ATTRIBUTES}
-        extra = {"name": _plain(array.name), "attrs": _plain(attrs), "coords": own}
-        given = [own[dim][1] if dim in own else None for dim in array.dims]
+        extra = {"name": _plain(array.name), "attrs": _plain(attrs), "coords": described}
+        given = [described[dim][1] if dim in described else None for dim in array.dims]
         coords = [None if x is None else as_positions(unpack(x)) for x in given]
         return cls(tuple(array.dims), coords, extra, _originals(given, coords))
 
     @classmethod
     def of_table(cls, table: Any) -> Labels:
-        """Of a Series or a DataFrame."""
+        """The labels of a Series or a DataFrame."""
         defaults = ("index", "columns")
         names = [str(axis.name or default) for axis, default in zip(table.axes, defaults)]
         names = names if len(set(names)) == len(names) else list(defaults)
@@ -121,13 +123,14 @@ class Labels:
         return unpack(self.originals[axis]) if axis in self.originals else self.coords[axis]
 
     def takes_text(self, axis: int) -> bool:
-        """Whether its coordinates are written as labels, or in a calendar of its own."""
+        """Whether the axis's coordinates are written as labels, or in a calendar of its own."""
         x = self.coords[axis]
         is_text = getattr(self.originals.get(axis), "dtype", np.dtype(float)).kind == "U"
         return x is not None and (x.dtype.kind in "UO" or (is_text and x.dtype.kind != "M"))
 
     def _new_coordinates(self, axis: int, given: Any) -> Packed:
-        """Text is read as on the axis, and times are shown in its zone."""
+        """Coordinates to predict at, in the axis's own form: text is read as on the axis, and times
+        are shown in its zone."""
         new, old = pack(given if np.ndim(given) else np.atleast_1d(given)), self.coords[axis]
         is_text = getattr(self.originals.get(axis), "dtype", np.dtype(float)).kind == "U"
         if isinstance(new, PackedIndex) or old is None or (is_text and new.dtype.kind == "U"):
@@ -144,7 +147,8 @@ class Labels:
         return in_zone_of(self.originals.get(axis), new.astype(np.result_type(new, old)))
 
     def moved(self, at: Sequence[Any]) -> Labels:
-        """On a new grid. None keeps an axis, and the rows of a matrix have no coordinates."""
+        """The labels of a new grid `at`. None keeps an axis, and the rows of a matrix have no
+        coordinates."""
         coords, originals = list(self.coords), dict(self.originals)
         extra = self.extra and self.extra | {"coords": dict(self.extra["coords"])}
         for axis, (name, x) in enumerate(zip(self.names, at)):
@@ -163,6 +167,7 @@ class Labels:
         return Labels(self.names, coords, extra, originals, self.is_table)
 
     def wrap(self, values: CellValues) -> CellResult:
+        """Values as a DataArray, if the labels came from one."""
         if self.extra is None:
             return values
         coords = {
@@ -178,7 +183,7 @@ class Labels:
         if other is None:
             return values
         array, axes = other.values, self._axes_of(name, other.labels)
-        for own, (axis, theirs) in enumerate(zip(axes, other.labels.coords)):
+        for their_axis, (axis, theirs) in enumerate(zip(axes, other.labels.coords)):
             ours = self.coords[axis]
             if theirs is None or ours is None or _are_same(ours, theirs):
                 continue
@@ -187,20 +192,22 @@ class Labels:
                     f"{name} lacks some of the coordinates that y has along "
                     f"{self.names[axis]!r}, or repeats them"
                 )
-            array = array[(slice(None),) * own + (places,)]
+            array = array[(slice(None),) * their_axis + (places,)]
         spread = tuple(slice(None) if axis in axes else None for axis in range(len(self.names)))
         return array.transpose(np.argsort(axes).tolist())[spread]
 
     def _axes_of(self, name: str, other: Labels) -> list[int]:
-        unknown = [own for own in other.names if own not in self.names]
+        """For each axis of the other array, the number of ours that it is. Tables go by order where
+        names do not match."""
+        unknown = [dim for dim in other.names if dim not in self.names]
         if not unknown:
-            return [self.names.index(own) for own in other.names]
+            return [self.names.index(dim) for dim in other.names]
         d = len(other.names)
         may_go_by_order = self.is_table or (other.is_table and d == len(self.names))
         if not may_go_by_order or d > len(self.names):
             raise ValueError(f"{name} has the dimension {unknown[0]!r}, but y has {self.names}")
-        unused = (axis for axis, own in enumerate(self.names) if own not in other.names)
-        return [self.names.index(own) if own in self.names else next(unused) for own in other.names]
+        unused = (axis for axis, dim in enumerate(self.names) if dim not in other.names)
+        return [self.names.index(dim) if dim in self.names else next(unused) for dim in other.names]
 
 
 def _differs(given: Packed, positions: Array | None) -> bool:
@@ -208,12 +215,18 @@ def _differs(given: Packed, positions: Array | None) -> bool:
 
 
 def _originals(given: Sequence[Packed | None], coords: Sequence[Array | None]) -> dict[int, Packed]:
+    """By axis, the coordinates as given, where they differ from those that are used."""
     pairs = enumerate(zip(given, coords))
-    return {axis: own for axis, (own, x) in pairs if own is not None and _differs(own, x)}
+    return {
+        axis: original
+        for axis, (original, x) in pairs
+        if original is not None and _differs(original, x)
+    }
 
 
 def _positions_like(given: Packed, axis: Array | None) -> Array:
-    """A few labels need not make an ordered axis by themselves."""
+    """New coordinates, read as those of this axis are. A few labels need not make an ordered axis
+    by themselves."""
     positions = as_positions(unpack(given))
     if positions.dtype.kind != "U" or axis is None or axis.dtype.kind == "U":
         return positions
@@ -221,6 +234,7 @@ def _positions_like(given: Packed, axis: Array | None) -> Array:
 
 
 def _comparable(ours: Array, theirs: Array) -> tuple[Array, Array] | None:
+    """Two vectors of coordinates in one form, or None if they are of different kinds."""
     if calendars.calendar_of(ours) != calendars.calendar_of(theirs):
         return None
     if calendars.calendar_of(ours):
@@ -250,7 +264,8 @@ def find(ours: Array, theirs: Array) -> Array | None:
 
 
 def renamed(values: CellResult, name: str) -> CellResult:
-    """A result that is not in the units of y must not carry its name and attributes."""
+    """A result under a name of its own. One that is not in the units of y must not carry y's name
+    and attributes."""
     if is_data_array(values):
         values.name, values.attrs = name, {}
     return values
@@ -274,13 +289,13 @@ class Labelled(NamedTuple):
 
 
 def values_of(array: DataArray) -> CellValues:
-    """With NaN in the cells that its attributes mark as missing."""
+    """A DataArray's values, with NaN in the cells that its attributes mark as missing."""
     packing = packing_of(array)
     return array.data if packing is None else packing.unpack(array.data)
 
 
 def labelled(value: Any) -> Labelled | None:
-    """None for a value without labels."""
+    """The values and labels of an xarray or pandas object, or None for anything else."""
     if isinstance(value, Labelled):
         return value
     if is_data_array(value):

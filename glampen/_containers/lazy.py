@@ -26,10 +26,10 @@ def like_chunks(values: Any, chunks: Chunks) -> DaskArray | None:
     shape = tuple(map(sum, chunks))
     if np.ndim(values) == 0:
         return da.full(shape, values, chunks=chunks)
-    own = tuple(c if n > 1 else (1,) for c, n in zip(chunks, np.shape(values)))
+    unspread = tuple(c if n > 1 else (1,) for c, n in zip(chunks, np.shape(values)))
     if not isinstance(values, da.Array):
-        values = da.from_array(np.asanyarray(values), chunks=own, asarray=False)
-    return da.broadcast_to(values.rechunk(own), shape, chunks)
+        values = da.from_array(np.asanyarray(values), chunks=unspread, asarray=False)
+    return da.broadcast_to(values.rechunk(unspread), shape, chunks)
 
 
 def lazy_cells(

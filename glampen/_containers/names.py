@@ -16,10 +16,12 @@ _LIMIT = re.compile(r"(.+)_(lower|upper)(_\d+)?")
 
 
 def is_id(name: object) -> bool:
+    """Whether a name is that of an identifier, such as "station_id"."""
     return isinstance(name, str) and _ID.fullmatch(name) is not None
 
 
 def is_about_quality(name: str, attrs: Mapping[str, Any] | None = None) -> bool:
+    """Whether a variable holds flags or bounds for another."""
     attrs = attrs or {}
     texts = (name, str(attrs.get("standard_name", "")))
     is_judged = _JUDGEMENT.search(str(attrs.get("flag_meanings", "")))
@@ -27,7 +29,7 @@ def is_about_quality(name: str, attrs: Mapping[str, Any] | None = None) -> bool:
 
 
 def is_limit(name: str, others: Collection[Any]) -> bool:
-    """Of the intervals of another variable, as an earlier fill has left them."""
+    """Whether a variable holds a limit of another's intervals, as an earlier fill has left it."""
     return (match := _LIMIT.fullmatch(name)) is not None and match[1] in others
 
 

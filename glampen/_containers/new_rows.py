@@ -16,14 +16,15 @@ from glampen._containers.table_roles import coordinates, group_codes
 
 
 class NewRows(NamedTuple):
-    """Those that a table lacks along one axis."""
+    """The rows that a table lacks along one axis."""
 
     coords: Array
     sources: Array  # for each, the row before it in its own group
 
 
 def new_rows(name: str, coords: Array, groups: Array, step: object, zone: object = None) -> NewRows:
-    """`coords` and `groups` are by row. Each group is completed within its own record."""
+    """The rows that are absent at this `step`. `coords` and `groups` have an entry for each row,
+    and each group is completed within its own record."""
     order = np.argsort(groups, kind="stable")
     members = np.split(order, np.flatnonzero(np.diff(groups[order])) + 1)
     distinct = [np.unique(coords[rows], return_index=True) for rows in members]
@@ -57,23 +58,21 @@ def merged_order(coords: Array, groups: Array, new: NewRows) -> Array:
 def with_absent_rows(
     frame: Frame, axes: Sequence[int], axis: int, step: object
 ) -> tuple[Frame, Array]:
-    """And for each of its rows the old row that it is, or -1. A new row begins as a copy of the
-    one before it, with its own coordinate in the column `axis`."""
+    """The frame with its absent rows, and for each row the old one that it is, or -1. A new row
+    begins as a copy of the one before it, with its own coordinate in the column `axis`."""
     coords = coordinates(frame, axis)
     groups = group_codes([coordinates(frame, k) for k in axes if k != axis], len(frame))
     name = "the index" if frame.names[axis] is None else repr(frame.names[axis])
-    new = new_rows(
-        name, coords, groups, step, frame.zone(axis) if coords.dtype.kind == "M" else None
-    )
+    zone = frame.zone(axis) if coords.dtype.kind == "M" else None
+    new = new_rows(name, coords, groups, step, zone)
     if not len(new.coords):
         return frame, np.arange(len(frame))
     values = new.coords
     if frame.content(axis) in ("text", "category"):
         if coords.dtype.kind != "M":
             raise ValueError(f"{name} holds labels, so no new ones can be made for a step")
-        values = np.array(
-            written_like(values, new.sources, frame.labels(axis).tolist(), coords), object
-        )
+        texts = written_like(values, new.sources, frame.labels(axis).tolist(), coords)
+        values = np.array(texts, object)
     order = merged_order(coords, groups, new)
     longer = frame.take(np.concatenate([np.arange(len(frame)), new.sources])[order])
     is_new = order >= len(frame)

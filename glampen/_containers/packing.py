@@ -34,18 +34,21 @@ _CLEAR_OF_A_CODE = 1e-6  # GDAL takes a number within a few roundings of its cod
 
 
 def _numbers(attribute: Any) -> Array:
-    """Files in the wild also give numbers as text."""
+    """The numbers in an attribute. Files in the wild also give them as text."""
     values = np.ravel([] if attribute is None else attribute)
     if values.dtype.kind in "iuf":
         return values
     try:
-        return np.array([own for own in values if own is not None], float)
+        return np.array([value for value in values if value is not None], float)
     except ValueError:
         return np.zeros(0)
 
 
 @dataclass(frozen=True)
 class Packing:
+    """The rule ``value = scale * number + offset``, for stored numbers that are no code and lie
+    between `low` and `high`. All others are missing."""
+
     dtype: np.dtype[Any]  # in which the stored bits are meant
     codes: tuple[float, ...] = ()  # these and the range are in stored units
     low: float = -np.inf
@@ -57,6 +60,8 @@ class Packing:
     def from_attributes(
         cls, stored: np.dtype[Any], attrs: Mapping[str, Any], has_default_fill: bool = False
     ) -> Packing:
+        """The packing that CF attributes describe. With `has_default_fill`, NetCDF's own fill value
+        is a code for integers too, unless they name another."""
         dtype = stored = stored.newbyteorder("=")
         if stored.kind in "iu" and "_Unsigned" in attrs:
             kind = "u" if str(attrs["_Unsigned"]).lower() == "true" else "i"
@@ -74,18 +79,21 @@ class Packing:
         if default and (dtype.kind == "f" or (has_default_fill and "_FillValue" not in attrs)):
             codes.append(default)
         ends = [read("valid_range")[:1], read("valid_range")[1:]]
-        ends = [own if len(own) else read(name) for own, name in zip(ends, RANGE_ATTRIBUTES[1:])]
-        low, high = (own.item(0) if len(own) else k * np.inf for own, k in zip(ends, (-1, 1)))
-        is_unpacked = any(len(own) and own.dtype.kind == "f" for own in ends)
+        ends = [end if len(end) else read(name) for end, name in zip(ends, RANGE_ATTRIBUTES[1:])]
+        low, high = (end.item(0) if len(end) else k * np.inf for end, k in zip(ends, (-1, 1)))
+        is_unpacked = any(len(end) and end.dtype.kind == "f" for end in ends)
         if is_unpacked and dtype.kind in "iu":  # a range of another type is in the values' units
             low, high = sorted(np.round([(low - offset) / scale, (high - offset) / scale]))
         return cls(dtype, tuple(codes), low, high, scale, offset)
 
     def with_codes(self, codes: Sequence[float]) -> Packing:
-        """A user's codes may be meant as stored, or as they read once they are scaled."""
+        """The packing with a user's codes, which may be meant as stored, or as they read once they
+        are scaled."""
         stored = [(code - self.offset) / self.scale for code in codes]
         if self.dtype.kind != "f":
-            stored = [round(own) for own in stored if np.isfinite(own) and _is_whole(own)]
+            stored = [
+                round(number) for number in stored if np.isfinite(number) and _is_whole(number)
+            ]
         return dataclasses.replace(self, codes=(*self.codes, *codes, *stored))
 
     def _is_code(self, numbers: Array) -> Array:
@@ -95,11 +103,12 @@ class Packing:
             return np.isin(numbers, np.array(self.codes).astype(self.dtype))
 
     def _meant(self, stored: Array) -> Array:
+        """The stored bits in the type that they stand for, which may be unsigned."""
         native = stored.astype(stored.dtype.newbyteorder("="), copy=False)
         return native.view(self.dtype)
 
     def is_outside(self, stored: Array) -> Array:
-        """Of the valid range, and not for being a code."""
+        """Which cells lie outside the valid range, codes apart."""
         numbers = self._meant(stored)
         return ((numbers < self.low) | (numbers > self.high)) & ~self._is_code(numbers)
 
@@ -126,6 +135,7 @@ class Packing:
         return values
 
     def _limits(self) -> tuple[float, float]:
+        """The least and the greatest number that can be stored, is valid, and is no code."""
         if self.dtype.kind == "b":
             return 0, 1
         info: Any = np.finfo(self.dtype) if self.dtype.kind == "f" else np.iinfo(self.dtype)
@@ -141,13 +151,14 @@ class Packing:
         return numbers if self.dtype.kind == "f" else np.round(numbers)
 
     def count_beyond(self, values: Array) -> int:
+        """How many of these values cannot be stored."""
         low, high = self._limits()
         numbers = self._scaled(values)
         return int(np.count_nonzero((numbers < low) | (numbers > high)))
 
     def warn_beyond(self, count: int) -> None:
         if count:
-            ends = sorted(own * self.scale + self.offset for own in self._limits())
+            ends = sorted(end * self.scale + self.offset for end in self._limits())
             warn(
                 f"{count} filled value(s) lay beyond the range of {self.dtype} as it is used here, "
                 f"{ends[0]:g} to {ends[1]:g}, and were set to its ends"
@@ -167,6 +178,7 @@ class Packing:
         return numbers.view(stored.newbyteorder("=")).astype(stored)
 
     def _neighbours(self, numbers: Array, upward: Array) -> Array:
+        """The next numbers, up or down, that no reader takes for these."""
         if self.dtype.kind != "f":
             return np.where(upward, numbers + 1, numbers - 1)
         step = np.maximum(np.abs(numbers) * _CLEAR_OF_A_CODE, np.finfo(self.dtype).tiny)
@@ -178,7 +190,8 @@ def _is_whole(number: float) -> bool:
 
 
 def _decoded_packing(array: Any) -> Packing:
-    """For an array that xarray has scaled, but whose attributes are still in stored units."""
+    """The packing of an array that xarray has scaled, but whose attributes are still in stored
+    units."""
     stored = np.dtype(array.encoding.get("dtype", array.dtype))
     is_netcdf = "source" in array.encoding and "zlib" in array.encoding
     in_file = Packing.from_attributes(stored, array.encoding | array.attrs, is_netcdf)

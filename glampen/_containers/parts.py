@@ -31,17 +31,21 @@ class Reading(NamedTuple):
 
 
 class Parts(NamedTuple):
+    """The user's data as one or more containers, and the way to put them together again."""
+
     containers: list[Container]
     join: Callable[[list[Any]], Any]  # from what each container gives back, the whole
 
     def single(self) -> Container:
+        """The only container, for a call that takes no Dataset."""
         if isinstance(self.containers[0], GroupContainer):
             raise TypeError("y is a Dataset; pass one of its variables")
         return self.containers[0]
 
 
 def _steps(step: Any, names: Sequence[Any], coords: Sequence[Array | None]) -> dict[int, Any]:
-    """By axis. One step for all is for the time axis, or else for the only axis of numbers."""
+    """The option `step` by the number of the axis. A single step is for the time axis, or else for
+    the only axis of numbers."""
     if isinstance(step, list | tuple):
         step = {axis: each for axis, each in enumerate(step) if each is not None}
     ordered = [j for j, x in enumerate(coords) if x is not None and x.dtype.kind not in "US"]
@@ -76,6 +80,7 @@ def _table_parts(frame: Frame, reading: Reading) -> Parts:
 
 
 def _with_steps(labelled: Any, step: Any) -> Any:
+    """A DataArray or a Dataset with the coordinates that are absent at the `step`."""
     dims = list(labelled.dims)
     coords = [as_positions(labelled.indexes[d]) if d in labelled.indexes else None for d in dims]
     for axis, each in ({} if step is None else _steps(step, dims, coords)).items():
@@ -84,14 +89,12 @@ def _with_steps(labelled: Any, step: Any) -> Any:
 
 
 def _in_old_dtype(array: Any, dtype: np.dtype[Any]) -> Any:
-    """New rows have made floats of integers, which they need not stay if all are filled."""
-    if array.dtype == dtype or dtype.kind not in "biu" or is_lazy(array.data):
+    """The array as integers again, if new rows made floats of it and all are filled."""
+    if array.dtype == dtype or dtype.kind not in "biu":
         return array
-    return (
-        array
-        if array.isnull().any()
-        else array.copy(data=np.round(array.data.astype(float)).astype(dtype))
-    )
+    if is_lazy(array.data) or array.isnull().any():
+        return array
+    return array.copy(data=np.round(array.data.astype(float)).astype(dtype))
 
 
 def _dataset_parts(dataset: Any, reading: Reading) -> Parts:
@@ -110,7 +113,8 @@ def _dataset_parts(dataset: Any, reading: Reading) -> Parts:
 
 
 def take_apart(y: Any, reading: Reading | None = None) -> Parts:
-    """Only a Dataset can have several parts: one for each set of dimensions."""
+    """The containers of the user's data. Only a Dataset can have several: one for each set of
+    dimensions."""
     reading = reading or Reading()
     if (frame := frame_of(y)) is not None:
         return _table_parts(frame, reading)

@@ -19,12 +19,15 @@ _MOST_CLASSES = 50  # a category with more is taken for an id
 
 
 class Roles(NamedTuple):
+    """The numbers of the columns that are axes and of those that are variables."""
+
     axes: list[int]  # of a wide table: the one that places its rows, if any
     variables: list[int]
     is_long: bool
 
 
 def find_column(frame: Frame, name: Any, purpose: str) -> int:
+    """The number of the one column with this name. `purpose` is the option that named it."""
     found = [k for k, known in enumerate(frame.names) if known == name and known is not None]
     if len(found) != 1:
         known = [known for known in frame.names if known is not None]
@@ -34,7 +37,7 @@ def find_column(frame: Frame, name: Any, purpose: str) -> int:
 
 
 def dates_in(frame: Frame, column: int) -> Array | None:
-    """Those of a column that has a date in every row, perhaps as ISO text."""
+    """The dates of a column that has one in every row, perhaps as ISO text; otherwise None."""
     dates = frame.dates(column) if frame.content(column) == "date" else None
     if frame.content(column) == "text":
         texts = frame.labels(column)
@@ -79,7 +82,8 @@ def _is_variable(frame: Frame, column: int) -> bool:
 
 
 def _index_only_counts(frame: Frame) -> bool:
-    """As it does where nobody has set one, also after rows were dropped or shuffled."""
+    """Whether the index only numbers the rows, as it does where nobody has set one, also after rows
+    were dropped or shuffled."""
     return all(
         frame.names[k] is None and frame.content(k) == "number" and frame.dtype(k).kind in "iu"
         for k in frame.index_columns
@@ -98,7 +102,8 @@ def _time_column(frame: Frame, free: Sequence[int]) -> int | None:
 
 
 def _groups_in_time(frame: Frame, time: int, free: Sequence[int]) -> list[int]:
-    """Where dates repeat: the labels that tell their rows apart, if some do."""
+    """The columns of labels that tell apart the rows of one date, where dates repeat and some
+    do."""
     dates = coordinates(frame, time)
     if len(np.unique(dates)) == len(frame):
         return []
@@ -110,10 +115,8 @@ def _groups_in_time(frame: Frame, time: int, free: Sequence[int]) -> list[int]:
                 if 1 < len(np.unique(values)) <= len(frame) / 2:
                     labels[k] = values
     for columns in [*([k] for k in labels), list(labels)]:
-        if (
-            group_codes([dates, *map(labels.__getitem__, columns)], len(frame)).max()
-            == len(frame) - 1
-        ):
+        cells = group_codes([dates, *(labels[k] for k in columns)], len(frame))
+        if cells.max() == len(frame) - 1:  # each row has its own
             return columns
     return []
 
@@ -121,8 +124,8 @@ def _groups_in_time(frame: Frame, time: int, free: Sequence[int]) -> list[int]:
 def read_roles(
     frame: Frame, axes: Sequence[Any] | None, named: Collection[Any], sides: Collection[Any]
 ) -> Roles:
-    """`named` are columns that the user has called variables, and `sides` those of weights and the
-    like."""
+    """The roles of a table's columns. `named` are those that the user has called variables, and
+    `sides` those of weights and the like."""
     taken = [find_column(frame, name, "an option") for name in sides]
     free = [k for k in range(len(frame.names)) if k not in (*frame.index_columns, *taken)]
     if axes is not None:

@@ -33,7 +33,8 @@ def are_nested(ids: Sequence[Array]) -> bool:
 
 
 def _with_ids_joined(axes: dict[str, Array]) -> dict[str, Array]:
-    """A city within a country is one place, and no grid of cities by countries."""
+    """The axes, with nested ids joined into one. A city within a country is one place, and makes no
+    grid of cities by countries."""
     ids = {name: values for name, values in axes.items() if values.dtype.kind == "U"}
     if not are_nested(list(ids.values())):
         return axes
@@ -70,6 +71,7 @@ class TableContainer(Container):
         self.is_one_quantity = self.listing_axis is None
 
     def _numbers(self, column: int) -> Array:
+        """A variable's values. Those of classes are their codes."""
         if column not in self._classes:
             return self._frame.numbers(column)
         codes = {label: code for code, label in enumerate(self._classes[column])}
@@ -82,6 +84,7 @@ class TableContainer(Container):
         return default if self._frame.names[column] is None else str(self._frame.names[column])
 
     def _as_it_is(self, columns: Array) -> tuple[Array, Labels]:
+        """The values and labels of a wide table: rows by variables."""
         frame, axes = self._frame, self._roles.axes
         self._grid_axes = 1
         if isinstance(frame, PandasFrame):
@@ -100,13 +103,13 @@ class TableContainer(Container):
     def _pandas_variables(self) -> Any:
         frame = self._frame
         assert isinstance(frame, PandasFrame)
-        return (
-            frame.result()
-            if frame.series is not None
-            else frame.table.iloc[:, self._roles.variables]
-        )
+        if frame.series is not None:
+            return frame.result()
+        return frame.table.iloc[:, self._roles.variables]
 
     def _on_a_grid(self, columns: Array) -> tuple[Array, Labels]:
+        """The values and labels of a long table: its axes, and then its variables if it has
+        several."""
         named = enumerate(self._roles.axes)
         axes = {self._axis_name(k, f"level_{j}"): coordinates(self._frame, k) for j, k in named}
         axes = _with_ids_joined(axes)
@@ -143,17 +146,16 @@ class TableContainer(Container):
             return np.asarray(container_of(numbers).align(name, other))
         if (table := frame_of(other)) is not None and not is_pandas(other):
             other = np.column_stack([table.numbers(k) for k in range(len(table.names))])
-        if (
-            np.shape(other)
-            == (len(frame), len(frame.names) - len(frame.index_columns))
-            != (len(frame), 1)
-        ):
+        width = len(frame.names) - len(frame.index_columns)
+        if width > 1 and np.shape(other) == (len(frame), width):
             return np.asanyarray(other)[:, self._roles.variables]
-        is_by_row = self._roles.is_long and np.shape(other) == (len(frame),)
-        return reals(name, other)[:, None] if is_by_row else other if table is not None else None
+        if self._roles.is_long and np.shape(other) == (len(frame),):
+            return reals(name, other)[:, None]
+        return None if table is None else other
 
     def align(self, name: str, other: Any) -> ArrayLike:
-        """Also a column, by its name; and for a long table, a value for each row."""
+        """As for any container. `other` may also name a column, or give a value for each row of a
+        long table."""
         if other is None or (by_row := self._by_row(name, other)) is None:
             return super().align(name, other)
         if not self._roles.is_long:
@@ -165,10 +167,10 @@ class TableContainer(Container):
         return on_grid.reshape(*shape, *by_row.shape[1:][: self.values.ndim - len(shape)])
 
     def _stays_in_new_rows(self, column: int) -> bool:
-        """A label that never changes within a series, such as its site, also holds in its gaps."""
-        if self._frame.content(column) not in ("text", "category") and not is_id(
-            self._frame.names[column]
-        ):
+        """Whether a column is a label that never changes within a series, such as its site, and so
+        holds in its gaps too."""
+        is_label = self._frame.content(column) in ("text", "category")
+        if not (is_label or is_id(self._frame.names[column])):
             return False
         groups = [coordinates(self._frame, k) for k in self._roles.axes]
         series = group_codes([x for x in groups if x.dtype.kind == "U"], len(self._frame))
