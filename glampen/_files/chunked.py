@@ -16,7 +16,8 @@ from glampen._results.replacing import hidden_beside, naming_a_full_disk, remove
 
 @contextlib.contextmanager
 def own_threads() -> Iterator[None]:
-    """Dask's threads go on after Ctrl-C, and would make a file again that has been removed."""
+    """Give Dask a pool that ends with the block. Its own threads go on after Ctrl-C, and would make
+    a file again that has been removed."""
     dask = sys.modules.get("dask")
     if dask is None or dask.config.get("scheduler", None) is not None:
         yield
@@ -31,8 +32,8 @@ def own_threads() -> Iterator[None]:
 
 @contextlib.contextmanager
 def deferred_interrupts() -> Iterator[None]:
-    """Ctrl-C within xarray can leave its lock on a NetCDF file held, and closing the file then
-    waits for ever. So the first one takes effect between Dask's tasks, or at the end."""
+    """Let the first Ctrl-C take effect between Dask's tasks, or at the end. Within xarray it can
+    leave the lock on a NetCDF file held, and closing the file then waits for ever."""
     dask = sys.modules.get("dask")
     is_remote = dask is not None and dask.config.get("scheduler", None) is not None
     if is_remote or threading.current_thread() is not threading.main_thread():

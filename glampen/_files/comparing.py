@@ -32,6 +32,8 @@ class Held(NamedTuple):
 
 
 class Patched(NamedTuple):
+    """The new values of one stored array."""
+
     estimates: CellValues  # NaN in the cells that must not change
     packing: Packing
     is_rounded: bool = False  # whether the file may store other digits than it was given
@@ -47,7 +49,7 @@ def differs(what: str, old: object, new: object) -> Difference:
 
 
 def _are_same(old: Array, new: Array) -> Array:
-    """Cell by cell, and for numbers to the bit."""
+    """Whether each cell is the same in both, and for numbers to the bit."""
     if old.dtype.kind in "iufc":
         bits = f"V{old.dtype.itemsize}" if old.dtype.itemsize > 8 else f"u{old.dtype.itemsize}"
         return old.view(bits) == new.astype(old.dtype, copy=False).view(bits)
@@ -70,7 +72,8 @@ def compare_facts(
     new: Mapping[tuple[str, str], object],
     added: Collection[str] = (),
 ) -> None:
-    """Only the owners that were `added` may have new facts."""
+    """Raise the first `Difference` among the facts. Only the owners that were `added` may have new
+    ones."""
     for key in dict.fromkeys([*old, *(key for key in new if key[0] not in added)]):
         if not _is_same_fact(old.get(key), new.get(key)):
             raise differs(f"{key[1]} of {key[0] or 'the file'}", old.get(key), new.get(key))
@@ -120,7 +123,8 @@ def _compare_array(name: str, old: Any, new: Any, patched: Patched | None) -> No
 def compare(
     old: Held, new: Held, patched: Mapping[str, Patched], added: Collection[str] = ()
 ) -> None:
-    """Raises the first `Difference`. `added` names the arrays that the copy is to have besides."""
+    """Raise the first `Difference` that is no patch. `added` names the arrays that the copy is to
+    have besides."""
     if odd := {*old.arrays, *added} ^ {*new.arrays}:
         name = min(odd)
         raise Difference(f"the array {name} is {'new' if name in new.arrays else 'missing'}")

@@ -21,21 +21,27 @@ ENDINGS = (*_OPENERS, ".zip")
 
 
 def _only_member(path: Path, archive: zipfile.ZipFile) -> str:
-    names = [own for own in archive.namelist() if not own.endswith("/") and "__MACOSX" not in own]
+    names = [
+        name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name
+    ]
     if len(names) != 1:
         raise ValueError(f"{path} is a ZIP archive of {len(names)} files, which is not read")
     return names[0]
 
 
 def read_bytes(path: Path, size: int = -1) -> bytes:
+    """The first `size` bytes of a file, unpacked if it is compressed."""
     with path.open("rb") as stream:
         start = stream.read(8)
     start = start[:3] + b"9" + start[4:] if start.startswith(b"BZh") else start  # any level
-    kind = next((own for magic, own in _MAGIC.items() if start.startswith(magic)), "")
+    kind = next((suffix for magic, suffix in _MAGIC.items() if start.startswith(magic)), "")
     try:
         if kind == ".zip":
-            with zipfile.ZipFile(path) as archive, archive.open(_only_member(path, archive)) as own:
-                return own.read(size)
+            with (
+                zipfile.ZipFile(path) as archive,
+                archive.open(_only_member(path, archive)) as member,
+            ):
+                return member.read(size)
         with _OPENERS.get(kind, open)(path, "rb") as stream:
             return stream.read(size)
     except (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, gzip.BadGzipFile) as error:
@@ -44,7 +50,8 @@ def read_bytes(path: Path, size: int = -1) -> bytes:
 
 @contextlib.contextmanager
 def binary_writer(path: Path, like: Path) -> Iterator[IO[bytes]]:
-    """Within an archive the contents are called as `like` is."""
+    """A stream that compresses as the path's ending says. Within an archive the contents are called
+    as `like` is."""
     name = like.stem if like.suffix.lower() in ENDINGS else like.name
     suffix = path.suffix.lower()
     if suffix == ".zip":

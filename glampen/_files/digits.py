@@ -16,7 +16,7 @@ _LEAST_PLAIN = 1e-9  # a smaller number is written with an exponent
 
 
 def _decimals(observed: Array) -> int:
-    """One more than these have, or as many as say something."""
+    """One more decimal than the observed values have, or as many as say something."""
     known = observed[np.isfinite(observed)]
     known = known[:: len(known) // _SAMPLE + 1]
     if not known.any():
@@ -30,7 +30,8 @@ def _decimals(observed: Array) -> int:
 
 
 def rounded_like(values: Array, observed: Array, codes: Collection[float] = ()) -> Array:
-    """Never to one of the `codes`, which would make it a hole again."""
+    """Values with the decimals of the observed ones, and one more. None is rounded to one of the
+    `codes`, which would make it a hole again."""
     decimals = _decimals(observed)
     rounded = np.round(values, decimals) + 0.0  # without negative zeros
     step = np.where(values < rounded, -1, 1) * 10.0**-decimals
@@ -38,6 +39,8 @@ def rounded_like(values: Array, observed: Array, codes: Collection[float] = ()) 
 
 
 def number_text(value: float) -> str:
+    """The shortest text that gives the number back, without an exponent where a person would write
+    none."""
     text = repr(value)
     if "e-" in text and abs(value) >= _LEAST_PLAIN:
         return np.format_float_positional(value)

@@ -14,7 +14,7 @@ from glampen._tables import columns
 def grid_of_columns(
     table: columns.Columns, axes: Sequence[str], option: str, repeats: str
 ) -> tuple[Grid, Labels]:
-    """For columns that have types of their own."""
+    """The grid and its labels, for columns that have types of their own."""
     positions, originals = {}, []
     for name in axes:
         labels = columns.labels(table, name)

@@ -25,6 +25,8 @@ from glampen._files.tabular.text import wide_encoding
 
 
 class Kind(NamedTuple):
+    """A format, with its reader."""
+
     name: str
     read: Callable[[Path, ReadOptions], Source]
     endings: tuple[str, ...]
@@ -43,9 +45,9 @@ TIFF = Kind("a TIFF", read_tiff, (".tif", ".tiff"))
 NIFTI = Kind("a NIfTI image", Image, (".nii", ".nii.gz"))
 ASCII_GRID = Kind("an ASCII grid", AsciiGrid, (".asc", ".asc.gz"))
 _BY_ENDING = {
-    own: kind
+    suffix: kind
     for kind in (WORKBOOK, PARQUET, NPY, NPZ, NETCDF, ZARR, TIFF, NIFTI, ASCII_GRID)
-    for own in kind.endings
+    for suffix in kind.endings
 }
 
 _SIGNATURES = {
@@ -99,6 +101,7 @@ def _not_read(path: Path, what: str) -> ValueError:
 
 
 def _archive(path: Path) -> Kind | None:
+    """The kind of a ZIP archive, or None if it is a compressed text."""
     try:
         with zipfile.ZipFile(path) as archive:
             names = archive.namelist()
@@ -112,6 +115,7 @@ def _archive(path: Path) -> Kind | None:
 
 
 def kind_of(path: Path) -> Kind:
+    """The kind of a file or folder. One that is not read gets an error that says what it is."""
     if not path.exists():
         raise FileNotFoundError(f"there is no file {path}")
     named = kind_by_name(path)

@@ -24,7 +24,8 @@ _SPECIAL = (
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """Each is the flag of the same name. None leaves it to be found from the file."""
+    """How to read a file. Each field is the flag of the same name, and None leaves it to be found
+    from the file."""
 
     axes: Sequence[str] | None = None
     values: Sequence[str] = ()
@@ -53,10 +54,11 @@ class ReadOptions:
         return {role: name for role in ROLES if (name := getattr(self, role)) is not None}
 
     def without(self, names: Iterable[str]) -> ReadOptions:
+        """The options with these reset to their defaults."""
         return dataclasses.replace(self, **{name: getattr(ReadOptions, name) for name in names})
 
     def only(self, flags: Collection[str]) -> ReadOptions:
-        """Without the special flags other than these."""
+        """The options without the special flags other than these."""
         return self.without(name for name in _SPECIAL if name not in flags)
 
     def refuse_all_but(self, flags: Collection[str], what: str) -> None:
@@ -71,7 +73,8 @@ class ReadOptions:
                 raise ValueError(f"{flag.replace('_', '-')} does not apply to {what}")
 
     def refuse_names(self, what: str) -> None:
-        """For a file that holds one array. Roles that name files have been taken out before."""
+        """Refuse the flags that name a variable, for a file that holds one array. Roles that name
+        files have been taken out before."""
         for role, name in self.roles.items():
             raise FileNotFoundError(f"beside {what}, --{role} names a file; there is no {name}")
         if self.values and not self.may_lack_value:

@@ -20,12 +20,14 @@ from glampen._files.source import Source, ending
 
 
 class SideFile(NamedTuple):
+    """A file of weights, offsets, exposures or a mask, beside the data."""
+
     path: Path
     name: str | None  # of a column or variable in it
 
 
 def expand(names: Sequence[Path]) -> list[Path]:
-    """Patterns too, which Windows leaves to the program."""
+    """The files that these names and patterns stand for. Windows leaves patterns to the program."""
     paths: list[Path] = []
     for name in names:
         is_pattern = glob.has_magic(str(name)) and not name.exists()
@@ -46,35 +48,36 @@ def side_files(options: ReadOptions) -> dict[str, SideFile]:
     may_name_columns = bool(options.values or options.axes)
     for role, text in options.roles.items():
         file, _, name = text.rpartition(":")
-        for own in (SideFile(Path(text), None), SideFile(Path(file), name)):
-            is_a_file = own.path.is_file() and not may_name_columns
-            if is_a_file or (ending(own.path) and own.path.exists()):
-                found[role] = own
+        for candidate in (SideFile(Path(text), None), SideFile(Path(file), name)):
+            is_a_file = candidate.path.is_file() and not may_name_columns
+            if is_a_file or (ending(candidate.path) and candidate.path.exists()):
+                found[role] = candidate
     return found
 
 
 def _named_like(labels: Labels, shape: tuple[int, ...], side: Source) -> Labels:
     """The side file's axes under the names of ours."""
-    own, own_shape = side.labels, side.values.shape
-    if side.has_names and set(own.names) <= set(labels.names):
-        return own
-    if side.has_names and set(own.names) & set(labels.names) and len(own_shape) != len(shape):
-        return own  # the alignment will name the dimension that is not ours
-    count = len(own_shape)
-    if count == len(shape) or own_shape == shape[-count:]:
-        return Labels(labels.names[-count:], own.coords)
-    if own_shape == shape[:count]:
-        return Labels(labels.names[:count], own.coords)
+    theirs, their_shape = side.labels, side.values.shape
+    if side.has_names and set(theirs.names) <= set(labels.names):
+        return theirs
+    if side.has_names and set(theirs.names) & set(labels.names) and len(their_shape) != len(shape):
+        return theirs  # the alignment will name the dimension that is not ours
+    count = len(their_shape)
+    if count == len(shape) or their_shape == shape[-count:]:
+        return Labels(labels.names[-count:], theirs.coords)
+    if their_shape == shape[:count]:
+        return Labels(labels.names[:count], theirs.coords)
     raise ValueError(
-        f"{side.path} has {dimensions(own_shape)} cells, and the data {dimensions(shape)}"
+        f"{side.path} has {dimensions(their_shape)} cells, and the data {dimensions(shape)}"
     )
 
 
 def _read_side(file: SideFile, kind: Kind, series: Series, options: ReadOptions) -> CellValues:
-    """It is read like the data, as far as it is of their kind."""
+    """A side file's values, aligned with the data. It is read like them, as far as it is of their
+    kind."""
     names = series.labels.names
     is_table = "layout" in kind.flags
-    own = dataclasses.replace(
+    side_options = dataclasses.replace(
         options.only(kind.flags).without(ROLES),
         axes=names if is_table else None,
         values=[file.name] if file.name else options.values[:1],
@@ -83,7 +86,7 @@ def _read_side(file: SideFile, kind: Kind, series: Series, options: ReadOptions)
         is_side_file=True,
         may_lack_value=file.name is None,
     )
-    side = kind.read(file.path, own)
+    side = kind.read(file.path, side_options)
     labels = _named_like(series.labels, series.values.shape, side)
     values = Labelled(side.values, labels)
     return series.labels.align(str(file.path), values)  # type: ignore[return-value]
@@ -95,14 +98,15 @@ class Contents(NamedTuple):
 
 
 def read(paths: Sequence[Path], options: ReadOptions) -> Contents:
+    """The data of these files as one array, with the side arrays that the options name."""
     kinds = list(map(kind_of, paths))
     if len(set(kinds)) > 1:
-        raise ValueError(f"the files are of several kinds: {sorted({own.name for own in kinds})}")
+        raise ValueError(f"the files are of several kinds: {sorted({each.name for each in kinds})}")
     sides = side_files(options)
     side_kinds = {role: kind_of(file.path) for role, file in sides.items()}
     kind = kinds[0]
     options.refuse_all_but(
-        {flag for own in (kind, *side_kinds.values()) for flag in own.flags}, kind.name
+        {flag for each in (kind, *side_kinds.values()) for flag in each.flags}, kind.name
     )
     within = options.only(kind.flags).without(sides)
     if sides:  # a second file has no weight or exposure for steps that the first lacks
@@ -110,8 +114,8 @@ def read(paths: Sequence[Path], options: ReadOptions) -> Contents:
     series = Series([kind.read(path, within) for path in paths])
     arrays = series.sides
     for role, file in sides.items():
-        own = dataclasses.replace(options, na=()) if role == "where" else options
-        arrays[role] = _read_side(file, side_kinds[role], series, own)
+        of_role = dataclasses.replace(options, na=()) if role == "where" else options
+        arrays[role] = _read_side(file, side_kinds[role], series, of_role)
     if "weights" in arrays:  # a missing weight is zero
         arrays["weights"] = np.where(np.isnan(arrays["weights"]), 0.0, arrays["weights"])
     return Contents(series, arrays)

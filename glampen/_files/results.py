@@ -23,7 +23,7 @@ from glampen._files.source import ending
 from glampen._files.targets import WRITTEN_ARRAYS, check_writable
 from glampen._results.replacing import replacing
 
-_TABLES = [own + packed for own in (".csv", ".tsv") for packed in ("", *compression.ENDINGS)]
+_TABLES = [suffix + packed for suffix in (".csv", ".tsv") for packed in ("", *compression.ENDINGS)]
 ONLY_FITTED = (".npy", *kinds.TIFF.endings, *kinds.NIFTI.endings)
 BY_CHUNK = (".nc", ".zarr", ".npy")
 WRITTEN = (*_TABLES, ".parquet", ".npz", ".nc", ".zarr", *ONLY_FITTED)
@@ -38,13 +38,16 @@ _ABOUT = {
 
 
 class Output(NamedTuple):
+    """The file that the user named, and the one that is written until it is whole."""
+
     target: Path
     temporary: Path
 
 
 @contextlib.contextmanager
 def reserved(target: Path | None) -> Iterator[Output | None]:
-    """The temporary file is made before the work, which may be long, and then takes its place."""
+    """An output whose temporary file is made before the work, which may be long, and takes its
+    place after."""
     if target is None:
         yield None
         return
@@ -60,26 +63,28 @@ class Axis(NamedTuple):
 
     @property
     def typed(self) -> Array:
-        """For a format with types of its own."""
+        """The coordinates for a format that has types of its own."""
         is_label = getattr(self.given, "dtype", np.dtype(float)).kind == "U"
         return self.given if is_label and self.positions.dtype.kind != "M" else self.positions
 
 
 def _as_text(label: str) -> str:
-    """A spreadsheet would run =A1, and turn 1-4 into a date; an apostrophe keeps them text."""
+    """A label that a spreadsheet keeps as text. Without an apostrophe it would run =A1, and turn
+    1-4 into a date."""
     return label if label[:1].isalpha() else f"'{label}"
 
 
 def texts(values: Any) -> list[str]:
+    """Coordinates or values as a text table shows them."""
     if not isinstance(values, np.ndarray):  # from pandas
-        return [own.isoformat() if hasattr(own, "tzinfo") else str(own) for own in values]
+        return [x.isoformat() if hasattr(x, "tzinfo") else str(x) for x in values]
     if calendars.calendar_of(values):
         stamps = [date.isoformat() for date in values]
-        are_days = all(own.endswith("T00:00:00") for own in stamps)
-        return [own.partition("T")[0] for own in stamps] if are_days else stamps
+        are_days = all(stamp.endswith("T00:00:00") for stamp in stamps)
+        return [stamp.partition("T")[0] for stamp in stamps] if are_days else stamps
     if values.dtype.kind == "M":
         units = ("D", "s", "ms", "us", "ns")
-        whole = (own for own in units if (values == values.astype(f"datetime64[{own}]")).all())
+        whole = (unit for unit in units if (values == values.astype(f"datetime64[{unit}]")).all())
         return np.datetime_as_string(values, next(whole, "auto")).tolist()  # type: ignore[call-overload]
     if values.dtype.kind == "m":
         values = values / np.timedelta64(1, "D")
@@ -113,16 +118,16 @@ class Results:
 
     def write_rows(self, stream: IO[str], separator: str = ",") -> None:
         labels = [np.array(axis_texts(axis), object) for axis in self._axes.values()]
-        columns = [np.asarray(own).ravel() for own in self._arrays.values()]
+        columns = [np.asarray(array).ravel() for array in self._arrays.values()]
         writer = csv.writer(stream, delimiter=separator, lineterminator="\n")
         writer.writerow(map(_as_text, [*self._axes, *self._arrays]))
         for start in range(0, len(columns[0]), _ROWS_AT_ONCE):
             rows = np.arange(start, min(start + _ROWS_AT_ONCE, len(columns[0])))
-            places = [own[index] for own, index in zip(labels, self._indices(rows))]
-            writer.writerows(zip(*places, *(texts(own[rows]) for own in columns)))
+            places = [label[index] for label, index in zip(labels, self._indices(rows))]
+            writer.writerows(zip(*places, *(texts(column[rows]) for column in columns)))
 
     def _write_text(self, path: Path, target: Path) -> None:
-        labels = [*self._axes, *("".join(axis_texts(own)) for own in self._axes.values())]
+        labels = [*self._axes, *("".join(axis_texts(axis)) for axis in self._axes.values())]
         # A spreadsheet takes a file for UTF-8 only if it is marked.
         encoding = "utf-8" if "".join(labels).isascii() else "utf-8-sig"
         with compression.text_writer(path, encoding, target) as stream:
@@ -137,15 +142,18 @@ class Results:
         for (name, axis), index in zip(self._axes.items(), indices):
             is_plain = isinstance(axis.given, np.ndarray)
             columns[name] = (self._without_objects(axis) if is_plain else axis.given)[index]
-        columns |= {name: np.asarray(own).ravel() for name, own in self._arrays.items()}
+        columns |= {name: np.asarray(array).ravel() for name, array in self._arrays.items()}
         optional("pandas", "tables").DataFrame(columns).to_parquet(path, index=False)
 
     def _dataset(self, series: Series | None) -> Dataset:
-        """By the CF conventions, with all that described the data."""
+        """The results as a Dataset by the CF conventions, with all that described the data."""
         xarray = optional("xarray", "xarray")
         dims = ["point"] if self._scattered else list(self._axes)
         dataset = xarray.Dataset(
-            {k: own if is_data_array(own) else (dims, own) for k, own in self._arrays.items()}
+            {
+                k: array if is_data_array(array) else (dims, array)
+                for k, array in self._arrays.items()
+            }
         )
         for name, axis in self._axes.items():
             attrs = dataset[name].attrs if name in dataset.coords else {}
@@ -154,15 +162,21 @@ class Results:
         if series is not None and (context := series.parts[0].context) is not None:
             changed = series.changed_axes
             stored = {
-                k: own for k, own in context.variables.items() if not changed & {k, *own.dims}
+                k: variable
+                for k, variable in context.variables.items()
+                if not changed & {k, *variable.dims}
             }
-            dataset = dataset.assign({k: own.drop_encoding() for k, own in stored.items()})
+            dataset = dataset.assign(
+                {k: variable.drop_encoding() for k, variable in stored.items()}
+            )
             dataset.attrs = dict(context.attrs)
         dataset.attrs.setdefault("Conventions", _CONVENTIONS)
         _describe(dataset, list(self._arrays))
         return dataset
 
     def _write_picture(self, path: Path, series: Series | None) -> None:
+        """Write the fitted values as a TIFF or NIfTI image, placed like the data if those were
+        one."""
         fitted, names = np.asarray(self._arrays["fitted"]), list(self._axes)
         is_nifti = ending(path) in kinds.NIFTI.endings
         alike = nifti.Image if is_nifti else geotiff.GeoTIFF
@@ -176,7 +190,8 @@ class Results:
             tiff_stacks.write_stack(path, fitted)
 
     def write(self, output: Output, series: Series | None = None) -> None:
-        """`series` holds the data, whose metadata go along where they can."""
+        """Write in the format of the target's ending. `series` holds the data, whose metadata go
+        along where they can."""
         target, path = output
         kind, fitted = ending(target), self._arrays["fitted"]
         if kind not in BY_CHUNK and is_lazy(fitted) and fitted.size > MOST_HELD:
@@ -193,7 +208,7 @@ class Results:
             elif kind == ".npy":
                 numpy_files.save_array(path, fitted.data if is_data_array(fitted) else fitted)
             elif kind == ".npz":
-                coords = {name: self._without_objects(own) for name, own in self._axes.items()}
+                coords = {name: self._without_objects(axis) for name, axis in self._axes.items()}
                 numpy_files.save_archive(path, coords | self._arrays)
             elif kind == ".parquet":
                 self._write_parquet(path)
@@ -204,12 +219,13 @@ class Results:
 
 
 def _describe(dataset: Dataset, results: list[str]) -> None:
-    """No attribute may name a variable that is not there, and coordinates have no holes."""
+    """Make the attributes true of results: none names a variable that is not there, and coordinates
+    have no holes."""
     for name, variable in dataset.variables.items():
         attrs = variable.attrs
         attrs.pop("ancillary_variables", None)  # they describe observations
         for kind in REFERENCES:
-            if any(own not in dataset.variables for own in referenced(attrs, kind)):
+            if any(other not in dataset.variables for other in referenced(attrs, kind)):
                 del attrs[kind]
         if name not in results and "_FillValue" not in attrs:
             variable.encoding["_FillValue"] = None

@@ -20,11 +20,11 @@ _NEW_AXIS = "time"
 
 def natural_order(name: object) -> list[object]:
     """A key by which scan2 comes before scan10."""
-    return [int(own) if k % 2 else own for k, own in enumerate(re.split(r"(\d+)", str(name)))]
+    return [int(piece) if k % 2 else piece for k, piece in enumerate(re.split(r"(\d+)", str(name)))]
 
 
 def _vary(coords: Sequence[Any]) -> bool:
-    return coords[0] is not None and not all(np.array_equal(own, coords[0]) for own in coords)
+    return coords[0] is not None and not all(np.array_equal(x, coords[0]) for x in coords)
 
 
 def _units(labels: Labels, name: str) -> object:
@@ -46,7 +46,8 @@ def _check_alike(first: Source, other: Source) -> None:
 
 
 class Series:
-    """The files follow each other along one axis. If each is one step, that is a new first axis."""
+    """The array that several files make. They follow each other along one axis, and if each is one
+    step, that is a new first axis."""
 
     def __init__(self, parts: Sequence[Source]) -> None:
         for part in parts[1:]:
@@ -60,12 +61,13 @@ class Series:
 
     @property
     def changed_axes(self) -> set[str]:
-        """Those whose coordinates are not the first file's."""
+        """The axes whose coordinates are not the first file's."""
         first = dict(zip(self.parts[0].labels.names, self.parts[0].labels.coords))
         axes = zip(self.labels.names, self.labels.coords)
-        return {name for name, own in axes if name not in first or _vary([own, first[name]])}
+        return {name for name, x in axes if name not in first or _vary([x, first[name]])}
 
     def _arrange(self) -> None:
+        """Find the axis along which the files follow each other, and put them in its order."""
         by_axis = list(zip(*(part.labels.coords for part in self.parts)))
         varying = [axis for axis, coords in enumerate(by_axis) if _vary(coords)]
         apart = [j for j in varying if _are_apart(by_axis[j])]
@@ -79,7 +81,7 @@ class Series:
                 [self._union(j) if j in varying else None for j in range(len(by_axis))]
             )
         elif (axis := self.parts[0].series_axis) is not None and not are_times(by_axis[axis][0]):
-            self.axis, count = axis, sum(own.values.shape[axis] for own in self.parts)
+            self.axis, count = axis, sum(part.values.shape[axis] for part in self.parts)
             self.labels = self.labels.moved(
                 [np.arange(count) if j == axis else None for j in range(len(by_axis))]
             )
@@ -87,6 +89,7 @@ class Series:
             self._add_axis(by_axis)
 
     def _union(self, axis: int) -> Any:
+        """The coordinates of all the files along an axis, as they were given."""
         positions = np.concatenate([part.labels.coords[axis] for part in self.parts])
         given = [part.labels.original(axis) for part in self.parts]
         whole = given[0].append(given[1:]) if hasattr(given[0], "append") else np.concatenate(given)
@@ -94,7 +97,9 @@ class Series:
         return whole[np.sort(firsts) if axis == self.axis else firsts]
 
     def _add_axis(self, by_axis: Sequence[Sequence[Any]]) -> None:
-        if any(are_times(own[0]) for own in by_axis) or _NEW_AXIS in self.labels.names:
+        """Make a first axis of time, with dates from the files or from their names if they have
+        some."""
+        if any(are_times(of_axis[0]) for of_axis in by_axis) or _NEW_AXIS in self.labels.names:
             raise ValueError("the files cover the same times; each must have steps of its own")
         known = [part.date for part in self.parts if part.date is not None]
         dates = np.concatenate(known) if len(known) == len(self.parts) else None
@@ -105,28 +110,29 @@ class Series:
             self.parts, dates = [self.parts[k] for k in np.argsort(dates)], np.sort(dates)
         old, extra = self.labels, self.labels.extra
         if extra is not None:
-            coords = {k: own for k, own in extra["coords"].items() if k != _NEW_AXIS}
+            coords = {k: x for k, x in extra["coords"].items() if k != _NEW_AXIS}
             if dates is not None:
                 coords[_NEW_AXIS] = ((_NEW_AXIS,), pack(dates), {})
             extra = extra | {"coords": coords}
-        originals = {axis + 1: own for axis, own in old.originals.items()}
+        originals = {axis + 1: x for axis, x in old.originals.items()}
         self.labels = Labels((_NEW_AXIS, *old.names), [dates, *old.coords], extra, originals)
         self._is_new = True
 
     def _places(self, part: Source) -> dict[int, Array]:
-        """Of the part's coordinates among those of all, along the axes where they differ."""
+        """The places of a part's coordinates among those of all, along the axes where they
+        differ."""
         if self._is_new:  # all the parts have the same
             return {}
         pairs = enumerate(zip(part.labels.coords, self.labels.coords))
         return {
             axis: places
-            for axis, (own, whole) in pairs
-            if own is not None and whole is not None and axis != self.axis
-            if _vary([own, whole]) and (places := find(own, whole)) is not None
+            for axis, (x, whole) in pairs
+            if x is not None and whole is not None and axis != self.axis
+            if _vary([x, whole]) and (places := find(x, whole)) is not None
         }
 
     def _spread(self, part: Source, values: CellValues, lacking: float) -> CellValues:
-        """On the coordinates of all, with `lacking` at those that the part has not."""
+        """A part's values on the coordinates of all, with `lacking` at those that it has not."""
         values = np.broadcast_to(values, part.values.shape)
         for axis, places in self._places(part).items():
             source = np.full(len(self.labels.coords[axis]), -1)  # type: ignore[arg-type]
@@ -136,11 +142,11 @@ class Series:
         return values[None] if self._is_new else values
 
     def _gathered(self, arrays: Sequence[CellValues], lacking: float = np.nan) -> CellValues:
-        """From one array for each file."""
+        """One array for the series, from one for each file."""
         if len(arrays) == 1:
             return arrays[0]
-        pieces = [self._spread(part, own, lacking) for part, own in zip(self.parts, arrays)]
-        if len({own.shape[: self.axis] + own.shape[self.axis + 1 :] for own in pieces}) > 1:
+        pieces = [self._spread(part, array, lacking) for part, array in zip(self.parts, arrays)]
+        if len({piece.shape[: self.axis] + piece.shape[self.axis + 1 :] for piece in pieces}) > 1:
             raise ValueError("the files differ in shape, and make no one series")
         library = optional("dask.array", "dask") if any(map(is_lazy, pieces)) else np
         return library.concatenate(pieces, self.axis)
@@ -149,16 +155,16 @@ class Series:
     def variables(self) -> dict[str, Variable]:
         variables = {}
         for name, first in self.parts[0].variables.items():
-            own = [part.variables[name] for part in self.parts]
-            masks = [each.may_fill for each in own if each.may_fill is not None]
+            pieces = [part.variables[name] for part in self.parts]
+            masks = [each.may_fill for each in pieces if each.may_fill is not None]
             may_fill = self._gathered(masks, False) if masks else None
-            values = self._gathered([each.values for each in own])
+            values = self._gathered([each.values for each in pieces])
             variables[name] = Variable(values, first.description, may_fill)
         return variables
 
     @property
     def values(self) -> CellValues:
-        """Those of the first variable."""
+        """The values of the first variable."""
         return next(iter(self.variables.values())).values
 
     @property
@@ -180,6 +186,7 @@ class Series:
 
 
 def _are_apart(coords: Sequence[Array]) -> bool:
-    if len({own.dtype.kind in "iuf" or own.dtype.kind for own in coords}) > 1:
+    """Whether no two files share a coordinate along this axis."""
+    if len({x.dtype.kind in "iuf" or x.dtype.kind for x in coords}) > 1:
         raise ValueError("the files have coordinates of different kinds along one axis")
-    return len(np.unique(np.concatenate(coords))) == sum(len(np.unique(own)) for own in coords)
+    return len(np.unique(np.concatenate(coords))) == sum(len(np.unique(x)) for x in coords)

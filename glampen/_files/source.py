@@ -28,6 +28,8 @@ _SECOND_ENDINGS = (".gz", ".bz2", ".xz", ".zip")
 
 
 class Variable(NamedTuple):
+    """One variable of a file."""
+
     values: CellValues  # NaN where they are missing
     description: Description = Description()
     may_fill: CellValues | None = None  # False where a cell must stay as it is, even without value
@@ -44,7 +46,7 @@ class Patches(NamedTuple):
 
 
 def ending(path: Path) -> str:
-    """Such as .csv, or .nii.gz."""
+    """The part of a name that tells the format, such as .csv or .nii.gz."""
     count = 2 if path.suffix.lower() in _SECOND_ENDINGS else 1
     return "".join(path.suffixes[-count:]).lower()
 
@@ -57,18 +59,19 @@ def beside(target: Path, extra: str) -> Path:
 
 
 def free_name(name: str, extra: str, taken: Collection[str]) -> str:
-    """For an extra result within the file, which may have been filled before."""
+    """A name for an extra result within the file, which may have been filled before."""
     names = (f"{name}_{extra}" + (f"_{k}" if k > 1 else "") for k in itertools.count(1))
-    return next(own for own in names if own not in taken)
+    return next(candidate for candidate in names if candidate not in taken)
 
 
 def blocks(array: CellValues) -> Iterator[Slices]:
+    """The slices of a Dask array's chunks, or one for all of another array."""
     chunks = array.chunks if is_lazy(array) else [(n,) for n in array.shape]
     return itertools.product(*map(spans, chunks))
 
 
 def require_room(path: Path, shape: tuple[int, ...], remedy: str, count: int = 1) -> None:
-    """For `count` variables of this shape."""
+    """Refuse `count` variables of this shape, if memory cannot hold them and a fit."""
     what = f"{path}, with {dimensions(shape)} cells,"
     require_memory(_BYTES_PER_CELL * count * math.prod(shape), what, remedy)
 
@@ -101,8 +104,8 @@ def axis_names(given: Sequence[str] | None, defaults: Sequence[str]) -> tuple[st
 def pick_values(
     path: Path, grids: Sequence[Sequence[str]], known: Collection[str], is_filling: bool
 ) -> Sequence[Sequence[str]]:
-    """`grids` list the measured arrays that share their axes, the largest first. Only filling takes
-    more than one array."""
+    """The `grids`, which list the measured arrays that share their axes, the largest first. Only
+    filling takes more than one array, so otherwise a choice is asked for."""
     if not grids or (len(grids[0]) > 1 and not is_filling):
         names = list(grids[0] if grids else known)
         raise ValueError(f"say which array to use with --value; {path} holds {names}")
@@ -134,7 +137,7 @@ class Source:
 
     @property
     def values(self) -> CellValues:
-        """Those of the first variable."""
+        """The values of the first variable."""
         return next(iter(self.variables.values())).values
 
     def hole_rules(self) -> Counter[str]:
@@ -146,7 +149,8 @@ class Source:
         return False
 
     def write_copy(self, path: Path, patches: Mapping[str, Patches]) -> None:
-        """The file with these patches, by variable, and with the extra results if it has room."""
+        """Write the file with these patches, by variable, and with the extra results if it has
+        room."""
         raise NotImplementedError
 
     def check_copy(self, path: Path, patches: Mapping[str, Patches]) -> None:
@@ -154,7 +158,7 @@ class Source:
         raise NotImplementedError
 
     def write_like(self, path: Path, values: CellValues) -> None:
-        """Other values on the same grid, as a file of the same kind."""
+        """Write other values on the same grid, as a file of the same kind."""
         raise NotImplementedError
 
     def write_extra(self, path: Path, patches: Patches, extra: str) -> None:
@@ -173,6 +177,7 @@ class Source:
         return {}
 
     def outputs(self, target: Path, extras: Collection[str]) -> list[Path]:
+        """All the files that filling to this target will write."""
         apart = [] if self.has_room else [beside(target, extra) for extra in extras]
         return [target, *apart, *self.companions(target)]
 
@@ -187,10 +192,13 @@ class Source:
     def write_filled(
         self, target: Path, patches: Mapping[str, Patches], stack: contextlib.ExitStack
     ) -> None:
-        """The files take their places when the stack is closed without an error."""
+        """Write the checked copy and the files that go with it. They take their places when the
+        stack is closed without an error."""
         self.write_checked(stack.enter_context(replacing(target)), patches)
-        for own in () if self.has_room else patches.values():
-            for extra in own.extras:
-                self.write_extra(stack.enter_context(replacing(beside(target, extra))), own, extra)
+        for patch in () if self.has_room else patches.values():
+            for extra in patch.extras:
+                self.write_extra(
+                    stack.enter_context(replacing(beside(target, extra))), patch, extra
+                )
         for copy, original in self.companions(target).items():
             stack.enter_context(replacing(copy)).write_bytes(original.read_bytes())

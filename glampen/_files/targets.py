@@ -24,13 +24,14 @@ _NEEDS = {
     ".nc": [("xarray", "xarray")],
     ".zarr": [("xarray", "xarray"), ("zarr", "dask")],
     ".parquet": [("pandas", "tables"), ("pyarrow", "tables")],
-    **{own: [("rioxarray", "rasters"), ("tifffile", "rasters")] for own in (".tif", ".tiff")},
-    **{own: [("nibabel", "nifti")] for own in (".nii", ".nii.gz")},
+    **{suffix: [("rioxarray", "rasters"), ("tifffile", "rasters")] for suffix in (".tif", ".tiff")},
+    **{suffix: [("nibabel", "nifti")] for suffix in (".nii", ".nii.gz")},
 }
 
 
 def _same(a: Path, b: Path) -> bool:
-    """Also where the file system ignores letter case, or mounts one folder twice."""
+    """Whether two paths are one file, also where the file system ignores letter case or mounts a
+    folder twice."""
     return a == b or (a.exists() and b.exists() and a.samefile(b))
 
 
@@ -57,13 +58,15 @@ def check_apart(outputs: Iterable[tuple[str, Path]], inputs: Iterable[Path]) -> 
 
 
 def _contents(store: Path, mark: Path) -> str:
-    files = sorted(own for own in store.rglob("*") if own.is_file() and own != mark)
-    listing = [(own.relative_to(store).as_posix(), own.stat().st_size) for own in files]
+    """A fingerprint of the names and sizes of a store's files."""
+    files = sorted(file for file in store.rglob("*") if file.is_file() and file != mark)
+    listing = [(file.relative_to(store).as_posix(), file.stat().st_size) for file in files]
     return hashlib.sha256(repr(listing).encode()).hexdigest()
 
 
 def mark_as_own(store: Path, array: Path) -> None:
-    """For a filled copy, whose attributes are the user's. Zarr ignores a file within an array."""
+    """Leave a mark by which a later run knows that it may replace this store. The attributes of a
+    filled copy are the user's, but Zarr ignores a file within an array."""
     (array / _MARK).write_text(_contents(store, array / _MARK))
 
 
@@ -85,7 +88,8 @@ def _is_own_store(folder: Path) -> bool:
 
 
 def _try_writing(path: Path) -> None:
-    """Only an attempt shows all the reasons, such as a disk that is mounted to be read."""
+    """Refuse a path that cannot be written. Only an attempt shows all the reasons, such as a disk
+    that is mounted to be read."""
     target = Path(os.path.realpath(path))
     try:
         if target.exists() and not (os.access(target, os.W_OK) and target.stat().st_mode & 0o222):
@@ -102,7 +106,7 @@ def check_writable(path: Path, endings: Collection[str] = ()) -> None:
     """Refuse another ending, a path that cannot be written, or a folder that is not ours."""
     suffix = ending(path)
     if endings and suffix not in endings:
-        plain = [own for own in endings if own.count(".") == 1]
+        plain = [allowed for allowed in endings if allowed.count(".") == 1]
         raise ValueError(f"cannot write {path}: the name must end in one of {', '.join(plain)}")
     if not path.absolute().parent.is_dir():
         raise FileNotFoundError(f"cannot write {path}: the folder {path.parent} does not exist")

@@ -26,6 +26,7 @@ _NO_DATA = -9999  # the format's default
 
 
 def _centres(header: dict[str, float], axis: str, count: int) -> Array:
+    """The coordinates of the cells' centres along "x" or "y"."""
     step = header.get("cellsize") or header[f"d{axis}"]
     corner = header.get(f"{axis}llcorner")
     first = header[f"{axis}llcenter"] if corner is None else corner + step / 2
@@ -33,6 +34,8 @@ def _centres(header: dict[str, float], axis: str, count: int) -> Array:
 
 
 class _Text(NamedTuple):
+    """A grid's text, in pieces that give it back to the byte, and what they say."""
+
     header: str
     pieces: list[str]  # spaces and numbers in turn
     keywords: dict[str, float]
@@ -59,6 +62,8 @@ class _Text(NamedTuple):
 
 
 class AsciiGrid(ArraySource):
+    """An ASCII grid. A copy keeps the text of every cell that is not filled."""
+
     def __init__(self, path: Path, options: ReadOptions) -> None:
         options.refuse_names("an ASCII grid")
         self._text = text = _Text.of(path)
@@ -74,9 +79,8 @@ class AsciiGrid(ArraySource):
 
     def patched(self, patches: Mapping[str, Patches]) -> dict[str, Patched]:
         packing, estimates = self.packings[ONLY], np.asarray(patches[ONLY].estimates)
-        return {
-            ONLY: Patched(rounded_like(estimates, np.asarray(self.values), packing.codes), packing)
-        }
+        rounded = rounded_like(estimates, np.asarray(self.values), packing.codes)
+        return {ONLY: Patched(rounded, packing)}
 
     def _write(self, path: Path, values: Array, changed: Array) -> None:
         pieces = list(self._text.pieces)

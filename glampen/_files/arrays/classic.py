@@ -16,7 +16,8 @@ def _padded(size: int) -> int:
 
 
 class _Header:
-    """It follows the grammar in the NetCDF User's Guide, for the versions 1, 2 and 5."""
+    """A reader of the header, by the grammar in the NetCDF User's Guide for the versions 1, 2 and
+    5."""
 
     def __init__(self, stream: BinaryIO, version: int) -> None:
         self._stream = stream
@@ -44,6 +45,7 @@ class _Header:
             self._skip_values(_TYPE_SIZES[self._integer(4)])
 
     def end_of_data(self) -> int:
+        """The position at which the last variable's numbers end."""
         records, lengths = self._count(), []
         for _ in self._entries():
             self._skip_values()
@@ -68,6 +70,7 @@ class _Header:
 
 
 def check_length(path: Path) -> None:
+    """Refuse a NetCDF-3 file that is shorter than its header says."""
     with path.open("rb") as stream:
         if (magic := stream.read(4))[:3] != b"CDF":
             return

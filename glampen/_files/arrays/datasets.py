@@ -48,13 +48,15 @@ _OF_STORAGE = (*packing.CODE_ATTRIBUTES, *packing.SCALE_ATTRIBUTES, *packing.RAN
 
 
 def referenced(attrs: Mapping[str, Any], name: str) -> list[str]:
-    """In "area: cell_area" the first word is a role, but in "crs: x y" a variable."""
+    """The variables that an attribute names. In "area: cell_area" the first word is a role, but in
+    "crs: x y" it is a variable."""
     words = str(attrs.get(name, "")).split()
-    return [own.rstrip(":") for own in words if name == "grid_mapping" or not own.endswith(":")]
+    return [word.rstrip(":") for word in words if name == "grid_mapping" or not word.endswith(":")]
 
 
 def decoded(name: str, variable: Any) -> Any:
-    """A coordinate. Times that are no dates, such as "months since", stay numbers."""
+    """A coordinate with its dates and text decoded. Times that are no dates, such as "months
+    since", stay numbers."""
     xarray = optional("xarray", "xarray")
     alone = xarray.Dataset({name: variable})
     with warnings.catch_warnings():
@@ -69,19 +71,20 @@ def decoded(name: str, variable: Any) -> Any:
 
 
 class Groups:
-    """Variables go by their paths, such as Grid/precipitation."""
+    """The variables of all the groups of a file, by their paths, such as Grid/precipitation."""
 
     def __init__(self, path: Path, groups: Mapping[str, Dataset]) -> None:
         self._path = path
         self.groups = {name.strip("/."): group for name, group in groups.items()}
         self.variables = {
-            posixpath.join(name, str(own)): variable
+            posixpath.join(name, str(key)): variable
             for name, group in self.groups.items()
-            for own, variable in group.variables.items()
+            for key, variable in group.variables.items()
         }
 
     def near(self, name: str, other: str) -> str | None:
-        """In the group of the other variable, or else in the nearest that holds it."""
+        """The path of the variable `name`, as CF searches for it: in the group of the `other`, or
+        else in the nearest one above that holds it."""
         group = posixpath.dirname(other)
         while True:
             path = posixpath.normpath(posixpath.join(group, name)).lstrip("/")
@@ -90,7 +93,8 @@ class Groups:
             group = posixpath.dirname(group)
 
     def find(self, name: str, other: str = "") -> str | None:
-        alike = [own for own in self.variables if posixpath.basename(own) == name]
+        """As `near`, or else the only variable of that name anywhere."""
+        alike = [candidate for candidate in self.variables if posixpath.basename(candidate) == name]
         return self.near(name, other) or (alike[0] if len(alike) == 1 else None)
 
     def require(self, name: str, other: str = "") -> str:
@@ -101,16 +105,18 @@ class Groups:
         return path
 
     def companions(self, path: str, kinds: tuple[str, ...] = REFERENCES) -> Iterator[str]:
-        """Its coordinates, and the variables that its attributes name."""
+        """The paths of a variable's coordinates, and of the variables that these `kinds` of its
+        attributes name."""
         variable = self.variables[path]
-        names = [*variable.dims, *(own for k in kinds for own in referenced(variable.attrs, k))]
+        named = (name for kind in kinds for name in referenced(variable.attrs, kind))
+        names = [*variable.dims, *named]
         found = (self.near(name, path) for name in dict.fromkeys(names))
-        return (own for own in found if own is not None and own != path)
+        return (candidate for candidate in found if candidate is not None and candidate != path)
 
     def measured(self, taken: list[str]) -> tuple[list[str], list[str]]:
         """The arrays of numbers that serve no other: those that are measured, and the rest."""
         kinds = (*REFERENCES, "ancillary_variables")
-        serving = {own for path in self.variables for own in self.companions(path, kinds)}
+        serving = {other for path in self.variables for other in self.companions(path, kinds)}
         plain = [
             path
             for path, variable in self.variables.items()
@@ -127,7 +133,7 @@ class Groups:
         return not (is_place or is_flag) and is_measured(name, attrs, self.groups[group].variables)
 
     def by_grid(self, paths: list[str]) -> list[list[str]]:
-        """Those with the most axes first."""
+        """The variables grouped by their dimensions, those with the most axes first."""
         grids: dict[object, list[str]] = {}
         for path in sorted(dict.fromkeys(paths), key=lambda path: -self.variables[path].ndim):
             variable = self.variables[path]
@@ -137,26 +143,31 @@ class Groups:
     def context(self, path: str) -> Dataset:
         """All that describes the variable, as it is stored."""
         first = list(self.companions(path))
-        paths = [*first, *(own for other in first for own in self.companions(other))]
+        paths = [*first, *(second for other in first for second in self.companions(other))]
         attrs = self.groups.get("", self.groups[posixpath.dirname(path)]).attrs
-        variables = {posixpath.basename(own): self.variables[own].compute() for own in paths}
+        variables = {
+            posixpath.basename(companion): self.variables[companion].compute()
+            for companion in paths
+        }
         return optional("xarray", "xarray").Dataset(variables, attrs=attrs)
 
     def labelled(self, path: str, values: CellValues) -> DataArray:
+        """Values with the variable's name, decoded coordinates and attributes."""
         variable = self.variables[path]
         coords = {}
-        for own in self.companions(path, ("coordinates", "grid_mapping")):
-            coordinate = decoded(posixpath.basename(own), self.variables[own])
+        for companion in self.companions(path, ("coordinates", "grid_mapping")):
+            coordinate = decoded(posixpath.basename(companion), self.variables[companion])
             if set(coordinate.dims) <= set(variable.dims):
-                coords[posixpath.basename(own)] = coordinate
-        attrs = {
-            k: own for k, own in variable.attrs.items() if k not in (*_OF_STORAGE, "coordinates")
-        }
+                coords[posixpath.basename(companion)] = coordinate
+        dropped = (*_OF_STORAGE, "coordinates")
+        attrs = {k: value for k, value in variable.attrs.items() if k not in dropped}
         name = posixpath.basename(path)
         return optional("xarray", "xarray").DataArray(values, coords, variable.dims, name, attrs)
 
 
 class DatasetSource(ArraySource):
+    """The variables of a CF file that share the largest grid. `other_grids` lists the rest."""
+
     has_room = True
 
     def __init__(self, path: Path, groups: Groups, options: ReadOptions, is_netcdf: bool) -> None:
@@ -176,11 +187,12 @@ class DatasetSource(ArraySource):
             other = self._read(groups.require(name, self.name))
             sides[role] = labels.align(role, Labelled(other.data, Labels.of(other)))
         self.context = groups.context(self.name)
-        dates = [own.values for own in arrays[0].coords.values() if own.ndim == 0 and _is_time(own)]
+        dates = [x.values for x in arrays[0].coords.values() if x.ndim == 0 and _is_time(x)]
         self.date = dates[0].reshape(1) if dates else None
         super().__init__(path, variables, labels, sides)
 
     def _grids(self) -> Sequence[Sequence[str]]:
+        """The variables to use, by grid: those of --value, or else the measured ones."""
         groups, options = self.groups, self._options
         if options.values and not (options.may_lack_value and not groups.find(options.values[0])):
             return groups.by_grid(list(map(groups.require, options.values)))
@@ -206,20 +218,22 @@ class DatasetSource(ArraySource):
         return self.groups.labelled(path, self.packing(path).unpack(self.stored(path)))
 
     def as_stored(self, patches: Mapping[str, Patches]) -> dict[str, Patches]:
-        """--axes may have put the axes of this grid in another order."""
+        """The patches in the file's order of axes, which --axes may have changed for this grid."""
         order = [self.labels.names.index(dim) for dim in self.dims]
-        return {
-            name: own.map(lambda values: values.transpose(order)) if name in self.variables else own
-            for name, own in patches.items()
-        }
+        stored = dict(patches)
+        for name in stored.keys() & self.variables.keys():
+            stored[name] = stored[name].map(lambda values: values.transpose(order))
+        return stored
 
     def patched(self, patches: Mapping[str, Patches]) -> dict[str, Patched]:
         pairs = self.as_stored(patches).items()
-        return {name: Patched(own.estimates, self.packing(name)) for name, own in pairs}
+        return {name: Patched(patch.estimates, self.packing(name)) for name, patch in pairs}
 
     def added(self, patches: Mapping[str, Patches]) -> list[str]:
         return [
-            self.extra_path(name, extra) for name, own in patches.items() for extra in own.extras
+            self.extra_path(name, extra)
+            for name, patch in patches.items()
+            for extra in patch.extras
         ]
 
     def has_extra(self, name: str, extra: str) -> bool:
@@ -229,10 +243,10 @@ class DatasetSource(ArraySource):
         return source.free_name(path, extra, self.groups.variables)
 
     def extra_attributes(self, path: str, extra: str) -> dict[str, Any]:
-        """Those of a new variable beside a filled one."""
-        name, own = posixpath.basename(path), self.groups.variables[path].attrs
+        """The attributes of a new variable beside a filled one."""
+        name, original = posixpath.basename(path), self.groups.variables[path].attrs
         shared = ("coordinates", "grid_mapping", *(() if extra == FLAG else ("units",)))
-        attrs = {k: own[k] for k in shared if k in own}
+        attrs = {k: original[k] for k in shared if k in original}
         if extra == FLAG:
             attrs["long_name"] = f"whether {name} was filled by glampen"
             attrs |= {"flag_values": np.array([0, 1], np.int8), "flag_meanings": "unchanged filled"}

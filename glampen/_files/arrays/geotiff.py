@@ -27,7 +27,7 @@ _DATE = re.compile(r"(?<!\d)((?:19|20)\d\d)[-._]?(0[1-9]|1[0-2])[-._]?([0-3]\d)(
 
 
 def dates_in(texts: Sequence[str | None]) -> Array | None:
-    """Such as from NDVI_2020-01-31, if each text has one and they differ."""
+    """The dates in names such as NDVI_2020-01-31, if each has one and they differ."""
     found = [match for text in texts if (match := _DATE.search(text or ""))]
     try:
         dates = np.array(["-".join(match.groups()) for match in found], "datetime64[D]")
@@ -37,6 +37,7 @@ def dates_in(texts: Sequence[str | None]) -> Array | None:
 
 
 def _band_coordinates(file: Any, bands: list[int]) -> Array:
+    """Colours, dates or ordered descriptions if the bands have some, and else their numbers."""
     colours = [file.colorinterp[k].name for k in bands]
     if {"red", "green", "blue"} <= set(colours) and len(set(colours)) == len(colours):
         return np.array(colours)
@@ -50,6 +51,8 @@ def _band_coordinates(file: Any, bands: list[int]) -> Array:
 
 
 class GeoTIFF(ArraySource):
+    """A TIFF of one page. An alpha band or a mask marks holes, and is no data."""
+
     def __init__(self, path: Path, options: ReadOptions) -> None:
         options.refuse_names("a TIFF")
         with rasters.library() as rasterio:
@@ -57,7 +60,7 @@ class GeoTIFF(ArraySource):
                 with rasterio.open(path) as file:
                     y, bands = self._read(path, file, options), _band_coordinates(file, self._bands)
                 with optional("rioxarray", "rasters").open_rasterio(path) as whole:
-                    coords = {k: own.variable for k, own in whole.coords.items() if k != "band"}
+                    coords = {k: x.variable for k, x in whole.coords.items() if k != "band"}
             except rasterio.errors.RasterioIOError as error:
                 raise source.cut_short(path, error.__cause__ or error) from None
         attrs = {"grid_mapping": "spatial_ref"}
@@ -70,19 +73,19 @@ class GeoTIFF(ArraySource):
         super().__init__(path, {ONLY: Variable(array.data)}, Labels.of(array))
 
     def _read(self, path: Path, file: Any, options: ReadOptions) -> Array:
-        kinds = [own.name for own in file.colorinterp]
+        kinds = [colour.name for colour in file.colorinterp]
         if "palette" in kinds and not options.is_side_file:
             raise ValueError(f"{path} holds the classes of a palette, which cannot be averaged")
         source.require_room(path, (file.count, *file.shape), TOO_LARGE)
         source.check_numbers(str(path), np.dtype(file.dtypes[0].replace("_int16", "64")))
         self._bands = [k for k, kind in enumerate(kinds) if kind != "alpha"]
         self._alpha = kinds.index("alpha") + 1 if "alpha" in kinds else None
-        self._has_mask = "per_dataset" in [own.name for own in file.mask_flag_enums[0]]
+        self._has_mask = "per_dataset" in [flag.name for flag in file.mask_flag_enums[0]]
         packings, layers = {}, []
         for k in self._bands:
             attrs = file.tags() | file.tags(k + 1) | {"nodata": file.nodatavals[k]}
             attrs |= {"scale_factor": file.scales[k], "add_offset": file.offsets[k]}
-            attrs = {name: own for name, own in attrs.items() if not name.startswith("valid_")}
+            attrs = {name: value for name, value in attrs.items() if not name.startswith("valid_")}
             packing = Packing.from_attributes(np.dtype(file.dtypes[k]), attrs)
             packings[rasters.band_name(k)] = packing = packing.with_codes(options.numeric_codes())
             stored = file.read(k + 1)
@@ -100,8 +103,8 @@ class GeoTIFF(ArraySource):
         return +rules
 
     def patched(self, patches: Mapping[str, Patches]) -> dict[str, Patched]:
-        """With the cells of the alpha band or the mask that open. That serves all bands, so it
-        opens only where none of them still has a hole."""
+        """The patches by band, and the cells of the alpha band or the mask that open. That serves
+        all bands, so it opens only where none of them still has a hole."""
         y = np.asarray(self.values).reshape(len(self._bands), -1, self.values.shape[-1])
         layers = np.asarray(patches[ONLY].estimates).reshape(y.shape)
         pairs = zip(self.packings.items(), layers)
@@ -141,19 +144,21 @@ class GeoTIFF(ArraySource):
 
 
 def _read_back(rasterio: Any, path: Path) -> None:
-    """GDAL only logs a failure to write its last blocks."""
+    """Read all of a new file, since GDAL only logs a failure to write its last blocks."""
     with rasterio.open(path) as file:
         for band in file.indexes:
             file.read(band)
 
 
 def write_map(path: Path, array: DataArray, down: str, across: str) -> None:
-    """From another format, with its projection if it names one."""
+    """Write an array from another format as a GeoTIFF, with its projection if it names one."""
     optional("rioxarray", "rasters")
     with rasters.library() as rasterio:
         array = array.transpose(..., down, across).rio.set_spatial_dims(across, down)
         if array.rio.crs is None and "lat" in down.lower():
             array = array.rio.write_crs("EPSG:4326").rio.set_spatial_dims(across, down)
-        array.attrs = {k: own for k, own in array.attrs.items() if k in ("units", "grid_mapping")}
+        array.attrs = {
+            k: value for k, value in array.attrs.items() if k in ("units", "grid_mapping")
+        }
         array.rio.write_nodata(np.nan, inplace=True).rio.to_raster(path, driver="GTiff")
         _read_back(rasterio, path)

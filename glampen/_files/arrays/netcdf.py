@@ -32,6 +32,7 @@ _ROOM_FOR_HEADER = 65_536  # bytes
 
 
 def _open(path: Path, by_chunk: bool = False) -> dict[str, Dataset]:
+    """The groups of the file by their paths, with the numbers as they are stored."""
     check_length(path)
     xarray = optional("xarray", "xarray")
     options: dict[str, Any] = dict(AS_STORED)
@@ -58,7 +59,7 @@ def _is_quantized(variable: Any) -> bool:
 
 
 def _put_runs(variable: Any, packing: Packing, estimates: CellValues) -> None:
-    """Each run of holes along the last axis by itself, so that no other cell is written."""
+    """Write each run of holes along the last axis by itself, so that no other cell is written."""
     for block in source.blocks(estimates):
         values = np.asarray(estimates[block])
         edges = np.argwhere(np.diff(~np.isnan(values), axis=-1, prepend=False, append=False))
@@ -71,7 +72,8 @@ def _put_runs(variable: Any, packing: Packing, estimates: CellValues) -> None:
 
 @contextlib.contextmanager
 def _without_rounding(path: Path, names: Collection[str]) -> Iterator[None]:
-    """netCDF4 rounds all that it writes to a variable that was opened with this attribute."""
+    """Hide the attribute `least_significant_digit` of these variables for a while. netCDF4 rounds
+    all that it writes to a variable that was opened with it."""
 
     def rename(old: str, new: str) -> None:
         with _library().Dataset(path, "r+") as file:
@@ -111,21 +113,25 @@ class _NetCDF(DatasetSource):
             arrays: dict[str, Any] = {}
             for group in all_groups(file):
                 home = group.path.strip("/")
-                own = {posixpath.join(home, name): each for name, each in group.variables.items()}
+                variables = {
+                    posixpath.join(home, name): each for name, each in group.variables.items()
+                }
                 for name, dim in group.dimensions.items():
                     facts[home, f"the dimension {name}"] = len(dim), dim.isunlimited()
-                for name, owner in {home: group, **own}.items():
+                for name, owner in {home: group, **variables}.items():
                     facts |= {(name, f"the attribute {k}"): v for k, v in vars(owner).items()}
-                for name, variable in own.items():
+                for name, variable in variables.items():
                     facts[name, "the dimensions"] = variable.dimensions
                     facts[name, "the storage"] = storage(variable)
-                arrays |= own
+                arrays |= variables
             yield Held(facts, arrays)
 
     def patched(self, patches: Mapping[str, Patches]) -> dict[str, Patched]:
         with _library().Dataset(self.path) as file:
             pairs = super().patched(patches).items()
-            return {name: own._replace(is_rounded=_is_quantized(file[name])) for name, own in pairs}
+            return {
+                name: patch._replace(is_rounded=_is_quantized(file[name])) for name, patch in pairs
+            }
 
     def write_copy(self, path: Path, patches: Mapping[str, Patches]) -> None:
         patches = self.as_stored(patches)
@@ -135,25 +141,26 @@ class _NetCDF(DatasetSource):
             if file.data_model.startswith("NETCDF3"):  # a failure to grow would crash the library
                 sizes = (
                     file[name].size * np.dtype(_extra_dtype(file[name], extra)).itemsize
-                    for name, own in patches.items()
-                    for extra in own.extras
+                    for name, patch in patches.items()
+                    for extra in patch.extras
                 )
                 require_disk(path, sum(sizes) + _ROOM_FOR_HEADER)
         with _without_rounding(path, rounded), _library().Dataset(path, "r+") as file:
             extras = [
                 (self._create_beside(file, name, extra), values)
-                for name, own in patches.items()
-                for extra, values in own.extras.items()
+                for name, patch in patches.items()
+                for extra, values in patch.extras.items()
             ]
-            for name, own in patches.items():
+            for name, patch in patches.items():
                 file[name].set_auto_maskandscale(False)
                 put = _put_runs if _is_quantized(file[name]) else put_estimates
-                put(file[name], self.packing(name), own.estimates)
+                put(file[name], self.packing(name), patch.estimates)
             for new, values in extras:
                 for slices in source.blocks(values):
                     new[slices] = np.asarray(values[slices])
 
     def _create_beside(self, file: Any, path: str, extra: str) -> Any:
+        """A new variable for an extra result, stored like the filled one."""
         variable, name = file[path], posixpath.basename(self.extra_path(path, extra))
         options: dict[str, Any] = {} if extra == FLAG else {"fill_value": np.nan}
         if file.data_model.startswith("NETCDF4"):
@@ -165,7 +172,7 @@ class _NetCDF(DatasetSource):
 
     def join(self, parts: Sequence[Path], axis: str, path: Path) -> None:
         with contextlib.ExitStack() as stack:
-            files = [stack.enter_context(_library().Dataset(own)) for own in parts]
+            files = [stack.enter_context(_library().Dataset(part)) for part in parts]
             filled = [*self.variables, *itertools.chain(*self.other_grids)]
             join_files(files, path, axis, stepwise=() if axis in self.dims else filled)
 

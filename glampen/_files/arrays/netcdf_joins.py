@@ -25,7 +25,7 @@ def all_groups(group: Any) -> Iterator[Any]:
 
 
 def storage(variable: Any) -> dict[str, Any]:
-    """As the options of `createVariable`."""
+    """A variable's chunks and compression, as the options of `createVariable`."""
     filters, chunks = variable.filters() or {}, variable.chunking()
     options = {
         name: filters[name] for name in ("shuffle", "fletcher32", "complevel") if name in filters
@@ -48,14 +48,15 @@ class _Joined(NamedTuple):
 
 
 def _time_attributes(variable: Any) -> dict[str, Any]:
-    """The bounds of times are in the units of the times."""
+    """The units and the calendar of a variable. The bounds of times have those of the times."""
     others = variable.group().variables.values()
-    bounded = (own for own in others if vars(own).get("bounds") == variable.name)
+    bounded = (other for other in others if vars(other).get("bounds") == variable.name)
     attrs = vars(next(bounded, variable))
     return {name: attrs[name] for name in ("units", "calendar") if name in attrs}
 
 
 def _in_first_units(pieces: Sequence[Any]) -> _Joined:
+    """Pieces of a time variable, converted to the units of the first."""
     first, wanted = pieces[0], _time_attributes(pieces[0])
     if " since " not in str(wanted.get("units")):
         raise ValueError(f"the files have {first.name} in different units; give --out a folder")
@@ -70,11 +71,11 @@ def _in_first_units(pieces: Sequence[Any]) -> _Joined:
 
 
 def _alike(pieces: Sequence[Any]) -> _Joined:
-    """With one meaning for the numbers of all."""
+    """The pieces as one variable, with one meaning for the numbers of all."""
     first = pieces[0]
-    if any(_time_attributes(own) != _time_attributes(first) for own in pieces):
+    if any(_time_attributes(piece) != _time_attributes(first) for piece in pieces):
         return _in_first_units(pieces)
-    if len({(own.dtype, *(str(vars(own).get(k)) for k in _PACKING)) for own in pieces}) == 1:
+    if len({(piece.dtype, *(str(vars(piece).get(k)) for k in _PACKING)) for piece in pieces}) == 1:
         return _Joined(pieces, first.dtype, dict(vars(first)))
     warn(f"the files pack {first.name} in different ways, so the joined file holds it unpacked")
 
@@ -92,11 +93,12 @@ def _are_equal(pieces: Sequence[Any]) -> bool:
         values = np.asarray(piece[...])
         return values.tolist() if values.dtype == object else values.tobytes()
 
-    return all(content(own) == content(pieces[0]) for own in pieces[1:])
+    return all(content(piece) == content(pieces[0]) for piece in pieces[1:])
 
 
 def _varies(pieces: Sequence[Any], axis: str, stepwise: Collection[str]) -> bool:
-    """`stepwise` are the filled variables, if each file is one step."""
+    """Whether the joined variable runs along the `axis`. `stepwise` are the filled variables, if
+    each file is one step."""
     first, group = pieces[0], pieces[0].group()
     if not stepwise:
         return axis in first.dimensions
@@ -121,6 +123,7 @@ def _placed(joined: _Joined, position: int | None, is_new: bool) -> Iterator[tup
 
 
 def _add_variable(group: Any, pieces: Sequence[Any], axis: str, stepwise: Collection[str]) -> None:
+    """Write the joined variable into the group, and read it back to compare."""
     first, options, dims = pieces[0], storage(pieces[0]), pieces[0].dimensions
     varies = _varies(pieces, axis, stepwise)
     joined, is_new = _alike(pieces if varies else pieces[:1]), varies and axis not in dims
@@ -140,8 +143,11 @@ def _add_variable(group: Any, pieces: Sequence[Any], axis: str, stepwise: Collec
 
 
 def join_files(files: Sequence[Any], path: Path, axis: str, stepwise: Collection[str]) -> None:
-    """If each file is one step, `stepwise` names the variables that were filled."""
-    layouts = [[(own.path, sorted(own.variables)) for own in all_groups(file)] for file in files]
+    """Write open files that follow each other along the `axis` as one. If each is one step,
+    `stepwise` names the variables that were filled."""
+    layouts = [
+        [(group.path, sorted(group.variables)) for group in all_groups(file)] for file in files
+    ]
     if any(layout != layouts[0] for layout in layouts):
         raise ValueError("the files differ in their groups or variables; give --out a folder")
     for file in files:
@@ -159,4 +165,4 @@ def join_files(files: Sequence[Any], path: Path, axis: str, stepwise: Collection
                 size = sum(len(piece.dimensions[name]) for piece in pieces)
                 group.createDimension(name, None if dim.isunlimited() else size)
             for name in first.variables:
-                _add_variable(group, [own[name] for own in groups], axis, stepwise)
+                _add_variable(group, [each[name] for each in groups], axis, stepwise)

@@ -58,7 +58,7 @@ class Image(ArraySource):
         yield Held({("", "the header"): header}, {ONLY: data.get_unscaled()})
 
     def write_copy(self, path: Path, patches: Mapping[str, Patches]) -> None:
-        """nibabel would mend the header, so the bytes around the numbers are copied."""
+        """Copy the bytes around the numbers, since nibabel would mend the header."""
         stored = self._stored.copy("F")
         put_estimates(stored, self.packings[ONLY], patches[ONLY].estimates)
         original, start = compression.read_bytes(self.path), self._image.dataobj.offset
@@ -78,7 +78,7 @@ class Image(ArraySource):
 
 
 def write_image(path: Path, values: Array) -> None:
-    """From another format, which says nothing of where the voxels lie."""
+    """Write an array from another format, which says nothing of where the voxels lie."""
     is_long = max(values.shape) > np.iinfo(np.int16).max
     kind = _nibabel().Nifti2Image if is_long else _nibabel().Nifti1Image
     kind(values, None).to_filename(path)

@@ -29,7 +29,7 @@ CHUNK_BYTES = 32e6
 
 
 def _load(path: Path) -> Any:
-    """An .npy file is mapped, and not yet read."""
+    """The array of an .npy file, which is mapped and not yet read, or the dict of an .npz file."""
     try:
         loaded = np.load(path, mmap_mode="r", allow_pickle=False)
         if isinstance(loaded, np.ndarray):
@@ -50,6 +50,7 @@ def default_names(ndim: int) -> list[str]:
 
 
 def save_array(path: Path, values: CellValues) -> None:
+    """Write an .npy file. A lazy array is written block by block."""
     if not is_lazy(values):
         with path.open("wb") as stream:
             np.save(stream, values)
@@ -105,7 +106,7 @@ def _grids(held: Mapping[str, Array], options: ReadOptions) -> list[list[str]]:
     if not names or (options.may_lack_value and names[0] not in held):
         most = max((array.ndim for array in held.values()), default=0)
         taken = [*options.roles.values(), *(options.axes or ())]
-        names = [k for k, own in held.items() if own.ndim == most and k not in taken]
+        names = [k for k, array in held.items() if array.ndim == most and k not in taken]
         measured = [k for k in names if held[k].dtype.kind in "biuf" and is_measured(k, {}, held)]
         names = measured or names
     if not options.is_filling:
@@ -152,20 +153,22 @@ class _Archive(ArraySource):
         yield Held({}, self._held if path == self.path else _load(path))
 
     def patched(self, patches: Mapping[str, Patches]) -> dict[str, Patched]:
-        return {name: Patched(own.estimates, self._packing(name)) for name, own in patches.items()}
+        return {
+            name: Patched(patch.estimates, self._packing(name)) for name, patch in patches.items()
+        }
 
     def added(self, patches: Mapping[str, Patches]) -> dict[str, CellValues]:
         return {
             source.free_name(name, extra, self._held): values
-            for name, own in patches.items()
-            for extra, values in own.extras.items()
+            for name, patch in patches.items()
+            for extra, values in patch.extras.items()
         }
 
     def write_copy(self, path: Path, patches: Mapping[str, Patches]) -> None:
         members: dict[str, Any] = self._held | self.added(patches)
-        for name, own in patches.items():
+        for name, patch in patches.items():
             members[name] = members[name].copy("K")
-            put_estimates(members[name], self._packing(name), own.estimates)
+            put_estimates(members[name], self._packing(name), patch.estimates)
         with zipfile.ZipFile(self.path) as original:
             compression = original.infolist()[0].compress_type
         save_archive(path, members, compression)
@@ -174,7 +177,7 @@ class _Archive(ArraySource):
 def save_archive(
     path: Path, members: dict[str, Any], compression: int = zipfile.ZIP_STORED
 ) -> None:
-    """Unlike np.savez, it takes a member that is called "file"."""
+    """Write an .npz file. Unlike np.savez, this takes a member that is called "file"."""
     with zipfile.ZipFile(path, "w", compression) as archive:
         for name, values in members.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:

@@ -29,6 +29,7 @@ _OF_COMPRESSION = [("", "the compression"), ("", "the predictor"), ("", "the int
 
 @contextlib.contextmanager
 def library() -> Iterator[Any]:
+    """rasterio, set to keep masks inside the file and to accept a picture that is no map."""
     rasterio = optional("rasterio", "rasters")
     with (
         warnings.catch_warnings(),
@@ -58,7 +59,8 @@ class _Layer:
         return read(self._band or 1, window=self._window(block))
 
     def write_changes(self, values: Array) -> None:
-        """Only to the blocks that differ, since each is added to the end of a compressed file."""
+        """Write only the blocks that differ, since each is added to the end of a compressed
+        file."""
         old = self[:, :]
         is_changed = (old != values) & ((old == old) | (values == values))
         for _, window in self._file.block_windows(1):
@@ -78,7 +80,7 @@ def _layers(file: Any) -> dict[str, _Layer]:
 
 
 def _namespaces(file: Any) -> Iterator[tuple[int, str | None]]:
-    """Those of the file's tags, as band 0, and of each band's."""
+    """The namespaces of the tags, with their bands. The file's own have band 0."""
     for band in (0, *file.indexes):
         for name in dict.fromkeys([None, *file.tag_namespaces(band)]):
             if name not in (*_DERIVED, ""):
@@ -109,7 +111,8 @@ def held(path: Path) -> Iterator[Held]:
 
 
 def without_forced_changes(copy: Held, original: Held) -> Held:
-    """A lossy compression is replaced, which the user has been told."""
+    """What the copy holds, but for facts that had to change: a lossy compression is replaced, which
+    the user has been told."""
     keys = _OF_COMPRESSION if original.facts[_OF_COMPRESSION[0]] == "lossy" else []
     if original.facts[_LAYOUT_KEY] is None:  # a copy by GDAL may happen to be in order
         keys = [*keys, _LAYOUT_KEY]
@@ -132,7 +135,7 @@ def _creation_options(file: Any) -> dict[str, Any]:
 
 
 def _copy_by_gdal(rasterio: Any, file: Any, path: Path) -> None:
-    """Into one file, with all that GDAL knows of it from any files beside it."""
+    """Copy into one file, with all that GDAL knows of the raster from any files beside it."""
     options = _creation_options(file) | {"bigtiff": "if_safer", "copy_src_overviews": True}
     optional("rasterio.shutil", "rasters").copy(file, path, driver="GTiff", **options)
     with rasterio.open(path, "r+", IGNORE_COG_LAYOUT_BREAK="YES") as copy:
@@ -149,7 +152,8 @@ def _block_sums(values: Array, shape: tuple[int, int]) -> Array:
 
 
 def _resampled(values: Array, shape: tuple[int, int]) -> list[Array]:
-    """The means of the valid cells, and the nearest cell by GDAL's two rules."""
+    """The ways in which an overview may have been made: the means of the valid cells, and the
+    nearest cell by GDAL's two rules."""
     with np.errstate(invalid="ignore"):
         means = _block_sums(np.nan_to_num(values), shape) / _block_sums(~np.isnan(values), shape)
 
@@ -162,7 +166,7 @@ def _resampled(values: Array, shape: tuple[int, int]) -> list[Array]:
 
 
 def _update_overview(overview: _Layer, stored: Array, patched: Patched) -> None:
-    """The cells over a patch, resampled in the way that is closest to the other cells."""
+    """Resample the overview's cells over a patch, in the way that best explains its other cells."""
     packing, small = patched.packing, overview[:, :]
     is_touched = _block_sums(~np.isnan(np.asarray(patched.estimates)), small.shape) > 0
     known = np.where(is_touched, np.nan, packing.unpack(small))
@@ -174,12 +178,13 @@ def _update_overview(overview: _Layer, stored: Array, patched: Patched) -> None:
 
 
 def _patch(rasterio: Any, path: Path, patched: Mapping[str, Patched]) -> None:
+    """Write the patches into a file and into its overviews."""
     filled = {}
     with rasterio.open(path, "r+", IGNORE_COG_LAYOUT_BREAK="YES") as file:
         levels, layers = len(file.overviews(1)), _layers(file)
-        for name, own in patched.items():
+        for name, patch in patched.items():
             filled[name] = layers[name][:, :]
-            put_estimates(filled[name], own.packing, own.estimates)
+            put_estimates(filled[name], patch.packing, patch.estimates)
         for name, values in filled.items():
             layers[name].write_changes(values)
     for level in range(levels):
@@ -199,7 +204,8 @@ def _as_cloud_optimized(original: Any, draft: Path, path: Path) -> None:
 
 
 def write_patched(original: Path, path: Path, patched: Mapping[str, Patched]) -> None:
-    """A cloud-optimized file has its blocks in order, so it is patched as a draft and copied."""
+    """Write a patched copy. A cloud-optimized file has its blocks in order, so it is patched as a
+    draft and then copied."""
     with library() as rasterio, rasterio.open(original) as file, contextlib.ExitStack() as stack:
         is_in_order = file.tags(ns=_STRUCTURE).get("LAYOUT") == "COG"
         draft = hidden_beside(path) if is_in_order else path

@@ -17,7 +17,8 @@ from glampen._files.source import Patches, Source, blocks
 
 
 def put_estimates(stored: Any, packing: Packing, estimates: CellValues) -> None:
-    """Into an array of stored numbers, in memory or in a file. The other cells keep their bits."""
+    """Write estimates into an array of stored numbers, in memory or in a file. The other cells keep
+    their bits."""
     beyond = 0
     for slices in blocks(estimates):
         new = np.asarray(estimates[slices])
@@ -30,7 +31,8 @@ def put_estimates(stored: Any, packing: Packing, estimates: CellValues) -> None:
 
 
 class ArraySource(Source):
-    """`packings` are those of the arrays that are filled, by their names in `held`."""
+    """A file whose variables are arrays of stored numbers. `packings` are those of the arrays that
+    are filled, by their names in `held`."""
 
     packings: Mapping[str, Packing]
 
@@ -39,7 +41,10 @@ class ArraySource(Source):
         raise NotImplementedError
 
     def patched(self, patches: Mapping[str, Patches]) -> dict[str, Patched]:
-        return {name: Patched(own.estimates, self.packings[name]) for name, own in patches.items()}
+        """The patches by the names in `held`, each with the packing that will store it."""
+        return {
+            name: Patched(patch.estimates, self.packings[name]) for name, patch in patches.items()
+        }
 
     def added(self, patches: Mapping[str, Patches]) -> Collection[str]:
         """The arrays that a copy gains."""
@@ -53,13 +58,13 @@ class ArraySource(Source):
         rules: Counter[str] = Counter()
         with self.held(self.path) as held:
             for name, packing in self.packings.items():
-                array, own = held.arrays[name], Counter[str]()
+                array, counts = held.arrays[name], Counter[str]()
                 for block in blocks_of(array):
-                    own += packing.count_holes(np.asarray(array[block]))
-                if own[OUTSIDE]:
+                    counts += packing.count_holes(np.asarray(array[block]))
+                if outside := counts[OUTSIDE]:
                     warn(
-                        f"{own[OUTSIDE]:,} value(s) of {name} lie outside its valid range, and so "
+                        f"{outside:,} value(s) of {name} lie outside its valid range, and so "
                         "count as holes; to keep them, widen that attribute"
                     )
-                rules += own
+                rules += counts
         return rules

@@ -31,7 +31,7 @@ def _zarr() -> Any:
 
 
 def _copy_store(original: Path, path: Path) -> None:
-    """The copy is ours to write to, whatever the permissions of the original."""
+    """Copy the files without their permissions, so that the copy can be written to."""
     for folder in [original, *filter(Path.is_dir, original.rglob("*"))]:
         (copy := path / folder.relative_to(original)).mkdir()
         for file in filter(Path.is_file, folder.iterdir()):
@@ -50,6 +50,7 @@ def write_dataset(dataset: Dataset, path: Path, **options: Any) -> None:
 
 
 def _arrays(store: Path) -> dict[str, Any]:
+    """All the arrays of a store, by their paths."""
     if _is_array(store):
         return {ONLY: _zarr().open_array(str(store), mode="r")}
     folders = [store]
@@ -65,7 +66,7 @@ def _arrays(store: Path) -> dict[str, Any]:
 
 
 def _metadata(folder: Path) -> dict[str, Any]:
-    """Of a group or an array, in either version of the format."""
+    """The metadata of a group or an array, in either version of the format."""
     found: dict[str, Any] = {}
     for name in (".zgroup", ".zarray", "zarr.json"):
         if (folder / name).exists():
@@ -93,7 +94,7 @@ def _held(store: Path) -> Held:
 
 
 def _fill_codes(array: Any) -> list[float]:
-    """Zero is only Zarr's default, and marks no hole."""
+    """The array's fill value, if that marks holes. Zero is only Zarr's default, and marks none."""
     return [array.fill_value] if array.dtype.kind in "iuf" and array.fill_value else []
 
 
@@ -131,10 +132,10 @@ class _Store(DatasetSource):
 
     def write_copy(self, path: Path, patches: Mapping[str, Patches]) -> None:
         _copy_store(self.path, path)
-        for name, own in self.as_stored(patches).items():
+        for name, patch in self.as_stored(patches).items():
             stored = _zarr().open_array(str(path / name), mode="r+")
-            put_estimates(stored, self.packing(name), own.estimates)
-            for extra, values in own.extras.items():
+            put_estimates(stored, self.packing(name), patch.estimates)
+            for extra, values in patch.extras.items():
                 self._write_beside(path, name, extra, values)
         if _is_consolidated(self.path):
             with warnings.catch_warnings():
@@ -143,7 +144,8 @@ class _Store(DatasetSource):
         mark_as_own(path, path / self.name)
 
     def _write_beside(self, store: Path, path: str, extra: str, values: CellValues) -> None:
-        """xarray writes it to a store of its own, since it would rewrite the group's attributes."""
+        """Add an extra result. xarray writes it to a store of its own, since it would rewrite the
+        group's attributes."""
         target, dims = store / self.extra_path(path, extra), self.groups.variables[path].dims
         variable = (dims, values, self.extra_attributes(path, extra))
         version = 3 if (store / "zarr.json").exists() else 2
@@ -155,6 +157,8 @@ class _Store(DatasetSource):
 
 
 class _BareArray(ArraySource):
+    """A store that is one array, without names or coordinates."""
+
     has_names = False
     series_axis = 0
 

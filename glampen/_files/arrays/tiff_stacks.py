@@ -33,7 +33,8 @@ def _tifffile() -> Any:
 
 
 class _Complaints(logging.Handler):
-    """tifffile only logs that pages are missing, and goes on with the rest."""
+    """A collector of tifffile's errors. It only logs that pages are missing, and goes on with the
+    rest."""
 
     def __init__(self) -> None:
         super().__init__(logging.ERROR)
@@ -44,15 +45,14 @@ class _Complaints(logging.Handler):
 
 
 def _count_pages(path: Path) -> int:
-    """Those of full size. A file that lacks part of any page is refused."""
+    """The number of pages of full size. A file that lacks part of any page is refused."""
     complaints, logger = _Complaints(), logging.getLogger("tifffile")
     logger.addHandler(complaints)
     try:
         with _tifffile().TiffFile(path) as file:
             pages = [page for page in file.pages if not (page.is_reduced or page.is_mask)]
-            ends = [
-                a + b for own in file.pages for a, b in zip(own.dataoffsets, own.databytecounts)
-            ]
+            strips = (zip(page.dataoffsets, page.databytecounts) for page in file.pages)
+            ends = [start + size for of_page in strips for start, size in of_page]
             count = max(len(pages), file.series[0].size // pages[0].size)
     except (ValueError, IndexError, struct.error) as error:
         raise source.cut_short(path, error) from None
@@ -70,11 +70,11 @@ class _Stack(ArraySource):
         options.refuse_names("a TIFF")
         with _tifffile().TiffFile(path) as file:
             series, page = file.series, file.pages.first
-            if len({own.shape for own in series}) > 1:
+            if len({stack.shape for stack in series}) > 1:
                 raise ValueError(f"the pages of {path} differ in size, and make no one array")
             whole = (len(series),) * (len(series) > 1) + series[0].shape
             source.require_room(path, whole, TOO_LARGE)
-            self._stored = np.stack([own.asarray() for own in series]).reshape(whole)
+            self._stored = np.stack([stack.asarray() for stack in series]).reshape(whole)
             letters = "Q" * (len(series) > 1) + series[0].axes
             self._offset = series[0].dataoffset if len(series) == 1 else None
             self._tagged = None if self._offset is None else 1  # the pages whose tags could move
@@ -83,10 +83,10 @@ class _Stack(ArraySource):
         source.check_numbers(str(path), self._stored.dtype)
         packing = Packing.from_attributes(self._stored.dtype, attrs)
         self.packings = {ONLY: packing.with_codes(options.numeric_codes())}
-        defaults = [_AXES.get(own, f"page{j or ''}") for j, own in enumerate(letters)]
+        defaults = [_AXES.get(letter, f"page{j or ''}") for j, letter in enumerate(letters)]
         coords = [
-            np.arange(1, n + 1).astype(str) if own in "CS" else None  # channels have no order
-            for own, n in zip(letters, whole)
+            np.arange(1, n + 1).astype(str) if letter in "CS" else None  # channels have no order
+            for letter, n in zip(letters, whole)
         ]
         names = source.axis_names(options.axes, defaults)
         values = self.packings[ONLY].unpack(self._stored)
@@ -104,11 +104,14 @@ class _Stack(ArraySource):
                 for tag in page.tags
                 if tag.code not in _tifffile().TIFF.TAG_FILTERED
             }
-            stored = np.stack([own.asarray() for own in file.series]).reshape(self._stored.shape)
+            stored = np.stack([stack.asarray() for stack in file.series]).reshape(
+                self._stored.shape
+            )
         yield Held(facts, {ONLY: stored})
 
     def check_copy(self, path: Path, patches: Mapping[str, Patches]) -> None:
-        """A page that is written anew gains the tags that TIFF requires."""
+        """As for any array file, but a page that is written anew may gain the tags that TIFF
+        requires."""
         with self.held(self.path) as old, self.held(path) as new:
             kept = {key: value for key, value in new.facts.items() if key in old.facts}
             compare(old, new._replace(facts=kept), self.patched(patches))
@@ -125,6 +128,7 @@ class _Stack(ArraySource):
             stream.write(stored.astype(stored.dtype.newbyteorder(self._byte_order)).tobytes())
 
     def _rewrite(self, path: Path, stored: Array) -> None:
+        """Write all pages anew with their tags, where the numbers do not lie in one piece."""
         tifffile = _tifffile()
         written_anew = {*tifffile.TIFF.TAG_FILTERED, *_PASSED_BY_NAME}
         with (

@@ -64,7 +64,8 @@ class _ArrowCells(Cells):
 
 
 def parse_columns(text: str, separator: str, length: int) -> list[Sequence[str]] | None:
-    """None unless each line is one row of this length. The slow way then says what is wrong."""
+    """The columns of a text, or None unless each line is one row of this length. The slow parser
+    then says what is wrong."""
     arrow, csv = _arrow(), optional("pyarrow.csv", "tables")
     if not separator.isascii() or ('"' in text and f'{separator} "' in text):
         return None

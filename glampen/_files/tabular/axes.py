@@ -13,13 +13,15 @@ from glampen._files.tabular.dates import NUMERIC_DATE, ZONE, read_dates
 
 
 class ReadAxis(NamedTuple):
-    """Each has an entry for each row."""
+    """A column read as coordinates, with an entry for each row."""
 
     positions: Array
     texts: Array | None = None  # where the positions alone would not show what was meant
 
 
 def _categories(column: Column) -> Array:
+    """The distinct labels of a column, which must not be empty or differ only in case and
+    spaces."""
     spellings: dict[str, str] = {}
     for cell in column.distinct.cells:
         if not cell or NUMERIC_DATE.fullmatch(cell) or cell.startswith(UNSTORED_FORMULA):
@@ -31,20 +33,24 @@ def _categories(column: Column) -> Array:
 
 
 def _refuse_odd_one_out(column: Column, labels: Array) -> None:
-    """A total among age bands would turn them all into categories."""
-    odd = np.array([bool(TOTAL.fullmatch(own)) or is_missing(own, ["unknown"]) for own in labels])
+    """Refuse a label such as "Total" among ordered ones. It would turn them all into categories."""
+    odd = np.array(
+        [bool(TOTAL.fullmatch(label)) or is_missing(label, ["unknown"]) for label in labels]
+    )
     if odd.any() and ordered_positions(labels[~odd]) is not None:
         problem = "has no place in the order of the other coordinates; remove such lines"
         raise column.fault(str(labels[odd][0]), problem)
 
 
 def _from_distinct(column: Column, point: str, date_format: str | None) -> ReadAxis:
+    """The distinct cells of a column as dates, numbers, times of day, ordered labels or
+    categories."""
     distinct = column.distinct.cells
     if (dates := read_dates(column, date_format)) is not None:
         if np.isnat(dates).any():
             problem = "is not a date like the other coordinates; mend or remove the line"
             raise column.fault(distinct[np.isnat(dates).argmax()], problem)
-        zones = (ZONE.search(own) for own in column.specimens)
+        zones = (ZONE.search(cell) for cell in column.specimens)
         is_utc_day = (dates == dates.astype("datetime64[D]")).all()
         return ReadAxis(dates, np.array(distinct) if any(zones) and not is_utc_day else None)
     numbers, others = read_numbers(Column(column.name, distinct, ()), point)
@@ -63,6 +69,7 @@ def _from_distinct(column: Column, point: str, date_format: str | None) -> ReadA
 
 
 def read_axis(column: Column, point: str = ".", date_format: str | None = None) -> ReadAxis:
+    """A column as coordinates. `point` is the decimal mark."""
     positions, texts = _from_distinct(column, point, date_format)
     codes = column.distinct.codes
     return ReadAxis(positions[codes], None if texts is None else texts[codes])

@@ -14,6 +14,8 @@ from glampen._files.tabular.sheets import Body, Sheet
 
 
 class NewRow(NamedTuple):
+    """A row to be added, by where each of its cells comes from."""
+
     after: int  # a line
     like: int  # the line whose formats it takes
     copied: dict[int, int]  # by field, the line whose cell it takes
@@ -23,6 +25,8 @@ class NewRow(NamedTuple):
 
 
 class Changes(NamedTuple):
+    """An `Edit` by line and field, as a writer of text or of a worksheet needs it."""
+
     body: Body
     point: str  # the decimal mark
     cells: Mapping[int, Mapping[int, float]]  # by line and field
@@ -39,7 +43,7 @@ class _Expected(NamedTuple):
 
 
 def _expected_new_rows(sheet: Sheet, changes: Changes, start: int) -> dict[int, list[_Expected]]:
-    """By the line that they follow. The new columns begin at the field `start`."""
+    """The new rows, by the line that they follow. The new columns begin at the field `start`."""
     sources = {line for new in changes.new_rows for line in new.copied.values()}
     originals = {
         line: cells for line, cells in (sheet.rows() if sources else ()) if line in sources
@@ -57,6 +61,7 @@ def _expected_new_rows(sheet: Sheet, changes: Changes, start: int) -> dict[int, 
 
 
 def _expected_rows(sheet: Sheet, changes: Changes) -> Iterator[_Expected]:
+    """All the rows that the copy should have, in order."""
     body, start = changes.body, sheet.first_free_field(changes.body)
     new_rows = _expected_new_rows(sheet, changes, start)
     extras = dict(zip(body.lines.tolist(), zip(*(x.tolist() for x in changes.columns.values()))))

@@ -59,7 +59,8 @@ def _positions(table: Table, field: int) -> Array | None:
 
 
 def _numbered_parts(table: Table, fields: Iterable[int], has_date: bool) -> dict[str, int]:
-    """By their names. "mm" is the month the first time, and the minute after an hour."""
+    """The fields whose names and numbers suit a part of a time, by part. "mm" is the month the
+    first time, and the minute after an hour."""
     parts: dict[str, int] = {}
     for field in fields:
         wanted = [part for part in part_names(table.names[field]) if part not in parts]
@@ -112,7 +113,7 @@ def find_clock(table: Table, fields: Iterable[int], date: int | None) -> dict[st
 
 
 def times_of(parts: Mapping[str, Array]) -> Array:
-    """They broadcast. A day that the calendar lacks is NaT."""
+    """The times that these parts make, which broadcast. A day that the calendar lacks is NaT."""
     if DATE in parts:
         days = parts[DATE].astype("M8[D]")
     else:
@@ -133,7 +134,8 @@ def times_of(parts: Mapping[str, Array]) -> Array:
 
 
 def parts_of(times: Array, known: Mapping[str, Array]) -> dict[str, Array]:
-    """The inverse. `known` are those of the table, which may end its days at the hour 24."""
+    """The inverse of `times_of`. `known` are the parts in the table, which may end its days at the
+    hour 24."""
     hours = known.get("hour", known.get(CLOCK, known.get(HOURS_AND_MINUTES, np.zeros(1)) / 100))
     days = (times - np.timedelta64(int(hours.max() == 24), "ms")).astype("M8[D]")
     seconds = (times - days) / np.timedelta64(1, "s")

@@ -42,7 +42,8 @@ _DIGITS_ALIKE = str.maketrans("023456789" + _LEADING_ZERO, "1111111110")
 
 
 def tidy(cell: str) -> str:
-    """Without padding, invisible marks, or the guards that keep a spreadsheet from a formula."""
+    """A cell without padding, invisible marks, or the guards that keep a spreadsheet from a
+    formula."""
     cell = cell.strip(" \t\r\n\ufeff\u200b\xa0\x1a\x00")
     if cell.startswith('="') and cell.endswith('"'):
         return cell[2:-1]
@@ -51,6 +52,8 @@ def tidy(cell: str) -> str:
 
 
 class Distinct(NamedTuple):
+    """A column as its distinct cells, in the order of their first rows."""
+
     cells: list[str]
     codes: Array  # the place of each row among them
 
@@ -82,8 +85,8 @@ class Cells(Sequence[str]):
         return _factorized(self._cells)
 
     def shapes(self) -> Distinct:
-        """With the digits made alike, but for a leading zero. A million numbers have few shapes,
-        and the shape decides how a number is read."""
+        """The cells with their digits made alike, but for a leading zero. A million numbers have
+        few shapes, and the shape decides how a number is read."""
         text = _BETWEEN + _BETWEEN.join(self._cells)
         for before in (_BETWEEN, "-", "+", " ", "\u2212"):
             text = text.replace(before + "0", before + _LEADING_ZERO)
@@ -91,12 +94,16 @@ class Cells(Sequence[str]):
         return _factorized(shapes if len(shapes) == len(self) else self._cells)
 
     def floats(self, rows: Array, point: str) -> Array:
-        """Of cells that are plain numbers."""
+        """The values of these rows, whose cells are plain numbers."""
         texts = self.take(rows)
-        return np.array(texts if point == "." else [own.replace(",", ".") for own in texts], float)
+        return np.array(
+            texts if point == "." else [text.replace(",", ".") for text in texts], float
+        )
 
 
 class Column:
+    """The cells of one column, with its name and lines for messages."""
+
     def __init__(self, name: str, cells: Sequence[str], lines: Sequence[int] | Array) -> None:
         self.name = name
         self.cells = cells if isinstance(cells, Cells) else Cells(cells)
@@ -115,15 +122,16 @@ class Column:
 
     @cached_property
     def distinct(self) -> Distinct:
-        """Of the tidy cells."""
+        """The distinct cells, once they are tidy."""
         found = self.cells.distinct()
-        if all(tidy(own) == own for own in self.shapes.cells):
+        if all(tidy(shape) == shape for shape in self.shapes.cells):
             return found
         tidied = _factorized(list(map(tidy, found.cells)))
         return Distinct(tidied.cells, tidied.codes[found.codes])
 
     def fault(self, cell: str, problem: str) -> ValueError:
-        row = next(k for k, own in enumerate(self.cells) if tidy(own) == cell)
+        """The error for a cell, which names its first line."""
+        row = next(k for k, text in enumerate(self.cells) if tidy(text) == cell)
         if cell.startswith(UNSTORED_FORMULA):
             cell = cell[1:]
             problem = "is a formula whose value is not stored; open the workbook and save it"
@@ -131,6 +139,7 @@ class Column:
 
 
 def number_in(cell: str, point: str) -> float | None:
+    """The number in a cell under this decimal mark, or None. Thousands may be grouped."""
     text = cell.translate(_PLAIN).removesuffix("+")  # an open class, such as the age 110+
     if not _NUMBER[point].fullmatch(text):
         return None
@@ -173,19 +182,20 @@ class Numbers(NamedTuple):
 
 
 def read_numbers(column: Column, point: str) -> Numbers:
+    """The numbers of a column, and its other cells. Plain numbers are converted all at once."""
     shapes, codes = column.shapes
-    is_plain = np.array([bool(_UNGROUPED[point].fullmatch(own)) for own in shapes])[codes]
+    is_plain = np.array([bool(_UNGROUPED[point].fullmatch(shape)) for shape in shapes])[codes]
     values, rest = np.full(len(codes), np.nan), np.flatnonzero(~is_plain)
     values[is_plain] = column.cells.floats(np.flatnonzero(is_plain), point)
     rows: dict[str, list[int]] = {}
     for row, cell in zip(rest.tolist(), column.cells.take(rest)):
         rows.setdefault(cell, []).append(row)
     others: dict[str, Array] = {}
-    for cell, own in zip(map(tidy, rows), rows.values()):
+    for cell, its_rows in zip(map(tidy, rows), rows.values()):
         if (number := number_in(cell, point)) is None:
-            others[cell] = np.append(others.get(cell, np.zeros(0, int)), own)
+            others[cell] = np.append(others.get(cell, np.zeros(0, int)), its_rows)
         else:
-            values[own] = number
+            values[its_rows] = number
     return Numbers(values, others)
 
 
@@ -212,7 +222,8 @@ class Values(NamedTuple):
 
 
 def read_values(column: Column, point: str, missing: Sequence[str], fixed: Array) -> Values:
-    """`missing` are further spellings of a hole. The `fixed` rows are none, whatever they hold."""
+    """The numbers and holes of a column. `missing` are further spellings of a hole, and the `fixed`
+    rows are no holes, whatever they hold."""
     values, others = read_numbers(column, point)
     is_hole, rules = np.zeros(len(values), bool), Counter[str]()
     marked = {

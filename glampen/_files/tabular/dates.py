@@ -17,7 +17,7 @@ ZONE = re.compile(r"(?<=:\d\d)(\.\d+)? ?(Z|UTC|[+-]\d\d(:?\d\d)?)$")
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d.*)?")
 # These have a full year, and a month that is no guess.
 _PLAIN = re.compile(r"\d{4}[-/]\d\d?([-/]\d\d?([ T].*)?)?|\d\d?[-/.]\d{4}")
-_MONTH_WORDS = "|".join(own for month in MONTHS for own in (month, month[:3]))
+_MONTH_WORDS = "|".join(word for month in MONTHS for word in (month, month[:3]))
 _MONTH = re.compile(rf"(?i)(?<![a-z])({_MONTH_WORDS}|sept)(?![a-z])")
 _BESIDE_A_MONTH = re.compile(r"(?i)[\W\d]*\d[\W\dtapmz]*")  # numbers, and the letters of a time
 _SHORT_YEAR = re.compile(r"(?i)(\d\d?\W+[a-z]{3,9}|^[a-z]{3,9}\W+\d\d?)\W+\d\d($|\s)")
@@ -49,7 +49,7 @@ def _parse(texts: Sequence[str], form: str) -> Array:
 
 
 def _in_one_run(column: Column, dates: Array) -> Array:
-    """Years of two digits, in the centuries that keep them together."""
+    """Dates with years of two digits, put in the centuries that keep them together."""
     if np.isnat(dates).any():
         return dates
     years = dates.astype("datetime64[Y]").astype(int) + 1970
@@ -126,20 +126,22 @@ def _numeric_dates(column: Column, matches: list[re.Match[str]]) -> Array:
 
 
 def _run_together(column: Column) -> Array | None:
-    """Such as 20240131. Within one year, 202401 is as good as a date or as a number."""
+    """Dates without separators, such as 20240131, or None. Within one year, 202401 is as good as a
+    date or as a number."""
     distinct = column.distinct.cells
     for form, pattern in _RUN_TOGETHER.items():
         if all(map(pattern.fullmatch, distinct)):
             dates = _parse(distinct, form)
             if not np.isnat(dates).any():
                 return dates
-    if all(map(_YEAR_AND_WEEK.fullmatch, distinct)) and len({own[:4] for own in distinct}) > 1:
+    if all(map(_YEAR_AND_WEEK.fullmatch, distinct)) and len({cell[:4] for cell in distinct}) > 1:
         problem = f"looks like a year and a week; set --date-format %G%V, or {NO_DATES} for numbers"
         raise column.fault(distinct[0], problem)
     return None
 
 
 def _with_words(column: Column) -> Array | None:
+    """Dates that name their month or are plain in some other way, or None."""
     distinct = column.distinct.cells
     has_month = [bool(_MONTH.search(cell)) for cell in distinct]
     if all(has_month) and all(map(_SHORT_YEAR.search, distinct)):
@@ -156,7 +158,7 @@ def _with_words(column: Column) -> Array | None:
 
 
 def by_format(column: Column, form: str) -> Array | None:
-    """None if no cell is in this form."""
+    """The distinct cells as dates in this form, or None if no cell is in it."""
     if form == NO_DATES or np.isnat(dates := _parse(column.distinct.cells, form)).all():
         return None
     return _in_one_run(column, dates) if "%y" in form else dates

@@ -43,7 +43,7 @@ def _is_about_the_data(row: Row, data: Sequence[Row], na: Sequence[str]) -> bool
 
 
 def rows_of_units(sheet: Sheet, header: Row, na: Sequence[str]) -> list[Row]:
-    """Those between the header and the data."""
+    """The rows between the header and the data."""
     below = [row for row in sheet.head if row.line > header.line]
     data = [row for row in below if not is_comment(row)][_MOST_UNITS : _MOST_UNITS + _SAMPLE]
     data = data or below[-1:]
@@ -56,7 +56,7 @@ def rows_of_units(sheet: Sheet, header: Row, na: Sequence[str]) -> list[Row]:
 
 
 def _likeness(row: Row, following: Row | None) -> tuple[bool, bool, bool, float]:
-    """To a header."""
+    """How much a row looks like a header, as a key to sort by."""
     is_set_off = following is not None and following.line > row.line + 1
     has_time = any(len(cell.split()) <= 4 and _TIME_WORD.search(cell) for cell in row.cells)
     units = sum(bool(_UNIT.fullmatch(cell)) for cell in row.cells[: max(row.width, 1)]) / row.width
@@ -64,7 +64,8 @@ def _likeness(row: Row, following: Row | None) -> tuple[bool, bool, bool, float]
 
 
 def true_header(sheet: Sheet, first: Row, na: Sequence[str]) -> Row:
-    """`first` is the first row that is as wide as the table. Of equals, the lowest is taken."""
+    """The likeliest header, from the `first` row that is as wide as the table down to the data. Of
+    equals, the lowest is taken."""
     rows = [first, *rows_of_units(sheet, first, na)]
     width = max(row.width for row in rows[1:] or rows)
     pairs = [

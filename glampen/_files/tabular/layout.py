@@ -30,6 +30,8 @@ class UnclearLayout(ValueError):
 
 
 class Layout(NamedTuple):
+    """Where the values of a matrix and its labels lie."""
+
     first_line: int  # of the values
     width: int
     header: Row | None = None  # None for a matrix without labels
@@ -102,7 +104,8 @@ def _header(sheet: Sheet, top: int, na: Sequence[str]) -> int:
 
 
 def _short_header(sheet: Sheet, top: int, na: Sequence[str]) -> Row | None:
-    """R leaves out the header's field over the labels of the rows."""
+    """A header that lacks the field over the labels of the rows, as R writes it, with that field
+    added; or None."""
     if top == 0 or not sheet.separator:
         return None
     above, first = sheet.head[top - 1], sheet.head[top]
@@ -113,7 +116,7 @@ def _short_header(sheet: Sheet, top: int, na: Sequence[str]) -> Row | None:
 
 
 def _has_labels(rows: Sequence[Row], start: int, na: Sequence[str]) -> bool | None:
-    """None if that is not clear."""
+    """Whether the first row and the column at `start` are labels, or None if that is not clear."""
     stop = max(row.width for row in rows[:-1] or rows)
     rows = [row for row in rows if len(row.cells) > start]
     corner, *across = (rows[0].cells + [""] * stop)[start:stop]
@@ -128,15 +131,15 @@ def _has_labels(rows: Sequence[Row], start: int, na: Sequence[str]) -> bool | No
         return True if is_missing(corner, na) else None
     numbers = _numbers([rows[0], *(row for row in rows[1:] if row.width > start + 1)], start, stop)
     edges = (numbers[:, 1:], numbers[1:].T)  # the first row of each is an edge
-    ordered = [_is_ordered(own[0]) for own in edges]
-    unlike = [not _is_like_data(own) for own in edges]
+    ordered = [_is_ordered(edge[0]) for edge in edges]
+    unlike = [not _is_like_data(edge) for edge in edges]
     if corner:
         whole, steps = np.array_equal(numbers[0], numbers[0].round()), np.diff(numbers[0])
         is_even = whole and len(steps) > 1 and steps[0] != 0 and (steps == steps[0]).all()
-        stand_out = zip(ordered, unlike, (own.shape[1] >= _LEAST_TELLING for own in edges))
+        stand_out = zip(ordered, unlike, (edge.shape[1] >= _LEAST_TELLING for edge in edges))
         return None if is_even or any(map(all, stand_out)) else False
-    are_counts = all(_is_a_count(own[0]) for own in edges)
-    is_complete = not any(np.isnan(own[0]).any() for own in edges)
+    are_counts = all(_is_a_count(edge[0]) for edge in edges)
+    is_complete = not any(np.isnan(edge[0]).any() for edge in edges)
     if is_complete and (are_counts or all(unlike) or (all(ordered) and any(unlike))):
         return True
     return None if any(unlike) or (all(ordered) and is_complete) else False
@@ -150,16 +153,19 @@ def _text_fields(rows: Sequence[Row], na: Sequence[str]) -> list[int]:
     """The columns that are headed by a name, and hold text and not a single number."""
     named = (k for k, title in enumerate(rows[0].cells) if title[:1].isalpha())
     columns = {k: _cells_of(rows[1:], k) for k in named}
-    return [k for k, own in columns.items() if not (_is_data(own, na) or any(map(is_number, own)))]
+    return [
+        k for k, cells in columns.items() if not (_is_data(cells, na) or any(map(is_number, cells)))
+    ]
 
 
 def _holds_dates(rows: Sequence[Row], field: int) -> bool:
     cells = _cells_of(rows, field)
-    return len(set(cells)) == len(cells) and all(NUMERIC_DATE.match(own) for own in cells)
+    return len(set(cells)) == len(cells) and all(NUMERIC_DATE.match(cell) for cell in cells)
 
 
 def _first_line_of_matrix(sheet: Sheet, top: int) -> int:
-    """Empty rows at the start are holes, unless they set a title off."""
+    """Where a matrix without labels begins. Empty rows at the start are holes, unless they set a
+    title off."""
     if top == 0:
         return 1
     return sheet.head[top - 1].line + 1 if sheet.usual_width == 1 else sheet.head[top].line

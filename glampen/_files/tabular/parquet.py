@@ -38,7 +38,7 @@ def _matrix(table: ParquetTable, options: ReadOptions) -> Source:
 def _as_far_as_it_has(
     table: ParquetTable, axes: Sequence[str], options: ReadOptions
 ) -> ReadOptions:
-    """A second file may lack some axes, and call its values something else."""
+    """The options for a side file, which may lack some axes and call its values something else."""
     known = set(map(key, table.names))
     values = [name for name in options.values if key(name) in known or not options.may_lack_value]
     return dataclasses.replace(

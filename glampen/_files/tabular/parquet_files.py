@@ -52,11 +52,12 @@ class ParquetFile(NamedTuple):
             raise cut_short(path, error) from None
 
     def _with_nanoseconds(self, path: Path) -> ParquetFile:
-        """Spark's times hold both the year 9999 and nanoseconds; Arrow's hold one or the other."""
+        """The file with Spark's times in nanoseconds where they fit. Spark's type holds both the
+        year 9999 and nanoseconds; Arrow's hold one or the other."""
         table, finer = self.table, _read(path, "ns")
         for number, (coarse, fine) in enumerate(zip(table.columns, finer.columns)):
             if coarse.type != fine.type and arrow().types.is_timestamp(coarse.type):
-                ticks = [own.cast("int64").fill_null(0).to_numpy() for own in (coarse, fine)]
+                ticks = [times.cast("int64").fill_null(0).to_numpy() for times in (coarse, fine)]
                 if np.array_equal(ticks[0], ticks[1] // 1000):
                     table = table.set_column(number, finer.field(number), fine)
         return self._replace(table=table)
@@ -76,10 +77,10 @@ class ParquetFile(NamedTuple):
     @property
     def sorted_by(self) -> list[str]:
         order = self._groups[0].sorting_columns if self._groups else ()
-        return [self.metadata.schema.column(own.column_index).path for own in order]
+        return [self.metadata.schema.column(key.column_index).path for key in order]
 
     def facts(self) -> dict[tuple[str, str], object]:
-        """How it is stored."""
+        """How the file is stored, for the comparison with its copy."""
         pairs = (self.metadata.metadata or {}).items()
         facts: dict[tuple[str, str], object] = {
             ("", f"the key {key.decode(errors='replace')}"): value
@@ -99,8 +100,8 @@ class ParquetFile(NamedTuple):
         schema, groups = self.metadata.schema, self._groups
         columns = [groups[0].column(k) for k in range(len(schema))] if groups else []
         codecs = {
-            own.path_in_schema: _OTHER_NAMES.get(own.compression, own.compression)
-            for own in columns
+            column.path_in_schema: _OTHER_NAMES.get(column.compression, column.compression)
+            for column in columns
         }
         usual = max(codecs.values(), key=list(codecs.values()).count, default="SNAPPY")
         added = [name for name in table.column_names if name not in self.table.column_names]
@@ -116,7 +117,10 @@ class ParquetFile(NamedTuple):
             "store_schema": _ARROW_SCHEMA in (self.metadata.metadata or {}),
             "sorting_columns": order or None,
         }
-        if any(own.logical_type.type == "DECIMAL" and "INT" in own.physical_type for own in schema):
+        if any(
+            column.logical_type.type == "DECIMAL" and "INT" in column.physical_type
+            for column in schema
+        ):
             options["store_decimal_as_integer"] = True
         if not hasattr(_parquet().ParquetWriter, "add_key_value_metadata"):
             options["store_schema"] = True  # older versions keep the other keys only with it
@@ -130,7 +134,7 @@ class ParquetFile(NamedTuple):
         return has_new_types and "INT96" not in self._types
 
     def write(self, path: Path, table: Any, groups: Array, is_sorted: bool = True) -> None:
-        """Another table, stored like this one. `groups` numbers the row group of each row."""
+        """Write another table, stored like this one. `groups` numbers the row group of each row."""
         options = self._writer_options(table, is_sorted)
         with _parquet().ParquetWriter(path, table.schema, **options) as writer:
             starts = np.flatnonzero(np.diff(groups, prepend=-1)).tolist()
@@ -167,7 +171,7 @@ def partition_keys(folder: Path, parts: list[Path]) -> Iterator[dict[str, object
 
 
 def copy_markers(folder: Path, copy: Path) -> None:
-    """The files beside the parts, but for those that describe the old bytes."""
+    """Copy the files beside the parts, but for those that describe the old bytes."""
     for file in folder.iterdir():
         if file.name in ("_metadata", "_common_metadata"):
             warn(f"{file.name} describes the old parts, so the copy lacks it")

@@ -38,48 +38,52 @@ def _compute() -> Any:
 
 
 def _first_difference(old: Any, new: Any) -> int | None:
-    """Of two columns of one type and length. NaN equals NaN here."""
+    """The first row in which two columns of one type and length differ, or None. NaN equals NaN
+    here."""
     if old.equals(new):
         return None
     if arrow().types.is_floating(old.type):
         a, b = old.to_numpy(), new.to_numpy()
         is_other_number = (a != b) & ((a == a) | (b == b))
-        rows = np.flatnonzero(
-            is_other_number | (old.is_null().to_numpy() != new.is_null().to_numpy())
-        )
+        is_other_null = old.is_null().to_numpy() != new.is_null().to_numpy()
+        rows = np.flatnonzero(is_other_number | is_other_null)
         return int(rows[0]) if len(rows) else None
     pairs = enumerate(zip(old.to_pylist(), new.to_pylist()))
     return next((row for row, (a, b) in pairs if repr(a) != repr(b)), None)
 
 
 class ParquetTable(Table):
-    """The columns of the files come first. After them stand those that only the names of folders
-    hold, or pandas's description of an index."""
+    """The rows of all the parts. The columns of the files come first. After them stand those that
+    only the names of folders hold, or pandas's description of an index."""
 
     def __init__(self, path: Path, options: ReadOptions) -> None:
         optional("pandas", "tables")
         self.path, self._codes = path, options.numeric_codes()
         self._parts = parts_of(path) if path.is_dir() else [path]
         self._files = list(map(ParquetFile.read, self._parts))
-        if any(not own.table.schema.equals(self._files[0].table.schema) for own in self._files):
+        if any(not file.table.schema.equals(self._files[0].table.schema) for file in self._files):
             raise ValueError(f"the parts of the dataset {path} differ in their columns")
-        self._stored = whole = arrow().concat_tables([own.table for own in self._files])
+        self._stored = whole = arrow().concat_tables([file.table for file in self._files])
         if not len(whole):
             raise ValueError(f"{path} has no rows")
-        self._part = np.repeat(np.arange(len(self._files)), [len(own.table) for own in self._files])
+        self._part = np.repeat(
+            np.arange(len(self._files)), [len(file.table) for file in self._files]
+        )
         keys = list(partition_keys(path, self._parts)) if path.is_dir() else []
         self._keys = [name for name in (keys[0] if keys else ()) if name not in whole.column_names]
         for name in self._keys:
             by_part = arrow().array([of_part.get(name) for of_part in keys])
             whole = whole.append_column(name, by_part.take(self._part))
         described = (self._stored.schema.pandas_metadata or {}).get("index_columns", [])
-        for index in (own for own in described if isinstance(own, dict) and own["name"]):
+        for index in (entry for entry in described if isinstance(entry, dict) and entry["name"]):
             numbers = np.arange(index["start"], index["stop"], index["step"])
             if len(numbers) == len(whole):  # a range, which a new row would break
                 whole = whole.append_column(str(index["name"]), arrow().array(numbers))
                 self.takes_rows = False
         self._whole, self.names = whole, whole.column_names
-        self.index_fields = [self.names.index(own) for own in described if isinstance(own, str)]
+        self.index_fields = [
+            self.names.index(entry) for entry in described if isinstance(entry, str)
+        ]
         self.can_join = not path.is_dir()
 
     def __len__(self) -> int:
@@ -87,7 +91,7 @@ class ParquetTable(Table):
 
     @cached_property
     def frame(self) -> Any:
-        """As pandas reads it, with its index and the labels of its columns."""
+        """The table as pandas reads it, with its index and the labels of its columns."""
         return self._stored.to_pandas()
 
     def series(self, field: int) -> Any:
@@ -168,7 +172,7 @@ class ParquetTable(Table):
             ) from None
 
     def _new_cells(self, field: int, edit: Edit) -> Any:
-        """Those of the new rows, before any is filled."""
+        """The cells of the new rows in one column, before any is filled."""
         new, column = edit.new, self._stored.column(field)
         sources = new.copied.get(field, np.full(len(new.after), -1))
         cells = column.take(arrow().array(sources, mask=sources < 0))
@@ -194,7 +198,7 @@ class ParquetTable(Table):
         return _compute().if_else(holes, new.cast(kind, safe=False), column.cast(kind))
 
     def _edited(self, edit: Edit) -> Any:
-        """The old rows, and then the new."""
+        """The edited table: the old rows, and then the new."""
         fields, arrays = [], []
         for number, (field, column) in enumerate(zip(self._stored.schema, self._stored.columns)):
             if len(edit.new.after):
@@ -242,6 +246,7 @@ class ParquetTable(Table):
             mark_as_own(path, path)
 
     def _stays_sorted(self, file: ParquetFile, part: Any, groups: Array, edit: Edit) -> bool:
+        """Whether the edited part is still in the order that its footer states. It warns if not."""
         names = file.sorted_by
         is_key_filled = any(self.names[field] in names for field in edit.values)
         if not names or not (len(edit.new.after) or is_key_filled):
@@ -266,10 +271,12 @@ class ParquetTable(Table):
             if copy.table.column_names != names:
                 raise differs("the list of columns", names, copy.table.column_names)
             self._check_cells(copy.table, rows, edit)
-            untyped = [own.name for own in file.table.schema if arrow().types.is_null(own.type)]
+            untyped = [
+                field.name for field in file.table.schema if arrow().types.is_null(field.type)
+            ]
             old, new = [
-                {k: v for k, v in own.facts().items() if k[0] not in untyped}
-                for own in (file, copy)
+                {k: v for k, v in each.facts().items() if k[0] not in untyped}
+                for each in (file, copy)
             ]
             compare_facts(old, new, added=edit.columns)
 
@@ -293,8 +300,8 @@ class ParquetTable(Table):
 
     def join(self, parts: Sequence[Path], path: Path) -> None:
         files = list(map(ParquetFile.read, parts))
-        if any(not own.table.schema.equals(files[0].table.schema) for own in files):
+        if any(not file.table.schema.equals(files[0].table.schema) for file in files):
             raise ValueError("the files differ in their columns; give --out a folder")
-        counts = np.cumsum([0, *(own.metadata.num_row_groups for own in files)])
-        groups = np.concatenate([own.group_of_row + start for own, start in zip(files, counts)])
-        files[0].write(path, arrow().concat_tables([own.table for own in files]), groups)
+        counts = np.cumsum([0, *(file.metadata.num_row_groups for file in files)])
+        groups = np.concatenate([file.group_of_row + start for file, start in zip(files, counts)])
+        files[0].write(path, arrow().concat_tables([file.table for file in files]), groups)

@@ -40,7 +40,7 @@ def _hour(times: Array) -> Array:
 
 
 def _weekday(times: Array) -> Array:
-    """Zero is Monday."""
+    """The day of the week, from 0 for Monday."""
     return (times.astype("M8[D]").astype(int) + 3) % 7
 
 
@@ -49,7 +49,8 @@ def _month(times: Array) -> Array:
 
 
 def _are_ever_measured(absent: Array, times: Array) -> Array:
-    """Not nights, weekends or winters, if no row has one; nor the hour that summer time skips."""
+    """Which absent times fall in a phase that the table has rows for. Nights, weekends or winters
+    do not if no row has one, and nor does the hour that summer time skips."""
     phases = {1: _hour, 7: _weekday, 365: _month}  # by the days of their cycle
     is_kept = np.ones(len(absent), bool)
     for days, phase in phases.items():
@@ -65,7 +66,7 @@ def _are_ever_measured(absent: Array, times: Array) -> Array:
 def _given_steps(
     texts: Sequence[str], axes: Sequence[RowAxis], time: int | None
 ) -> dict[int, object]:
-    """By axis. A bare step is for time, or else for the first axis."""
+    """The steps of --step by axis. A bare step is for time, or else for the first axis."""
     steps: dict[int, object] = {}
     names = [key(axis.name) for axis in axes]
     for text in texts:
@@ -85,7 +86,7 @@ class Placement:
     ) -> None:
         self._table, self._axes = table, axes
         positions = [axis.read.positions for axis in axes]
-        dated = [j for j, own in enumerate(positions) if own.dtype.kind == "M"]
+        dated = [j for j, x in enumerate(positions) if x.dtype.kind == "M"]
         named = [
             j
             for j, axis in enumerate(axes)
@@ -107,6 +108,8 @@ class Placement:
         self.labels = self.grid.labels(names, shown)
 
     def _repeats(self, positions: Sequence[Array]) -> str:
+        """What to do with repeated cells: "mean" if they are few, with a warning, or else
+        "error"."""
         count = len(self._table) - 1 - group_codes(positions, len(self._table)).max()
         if not 0 < count <= MOST_REPEATED * len(self._table):
             return "error"
@@ -114,6 +117,7 @@ class Placement:
         return "mean"
 
     def _absent(self, number: int, step: object) -> Array:
+        """The coordinates that an axis lacks at this step."""
         axis = self._axes[number]
         coords, first_rows = np.unique(axis.read.positions, return_index=True)
         if (span := read_step(repr(axis.name), step, [coords])) is None:
@@ -129,6 +133,7 @@ class Placement:
         return absent
 
     def _absent_by_own_step(self, number: int) -> Array:
+        """The times that an axis lacks at the step that it shows by itself, if it shows one."""
         times = np.unique(self._axes[number].read.positions)
         if len(times) < _LEAST_TIMES or whole_steps(np.diff(times) / _DAY) is None:
             return times[:0]
@@ -138,7 +143,7 @@ class Placement:
 
     @cached_property
     def _codes(self) -> tuple[Array, ...]:
-        """Of each row, along each axis."""
+        """The index of each row along each axis."""
         return np.unravel_index(self.grid.places, self.grid.shape)
 
     @cached_property
@@ -195,12 +200,14 @@ class Placement:
         return cells
 
     def _keep_to_the_axis(self, ids: Array, moments: Array, count: int) -> Array:
-        """For each combination of ids: a monthly series lacks no rows among daily ones."""
+        """For each combination of ids, whether its series has the step of the axis. A monthly
+        series lacks no rows among daily ones."""
         order = np.lexsort([moments, ids])
         gaps, owners = np.diff(moments[order]), ids[order][1:]
         is_gap = (np.diff(ids[order]) == 0) & (gaps > 0)
         total, single, length = (
-            np.bincount(owners[is_gap], own[is_gap], count) for own in (gaps > 0, gaps == 1, gaps)
+            np.bincount(owners[is_gap], weights[is_gap], count)
+            for weights in (gaps > 0, gaps == 1, gaps)
         )
         takes_single_steps = self._has_even_times & (single >= _LEAST_SINGLE_STEPS * total)
         return takes_single_steps | (total >= _LEAST_DENSITY * length)
@@ -221,13 +228,13 @@ class Placement:
         allowed = np.isin(series, self._of_rows(series))
         if (moments := self._moments) is not None and (self._id_axes or self._clock):
             ids = self._combinations(self._id_axes)
-            own, times, count = self._of_rows(ids), self._of_rows(moments), int(ids.max()) + 1
+            row_ids, times, count = self._of_rows(ids), self._of_rows(moments), int(ids.max()) + 1
             first, last = np.full(count, moments.max()), np.zeros(count, int)
-            np.minimum.at(first, own[times >= 0], times[times >= 0])
-            np.maximum.at(last, own, times)
+            np.minimum.at(first, row_ids[times >= 0], times[times >= 0])
+            np.maximum.at(last, row_ids, times)
             allowed &= (first[ids] <= moments) & (moments <= last[ids])
             if self._id_axes and not {*self._steps.values()} - {NO_STEP}:
-                allowed &= self._keep_to_the_axis(own, times, count)[ids]
+                allowed &= self._keep_to_the_axis(row_ids, times, count)[ids]
         return allowed | self.has_row
 
     @property
@@ -249,7 +256,8 @@ class Placement:
         return np.where(self._of_rows(series)[before] == series[index], before, after)
 
     def _new_coordinates(self, number: int, codes: Array, new: NewRows) -> NewRows:
-        """Each is copied from a row that has it, so that it is spelled alike, or else written."""
+        """The new rows with their coordinates along one axis. Each is copied from a row that has
+        it, so that it is spelled alike, or else written."""
         axis, rows = self._axes[number], self.grid.first_rows[number][codes]
         copied, numbers, dates = dict(new.copied), dict(new.numbers), dict(new.dates)
         copied |= dict.fromkeys(axis.fields, rows)
@@ -267,7 +275,8 @@ class Placement:
         return new._replace(copied=copied, numbers=numbers, dates=dates)
 
     def _describes_series(self, field: int) -> bool:
-        """As its site does. A flag on the values does not, even if it is always the same."""
+        """Whether a column describes a whole series, as its site does. A flag on the values does
+        not, even if it is always the same."""
         name, names = self._table.names[field], self._table.names
         leads = field < min(first for axis in self._axes for first in axis.fields)
         if not leads and (is_about_quality(name) or is_limit(name, names)):
@@ -275,7 +284,7 @@ class Placement:
         return is_constant_within(self.series, self._table.codes(field))
 
     def new_rows(self, is_filled: Array, unused: Collection[int]) -> tuple[Array, NewRows]:
-        """For the filled cells that have no row: their places, and the rows. Of the `unused`
+        """The places of the filled cells that have no row, and rows for them. Of the `unused`
         fields, a new row takes those that never change within its series."""
         places = np.flatnonzero(is_filled & ~self.has_row)
         if not len(places):

@@ -33,7 +33,7 @@ def _has_numbers(sheet: Sheet) -> bool:
 
 
 def _first(sheets: Iterable[Sheet]) -> Sheet | None:
-    """Of text the likeliest reading; of a workbook the only sheet, but for those of remarks."""
+    """The likeliest reading of a text; or a workbook's only sheet, but for those of remarks."""
     found = []
     for sheet in sheets:
         if sheet.separator:
@@ -47,6 +47,8 @@ def _first(sheets: Iterable[Sheet]) -> Sheet | None:
 
 
 class _Readings:
+    """The ways to read a file, the likeliest first. Each is made once, when it is needed."""
+
     def __init__(self, sheets: Sheets, path: Path, options: ReadOptions) -> None:
         self._path, self._unseen = path, sheets(path, options)
         self._seen: list[Sheet] = []
@@ -62,13 +64,15 @@ class _Readings:
         return _first(sheet for sheet in self if find_header(sheet, names) is not None)
 
     def likeliest(self) -> Sheet:
-        """The one in which the rows have several cells."""
+        """The first reading in which the rows have several cells."""
         sheet = _first(sheet for sheet in self if sheet.usual_width > 1) or _first(self)
         if sheet is None:
             raise ValueError(f"{self._path} is empty")
         return sheet
 
     def require(self, names: Sequence[str]) -> Sheet:
+        """The reading whose header has these names, or an error that shows the columns that it
+        has."""
         if (sheet := self.with_names(names)) is not None:
             return sheet
         wanted, sheet = set(map(key, names)), self.likeliest()
@@ -84,7 +88,7 @@ class _Readings:
 
 
 def _with_row_names(sheet: Sheet, header: Row) -> Row:
-    """R leaves out the header's field over the names of the rows."""
+    """The header with a field over the names of the rows, which R leaves out."""
     below = [row for row in sheet.head if row.line > header.line]
     is_short = all(len(row.cells) == len(header.cells) + 1 for row in below)
     is_named = len({row.cells[0] for row in below}) == len(below) > 1
@@ -102,13 +106,13 @@ class _HeadedTable(SheetTable):
 
     def join(self, parts: Sequence[Path], path: Path) -> None:
         names = list(filter(None, self.names))
-        tables = [
-            _named_table(_Readings(text_sheets, own, self._options), names, self._options)
-            for own in parts
-        ]
-        if len({(*own.names, own.sheet.separator) for own in tables}) > 1:
+        readings = (_Readings(text_sheets, part, self._options) for part in parts)
+        tables = [_named_table(reading, names, self._options) for reading in readings]
+        if len({(*table.names, table.sheet.separator) for table in tables}) > 1:
             raise ValueError("the files differ in their columns or separators; give --out a folder")
-        pieces = [(own.sheet, own.body) for own in tables if isinstance(own.sheet, TextSheet)]
+        pieces = [
+            (table.sheet, table.body) for table in tables if isinstance(table.sheet, TextSheet)
+        ]
         pieces[0][0].write_joined(path, pieces)
 
 
@@ -147,7 +151,8 @@ def _matrix(sheet: Sheet, layout: Layout, options: ReadOptions) -> Source:
 
 
 def _as_far_as_it_has(readings: _Readings, options: ReadOptions) -> ReadOptions:
-    """A second file may lack some axes, and call its values something else, or be a matrix."""
+    """The options for a side file, which may lack some axes, call its values something else, or be
+    a matrix."""
     axes = [name for name in options.axes or () if readings.with_names([name])]
     values = list(options.values)
     if options.may_lack_value and not (values and readings.with_names([*axes, *values])):
@@ -195,6 +200,8 @@ def read_coordinates(
     table.use(fields := list(map(table.field, labels.names)))
     distinct = [table.column(field).distinct for field in fields]
     return [
-        np.array(own.cells)[own.codes] if labels.takes_text(axis) else table.axis(field).positions
-        for axis, (field, own) in enumerate(zip(fields, distinct))
+        np.array(found.cells)[found.codes]
+        if labels.takes_text(axis)
+        else table.axis(field).positions
+        for axis, (field, found) in enumerate(zip(fields, distinct))
     ]

@@ -53,16 +53,18 @@ class Records(Source):
 
         columns = {role: table.values(field).numbers for role, field in sides.items()}
         spread = [
-            rows.to_arrays(placement.grid, own.numbers, columns, options) for own in read.values()
+            rows.to_arrays(placement.grid, column.numbers, columns, options)
+            for column in read.values()
         ]
         variables = {
-            name: Variable(arrays.pop("value"), Description(name), self._may_fill(own))
-            for (name, own), arrays in zip(self._read.items(), spread)
+            name: Variable(arrays.pop("value"), Description(name), self._may_fill(column))
+            for (name, column), arrays in zip(self._read.items(), spread)
         }
         super().__init__(table.path, variables, placement.labels, spread[0])
 
     def _measured(self, fields: Sequence[int], is_filling: bool) -> dict[int, Values]:
-        """Those of the columns that hold measurements. One with odd text does not stop the rest."""
+        """The columns that hold measurements, by field. One with odd text does not stop the
+        rest."""
         table = self._table
         titled = [field for field in fields if table.names[field]]
         if len(titled) == 1:
@@ -89,7 +91,7 @@ class Records(Source):
         return read
 
     def _is_left_alone(self, field: int, values: Values) -> bool:
-        """Whether it is empty, a flag or an id, or fixed for each series as a latitude is."""
+        """Whether a column is empty, a flag or an id, or fixed for each series as a latitude is."""
         is_missing = np.isnan(values.numbers)
         if is_missing.all() or roles.only_serves(self._table, field, values.numbers):
             return True
@@ -109,18 +111,19 @@ class Records(Source):
         return f"{name}_{extra}" in self._table.names
 
     def _edit(self, patches: Mapping[str, Patches]) -> Edit:
+        """The patches of the grid as an edit of the rows."""
         table, grid = self._table, self._placement.grid
-        is_filled = np.any([~np.isnan(own.estimates) for own in patches.values()], axis=0)
+        is_filled = np.any([~np.isnan(patch.estimates) for patch in patches.values()], axis=0)
         new_places, new = self._placement.new_rows(is_filled, self._unused)
         places = np.append(grid.places, new_places)
         values, columns = {}, {}
-        for name, own in patches.items():
+        for name, patch in patches.items():
             field, read = self._fields[name], self._read[name]
             y = np.asarray(self.variables[name].values)
-            estimates = rows.row_values(places, read.is_hole, y, np.asarray(own.estimates))
+            estimates = rows.row_values(places, read.is_hole, y, np.asarray(patch.estimates))
             values[field] = table.as_written(field, estimates, read.numbers)
             is_new = ~np.isnan(estimates)
-            for extra, cells in own.extras.items():
+            for extra, cells in patch.extras.items():
                 column = is_new.astype(np.int8)
                 if extra != FLAG:
                     limits = np.where(is_new, np.asarray(cells).ravel()[places], np.nan)

@@ -41,7 +41,7 @@ class RowAxis(NamedTuple):
 
 
 def _joined(axes: Sequence[RowAxis]) -> RowAxis:
-    """A city within a country is one place."""
+    """One axis for nested ids. A city within a country is one place."""
     labels = np.array(list(map(", ".join, zip(*(axis.read.positions for axis in axes)))))
     fields = [field for axis in axes for field in axis.fields]
     return RowAxis(", ".join(axis.name for axis in axes), fields, ReadAxis(labels))
@@ -60,6 +60,7 @@ def _names_a_series(name: str) -> bool:
 
 
 def named_axes(table: Table, names: Sequence[str], is_filling: bool) -> list[RowAxis]:
+    """The axes of the columns that --axes names."""
     axes = []
     for name in names:
         read = table.axis(field := table.field(name))
@@ -89,6 +90,8 @@ def _date_field(table: Table, fields: Sequence[int]) -> int | None:
 
 
 def _time_axis(table: Table, fields: Sequence[int]) -> RowAxis:
+    """The axis of time: a column of dates, several columns that make a time, or one with such a
+    name."""
     date = _date_field(table, fields)
     if date is not None and table.codes(date).max() == 0 and find_clock(table, fields, None):
         date = None  # such as the day on which the table was made
@@ -115,7 +118,7 @@ def _may_be_id(table: Table, field: int) -> bool:
 
 
 def _id_fields(table: Table, times: Array, fields: Sequence[int]) -> list[int]:
-    """Where times repeat: the columns that tell their rows apart, the most telling first."""
+    """The columns that tell apart the rows of one time, the most telling first."""
     cells = group_codes([times], len(table))
     chosen: list[int] = []
     candidates = [field for field in fields if _may_be_id(table, field)]
@@ -141,7 +144,8 @@ def _id_fields(table: Table, times: Array, fields: Sequence[int]) -> list[int]:
 
 
 def found_axes(table: Table, taken: Collection[int]) -> list[RowAxis]:
-    """Without any option: the ids of the series, if there are several, and the time."""
+    """The axes that a table shows without any option: the ids of its series, if there are several,
+    and the time."""
     fields = [field for field in range(len(table.names)) if field not in taken]
     time = _time_axis(table, fields)
     axes = []

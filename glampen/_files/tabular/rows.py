@@ -14,7 +14,7 @@ from glampen._files.options import ReadOptions
 
 
 def _combined_offsets(grid: Grid, read: Mapping[str, Array], options: ReadOptions) -> Array:
-    """Of repeated rows: it is their means that add up."""
+    """The offset of each cell that has several rows. It is the rows' means that add up."""
     link, offset, weights = as_family(options.family).link, read["offset"], read.get("weights")
     if isinstance(link, Identity):
         return grid.spread(offset, weights=weights)
@@ -31,7 +31,7 @@ def _combined_offsets(grid: Grid, read: Mapping[str, Array], options: ReadOption
 def to_arrays(
     grid: Grid, values: Array, sides: Mapping[str, Array], options: ReadOptions
 ) -> dict[str, Array]:
-    """By role. `sides` hold a column for each role beside the values."""
+    """The columns on the grid, by role. `sides` hold a column for each role beside the values."""
     read = {"value": values, **sides}
     where = read.pop("where", None)
     absent = np.isnan(np.array(list(read.values()))).any(axis=0)
@@ -47,9 +47,11 @@ def to_arrays(
             raise ValueError("proportions and weighted values do not add up; use --repeats mean")
         # A row without a value must not add its exposure to that of a row with one.
         has_value = ~np.isnan(grid.spread(read["value"]).ravel()[grid.places])
-        read = {role: np.where(absent & has_value, np.nan, own) for role, own in read.items()}
+        read = {role: np.where(absent & has_value, np.nan, column) for role, column in read.items()}
     weights = read.get("weights")
-    arrays = {role: grid.spread(own, role == "weights", weights) for role, own in read.items()}
+    arrays = {
+        role: grid.spread(column, role == "weights", weights) for role, column in read.items()
+    }
     if grid.has_repeats and "offset" in read:
         arrays["offset"] = _combined_offsets(grid, read, options)
     if where is not None:
@@ -58,8 +60,8 @@ def to_arrays(
 
 
 def row_values(places: Array, is_hole: Array, y: Array, estimates: Array) -> Array:
-    """For the rows at these places, the old and then the new; NaN where one stays as it is. A hole
-    in one of several rows for a cell gets the value of the others."""
+    """The values for the rows at these places, the old and then the new, with NaN where one stays
+    as it is. A hole in one of several rows for a cell gets the value of the others."""
     values = np.where(np.isnan(estimates), y, estimates).ravel()[places]
     old = values[: len(is_hole)]
     old[~is_hole] = np.nan
@@ -71,14 +73,14 @@ def new_row_order(grid: Grid, new_places: Array) -> tuple[Array, Array]:
     """An order for the new rows, and in it the row that each follows: in its place if the table is
     sorted, or else at the end."""
     codes, new_codes = (
-        np.array(np.unravel_index(own, grid.shape)) for own in (grid.places, new_places)
+        np.array(np.unravel_index(places, grid.shape)) for places in (grid.places, new_places)
     )
     steps = np.diff(codes, axis=1)
     order = np.argsort(np.count_nonzero(steps, axis=1), kind="stable")  # the slowest axis first
-    ranks = [_ranks(own, n) for own, n in zip(codes, grid.shape)]
+    ranks = [_ranks(along, n) for along, n in zip(codes, grid.shape)]
     keys, new_keys = (
-        np.ravel_multi_index([ranks[j][own[j]] for j in order], [grid.shape[j] for j in order])
-        for own in (codes, new_codes)
+        np.ravel_multi_index([ranks[j][index[j]] for j in order], [grid.shape[j] for j in order])
+        for index in (codes, new_codes)
     )
     is_sorted = (np.diff(keys) >= 0).all()
     after = np.searchsorted(keys, new_keys) - 1

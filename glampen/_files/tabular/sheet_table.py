@@ -80,7 +80,8 @@ class SheetTable(Table):
         return self._columns[field].distinct.codes
 
     def use(self, fields: Collection[int], more: Sequence[Column] = ()) -> None:
-        """They settle the decimal mark. If they leave it open, the other columns may."""
+        """Let these columns settle the decimal mark. If they leave it open, the other columns
+        may."""
         used, separator = [*(self._columns[field] for field in fields), *more], self.sheet.separator
         try:
             self.point = decimal_mark(used, separator, self._options.decimal)

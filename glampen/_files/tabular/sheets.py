@@ -22,12 +22,14 @@ _NOTE_WORDS = re.compile(r"^[#*]|: |\.$|^(?i:notes?|sources?)\b")
 
 
 class Row(NamedTuple):
+    """One row of a sheet."""
+
     line: int  # its last, if a quoted cell spans several
     cells: list[str]
 
     @property
     def width(self) -> int:
-        """Without the empty cells at its end."""
+        """The number of cells, without the empty ones at the end."""
         return next((k for k in range(len(self.cells), 0, -1) if self.cells[k - 1]), 0)
 
     def tidy(self) -> Row:
@@ -35,6 +37,8 @@ class Row(NamedTuple):
 
 
 class Body(NamedTuple):
+    """The rows of data, by column."""
+
     columns: list[Sequence[str]]
     lines: Array
     lengths: Array  # how many fields each row has in the file
@@ -57,7 +61,7 @@ class Sheet:
         self.path = path
 
     def rows(self) -> Iterator[Row]:
-        """All of them, as they are."""
+        """All the rows, as they are."""
         raise NotImplementedError
 
     def rectangle(self, first_line: int, length: int) -> list[Sequence[str]] | None:
@@ -66,7 +70,7 @@ class Sheet:
         return None
 
     def fixed_lines(self, field: int, na: Sequence[str]) -> list[int]:
-        """Those whose cell in this field is no hole, whatever it shows."""
+        """The lines whose cell in this field is no hole, whatever it shows."""
         return []
 
     def first_free_field(self, body: Body) -> int:
@@ -74,7 +78,7 @@ class Sheet:
         return max(int(body.lengths.max()), *body.headers.values(), 0)
 
     def write(self, path: Path, changes: Any) -> None:
-        """A copy of the file with these `Changes`."""
+        """Write a copy of the file with these `Changes`."""
         raise NotImplementedError
 
     def reopened(self, path: Path) -> Sheet:
@@ -88,7 +92,7 @@ class Sheet:
     def head(self) -> list[Row]:
         """The first rows that are not empty. Of a run of comments only the last are among them,
         since one of those may be the header."""
-        rows = (own for row in self.rows() if (own := row.tidy()).width)
+        rows = (tidied for row in self.rows() if (tidied := row.tidy()).width)
         runs = itertools.groupby(rows, is_comment)
         kept = (
             row for is_run, run in runs for row in (deque(run, _LAST_COMMENTS) if is_run else run)
@@ -97,7 +101,7 @@ class Sheet:
 
     @cached_property
     def usual_width(self) -> int:
-        """Holes at the end of a row do not make the table narrower."""
+        """The width of the table. Holes at the end of a row do not make it narrower."""
         rows = [row for row in self.head if not is_comment(row)] or self.head
         usual = int(np.percentile([row.width for row in rows], 60, method="higher"))
         if self.separator == " ":
@@ -121,7 +125,8 @@ def find_header(sheet: Sheet, names: Sequence[str]) -> Row | None:
 
 
 def is_comment(row: Row) -> bool:
-    """A label such as #12 with values beside it is none, and nor is a spreadsheet's error."""
+    """Whether a row begins with #. A label such as #12 with values beside it is no comment, and nor
+    is a spreadsheet's error."""
     first = row.cells[0]
     if not first.startswith("#") or is_missing(first, ()) or is_kept(first):
         return False
@@ -129,8 +134,8 @@ def is_comment(row: Row) -> bool:
 
 
 def _is_total(row: Row, last: Row) -> bool:
-    """Under the `last` row of data, whose first cell is a date or a number, or which has another
-    date where this row has none."""
+    """Whether a row is a total. It has such a word under a date or number of the `last` row of
+    data, or it has no date where that has one."""
     field = next(k for k, cell in enumerate(row.cells) if cell)
     if not TOTAL.fullmatch(row.cells[field]):
         return False
@@ -149,7 +154,7 @@ def count_totals(rows: list[Row]) -> int:
 
 
 def _is_note(row: Row, earlier: Sequence[Row], sheet: Sheet) -> bool:
-    """Under a table. A label with nothing but holes beside it is none."""
+    """Whether a row is a note under the table. A label with nothing but holes beside it is none."""
     text = row.cells[0]
     if row.width != 1 or " " not in text or is_number(text) or len(earlier) < 2:
         return is_comment(row)
@@ -164,7 +169,7 @@ def _is_empty(row: Row) -> bool:
 
 
 def _without_notes(rows: list[Row], sheet: Sheet) -> list[Row]:
-    """Nor the empty rows that set them off."""
+    """The rows without the notes at their end, and without the empty rows that set those off."""
     filled = [k for k in range(max(len(rows) - _PREAMBLE, 0), len(rows)) if not _is_empty(rows[k])]
     table = [k for k in filled if rows[k].tidy().width > 1 or sheet.usual_width == 1]
     for k in (k for k in filled if k > max(table, default=-1) or sheet.usual_width == 1):
@@ -176,19 +181,20 @@ def _without_notes(rows: list[Row], sheet: Sheet) -> list[Row]:
 
 def _is_plain(columns: list[Sequence[str]], header: Row | None) -> bool:
     """Whether no row can be a comment, a note, a repeat of the header, or empty."""
-    last = Row(0, [own[-1] for own in columns]).tidy()
+    last = Row(0, [column[-1] for column in columns]).tidy()
     firsts = Column("", columns[0], ()).cells.distinct().cells
     if last.width <= 1 or any(map(TOTAL.fullmatch, last.cells)) or "#" in "".join(firsts):
         return False
     if header is None:
         return True
-    field = next(k for k, own in enumerate(header.cells) if own)
+    field = next(k for k, cell in enumerate(header.cells) if cell)
     named = firsts if field == 0 else Column("", columns[field], ()).cells.distinct().cells
     return header.cells[field] not in map(tidy, named) and all(map(tidy, firsts))
 
 
 def _rows_of_data(sheet: Sheet, first_line: int, header: Row | None) -> tuple[list[Row], list[Row]]:
-    """And the repeats of the header. Without a header, an empty row is a row of holes."""
+    """The rows of data, and the repeats of the header. Without a header, an empty row is a row of
+    holes."""
     rows = _without_notes([row for row in sheet.rows() if row.line >= first_line], sheet)
     while rows and not rows[-1].cells:
         rows.pop()
@@ -243,4 +249,4 @@ def read_body(
     columns = list(itertools.zip_longest(*(row.cells for row in rows), fillvalue=""))
     columns += [[""] * len(rows)] * (length - len(columns))
     lines, lengths = np.array([(row.line, len(row.cells)) for row in rows]).T
-    return Body(columns, lines, lengths, headers | {own.line: length for own in repeats}, padded)
+    return Body(columns, lines, lengths, headers | {row.line: length for row in repeats}, padded)

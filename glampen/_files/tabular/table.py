@@ -41,7 +41,7 @@ class Edit(NamedTuple):
 
 
 class Table:
-    """Columns go by their positions, which are called fields."""
+    """A table of any format. Its columns go by their positions, which are called fields."""
 
     path: Path
     names: list[str]
@@ -61,7 +61,7 @@ class Table:
         raise NotImplementedError
 
     def use(self, fields: Collection[int]) -> None:
-        """Called with the columns that matter, before their values are read."""
+        """Note the columns that matter, before their values are read."""
 
     def axis(self, field: int) -> ReadAxis:
         raise NotImplementedError
@@ -71,7 +71,7 @@ class Table:
         raise NotImplementedError
 
     def zone(self, field: int) -> Any:
-        """That of a column of dates, if it has one by name."""
+        """The time zone of a column of dates, if it has one by name."""
         return None
 
     def values(self, field: int) -> Values:
@@ -99,11 +99,12 @@ class Table:
         raise NotImplementedError
 
     def join(self, parts: Sequence[Path], path: Path) -> None:
-        """Several files like this one as one."""
+        """Write several files like this one as one."""
         raise NotImplementedError
 
     def field(self, name: str) -> int:
-        """Letter case, spaces and underscores count only if they have to."""
+        """The position of the column with this name. Letter case, spaces and underscores count only
+        if they have to."""
         found = [k for k, title in enumerate(self.names) if title == name]
         found = found or [k for k, title in enumerate(self.names) if key(title) == key(name)]
         if len(found) > 1:

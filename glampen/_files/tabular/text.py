@@ -39,6 +39,8 @@ _LINE = re.compile(r"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+")
 
 
 class Text(NamedTuple):
+    """A file's decoded text, with all that it takes to encode it again."""
+
     content: str
     encoding: str
     mark: str  # the byte-order mark, if it has one
@@ -62,7 +64,7 @@ def _decoded(raw: bytes, encoding: str, is_guess: bool = False) -> Text:
 
 
 def _texts(path: Path, given: str | None) -> Iterator[Text]:
-    """The possible ones, likeliest first."""
+    """The possible decodings of a file, the likeliest first."""
     raw = compression.read_bytes(path)
     encoding = given or wide_encoding(raw)
     try:
@@ -90,7 +92,7 @@ def text_sheets(path: Path, options: ReadOptions) -> Iterator[Sheet]:
     if given is not None and len(given) != 1:
         raise ValueError(f"--sep must be one character, tab or space; got {given!r}")
     for text in _texts(path, options.encoding):
-        for separator in given or [own for own in "\t;|," if own in text.content] + [" "]:
+        for separator in given or [mark for mark in "\t;|," if mark in text.content] + [" "]:
             yield TextSheet(path, text, separator)
 
 
@@ -100,6 +102,8 @@ def _split_ending(line: str) -> tuple[str, str]:
 
 
 class TextSheet(Sheet):
+    """A text under one encoding and separator."""
+
     def __init__(self, path: Path, text: Text, separator: str) -> None:
         super().__init__(path)
         self.text = text
@@ -131,7 +135,8 @@ class TextSheet(Sheet):
             return None
 
     def _records(self) -> list[str]:
-        """By line, counted from 1. A row of several lines stands at its last."""
+        """The text of each row by its line, counted from 1. A row of several lines stands at its
+        last."""
         records, first = ["", *self._lines()], 1
         for line, _ in self.rows() if '"' in self.text.content else ():
             records[first : line + 1] = [""] * (line - first) + ["".join(records[first : line + 1])]
@@ -139,12 +144,14 @@ class TextSheet(Sheet):
         return records
 
     def _field_spans(self, record: str) -> list[tuple[int, int]]:
+        """Where each field of a row begins and ends."""
         if self.separator == " ":
             return [match.span() for match in re.finditer(rf"{_QUOTED}[^ \t]*|[^ \t]+", record)]
         separator = re.escape(self.separator)
         pattern = rf"{separator}(?: *{_QUOTED})?[^{separator}]*"
         return [
-            (own.start(), own.end() - 1) for own in re.finditer(pattern, self.separator + record)
+            (match.start(), match.end() - 1)
+            for match in re.finditer(pattern, self.separator + record)
         ]
 
     def _number(self, value: float, point: str) -> str:
@@ -172,14 +179,14 @@ class TextSheet(Sheet):
     def _new_record(
         self, row: NewRow, cell: Callable[[int, int], str], length: int, point: str
     ) -> str:
-        """`cell` gives the text at a line and a field."""
+        """The text of a new row. `cell` gives the original text at a line and a field."""
         cells = [self._number(row.values.get(field, np.nan), point) for field in range(length)]
         for field, line in row.copied.items():
             cells[field] = cell(line, field) or cells[field]
         for field, text in row.dates.items():
             is_quoted = cell(row.like, field).startswith('"')
             cells[field] = f'"{text}"' if is_quoted else self._quoted(text)
-        return self.separator.join(cells + [self._number(own, point) for own in row.extras])
+        return self.separator.join(cells + [self._number(value, point) for value in row.extras])
 
     def write(self, path: Path, changes: Changes) -> None:
         records, point = self._records(), changes.point
@@ -200,7 +207,7 @@ class TextSheet(Sheet):
         new: dict[int, list[str]] = {}
         for row in changes.new_rows:
             new.setdefault(row.after, []).append(self._new_record(row, cell, longest, point))
-        newline = next(filter(None, (_split_ending(own)[1] for own in records)), "\n")
+        newline = next(filter(None, (_split_ending(record)[1] for record in records)), "\n")
         for line, rows in new.items():
             content, end = _split_ending(records[line])
             records[line] = newline.join([content, *rows]) + end
@@ -221,12 +228,14 @@ class TextSheet(Sheet):
         texts = []
         for values in changes.columns.values():
             distinct, which = np.unique(values, return_inverse=True)
-            texts.append(np.array([self._number(own, point) for own in distinct], object)[which])
+            texts.append(
+                np.array([self._number(value, point) for value in distinct], object)[which]
+            )
         for line, length, *cells in zip(body.lines.tolist(), body.lengths.tolist(), *texts):
             records[line] = self._appended(records[line], longest - length, cells)
 
     def _save(self, path: Path, records: Sequence[str]) -> None:
-        """In the encoding of the original."""
+        """Write the rows in the encoding of the original."""
         with compression.text_writer(path, self.text.encoding, self.path) as stream:
             stream.write(self.text.mark + "".join(records))
 
@@ -235,7 +244,7 @@ class TextSheet(Sheet):
         return TextSheet(path, text, self.separator)
 
     def check_rest(self, path: Path, changes: Changes) -> None:
-        """The lines without a change, to the character."""
+        """Compare the lines without a change, to the character."""
         copy, body = self.reopened(path), changes.body
         touched = set(changes.cells)
         if changes.columns:
@@ -250,7 +259,8 @@ class TextSheet(Sheet):
             raise Difference("its byte-order mark has changed")
 
     def write_joined(self, path: Path, parts: Sequence[tuple[TextSheet, Body]]) -> None:
-        """Their bodies, under what precedes the first and above what follows the last."""
+        """Write the bodies of several files, under what precedes the first and above what follows
+        the last."""
         pieces = []
         for number, (sheet, body) in enumerate(parts):
             records, start, stop = sheet._records(), int(body.lines[0]), int(body.lines[-1]) + 1

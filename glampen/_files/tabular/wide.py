@@ -20,8 +20,11 @@ from glampen._files.tabular.table import Edit, NewRows, Table, total_rules
 
 
 class Matrix(Source):
-    """`labels` name its two axes. The rows are sorted by the `label_field` if there is one, and the
-    columns by `across` if that is given. Otherwise they keep their order, and those labels."""
+    """A table as one array of rows by columns.
+
+    `labels` name its two axes. The rows are sorted by the `label_field` if there is one, and the
+    columns by `across` if that is given. Otherwise they keep their order, and those labels.
+    """
 
     has_names = False
 
@@ -48,8 +51,8 @@ class Matrix(Source):
             labels.coords[1] = labels.coords[1][kept]
             labels.originals.pop(1, None)
 
-        y = np.column_stack([own.numbers for own in self._read.values()])
-        stays = np.column_stack([~own.is_hole for own in self._read.values()])
+        y = np.column_stack([column.numbers for column in self._read.values()])
+        stays = np.column_stack([~column.is_hole for column in self._read.values()])
         self._placement: Placement | None = None
         self._rows, self._columns = np.arange(len(y)), np.arange(len(kept))
         exists = np.ones(len(y), bool)
@@ -88,7 +91,7 @@ class Matrix(Source):
         return total_rules(self._read.values(), absent * len(self._read))
 
     def _edit(self, patches: Patches, extra: str | None = None) -> Edit:
-        """That of the copy, or of the file for an extra result."""
+        """The edit that makes the copy, or the file for an `extra` result."""
         estimates, y = np.asarray(patches.estimates), np.asarray(self.values)
         places, new = self._rows, NewRows.none()
         if self._placement is not None:
@@ -96,13 +99,13 @@ class Matrix(Source):
             places = np.append(places, more)
         values: dict[int, Array] = {}
         for (field, read), column in zip(self._read.items(), self._columns):
-            own = rows.row_values(places, read.is_hole, y[:, column], estimates[:, column])
+            of_rows = rows.row_values(places, read.is_hole, y[:, column], estimates[:, column])
             if extra == FLAG:
-                values[field] = (~np.isnan(own)).astype(np.int8)
+                values[field] = (~np.isnan(of_rows)).astype(np.int8)
                 continue
             if extra is not None:
-                own = np.asarray(patches.extras[extra])[places, column]
-            values[field] = self._table.as_written(field, own, read.numbers)
+                of_rows = np.asarray(patches.extras[extra])[places, column]
+            values[field] = self._table.as_written(field, of_rows, read.numbers)
         return Edit(values, {}, new, replaces_all=extra is not None)
 
     def write_copy(self, path: Path, patches: Mapping[str, Patches]) -> None:

@@ -35,8 +35,10 @@ def _related(members: Mapping[str, bytes], part: str) -> dict[str, str]:
     listing = members.get(f"{folder}/_rels/{name}.rels")
     links = [] if listing is None else list(ElementTree.fromstring(listing))
     paths = {
-        own.attrib["Id"]: posixpath.normpath(posixpath.join("/", folder, own.attrib["Target"]))[1:]
-        for own in links
+        link.attrib["Id"]: posixpath.normpath(posixpath.join("/", folder, link.attrib["Target"]))[
+            1:
+        ]
+        for link in links
     }
     return {key: path for key, path in paths.items() if path in members}
 
@@ -51,7 +53,9 @@ class Workbook:
     def __init__(self, path: Path, sheet: str) -> None:
         self._path, self._name, self.members = path, sheet, _members(path)
         book = ElementTree.fromstring(self.members[_BOOK])
-        entry = next(own for own in book.iterfind(".//{*}sheet") if own.get("name") == sheet)
+        entry = next(
+            listed for listed in book.iterfind(".//{*}sheet") if listed.get("name") == sheet
+        )
         key = next(value for name, value in entry.attrib.items() if name.endswith("}id"))
         self.part = _related(self.members, _BOOK)[key]
         settings = book.find("{*}workbookPr")
@@ -69,8 +73,9 @@ class Workbook:
         return 1 + max(used, default=0)
 
     def _insertion(self, changes: Changes) -> Insertion:
-        """New rows go under the table, where no formula needs them in order. What lies below moves
-        down, unless empty rows have room for them and still set it off."""
+        """How far what lies below the table must move down. New rows go under the table, where no
+        formula needs them in order. Nothing moves if empty rows have room for them and still set
+        the rest off."""
         last, count = int(changes.body.lines[-1]), len(changes.new_rows)
         rows = self.sheet.rows.items()
         below = [
@@ -90,7 +95,7 @@ class Workbook:
 
     def _new_cells(self, sheet: WorksheetXML, row: NewRow) -> Iterator[tuple[int, Cell]]:
         old = self.sheet
-        yield from ((field, Cell(own.style)) for field, own in old.rows.get(row.like, {}).items())
+        yield from ((field, Cell(cell.style)) for field, cell in old.rows.get(row.like, {}).items())
         for field, line in row.copied.items():
             yield field, old.cell(line, field).without_formula()
         numbers = row.values | dict(enumerate(row.extras, self.first_free_field))
@@ -125,10 +130,12 @@ class Workbook:
         return sheet
 
     def _other_members(self, changes: Changes, insertion: Insertion) -> dict[str, bytes]:
-        """All, with what must follow the sheet's changes: references, tables, and the formulas'
-        stored values, which Excel is told to work out again."""
+        """All the members, with what must follow the sheet's changes: references, tables, and the
+        formulas' stored values, which Excel is told to work out again."""
         own_parts, first = _related(self.members, self.part).values(), int(changes.body.lines[0])
-        patched = (self.sheet.cell(line, k) for line, own in changes.cells.items() for k in own)
+        patched = (
+            self.sheet.cell(line, k) for line, fields in changes.cells.items() for k in fields
+        )
         drops_chain = insertion.rows > 0 or any(cell.has_formula for cell in patched)
         members = {}
         for name, member in self.members.items():
@@ -160,7 +167,7 @@ class Workbook:
                 archive.writestr(zipfile.ZipInfo(name), member, zipfile.ZIP_DEFLATED)
 
     def check(self, path: Path, changes: Changes) -> None:
-        """The types, styles and formulas of the cells, and the other members."""
+        """Compare the types, styles and formulas of the cells, and the other members."""
         copy, insertion = Workbook(path, self._name), self._insertion(changes)
         expected = self._other_members(changes, insertion)
         for name in ({*expected} | {*copy.members}) - {self.part}:

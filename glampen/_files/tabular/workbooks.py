@@ -28,6 +28,7 @@ def _load(path: Path, **options: bool) -> Any:
 
 
 def _text(cell: Any, formula: object) -> str:
+    """A cell as the text that the readers of columns expect."""
     value = cell.value
     if value is None:  # a formula that gives empty text is marked as text
         is_unstored = formula is not None and cell.data_type not in ("s", "str", "inlineStr")
@@ -44,7 +45,7 @@ def _text(cell: Any, formula: object) -> str:
 
 
 def workbook_sheets(path: Path, options: ReadOptions) -> Iterator[Sheet]:
-    values, formulas = (_load(path, read_only=True, data_only=own) for own in (True, False))
+    values, formulas = (_load(path, read_only=True, data_only=stored) for stored in (True, False))
     if options.sheet is not None and options.sheet not in values.sheetnames:
         raise ValueError(f"there is no sheet {options.sheet!r}; there are {values.sheetnames}")
     for page in values.worksheets:
@@ -79,12 +80,12 @@ class Worksheet(Sheet):
         return Workbook(self.path, self.name)
 
     def fixed_lines(self, field: int, na: Sequence[str]) -> list[int]:
-        """Formulas, and errors unless they were named as holes."""
-        cells = ((line, own[field]) for line, own in self._book.sheet.rows.items() if field in own)
+        """The lines with formulas, and those with errors unless they were named as holes."""
+        cells = ((line, row[field]) for line, row in self._book.sheet.rows.items() if field in row)
         return [
             line
-            for line, own in cells
-            if own.has_formula or (own.type == "e" and own.value not in na)
+            for line, cell in cells
+            if cell.has_formula or (cell.type == "e" and cell.value not in na)
         ]
 
     def first_free_field(self, body: Body) -> int:

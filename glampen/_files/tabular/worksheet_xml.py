@@ -23,6 +23,8 @@ _DIMENSION = re.compile(r'(<(?:\w+:)?dimension ref="[A-Z]*\d*)[^"]*')
 
 
 class Cell(NamedTuple):
+    """The XML of one cell."""
+
     attributes: str = ""  # but for its place
     content: str = ""
 
@@ -47,7 +49,7 @@ class Cell(NamedTuple):
 
 
 class WorksheetXML:
-    """`rows` hold the cells by line and field."""
+    """A worksheet taken apart. `rows` hold its cells by line and field."""
 
     def __init__(self, xml: str) -> None:
         if (start := _DATA.search(xml)) is None:
@@ -78,12 +80,12 @@ class WorksheetXML:
         self.rows.setdefault(line, {})[field] = cell
 
     def number(self, value: float, style: str) -> Cell:
-        """NaN gives an empty cell."""
+        """A cell for a number. NaN gives an empty one."""
         p, text = self._prefix, repr(float(value)).removesuffix(".0")
         return Cell(style, "" if text == "nan" else f"<{p}v>{text}</{p}v>")
 
     def text(self, value: str, style: str) -> Cell:
-        """As text, which nothing takes for a formula."""
+        """A cell of text, which nothing takes for a formula."""
         p = self._prefix
         content = f'<{p}is><{p}t xml:space="preserve">{escape(value)}</{p}t></{p}is>'
         return Cell(f'{style} t="inlineStr"', content)
@@ -94,7 +96,9 @@ class WorksheetXML:
                 if cell.has_formula:
                     cells[field] = cell._replace(content=rows.in_own_part(cell.content))
         self.rows = {rows.line(line): cells for line, cells in self.rows.items()}
-        self._row_attributes = {rows.line(line): own for line, own in self._row_attributes.items()}
+        self._row_attributes = {
+            rows.line(line): text for line, text in self._row_attributes.items()
+        }
         self.tail = rows.in_own_part(self.tail)
 
     def xml(self) -> str:
