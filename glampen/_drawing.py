@@ -31,7 +31,7 @@ def one_axes(ax: Axes | None) -> Axes:
 
 
 def telling_axes(names: Sequence[str], shape: Sequence[int], held: Collection[int]) -> list[int]:
-    """At most two: those of a map, or else the first that are longer than one."""
+    """The axes to show, at most two: those of a map, or else the first that are longer than one."""
     free = [axis for axis in range(len(shape)) if axis not in held]
     long = [axis for axis in free if shape[axis] > 1]
     if (spatial := map_axes(names)) is not None and set(spatial) <= set(long):
@@ -42,9 +42,9 @@ def telling_axes(names: Sequence[str], shape: Sequence[int], held: Collection[in
 def _text(coordinate: object) -> str:
     if isinstance(coordinate, float | np.floating):
         return f"{coordinate:g}"
-    text = (
-        str(coordinate).replace("T", " ", 1) if str(coordinate)[:1].isdigit() else str(coordinate)
-    )
+    text = str(coordinate)
+    if text[:1].isdigit():  # a date
+        text = text.replace("T", " ", 1)
     return re.sub(r"( 00:00)?:00(\.0+)?$", "", text) if re.search(r"\d \d\d:", text) else text
 
 
@@ -55,7 +55,7 @@ def _drawable(x: Array) -> Array:
 
 
 class View:
-    """Some axes of a grid are shown, and the others are held at one index."""
+    """A slice of a grid: `count` axes are shown, and the others are held at one index."""
 
     def __init__(
         self, names: Sequence[str], coords: Sequence[Array], held: Mapping[int, int], count: int
@@ -99,7 +99,7 @@ def short_dates(ax: Axes, x: Array) -> None:
 
 
 def _edges(x: Array) -> Array:
-    """Of cells around sorted coordinates. A single one gets a width too."""
+    """The edges of the cells around sorted coordinates. A single one gets a width too."""
     if x.dtype.kind == "U":
         return np.arange(len(x) + 1) - 0.5
     x = x.astype(np.result_type(x, "M8[s]" if x.dtype.kind == "M" else float))

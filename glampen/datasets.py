@@ -123,10 +123,10 @@ def simulate_glam(
     """
     gaussian = choice("family", family, ("gaussian", "poisson")) == "gaussian"
     variance, rng = 1.0 if gaussian else 0.71, np.random.default_rng(seed)
-    own, common = np.sqrt([variance - number("kappa", kappa, 0, variance), kappa])
+    separate, common = np.sqrt([variance - number("kappa", kappa, 0, variance), kappa])
     sizes = [max(3, int(number("ratio", ratio) * integer("each length", n, 1))) for n in shape]
     factors = [
-        own * rng.standard_normal((n, p)) + common * rng.standard_normal((n, 1))
+        separate * rng.standard_normal((n, p)) + common * rng.standard_normal((n, 1))
         for n, p in zip(shape, sizes)
     ]
     m = np.arange(np.prod(sizes))

@@ -31,6 +31,9 @@ from sklearn.utils.validation import (  # noqa: E402
 __all__ = ["GapFiller", "SmoothRegressor"]
 
 
+_CELLS_PER_POINT, _MOST_CELLS, _MOST_BINS = 4, 200_000, 1000  # of the default grid
+
+
 def _explained(x: Array, y: Array, weights: Array) -> float:
     """The weighted sum of squares that a few bins of one feature account for."""
     binned = bin_points(x, y - np.average(y, weights=weights), bins=6, weights=weights)
@@ -38,7 +41,8 @@ def _explained(x: Array, y: Array, weights: Array) -> float:
 
 
 def _edges(x: Array, asked: Any, usual: int) -> Any:
-    """A bin for each value, if there are few; or bins that follow a feature far from even."""
+    """The bins of a feature: one for each value if there are few, or edges that follow a feature
+    far from even, or else a number of equal bins."""
     distinct = np.unique(x)
     if asked is None and 1 < len(distinct) <= usual:
         return np.concatenate([distinct[:1], (distinct[1:] + distinct[:-1]) / 2, distinct[-1:]])
@@ -49,7 +53,8 @@ def _edges(x: Array, asked: Any, usual: int) -> Any:
 
 
 def _centres(x: Array, weights: Array, bins: Array, middles: Array) -> Array:
-    """Unequal bins stand at the mean of their points, which a wide one may hold at one end."""
+    """The positions of unequal bins: the mean of each one's points, which a wide bin may hold at
+    one end."""
     totals = np.histogram(x, bins, weights=weights)[0]
     sums = np.histogram(x, bins, weights=weights * x)[0]
     means = np.divide(sums, totals, out=middles.copy(), where=totals > 0)
@@ -126,7 +131,8 @@ class SmoothRegressor(RegressorMixin, BaseEstimator):
         weights = _check_sample_weight(sample_weight, points, ensure_non_negative=True)
         if not weights.any():
             raise ValueError("every sample weight is zero")
-        points, values, weights = (own[weights > 0] for own in (points, values, weights))
+        counts = weights > 0
+        points, values, weights = points[counts], values[counts], weights[counts]
         d, most = points.shape[1], integer("max_axes", self.max_axes, 1)
         self.features_ = kept = np.arange(d)
         if d > most:
@@ -134,25 +140,27 @@ class SmoothRegressor(RegressorMixin, BaseEstimator):
             self.features_ = kept = np.sort(np.argsort(-scores, kind="stable")[:most])
             warn(f"of the {d} features only {kept.tolist()} are used, as max_axes is {most}")
 
-        def own(name: str, default: int | None = None) -> list[Any]:
+        def of_kept(name: str, default: int | None = None) -> list[Any]:
+            """A setting per axis, for the features that are kept."""
             names = tuple(getattr(self, "feature_names_in_", ()))
             settings = per_axis(name, getattr(self, name), d, names, default)
             return [settings[j] for j in kept]
 
         points = points[:, kept]
-        usual = int(min(4 * len(np.unique(points, axis=0)), 200_000) ** (1 / len(kept)))
-        usual = min(max(usual, 2), 1000)
-        bins = own("bins", usual)
+        cells = min(_CELLS_PER_POINT * len(np.unique(points, axis=0)), _MOST_CELLS)
+        usual = min(max(int(cells ** (1 / len(kept))), 2), _MOST_BINS)
+        bins = of_kept("bins", usual)
         if self.lam is None:  # a lambda is read on equal bins
-            bins = [_edges(x, asked, usual) for x, asked in zip(points.T, own("bins"))]
+            bins = [_edges(x, asked, usual) for x, asked in zip(points.T, of_kept("bins"))]
         binned = bin_points(points, values, bins=bins, weights=weights)
         coords = list(binned.coords)
         for j, (x, edges) in enumerate(zip(points.T, bins)):
             if self.lam is None and np.ndim(edges):
                 coords[j] = _centres(x, weights, edges, coords[j])
-        options: dict[str, Any] = {name: own(name) for name in ("n_basis", "period")}
+        options: dict[str, Any] = {name: of_kept(name) for name in ("n_basis", "period")}
         options |= {
-            k: own(k) if self.penalty == "pspline" else getattr(self, k) for k in ("order", "lam")
+            k: of_kept(k) if self.penalty == "pspline" else getattr(self, k)
+            for k in ("order", "lam")
         }
         self.model_ = smooth(
             binned.y,

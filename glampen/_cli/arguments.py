@@ -182,7 +182,7 @@ def _add_model(parser: argparse.ArgumentParser, penalty: str) -> None:
 
 
 def model_defaults() -> dict[str, object]:
-    """Of the flags of fill that describe what is to be learned."""
+    """The defaults of the flags of fill that describe what is to be learned."""
     parser = argparse.ArgumentParser()
     _add_model(parser, "auto")
     defaults = vars(parser.parse_args([])) | {"family": "gaussian", "kind": None}

@@ -28,6 +28,8 @@ def read_options(flags: Namespace) -> ReadOptions:
 
 
 def interval_level(flags: Namespace, are_wanted: bool, otherwise: str) -> float | None:
+    """The level of the intervals, or None if they are not wanted. `otherwise` says why --level has
+    no use then."""
     if not are_wanted and flags.level != LEVEL:
         raise ValueError(f"--level is that of the intervals, and {otherwise}")
     level = number("--level", flags.level, 0, 1, strict=True)
@@ -41,15 +43,16 @@ def check_outputs(
     outs: Sequence[Path],
     endings: Collection[str],
 ) -> None:
-    """`outs` are the files that --out stands for."""
-    outputs: list[tuple[str, Path, Collection[str]]] = [("--out", own, endings) for own in outs]
+    """Refuse outputs that cannot be written or would overwrite an input. `outs` are the files that
+    --out stands for."""
+    outputs: list[tuple[str, Path, Collection[str]]] = [("--out", out, endings) for out in outs]
     for name, allowed in (("plot", PICTURES), ("save", ())):
         if (path := getattr(flags, name, None)) is not None:
             outputs.append((f"--{name}", path, allowed))
     sides = [file.path for file in side_files(options).values()]
     check_apart([(flag, path) for flag, path, _ in outputs], [*inputs, *sides])
-    for _, path, own_endings in outputs:
-        check_writable(path, own_endings)
+    for _, path, its_endings in outputs:
+        check_writable(path, its_endings)
     if getattr(flags, "plot", None) is not None:
         optional("matplotlib", "plot").use("Agg")
     elif getattr(flags, "plot_at", None) or getattr(flags, "plot_axes", None):

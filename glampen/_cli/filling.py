@@ -19,7 +19,7 @@ import numpy as np
 from glampen._api.applying import Asked, Filling
 from glampen._api.filler import Filler, apply_filler, learn_filler
 from glampen._api.filling import learn_and_estimate
-from glampen._api.learning import Request, wanted_holes
+from glampen._api.learning import Request
 from glampen._api.loading import load
 from glampen._api.wishes import read_call
 from glampen._base import CellValues, warn
@@ -52,7 +52,7 @@ _OTHER_FORMATS = (".xls", ".ods", ".json", ".h5")  # which no text file should b
 
 
 def _targets(out: str, paths: Sequence[Path]) -> list[Path]:
-    """One file for all, or in a folder one for each."""
+    """The files to write: one for all the inputs, or in a folder one for each."""
     kind, target = kinds.kind_of(paths[0]), Path(out)
     is_folder = out.endswith(("/", os.sep)) or (target.is_dir() and ending(target) not in FOLDERS)
     if is_folder:
@@ -60,7 +60,7 @@ def _targets(out: str, paths: Sequence[Path]) -> list[Path]:
             raise FileNotFoundError(f"cannot write into {out}: the folder does not exist")
         return [target / path.name for path in paths]
     is_same = kinds.kind_by_name(target) is kind or ending(target) == ending(paths[0])
-    changes_separator = {ending(own)[:4] for own in (target, paths[0])} == {".csv", ".tsv"}
+    changes_separator = {ending(path)[:4] for path in (target, paths[0])} == {".csv", ".tsv"}
     if not is_same or changes_separator or ending(target) in _OTHER_FORMATS:
         raise ValueError(
             f"fill writes the kind of file that it reads, so {out} must be {kind.name}, such as "
@@ -79,12 +79,13 @@ class _Filled(NamedTuple):
 
 
 def _write(grids: Sequence[_Filled], targets: dict[Path, Path], joined: Path | None) -> None:
-    """All the files take their places together, once each is complete and has been compared."""
+    """Write the copies. They take their places together, once each is complete and has been
+    compared."""
     series, by_path = grids[0].series, defaultdict[Path, dict[str, Patches]](dict)
     for grid in grids:
         for index, part in enumerate(grid.series.parts):
             cut = functools.partial(grid.series.part_of, index)
-            by_path[part.path] |= {name: own.map(cut) for name, own in grid.patches.items()}
+            by_path[part.path] |= {name: patch.map(cut) for name, patch in grid.patches.items()}
     with contextlib.ExitStack() as scratch, contextlib.ExitStack() as stack, own_threads():
         pieces = []
         for part in series.parts:
@@ -101,6 +102,7 @@ def _write(grids: Sequence[_Filled], targets: dict[Path, Path], joined: Path | N
 
 
 def _saved_filler(flags: Namespace) -> Filler | None:
+    """The filler of --filler, or None."""
     if flags.filler is None:
         return None
     for name, default in (model_defaults() | {"save": None}).items():
@@ -123,8 +125,8 @@ def _estimate(
     where: CellValues | None,
     level: float | None,
 ) -> tuple[Filling, Filler | None]:
-    """And the filler, if there is one to save. `labels` are those of one variable, and `arrays` the
-    weights, offset and exposure."""
+    """The estimates, and the filler if there is one to save. `labels` are those of one variable,
+    and `arrays` the weights, offset and exposure."""
     keywords = {
         **arrays,
         "where": where,
@@ -139,9 +141,7 @@ def _estimate(
             (part,) = call.parts
             request = Request.read("fill", part)
             with thread_limit(flags.threads):
-                holes = wanted_holes(
-                    part.container, request.given, part.extent, request.named_coordinates
-                )
+                holes = request.holes_of(part.container)
                 return learn_and_estimate(request, holes, level), None
         filler = learn_filler(call, learning)
     _, (filling,) = apply_filler(filler, y, keywords | {"threads": flags.threads}, Asked(level))
@@ -149,14 +149,16 @@ def _estimate(
 
 
 def _fillable(variable: Variable, allowed: CellValues | None) -> CellValues:
-    """A measured value is never among them, whatever its weight."""
+    """The cells of a variable that may be filled. A measured value is never among them, whatever
+    its weight."""
     masks = (np.isnan(variable.values), variable.may_fill, allowed)
     return functools.reduce(operator.and_, (mask for mask in masks if mask is not None))
 
 
 def _patches(flags: Namespace, series: Series, estimates: CellValues) -> dict[str, Patches]:
-    """`estimates` are shaped (means and limits, cells..., variables). A variable that had no hole
-    gets its extra results only if it is the only one or was named, and has none yet."""
+    """The patches by variable, from `estimates` of shape (means and limits, cells..., variables). A
+    variable that had no hole gets its extra results only if it is the only one or was named, and
+    has none yet."""
     patches = {}
     for number, name in enumerate(series.variables):
         means, *limits = estimates[..., number]
@@ -165,10 +167,8 @@ def _patches(flags: Namespace, series: Series, estimates: CellValues) -> dict[st
         extras |= dict(zip(_LIMITS, limits))
         if not is_filled.any():
             is_expected = flags.values or len(series.variables) == 1
-            first = series.parts[0]
-            extras = {
-                k: own for k, own in extras.items() if is_expected and not first.has_extra(name, k)
-            }
+            lacking = [k for k in extras if not series.parts[0].has_extra(name, k)]
+            extras = {k: extras[k] for k in lacking} if is_expected else {}
         patches[name] = Patches(means, extras)
     return patches
 
@@ -180,13 +180,15 @@ def _fill_grid(
     level: float | None,
     keep: Callable[[CellValues], CellValues],
 ) -> _Filled:
-    """`keep` computes a lazy result, once."""
+    """Fill the variables of one grid. `keep` computes a lazy result, once."""
     series, sides = contents
     variables, labels = list(series.variables.values()), series.labels
-    y = Stacked([own.values for own in variables], labels, [own.description for own in variables])
+    arrays = [variable.values for variable in variables]
+    y = Stacked(arrays, labels, [variable.description for variable in variables])
     mask = sides.pop("where", None)
     each = [
-        _fillable(own, allowed_cells(flags.where, mask, own.values, labels)) for own in variables
+        _fillable(variable, allowed_cells(flags.where, mask, variable.values, labels))
+        for variable in variables
     ]
     fillable = np.stack(each, axis=-1) if len(variables) > 1 else each[0]
     filling, filler = _estimate(flags, filler, y, labels, sides, fillable, level)
@@ -205,12 +207,14 @@ def _other_grids(
     first: Series,
     fill: Callable[[reading.Contents], _Filled],
 ) -> Iterator[_Filled]:
-    """Of the variables that have holes. The options were given with the first grid in mind, so one
-    that they do not suit is left as it is, unless it was named."""
+    """Fill the variables on the file's other grids, if they have holes. The options were given with
+    the first grid in mind, so one that they do not suit is left as it is, unless it was named."""
     for names in first.parts[0].other_grids:
         try:
             contents = reading.read(paths, dataclasses.replace(options, values=names, axes=None))
-            if not any(np.isnan(own.values).any() for own in contents.series.variables.values()):
+            if not any(
+                np.isnan(variable.values).any() for variable in contents.series.variables.values()
+            ):
                 continue
             if flags.save or flags.filler or flags.only:
                 raise ValueError("--save, --filler and --only are for the variables of one grid")
@@ -230,7 +234,7 @@ def run_fill(flags: Namespace) -> None:
     level = interval_level(flags, flags.intervals, "they are written only with --intervals")
     extras = [*(() if flags.no_flag else [FLAG]), *(_LIMITS if flags.intervals else ())]
     targets = _targets(flags.out, paths)
-    endings = {ending(own) for own in targets}
+    endings = {ending(path) for path in targets}
     inputs = [*paths, *filter(None, [flags.filler])]
     check_outputs(flags, inputs, options, targets, endings)
     filler = _saved_filler(flags)
@@ -242,7 +246,7 @@ def run_fill(flags: Namespace) -> None:
         raise ValueError("several such files cannot be written as one; give --out a folder")
     outputs = targets
     if joined is None:  # only now is it known which files go beside each
-        outputs = [p for own in series.parts for p in own.outputs(by_path[own.path], extras)]
+        outputs = [p for part in series.parts for p in part.outputs(by_path[part.path], extras)]
     check_outputs(flags, inputs, options, outputs, endings | {".prj"})
     picture = Picture(flags, series.labels, series.values.shape)
 

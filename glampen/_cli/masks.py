@@ -28,7 +28,7 @@ def _over_time(labels: Labels) -> tuple[int, ...]:
 def allowed_cells(
     text: str | None, mask: CellValues | None, y: CellValues, labels: Labels
 ) -> CellValues | None:
-    """From --where: ever-observed, NAME, or NAME=A,B."""
+    """The cells that --where allows, from its forms ever-observed, NAME and NAME=A,B."""
     if text == EVER_OBSERVED:
         if not (axes := _over_time(labels)):
             raise ValueError(f"--where {text} needs an axis of dates, or one that is called time")
@@ -38,17 +38,18 @@ def allowed_cells(
     name, _, listed = text.partition("=")
     if listed:
         try:
-            return np.isin(mask, [float(own) for own in listed.split(",")])
+            return np.isin(mask, [float(number) for number in listed.split(",")])
         except ValueError:
             raise ValueError(f"in --where {text}: list numbers after the = sign") from None
     values = np.asarray(np.unique(np.where(np.isnan(mask), 0, mask)))
     if np.count_nonzero(values) > 1:
-        shown = ", ".join(f"{own:g}" for own in values[:6])
+        shown = ", ".join(f"{value:g}" for value in values[:6])
         raise ValueError(f"{name} has the values {shown}; say which to fill, as --where {name}=1")
     return (mask != 0) & ~np.isnan(mask)
 
 
 def warn_of_land(y: CellValues, holes: CellValues, labels: Labels) -> None:
+    """Warn of places on a map that were filled although they are never observed."""
     axes = _over_time(labels)
     has_map = map_axes(labels.names) is not None
     are_categories = any(np.asarray(labels.coords[j]).dtype.kind == "U" for j in axes)

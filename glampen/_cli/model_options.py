@@ -30,7 +30,7 @@ _STAMP = re.compile(
 
 
 def axis_named(name: str, names: Sequence[str]) -> int:
-    known = {key(own): own for own in names}
+    known = dict(zip(map(key, names), names))
     axis = int(name) if name.isdigit() and name not in names else known.get(key(name), name)
     return axis_number(axis, len(names), names)
 
@@ -51,6 +51,7 @@ def by_axis(
 
 
 def _parts(text: str) -> list[str]:
+    """The parts of a text between colons, but for those within a time of day."""
     parts = []
     while match := _STAMP.match(text):
         parts.append(match[0])
@@ -61,25 +62,22 @@ def _parts(text: str) -> list[str]:
 
 
 def _coordinates(texts: Sequence[str], labels: Labels, axis: int) -> Array:
-    """They are read as the axis's own are."""
+    """Texts as coordinates, read as the axis's own are."""
     x = labels.coords[axis]
     kind = "f" if x is None else x.dtype.kind
     if labels.takes_text(axis) and (kind in "UO" or not all(map(is_number, texts))):
         return np.array(texts)
-    if (
-        kind == "M"
-        and (dates := read_positions(np.array(texts))) is not None
-        and dates.dtype.kind == "M"
-    ):
+    dates = read_positions(np.array(texts)) if kind == "M" else None
+    if dates is not None and dates.dtype.kind == "M":
         return dates
-    if kind == "M" and all(re.fullmatch(r"\d{4}", own) for own in texts):
+    if kind == "M" and all(re.fullmatch(r"\d{4}", text) for text in texts):
         return np.array(texts, "datetime64[D]")
     column = Column("the list", texts, [1] * len(texts))
     return read_axis(column, date_format=None if kind == "M" else NO_DATES).positions
 
 
 def axis_values(text: str, labels: Labels, axis: int) -> Array:
-    """A,B,C or FROM:TO or FROM:TO:STEP. For dates the step is in days."""
+    """The coordinates of A,B,C or FROM:TO or FROM:TO:STEP. For dates the step is in days."""
     parts, x = _parts(text), labels.coords[axis]
     is_label = x is not None and x.dtype.kind == "U"
     is_time_of_day = is_clock_time(text) and bool(re.fullmatch(r"0\d:.*|.*:0\d|.*m\.?", text))
@@ -110,7 +108,7 @@ def _gap(text: str, _: int) -> int | str:
 
 
 def max_gaps(flags: Namespace, labels: Labels) -> dict[int, int | str] | None:
-    """A bare limit is for time, if there is such an axis."""
+    """The option `max_gap`. A bare limit is for time, if there is such an axis."""
     time = time_axis(labels.names, labels.coords)
     prefix = "" if time is None else f"{labels.names[time]}="
     texts = [text if "=" in text else prefix + text for text in flags.max_gap or ()]
@@ -119,7 +117,7 @@ def max_gaps(flags: Namespace, labels: Labels) -> dict[int, int | str] | None:
 
 def _bounds(text: str) -> tuple[float | None, ...]:
     try:
-        lower, upper = (float(own) if own else None for own in text.split(":"))
+        lower, upper = (float(end) if end else None for end in text.split(":"))
     except ValueError:
         raise ValueError(f"--bounds is LOW:HIGH, and either may be empty; got {text}") from None
     return lower, upper
@@ -140,14 +138,12 @@ def variable_options(flags: Namespace) -> dict[str, Any]:
 
 
 def extent_options(flags: Namespace, labels: Labels) -> dict[str, Any]:
-    """A bare --inside is for time."""
+    """The options `inside` and `only`. A bare --inside is for time."""
     inside = flags.inside
-    if inside is not None:
-        inside = (
-            True
-            if inside in ("", "time") and inside not in labels.names
-            else axis_named(inside, labels.names)
-        )
+    if inside in ("", "time") and inside not in labels.names:
+        inside = True
+    elif inside is not None:
+        inside = axis_named(inside, labels.names)
     return {"inside": inside, "only": flags.only}
 
 

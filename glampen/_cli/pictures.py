@@ -26,27 +26,24 @@ def _nearest(text: str, labels: Labels, axis: int, length: int) -> int:
         raise ValueError("give one coordinate")
     if x.dtype.kind == "U":
         return int(level_codes("the slice", wanted, x)[0])
-    known, (own,) = (as_numbers("the slice", values, origin_of(x)) for values in (x, wanted))
+    known, (place,) = (as_numbers("the slice", values, origin_of(x)) for values in (x, wanted))
     margin = np.ptp(known) / max(length - 1, 1) or 1.0
-    if not known.min() - margin <= own <= known.max() + margin:
+    if not known.min() - margin <= place <= known.max() + margin:
         raise ValueError("that lies outside the axis")
-    return int(np.abs(known - own).argmin())
+    return int(np.abs(known - place).argmin())
 
 
 class Picture:
-    """The user's choice is checked at once, before the fit."""
+    """The picture that the flags ask for. Their choice of a slice is checked at once, before the
+    fit."""
 
     def __init__(self, flags: Namespace, labels: Labels, shape: tuple[int, ...]) -> None:
         self._path, self._labels, self._shape, names = flags.plot, labels, shape, labels.names
-        self._held = (
-            by_axis(
-                "--plot-at",
-                flags.plot_at,
-                names,
-                lambda text, j: _nearest(text, labels, j, shape[j]),
-            )
-            or {}
-        )
+
+        def nearest(text: str, axis: int) -> int:
+            return _nearest(text, labels, axis, shape[axis])
+
+        self._held = by_axis("--plot-at", flags.plot_at, names, nearest) or {}
         self._shown = [axis_named(name, names) for name in flags.plot_axes or ()]
         if len(self._shown) > 2 or len({*self._shown} - {*self._held}) < len(self._shown):
             raise ValueError("--plot-axes names one or two axes that --plot-at does not hold")

@@ -23,20 +23,21 @@ def _some(texts: Sequence[str]) -> str:
 def fills(
     grids: Sequence[tuple[Series, Mapping[str, Patches]]], rules: Counter[str], beyond: int
 ) -> None:
-    """`rules` count the holes by what made them so, and `beyond` the fills outside a record."""
+    """Print what was filled. `rules` count the holes by what made them so, and `beyond` the fills
+    outside a record."""
     counts = {
-        k: int((~np.isnan(own.estimates)).sum())
+        k: int((~np.isnan(patch.estimates)).sum())
         for _, patches in grids
-        for k, own in patches.items()
+        for k, patch in patches.items()
     }
     cells = sum(series.values.size * len(patches) for series, patches in grids)
     count, first = sum(counts.values()), grids[0][0]
     left = max(rules.total() - count, 0)
     print(f"Filled {count:,} of {cells:,} cells" + (f"; {left:,} stay empty" if left else ""))
     if len(counts) > 1 and count:
-        print("By variable:", _some([f"{name} {own:,}" for name, own in counts.items() if own]))
+        print("By variable:", _some([f"{name} {n:,}" for name, n in counts.items() if n]))
     if rules:
-        print("The holes:", ", ".join(f"{own:,} {rule}" for rule, own in rules.most_common()))
+        print("The holes:", ", ".join(f"{n:,} {rule}" for rule, n in rules.most_common()))
     if beyond:
         print(f"{beyond:,} fills lie before the first value or after the last; see --inside")
     if names := first.parts[0].left_alone:

@@ -38,7 +38,8 @@ _COMMANDS = {
 
 @contextlib.contextmanager
 def _termination_as_interrupt() -> Iterator[None]:
-    """So that a job that is cancelled also removes its temporary files."""
+    """Treat SIGTERM like Ctrl-C, so that a job that is cancelled also removes its temporary
+    files."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
@@ -61,6 +62,7 @@ def _run(flags: Namespace) -> None:
 
 
 def _explanation(error: Exception) -> str:
+    """An error in the words of the command line."""
     if isinstance(error, MemoryError):
         message = str(error).replace("pass y as a Dask array", BY_CHUNK) or "the memory ran out"
         return message if ";" in message else f"{message}; {BY_CHUNK}"

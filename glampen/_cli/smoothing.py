@@ -27,25 +27,26 @@ from glampen._words import LEVEL
 
 
 def _labels(fit: Fit) -> Labels:
-    """With a name and coordinates for every axis."""
+    """The fit's labels, with a name and coordinates for every axis."""
     grid = grid_of(fit)
     names, coords = grid.axes()
     known = grid.labels or Labels(names, list(coords))
     pairs = known.originals.items()
     originals = {
-        j: own for j, own in pairs if np.array_equal(coords[j], np.asarray(known.coords[j]))
+        j: given for j, given in pairs if np.array_equal(coords[j], np.asarray(known.coords[j]))
     }
     return Labels(names, list(coords), originals=originals)
 
 
 def _moved(labels: Labels, at: list[Any]) -> Labels:
-    """Times that a table gave with an offset from UTC get that offset, or else UTC's mark."""
+    """The labels of new coordinates. Times that a table gave with an offset from UTC get that
+    offset, or else UTC's mark."""
     moved = labels.moved(at)
     for axis, old in labels.originals.items():
         new = moved.coords[axis]
         if at[axis] is None or new is None or new.dtype.kind != "M" or isinstance(old, PackedIndex):
             continue
-        if offsets := {found[2] for own in old.tolist() if (found := ZONE.search(str(own)))}:
+        if offsets := {found[2] for text in old.tolist() if (found := ZONE.search(str(text)))}:
             pandas = optional("pandas", "tables")
             zone = pandas.Timestamp(str(old[0])).tz if len(offsets) == 1 else "UTC"
             moved.originals[axis] = pack(pandas.DatetimeIndex(new, tz="UTC").tz_convert(zone))
@@ -83,11 +84,10 @@ def describe(fit: Fit) -> str:
     for name, axis in _axes(_labels(fit)).items():
         ends = np.argsort(axis.positions)[[0, -1]]
         shown = results.axis_texts(Axis(axis.positions[ends], axis.given[ends]))
-        extent = " to ".join(own.lstrip("'") for own in shown)
-        is_categorical = axis.positions.dtype.kind == "U"
-        lines.append(
-            f"  {name:<12} {f'{len(axis.positions)} categories' if is_categorical else extent}"
-        )
+        extent = " to ".join(end.lstrip("'") for end in shown)
+        if axis.positions.dtype.kind == "U":
+            extent = f"{len(axis.positions)} categories"
+        lines.append(f"  {name:<12} {extent}")
     return "\n".join(lines)
 
 
@@ -145,13 +145,13 @@ def run_predict(flags: Namespace) -> None:
     if flags.points is None:
         options.refuse_all_but((), "predict without --points")
     _level(flags)
-    inputs = [own for own in (flags.model, flags.points) if own is not None]
+    inputs = [path for path in (flags.model, flags.points) if path is not None]
     check_outputs(flags, inputs, options, [flags.out] if flags.out else [], results.WRITTEN)
     fit = _load_fit(flags)
     labels, where = _labels(fit), dict[str, Any]()
     if flags.points is not None:
         columns = kinds.read_points(flags.points, labels, options)
-        where["points"] = np.array([np.array(list(own), object) for own in columns]).T
+        where["points"] = np.array([np.array(list(column), object) for column in columns]).T
         labels = _moved(labels, columns)
     elif flags.at:
         at = by_axis(

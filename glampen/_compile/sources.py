@@ -11,7 +11,7 @@ KERNEL_PACKAGES = ("_compile", "_tensor", "_designs", "_families", "_penalties",
 
 
 def _sources_digest() -> str | None:
-    """None if the files cannot be read."""
+    """A fingerprint of all code that a kernel can use, or None if the files cannot be read."""
     top = Path(__file__).parents[1]
     files = [top / "_base.py"]
     for package in KERNEL_PACKAGES:

@@ -111,7 +111,7 @@ def prefetch(typer: Any, array: Any, index: Any) -> Any:
 
 
 def _as_vector(context: Any, builder: Any, value: Any, given: Any, kind: Vector) -> Any:
-    """A number goes into every lane."""
+    """A value as a vector. A number goes into every lane."""
     if isinstance(given, Vector):
         return value
     empty = cgutils.get_null_value(context.get_value_type(kind))
@@ -121,7 +121,7 @@ def _as_vector(context: Any, builder: Any, value: Any, given: Any, kind: Vector)
 
 def _operands(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:
     kind = signature.return_type
-    return [_as_vector(context, builder, *own, kind) for own in zip(args, signature.args)]
+    return [_as_vector(context, builder, *pair, kind) for pair in zip(args, signature.args)]
 
 
 @intrinsic
@@ -138,7 +138,9 @@ def splat(typer: Any, array: Any, value: Any) -> Any:
 def _define(operation: Callable[..., Any], instruction: str) -> None:
     @type_callable(operation)
     def typing(context: Any) -> Any:
-        return lambda a, b: next((own for own in (a, b) if isinstance(own, Vector)), None)
+        return lambda a, b: next(
+            (operand for operand in (a, b) if isinstance(operand, Vector)), None
+        )
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         operands = _operands(context, builder, signature, args)
@@ -180,7 +182,8 @@ def rounded(typer: Any, vector: Any) -> Any:
 
 @intrinsic
 def power_of_two(typer: Any, exponents: Any) -> Any:
-    """For doubles that are integers within the range of normal numbers."""
+    """2 to the power of each lane, for doubles that are integers within the range of normal
+    numbers."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         # Added to 2^52, an integer lies in the lowest bits.
