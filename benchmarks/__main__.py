@@ -50,7 +50,7 @@ def _options(arguments: argparse.Namespace) -> Options:
 
 def _rounded(value: Any, key: str = "") -> Any:
     if isinstance(value, dict):
-        return {name: _rounded(own, name) for name, own in value.items()}
+        return {name: _rounded(item, name) for name, item in value.items()}
     digits = 4 if "deviance" in key else 2  # a score is exact, and a time is not
     return float(f"{value:.{digits}g}") if isinstance(value, float) else value
 
@@ -93,7 +93,7 @@ def _jobs() -> Iterator[Job]:
 
 def _is_wanted(job: Job, arguments: argparse.Namespace) -> bool:
     patterns = arguments.only or "*"
-    named = any(own == job.kind or fnmatch.fnmatch(job.name, own) for own in patterns)
+    named = any(pattern == job.kind or fnmatch.fnmatch(job.name, pattern) for pattern in patterns)
     return named and (job.quick or not arguments.quick)
 
 

@@ -37,4 +37,4 @@ def models() -> dict[str, Callable[[], Any]]:
 
 def corners() -> Any:
     taken = seconds(**models())
-    return {name: own / taken["lasso"] for name, own in taken.items()}
+    return {name: seconds / taken["lasso"] for name, seconds in taken.items()}

@@ -27,9 +27,11 @@ def draw(results: dict[str, Any], folder: Path) -> None:
     groups |= {
         family: [s for s in studies if s.startswith(family)] for family in ("gaussian", "poisson")
     }
-    for group, own in ((group, own) for group, own in groups.items() if own):
-        figure = Figure(figsize=(12, 3 * len(own)), layout="constrained")
-        for study, (time, memory, gap) in zip(own, figure.subplots(len(own), 3, squeeze=False)):
+    for group, members in ((group, members) for group, members in groups.items() if members):
+        figure = Figure(figsize=(12, 3 * len(members)), layout="constrained")
+        for study, (time, memory, gap) in zip(
+            members, figure.subplots(len(members), 3, squeeze=False)
+        ):
             cases = sorted(
                 (r for r in results.values() if r["study"] == study), key=lambda r: r["dense_gb"]
             )

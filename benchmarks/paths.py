@@ -131,10 +131,14 @@ def compare(problem: Problem, options: Options) -> dict[str, Any]:
         if not problem.is_large:
             course.hurry_the_peers()
         entrants = {
-            f"{own.who}/{own.threads}": course.tightened(own) if own.who == "glmnet-tight" else own
-            for own in _entrants(problem, options)
+            f"{entrant.who}/{entrant.threads}": course.tightened(entrant)
+            if entrant.who == "glmnet-tight"
+            else entrant
+            for entrant in _entrants(problem, options)
         }
-        starts = {name: functools.partial(course.run, own) for name, own in entrants.items()}
+        starts = {
+            name: functools.partial(course.run, entrant) for name, entrant in entrants.items()
+        }
         runs = processes.medians(starts, options.runs)
     if "glmnet-tight/1" in runs:
         runs["glmnet-tight/1"]["thresh"] = entrants["glmnet-tight/1"].thresh

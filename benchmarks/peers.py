@@ -75,8 +75,8 @@ def by_climatology(y: np.ndarray, task: Task) -> np.ndarray:
     """The mean for the place and season, plus the interpolated anomaly."""
     means = np.empty(y.shape)
     for phase in range(task.season):
-        own = np.ma.masked_invalid(y[phase :: task.season])
-        means[phase :: task.season] = own.mean(axis=0, keepdims=True).filled(np.nan)
+        of_phase = np.ma.masked_invalid(y[phase :: task.season])
+        means[phase :: task.season] = of_phase.mean(axis=0, keepdims=True).filled(np.nan)
     means = nearest(means)
     return means + np.nan_to_num(by_scipy(y - means, task))
 

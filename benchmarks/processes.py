@@ -108,10 +108,10 @@ def medians(starts: dict[str, Callable[[], dict[str, Any]]], count: int) -> dict
         for name, start in starts.items():
             if not runs[name] or runs[name][-1].get("seconds", _SLOW) < _SLOW:
                 runs[name].append(start())
-    for own in runs.values():
-        if "seconds" in own[-1]:
-            own[-1]["seconds"] = statistics.median(run["seconds"] for run in own)
-    return {name: own[-1] for name, own in runs.items()}
+    for results in runs.values():
+        if "seconds" in results[-1]:
+            results[-1]["seconds"] = statistics.median(run["seconds"] for run in results)
+    return {name: results[-1] for name, results in runs.items()}
 
 
 def python(module: str, *arguments: Any) -> list[Any]:

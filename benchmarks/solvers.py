@@ -97,7 +97,7 @@ def _ablation(
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        ours, without = [[run(own) for _ in range(2)][-1] for own in (True, False)]  # compiled
+        ours, without = [[run(is_on) for _ in range(2)][-1] for is_on in (True, False)]  # compiled
     return {
         "seconds": ours["seconds"],
         "seconds without": without["seconds"],

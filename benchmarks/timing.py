@@ -18,7 +18,7 @@ def seconds(**calls: Callable[[], Any]) -> dict[str, float]:
         began = time.perf_counter()
         call()
         times[name].append(time.perf_counter() - began)
-    return {name: statistics.median(own) for name, own in times.items()}
+    return {name: statistics.median(seconds) for name, seconds in times.items()}
 
 
 def two_digits(value: float) -> str:

@@ -140,13 +140,13 @@ class Problem:
         design = "ill conditioned" if seed % 2 else rng.choice(DESIGNS)
         if seed % 2:
             digits = rng.uniform(2, 9) * rng.dirichlet(np.full(rng.integers(2, 4), 3))
-            self.factors = [ill_conditioned_factor(own, rng) for own in digits]
+            self.factors = [ill_conditioned_factor(lost, rng) for lost in digits]
         else:
             rows = rng.integers(12, 25) if design == "wide" else rng.integers(30, 80)
             self.factors = [factor(design, int(rows), rng)]
             if design != "wide" and rng.random() < 0.4:
                 self.factors = [self.factors[0][:16], factor("splines", 9, rng)]
-        self.shape, self.sizes = zip(*(own.shape for own in self.factors))
+        self.shape, self.sizes = zip(*(factor.shape for factor in self.factors))
         self.x = kron(self.factors)
         directions = np.linalg.svd(self.x - self.x.mean(axis=0), full_matrices=False)[0]
         if not seed % 2:  # otherwise the signal lies in the weak directions too
@@ -207,7 +207,7 @@ class Problem:
                 cp.Problem(cp.Minimize(total), drawn.limits(theta)).solve(cp.CLARABEL)
         except cp.SolverError:
             return np.inf
-        if z.value is None or any(own.violation().max() > 1e-13 for own in drawn.limits(theta)):
+        if z.value is None or any(limit.violation().max() > 1e-13 for limit in drawn.limits(theta)):
             return np.inf
         best = back @ z.value
         return self.objective(best[1:], best[0], c)
@@ -223,9 +223,11 @@ class Problem:
             assert fit.objective == pytest.approx(exact, rel=1e-5, abs=1e-10), label
             limits = penalty_of(self.kind, self.sizes).limits(cp.Constant(coef))
             slack = 1e-9 * max(np.abs(coef).max(), 1)
-            assert all(own.violation().max() < slack for own in limits), label
+            assert all(limit.violation().max() < slack for limit in limits), label
             assert 0 <= fit.df <= len(coef) + 1, label
             c = gp.LQA().c if solver == "lqa" else 0.0
-            others = [self.objective(own.coef.ravel(), own.intercept, c) for own in fits.values()]
+            others = [
+                self.objective(other.coef.ravel(), other.intercept, c) for other in fits.values()
+            ]
             ours, best = self.objective(coef, fit.intercept, c), min(optimum(c), *others)
             assert ours <= (1 + 1e-4) * best + 1e-10, f"{label}: {ours} against {best}"

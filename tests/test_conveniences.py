@@ -45,7 +45,7 @@ def test_a_penalty_has_a_value(penalty, value):
 
 
 def test_one_domain_serves_all_axes():
-    both, each = (gp.smooth(Y, domain=own, lam=1) for own in ((0, 30), [(0, 30)] * 2))
+    both, each = (gp.smooth(Y, domain=domain, lam=1) for domain in ((0, 30), [(0, 30)] * 2))
     assert_allclose(both.predict([[25], [25]]), each.predict([[25], [25]]))
     assert gp.smooth(Y, domain=(0, 30), along=1).converged
 

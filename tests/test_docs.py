@@ -34,8 +34,8 @@ class Checker(doctest.OutputChecker):
     def check_output(self, want, got, flags):
         if not want.startswith("Fit: "):
             return super().check_output(want, got, flags)
-        wanted, found = (list(map(float, NUMBER.findall(own))) for own in (want, got))
-        words = [NUMBER.sub("", own) for own in (want, got)]
+        wanted, found = (list(map(float, NUMBER.findall(text))) for text in (want, got))
+        words = [NUMBER.sub("", text) for text in (want, got)]
         return words[0] == words[1] and found == pytest.approx(wanted, rel=0.2)
 
 
@@ -92,8 +92,8 @@ def test_the_table_of_methods_is_true(tmp_path):
     bases, y = problem(2)
     gp.smooth(y).save(tmp_path / "m.npz")
     fits = [
-        *(gp.smooth(y, penalty=own) for own in ("pspline", "spectral", "lasso")),
-        *(gp.fit(bases, y, penalty=own, lam=0.01) for own in ("ridge", "lasso")),
+        *(gp.smooth(y, penalty=penalty) for penalty in ("pspline", "spectral", "lasso")),
+        *(gp.fit(bases, y, penalty=penalty, lam=0.01) for penalty in ("ridge", "lasso")),
         gp.fit_median(bases, y, penalty="ridge", lam=0.01),
         gp.fit_reduced_rank(bases, y, lam=0.001),
         gp.load(tmp_path / "m.npz"),

@@ -56,7 +56,9 @@ def imports(tree):
                 whole = f"{node.module}.{alias.name}"
                 yield whole if whole in TREES else node.module
         elif isinstance(node, ast.Call) and re.search("optional|import", ast.unparse(node.func)):
-            yield from (own.value for own in node.args[:1] if isinstance(own, ast.Constant))
+            yield from (
+                argument.value for argument in node.args[:1] if isinstance(argument, ast.Constant)
+            )
 
 
 GRAPH = {name: set(imports(tree)) & TREES.keys() for name, tree in TREES.items()}
@@ -85,8 +87,8 @@ def foreign_private_names(tree):
         elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
             defined.add(node.id)
         elif isinstance(node, ast.Attribute):
-            own = ast.unparse(node.value) in ("self", "cls", "super()")
-            (defined if own else used).add(node.attr)
+            is_inside = ast.unparse(node.value) in ("self", "cls", "super()")
+            (defined if is_inside else used).add(node.attr)
     private = {name for name in used if re.fullmatch(r"_[a-z]\w*", name)}
     return private - defined - NAMED_TUPLE - OF_LIBRARIES
 

@@ -169,6 +169,6 @@ def test_threads_do_not_wait_for_each_others_cached_properties():
 
     objects = [Slow(), Slow()]
     with ThreadPoolExecutor(2) as pool:
-        places = list(pool.map(lambda own: own.place, objects))
+        places = list(pool.map(lambda each: each.place, objects))
     assert sorted(places) == [0, 1]
-    assert [own.place for own in objects] == places
+    assert [each.place for each in objects] == places

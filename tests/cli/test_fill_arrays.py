@@ -79,10 +79,10 @@ def test_netcdf(form, chunks, run):
     with netCDF4.Dataset("in.nc") as old, netCDF4.Dataset("out.nc") as new:
         assert (new.data_model, new.__dict__) == (old.data_model, old.__dict__)
         assert new.dimensions["time"].isunlimited()
-        for own in {*old.variables, name}:
-            assert str(new[own].__dict__) == str(old[own].__dict__)
-            if own != name:
-                assert_array_equal(stored(new[own]), stored(old[own]))
+        for key in {*old.variables, name}:
+            assert str(new[key].__dict__) == str(old[key].__dict__)
+            if key != name:
+                assert_array_equal(stored(new[key]), stored(old[key]))
         assert_filled(stored(new[name]), stored(old[name]), new[name][:])
         assert_array_equal(new[f"{name}_filled"][:], HOLES)
         assert_array_equal(new[f"{name}_lower"][:].mask, ~HOLES)
@@ -200,7 +200,7 @@ def test_months_since_stay_as_they_are(run):
     time = ("T", np.arange(8) + 0.5, {"units": "months since 1960-01-01"})
     xr.Dataset({"v": (("T", "Y", "X"), GAPPY)}, {"T": time}).to_netcdf("in.nc")
     run("smooth in.nc --out out.nc")
-    old, new = (xr.load_dataset(own, decode_times=False) for own in ("in.nc", "out.nc"))
+    old, new = (xr.load_dataset(file, decode_times=False) for file in ("in.nc", "out.nc"))
     xr.testing.assert_identical(new["T"], old["T"])
 
 
@@ -219,7 +219,7 @@ def test_zarr(version, run, refused):
         new.drop_vars("v_filled").where(~new.v_filled.astype(bool)).v, old.v
     )
     assert new.attrs == old.attrs
-    assert_filled(*(zarr.open(f"{own}.zarr")["v"][:] for own in ("out", "in")), new.v.values)
+    assert_filled(*(zarr.open(f"{stem}.zarr")["v"][:] for stem in ("out", "in")), new.v.values)
     data.to_zarr("out.zarr", group="mine", zarr_format=version, consolidated=False)
     assert "is a folder" in refused("fill in.zarr --out out.zarr")
 
@@ -369,7 +369,7 @@ def test_a_file_cut_short_is_an_error(name, share, refused):
         (b"\xd0\xcf\x11\xe0", "old Excel"),
         (np.arange(500.0).tobytes(), "binary"),
     ],
-    ids=lambda own: own if isinstance(own, str) else "",
+    ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_other_binary_files_are_named(start, name, refused):
     pathlib.Path("in.csv").write_bytes(start + bytes(range(256)))

@@ -79,7 +79,7 @@ def test_a_workbook(run):
         GAPPY.drop(6).to_excel(book, sheet_name="data", startrow=2, index=False)
         pd.DataFrame({"kept": [datetime.date(2020, 1, 1)]}).to_excel(book, sheet_name="other")
     run(f"fill in.xlsx {NAMES} --out out.xlsx")
-    old, new = (pd.read_excel(own, None, header=None) for own in ("in.xlsx", "out.xlsx"))
+    old, new = (pd.read_excel(file, None, header=None) for file in ("in.xlsx", "out.xlsx"))
     pd.testing.assert_frame_equal(new["other"], old["other"])
     table = pd.read_excel("out.xlsx", header=2).sort_values(["x", "t"])
     assert_allclose(table.v, LONG.v, atol=1e-4)
@@ -103,7 +103,7 @@ def test_parquet(run):
     table = GAPPY.assign(t=hours[LONG.t], v=GAPPY.v.astype("f4")).drop(6)
     table.to_parquet("in.parquet", compression="zstd", index=False)
     run(f"fill in.parquet {NAMES} --out out.parquet")
-    old, new = (pyarrow.parquet.read_table(f"{own}.parquet") for own in ("in", "out"))
+    old, new = (pyarrow.parquet.read_table(f"{stem}.parquet") for stem in ("in", "out"))
     assert new.drop("v_filled").schema.equals(old.schema, check_metadata=True)
     assert new.drop(["v", "v_filled"]).take(np.delete(np.arange(35), 6)).equals(old.drop("v"))
     assert_allclose(new.to_pandas().sort_values(["x", "t"]).v, LONG.v, atol=1e-4)
@@ -238,8 +238,8 @@ def test_axes_that_have_an_order(form, run):
     assert ("1960 to 1976" in said) == (form == "short years")
     run("smooth in.csv --axes t --value v --out fitted.csv")
     if form in ("zones", "nanoseconds"):
-        assert [own.split(",")[0].replace("T", " ") for own in lines("fitted.csv")[1:]] == [
-            own.replace("T", " ") for own in labels
+        assert [line.split(",")[0].replace("T", " ") for line in lines("fitted.csv")[1:]] == [
+            label.replace("T", " ") for label in labels
         ]
 
 

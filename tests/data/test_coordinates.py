@@ -36,13 +36,13 @@ def test_coordinates_come_back_as_they_were(kind, tmp_path):
     y = xr.DataArray(GAPPY[:8], {"t": t[:8]})
     fit = gp.smooth(y, domain=t[[0, -1]], **LINE)
     fit.save(tmp_path / "m.npz")
-    for own in (fit, gp.load(tmp_path / "m.npz"), pickle.loads(pickle.dumps(fit))):
-        assert own.predict().indexes["t"].equals(y.indexes["t"])
-        assert_allclose(y.fillna(own.predict()), TRUTH[:8], atol=1e-6)
-        later = own.predict(at={"t": t[8:]})
+    for model in (fit, gp.load(tmp_path / "m.npz"), pickle.loads(pickle.dumps(fit))):
+        assert model.predict().indexes["t"].equals(y.indexes["t"])
+        assert_allclose(y.fillna(model.predict()), TRUTH[:8], atol=1e-6)
+        later = model.predict(at={"t": t[8:]})
         assert later.indexes["t"].equals(xr.DataArray(TRUTH[8:], {"t": t[8:]}).indexes["t"])
         assert_allclose(later, TRUTH[8:], atol=1e-6)
-        assert_allclose(gp.smooth(y, **own.settings).predict(), TRUTH[:8], atol=1e-6)
+        assert_allclose(gp.smooth(y, **model.settings).predict(), TRUTH[:8], atol=1e-6)
     assert len(gp.plot.profile(fit, y=y).lines) == 2
 
 
@@ -78,8 +78,8 @@ def test_named_columns_are_categories_unless_the_splines_are_set_by_hand():
 def test_masks_of_folds_are_matched_by_label():
     y, basis = pd.Series(TRUTH**2, AXES["utc"]), [gp.bspline_basis(10, 4)]
     masks = [y < 5, y > 50]
-    plain = gp.cross_validate(basis, y.values, folds=[own.values for own in masks], n_lambdas=3)
-    labelled = gp.cross_validate(basis, y, folds=[own[::-1] for own in masks], n_lambdas=3)
+    plain = gp.cross_validate(basis, y.values, folds=[mask.values for mask in masks], n_lambdas=3)
+    labelled = gp.cross_validate(basis, y, folds=[mask[::-1] for mask in masks], n_lambdas=3)
     assert_allclose(labelled.scores, plain.scores)
 
 

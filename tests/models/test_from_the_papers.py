@@ -24,7 +24,7 @@ def test_a_start_decides_between_local_optima(penalty, lam):
     y = 5 + 3 * x.mean(axis=1) + 0.3 * rng.standard_normal(200)
     for start in ([3, 0], [0, 3]):
         fit = gp.fit([x], y, penalty=penalty, lam=lam, start=start)
-        assert (fit.coef != 0).tolist() == [own != 0 for own in start]
+        assert (fit.coef != 0).tolist() == [value != 0 for value in start]
         assert_allclose(
             gp.fit([x], y, penalty=penalty, lam=lam, start=fit).coef, fit.coef, atol=1e-3
         )
@@ -59,8 +59,12 @@ def test_median_and_mode_choose_their_lambda(fit, centre):
     }
     chosen = fit(**model, lam="auto")
     errors = [
-        np.sqrt(np.mean((own.predict() - 2 * np.sin(7 * x) - centre) ** 2))
-        for own in (chosen, fit(**model, lam=chosen.lam * 1e-4), fit(**model, lam=chosen.lam * 1e3))
+        np.sqrt(np.mean((estimate.predict() - 2 * np.sin(7 * x) - centre) ** 2))
+        for estimate in (
+            chosen,
+            fit(**model, lam=chosen.lam * 1e-4),
+            fit(**model, lam=chosen.lam * 1e3),
+        )
     ]
     assert errors[0] < min(0.25, *errors[1:])
 

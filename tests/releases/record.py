@@ -199,9 +199,13 @@ def answers(thing):
 
 def _parameters(function):
     return [
-        [own.name, own.kind.name, None if own.default is own.empty else repr(own.default)]
-        for own in inspect.signature(function).parameters.values()
-        if not own.name.startswith("_")
+        [
+            parameter.name,
+            parameter.kind.name,
+            None if parameter.default is parameter.empty else repr(parameter.default),
+        ]
+        for parameter in inspect.signature(function).parameters.values()
+        if not parameter.name.startswith("_")
     ]
 
 
@@ -222,8 +226,10 @@ def calls():
         has_signature = callable(thing) and not (is_class and issubclass(thing, Warning))
         found[name] = _parameters(thing) if has_signature else None
         for member in _members(thing) if is_class else ():
-            own = getattr(thing, member, None)
-            found[f"{name}.{member}"] = _parameters(own) if inspect.isfunction(own) else None
+            attribute = getattr(thing, member, None)
+            found[f"{name}.{member}"] = (
+                _parameters(attribute) if inspect.isfunction(attribute) else None
+            )
     return found
 
 

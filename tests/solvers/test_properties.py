@@ -47,9 +47,9 @@ def test_a_solver_that_crawls_does_not_stop_early(seed, solver):
 
 def test_a_group_of_columns_in_very_different_units():
     problem = next(
-        own
-        for own in map(Problem, range(0, 2000, 2))
-        if "scaled" in own.label and own.kind == "group"
+        each
+        for each in map(Problem, range(0, 2000, 2))
+        if "scaled" in each.label and each.kind == "group"
     )
     fits = {solver: problem.fit(solver) for solver in ("auto", "pirls")}
     assert all(fit.converged for fit in fits.values())

@@ -131,7 +131,7 @@ def test_the_adaptive_ridge_is_shrunken_or_refitted_as_in_theorem_1():
 
 def test_a_path_and_cross_validation_take_it():
     bases, y = problem(2)
-    exact, path = (gp.fit_path(bases, y, n_lambdas=3, solver=own) for own in ("auto", "lqa"))
+    exact, path = (gp.fit_path(bases, y, n_lambdas=3, solver=solver) for solver in ("auto", "lqa"))
     assert_allclose(path.lambdas, exact.lambdas, rtol=1e-3)
     assert_allclose([fit.objective for fit in path], [fit.objective for fit in exact], rtol=0.02)
     assert gp.cross_validate(bases, y, n_lambdas=3, folds=2, solver="lqa").best.solver == "lqa"

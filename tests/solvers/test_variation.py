@@ -16,11 +16,11 @@ def test_total_variation_by_its_prox_matches_cvxpy(shape, kind, family):
     bases = [gp.bspline_basis(n, max(n // 2, 4)) if kind == "splines" else np.eye(n) for n in shape]
     sizes = tuple(np.shape(basis)[1] for basis in bases)
     steps = [differences(sizes, axis) for axis in range(len(shape))]
-    factors = [rng.uniform(0, 2, len(own)) for own in steps]
+    factors = [rng.uniform(0, 2, len(step)) for step in steps]
     penalty = sum(gp.Lasso(on=gp.Differences(axis), factors=f) for axis, f in enumerate(factors))
     lam = 0.2 / y.size
     fit = gp.fit(bases, y, family=family, weights=w, penalty=penalty, lam=lam, solver="gdpg")
-    value = lambda t: lam * sum(f @ cp.abs(own @ t) for f, own in zip(factors, steps))
+    value = lambda t: lam * sum(f @ cp.abs(step @ t) for f, step in zip(factors, steps))
     assert fit.solver == "gdpg"
     assert fit.objective == pytest.approx(objective_of(fit, kron(bases), y, family, value, w))
     assert fit.objective == pytest.approx(

@@ -18,7 +18,7 @@ def splines(*shapes):
 
 
 def product_of(factors):
-    return Kronecker([Factor(own) for own in factors])
+    return Kronecker([Factor(factor) for factor in factors])
 
 
 def square(rng, size, kind):
@@ -61,7 +61,7 @@ def test_thinned_weights_keep_the_total_and_nearly_the_hessian():
     lumped = thinning.lumping.forward(weights)
     assert lumped.size < weights.size / 3
     assert lumped.sum() == pytest.approx(weights.sum())
-    x, thin = kron(factors), kron([own[rows] for own, rows in zip(factors, thinning.kept)])
+    x, thin = kron(factors), kron([factor[rows] for factor, rows in zip(factors, thinning.kept)])
     exact, approximate = x.T @ (weights.reshape(-1, 1) * x), thin.T @ (lumped.reshape(-1, 1) * thin)
     ratios = np.linalg.eigvals(np.linalg.solve(exact, approximate)).real
     assert 0.8 < ratios.min() <= ratios.max() < 2.5
