@@ -119,7 +119,7 @@ def _check_separate(given: Observations, options: Options, axis: int) -> None:
 
 
 def read_coords(given: Observations, coords: PerAxis[Coordinates] | None) -> list[Array | None]:
-    """For each axis, those of the option, or else of y's labels, or else None."""
+    """The coordinates of each axis: those of the option, or else of y's labels, or else None."""
     d = len(given.shape)
     positions = _vector_per_axis("coords", coords, d, given.names)
     if given.labels is not None:

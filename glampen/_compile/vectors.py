@@ -24,6 +24,8 @@ _EXPONENT_BIAS, _MANTISSA_BITS = 1023, 52  # of a double
 
 
 class Vector(types.Type):
+    """numba's type for 64 bytes of numbers of one precision."""
+
     def __init__(self, dtype: Any) -> None:
         self.dtype, self.lanes = dtype, 8 * VECTOR_BYTES // dtype.bitwidth
         super().__init__(f"glampen.Vector({dtype})")

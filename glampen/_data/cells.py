@@ -81,6 +81,8 @@ class RawCells(NamedTuple):
 
 
 class Cleaned(NamedTuple):
+    """A block of cells with the missing ones marked, and what is wrong with the rest."""
+
     cells: Cells
     faults: Faults
 

@@ -25,7 +25,7 @@ class Link:
         raise NotImplementedError
 
     def mu(self, eta: Array) -> Array:
-        """Its inverse."""
+        """The mean, from the linear predictor."""
         raise NotImplementedError
 
     def slope(self, eta: Array) -> Array:
@@ -46,6 +46,8 @@ class Link:
 
 @picklable("identity_link")
 class Identity(Link):
+    """eta = mu."""
+
     name = "identity"
 
     def eta(self, mu: Array) -> Array:
@@ -60,6 +62,8 @@ class Identity(Link):
 
 @picklable("log_link")
 class Log(Link):
+    """eta = log(mu)."""
+
     name = "log"
 
     def eta(self, mu: Array) -> Array:
@@ -73,6 +77,8 @@ class Log(Link):
 
 @picklable("inverse_link")
 class Inverse(Link):
+    """eta = 1 / mu."""
+
     name = "inverse"
 
     def eta(self, mu: Array) -> Array:
@@ -87,6 +93,8 @@ class Inverse(Link):
 
 @picklable("sqrt_link")
 class Sqrt(Link):
+    """eta = sqrt(mu)."""
+
     name = "sqrt"
 
     def eta(self, mu: Array) -> Array:
@@ -115,6 +123,8 @@ class ProbabilityLink(Link):
 
 @picklable("logit_link")
 class Logit(ProbabilityLink):
+    """eta = log(mu / (1 - mu))."""
+
     name = "logit"
 
     def eta(self, mu: Array) -> Array:
@@ -128,6 +138,8 @@ class Logit(ProbabilityLink):
 
 @picklable("probit_link")
 class Probit(ProbabilityLink):
+    """eta is the normal quantile of mu."""
+
     name = "probit"
 
     def eta(self, mu: Array) -> Array:
@@ -139,6 +151,8 @@ class Probit(ProbabilityLink):
 
 @picklable("cloglog_link")
 class Cloglog(ProbabilityLink):
+    """eta = log(-log(1 - mu))."""
+
     name = "cloglog"
 
     def eta(self, mu: Array) -> Array:

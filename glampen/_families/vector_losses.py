@@ -86,6 +86,8 @@ def _poisson(_: PoissonCells, y: Vector, eta: Vector) -> Derivatives:
 
 
 class BinomialCells(NamedTuple):
+    """The binomial loss with the logit link."""
+
     unused: float = 0.0
 
 
@@ -96,6 +98,8 @@ def _binomial(_: BinomialCells, y: Vector, eta: Vector) -> Derivatives:
 
 
 class GammaCells(NamedTuple):
+    """The gamma loss with the log link."""
+
     unused: float = 0.0
 
 
@@ -106,6 +110,8 @@ def _gamma(_: GammaCells, y: Vector, eta: Vector) -> Derivatives:
 
 
 class NegativeBinomialCells(NamedTuple):
+    """The negative binomial loss with the log link."""
+
     size: float
     log_size: float
 

@@ -93,6 +93,8 @@ def _read_side(file: SideFile, kind: Kind, series: Series, options: ReadOptions)
 
 
 class Contents(NamedTuple):
+    """The data, and the arrays that go with them."""
+
     series: Series
     sides: dict[str, CellValues]  # by role
 

@@ -58,6 +58,8 @@ def reserved(target: Path | None) -> Iterator[Output | None]:
 
 
 class Axis(NamedTuple):
+    """The coordinates of one axis of the results."""
+
     positions: Array
     given: Any  # as the user had them
 

@@ -114,7 +114,8 @@ class Predictor:
         raise NotImplementedError
 
     def predict(self, data: Panel) -> Prediction:
-        """From the observed cells of these data, which need not be those that it learned from."""
+        """Predict every cell from the observed cells of these data, which need not be those that it
+        was learned on."""
         raise NotImplementedError
 
     def findings(self) -> dict[str, object]:

@@ -39,6 +39,8 @@ class Fitted(NamedTuple):
 
 
 class PathStart(NamedTuple):
+    """Where a path begins: the fit that keeps nothing but the unpenalized part."""
+
     null: Null
     loss: DataLoss  # with the family's parameter at the null fit
 

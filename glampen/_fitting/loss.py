@@ -58,6 +58,8 @@ class CellSums(NamedTuple):
 
 
 class Evaluation(NamedTuple):
+    """The loss at one point, with its derivatives."""
+
     value: float
     gradient: Array
     intercept_gradient: float

@@ -227,5 +227,7 @@ class DesignInference(Inference):
 
 
 class Refit(NamedTuple):
+    """The unpenalized solution on what a fit selected, with its inference."""
+
     solution: Solution
     inference: DesignInference

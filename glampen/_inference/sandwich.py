@@ -17,6 +17,8 @@ from glampen._solvers.interface import Point
 
 
 class Sandwich(NamedTuple):
+    """The two factors that turn least squares' covariance into the sandwich."""
+
     curvature: float  # E psi'
     dispersion: float
 

@@ -49,7 +49,8 @@ def ridge_step(y: Array, w: Array, lam: float, slack: Array, means: Array, work:
 
 @inlined
 def _gain(total: float, mass: float, kind: int) -> float:
-    """By how much a segment's own mean lowers the deviance, apart from a term that is additive."""
+    """The amount by which a segment's own mean lowers the deviance, apart from a term that no cut
+    changes."""
     if mass <= 0:
         return 0.0
     if kind == GAUSSIAN:
@@ -127,6 +128,8 @@ def _proposals(sums: Array, masses: Array, edges: Array, kind: int, out: Array) 
 
 
 class Breakpoints(NamedTuple):
+    """The places at which a sequence is cut into segments."""
+
     cuts: Array
     converged: bool  # whether the search came to rest
 

@@ -122,6 +122,8 @@ class Stack:
 
 
 class DiagonalBlock(NamedTuple):
+    """``scale * matrix``, placed on the diagonal from the coefficient `start`."""
+
     matrix: Sparse
     scale: float
     start: int

@@ -127,6 +127,8 @@ class _Axis(NamedTuple):
 
 
 class Denoised(NamedTuple):
+    """The prox of total variation, and how far from exact it may be."""
+
     x: Array
     gap: float  # as a share of the objective
     sweeps: int

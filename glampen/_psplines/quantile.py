@@ -70,6 +70,8 @@ def without_far_values(data: Data) -> Data:
 
 
 class WorkingProblem(NamedTuple):
+    """The least-squares problem that a quantile fit behaves like, and the density f."""
+
     data: Data
     density: float
 
@@ -130,6 +132,8 @@ def _quantile_coef(data: Data, estimate: Estimate, quantile: float, density: flo
 
 
 class QuantileEstimate(NamedTuple):
+    """The smoothness chosen for the working problem, and the same for the check loss."""
+
     working: Estimate
     lambdas: Array  # for the check loss
 

@@ -45,6 +45,8 @@ class Effort:
 
 
 class Stepped(NamedTuple):
+    """The point after some Newton steps, and the last system that was solved."""
+
     point: Point
     system: System  # at the point before the last step
 

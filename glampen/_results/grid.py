@@ -64,6 +64,8 @@ class Shifts(NamedTuple):
 
 
 class NamedAxes(NamedTuple):
+    """A name and coordinates for every axis."""
+
     names: tuple[str, ...]
     coords: list[Array]
 

@@ -23,6 +23,8 @@ _BALANCE = 1e-4  # of the largest dual
 
 
 class DualBound(NamedTuple):
+    """That lambda, and whether it can be trusted."""
+
     lam: float
     is_balanced: bool  # whether its duals cancel the gradient; rounding may prevent that
 

@@ -90,12 +90,16 @@ class InnerGoal(NamedTuple):
 
 
 class InnerSolution(NamedTuple):
+    """The minimizer of the quadratic model, with the work that it took and the step's constant."""
+
     coef: Array
     products: int
     lipschitz: float
 
 
 class Progress(NamedTuple):
+    """The state of FISTA between two calls of its compiled loop."""
+
     iteration: int  # Lund's l
     products: int  # with X'WX, those of rejected steps too
     t: float  # Beck and Teboulle's sequence, which gives the momentum

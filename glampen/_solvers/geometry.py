@@ -35,12 +35,14 @@ _TENSOR_MISMATCHED_SHARE = 0.01
 
 
 class HasMetric(Protocol):
+    """A penalty that says which steps its prox can take."""
+
     def metric(self, diagonal: Array) -> Array:
         """The diagonal, evened out where the prox needs one step for several coefficients."""
 
 
 class CoordinateResiduals(NamedTuple):
-    """From moving each coefficient alone to its best."""
+    """The residuals of optimality that come from moving each coefficient alone to its best."""
 
     squared: float  # twice what the moves would gain, summed
     first_order: float  # the sum of |coefficient| times |subgradient|

@@ -34,7 +34,7 @@ class Point(NamedTuple):
     curvature: Curvature | None = None  # if the pass that gave the gradient also gave the weights
 
     def without_curvature(self) -> Point:
-        """For keeping: the working weights are as large as the data."""
+        """A copy to keep, without the working weights, which are as large as the data."""
         return self._replace(curvature=None)
 
 

@@ -13,6 +13,8 @@ from glampen._solvers.search import LineStep, armijo
 
 
 class NewtonStep(NamedTuple):
+    """A Newton direction, and the step that was taken along it."""
+
     direction: Array
     decrement: float  # twice the decrease that the quadratic model predicts
     taken: LineStep | None  # None if no length along the direction would do

@@ -18,6 +18,8 @@ _OVERSHOOT = 100  # a rise of this many predicted decreases cuts the step to a t
 
 
 class LineStep(NamedTuple):
+    """The point that the search accepted."""
+
     point: Point
     length: float  # Lund's alpha: 1 for the full step
 

@@ -92,6 +92,8 @@ def _extra_dtype(variable: Any, extra: str) -> str:
 
 
 class _NetCDF(DatasetSource):
+    """The variables of a NetCDF file."""
+
     def stored(self, path: str) -> CellValues:
         variable = self.groups.variables[path]
         if variable.chunks is not None:

@@ -28,6 +28,8 @@ def _nibabel() -> Any:
 
 
 class Image(ArraySource):
+    """A NIfTI image. Its fourth axis, if it has one, is time."""
+
     def __init__(self, path: Path, options: ReadOptions) -> None:
         options.refuse_names("a NIfTI image")
         unreadable = (

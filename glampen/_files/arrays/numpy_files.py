@@ -66,6 +66,8 @@ def save_array(path: Path, values: CellValues) -> None:
 
 
 class _OneArray(ArraySource):
+    """An .npy file."""
+
     has_names = False
 
     def __init__(self, path: Path, stored: Array, options: ReadOptions) -> None:
@@ -118,6 +120,8 @@ def _grids(held: Mapping[str, Array], options: ReadOptions) -> list[list[str]]:
 
 
 class _Archive(ArraySource):
+    """The arrays of one shape in an .npz file."""
+
     has_room = True
     has_names = False
 

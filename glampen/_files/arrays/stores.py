@@ -99,6 +99,8 @@ def _fill_codes(array: Any) -> list[float]:
 
 
 class _Store(DatasetSource):
+    """The variables of a Zarr store that xarray can open."""
+
     def __init__(self, path: Path, options: ReadOptions) -> None:
         self._arrays = _arrays(path)
         xarray = optional("xarray", "xarray")

@@ -64,6 +64,8 @@ def _count_pages(path: Path) -> int:
 
 
 class _Stack(ArraySource):
+    """The pages of a TIFF file, as one array."""
+
     series_axis = 0
 
     def __init__(self, path: Path, options: ReadOptions) -> None:

@@ -177,6 +177,8 @@ def decimal_mark(columns: Iterable[Column], separator: str, given: str | None) -
 
 
 class Numbers(NamedTuple):
+    """The cells of a column, parted into numbers and the rest."""
+
     values: Array  # NaN where there is none
     others: dict[str, Array]  # the tidy cells that are no numbers, and the rows of each
 

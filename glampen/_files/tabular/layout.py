@@ -21,6 +21,8 @@ _LEAST_TELLING = 4  # values in a row; fewer may be in order by chance
 
 
 class UnclearLayout(ValueError):
+    """The error for a table that could be read in more than one way."""
+
     def __init__(self, where: object, cells: Sequence[str]) -> None:
         super().__init__(
             f"the layout is not clear from {where}, {list(cells[:6])}; for a long table name its "

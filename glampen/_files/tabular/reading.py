@@ -98,6 +98,8 @@ def _with_row_names(sheet: Sheet, header: Row) -> Row:
 
 
 class _HeadedTable(SheetTable):
+    """The table under a header row."""
+
     def __init__(self, sheet: Sheet, header: Row, options: ReadOptions) -> None:
         units = rows_of_units(sheet, header, options.na)
         header = _with_row_names(sheet, header)

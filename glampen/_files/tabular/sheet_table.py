@@ -34,6 +34,8 @@ _FLUXNET = "TIMESTAMP_START"  # that format's first column; it marks holes by -9
 
 
 class SheetTable(Table):
+    """The `body` of a sheet, with its columns named by the `header` if there is one."""
+
     def __init__(self, sheet: Sheet, header: Row | None, body: Body, options: ReadOptions) -> None:
         self.path, self.sheet, self.body, self.lines = sheet.path, sheet, body, body.lines
         self.names = ([] if header is None else header.cells)[: len(body.columns)]

@@ -54,6 +54,8 @@ def workbook_sheets(path: Path, options: ReadOptions) -> Iterator[Sheet]:
 
 
 class Worksheet(Sheet):
+    """One sheet of a workbook. openpyxl reads it, and the copy is made from its XML."""
+
     adds_rows_last = True
 
     def __init__(self, path: Path, values: Any, formulas: Any) -> None:

@@ -26,6 +26,8 @@ def _unordered(data: Panel, axes: tuple[int, ...]) -> Panel:
 @storable("bases_predictor")
 @dataclass(eq=False)
 class BasesPredictor(Wrapper):
+    """The inner predictor, with the levels of these `axes` treated as unordered."""
+
     axes: list[int]
     inner: Predictor
 
@@ -39,6 +41,8 @@ class BasesPredictor(Wrapper):
 
 @dataclass(frozen=True)
 class LearnedBases(Candidate):
+    """The inner candidate, with a learned basis along these `axes`."""
+
     inner: Candidate
     axes: tuple[int, ...]
 

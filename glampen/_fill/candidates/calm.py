@@ -109,6 +109,8 @@ def _calm(data: Panel) -> _Calm:
 @storable("calm_predictor")
 @dataclass(eq=False)
 class CalmPredictor(Wrapper):
+    """The inner predictor, applied to data whose events are taken out."""
+
     has_events: list[bool]  # for each variable
     inner: Predictor
 
@@ -128,6 +130,8 @@ class CalmPredictor(Wrapper):
 
 @dataclass(frozen=True)
 class CalmParts(Candidate):
+    """The inner candidate on the calm part of the data. It applies only where there are events."""
+
     inner: Candidate
 
     def learn(self, data: Panel, start: CalmPredictor | None = None) -> Predictor | None:

@@ -30,6 +30,8 @@ def _kept_share(prediction: Prediction, prior_variance: float) -> Array:
 @storable("damped_predictor")
 @dataclass(eq=False)
 class DampedPredictor(Wrapper):
+    """The inner predictor under a normal prior around `level`."""
+
     inner: Predictor
     level: float  # on the scale of the link, like the variance
     prior_variance: float

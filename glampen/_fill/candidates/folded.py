@@ -72,6 +72,8 @@ def _fold(data: Panel, axis: int, period: float) -> _Fold:
 @storable("folded_predictor")
 @dataclass(eq=False)
 class FoldedPredictor(Wrapper):
+    """The inner predictor, applied to the folded array and unfolded again."""
+
     axis: int
     period: float
     inner: Predictor
@@ -88,6 +90,8 @@ class FoldedPredictor(Wrapper):
 
 @dataclass(frozen=True)
 class Folded(Candidate):
+    """The inner candidate, with one axis folded at a `period`."""
+
     inner: Candidate
     axis: int
     period: float  # in steps of the lattice

@@ -91,6 +91,8 @@ class LevelsPredictor(Wrapper):
 
 @dataclass(frozen=True)
 class LevelsAsVariables(Candidate):
+    """The inner candidate, with each level of one axis standardized by itself."""
+
     inner: Candidate
     axis: int
 

@@ -47,6 +47,8 @@ class _Gaps:
 @storable("lines_predictor")
 @dataclass(eq=False)
 class LinesPredictor(Predictor):
+    """Straight lines along one axis, with the variances of a random walk plus noise."""
+
     axis: int
     axis_name: str
     rate: float  # the variance of the walk's step from one node to the next

@@ -129,6 +129,9 @@ class MotionPredictor(Refinement):
 
 @dataclass(frozen=True)
 class Motion(Candidate):
+    """Predictions along the drift from frame to frame, which refine those of the inner
+    candidate."""
+
     inner: Candidate
     axis: int  # that of the frames
 

@@ -270,6 +270,8 @@ def _regressions(nodes: Panel, completed: Array, period: float | None) -> _Regre
 @storable("regression_predictor")
 @dataclass(eq=False)
 class RegressionPredictor(Refinement):
+    """The inner predictor's means, refined by regressions on the other variables."""
+
     period: float | None  # of the main cycle, in steps
     leading: list[list[int]]  # for each variable, those that told most about it
     inner: Predictor
@@ -288,6 +290,8 @@ class RegressionPredictor(Refinement):
 
 @dataclass(frozen=True)
 class Regression(Candidate):
+    """Regressions of the variables on each other, which start from the inner candidate's fills."""
+
     inner: Candidate
     period: float | None
 

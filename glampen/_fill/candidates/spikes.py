@@ -65,6 +65,8 @@ class SpikelessPredictor(Predictor):
 
 @dataclass(frozen=True)
 class WithoutSpikes(Candidate):
+    """The spectrum, learned and applied with the spikes left out."""
+
     inner: Spectrum
     is_asked_for: bool = False  # otherwise it applies only where spikes are much of the misfit
 

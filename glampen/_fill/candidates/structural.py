@@ -169,6 +169,8 @@ class StructuralPredictor(Predictor):
 
 @dataclass(frozen=True)
 class Structural(Candidate):
+    """The structural model along one axis, with seasons if there is a `period`."""
+
     axis: int
     period: float | None  # in steps
 

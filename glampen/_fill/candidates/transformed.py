@@ -128,6 +128,8 @@ def _smearings(
 @storable("transformed_predictor")
 @dataclass(eq=False)
 class TransformedPredictor(Wrapper):
+    """The inner predictor on each variable's own scale, with the way back to the mean."""
+
     warps: list[Warp | None]  # for each variable
     scales: Scales | None
     smearings: list[Smearing | None]
