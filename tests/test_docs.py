@@ -80,7 +80,7 @@ def test_public_names_are_documented(name, tmp_path, monkeypatch):
     assert text
     run_doctest(text, {})
     reference = "".join(page.read_text("utf-8") for page in TOP.glob("docs/reference/*.rst"))
-    assert re.search(rf"(?m):: (glampen\.)?{name}$", reference)
+    assert re.search(rf"(?m):: (glampen\.)?{name}(\(\))?$", reference)
 
 
 @pytest.mark.parametrize("name", gp.sklearn.__all__)

@@ -32,8 +32,9 @@ class Binned(NamedTuple):
         Counts, or weighted means with NaN in empty cells.
     weights : ndarray, shape (n_1, ..., n_d)
         The total weight behind each mean; ones for counts.
-    coords, edges : list of ndarray
-        For each axis the centres of the bins, shaped ``(n_j,)``, and their edges, ``(n_j + 1,)``.
+    coords : list of ndarray, shapes (n_j,)
+        The centres of the bins along each axis.
+    edges : list of ndarray, shapes (n_j + 1,)
     """
 
     y: Array

@@ -24,8 +24,10 @@ class Bootstrap:
 
     Attributes
     ----------
-    lower, upper : dict of ndarray
-        The limits for each term, shaped like ``fit.coefs``.
+    lower : dict of ndarray
+        The lower limits for each term, shaped like ``fit.coefs``.
+    upper : dict of ndarray
+        The upper limits, likewise.
     intercept : tuple of float
         The limits for the intercept.
     level : float

@@ -30,9 +30,11 @@ class CrossValidation:
         The same at the largest lambda whose score is within one standard error of the least.
     path : Path
         The fits to all the data.
-    lambdas, mean, se : ndarray, shape (k,)
-        Each lambda, its mean held-out score, and the standard error of that across folds (NaN
-        for a single fold).
+    lambdas : ndarray, shape (k,)
+    mean : ndarray, shape (k,)
+        The mean held-out score at each lambda.
+    se : ndarray, shape (k,)
+        The standard error of that across folds; NaN for a single fold.
     scores : ndarray, shape (folds, k)
     fold_weights : ndarray, shape (folds,)
         The weight that each fold held out.

@@ -42,7 +42,8 @@ class Fit(Surface):
         With several terms, all coefficients in one vector; see `coefs`.
     coefs : dict of ndarray
         The coefficients of each term, by name.
-    intercept, lam : float
+    intercept : float
+    lam : float
         A smooth has a lambda for each axis, in ``details["lambdas"]``, and `lam` is then 1.
     objective : float
         The mean weighted half deviance plus ``lam * J``.

@@ -33,8 +33,9 @@ class Path:
 
     Attributes
     ----------
-    lambdas, converged, status, objective, deviance, df, intercept : ndarray, shape (k,)
-        One entry for each lambda.
+    lambdas : ndarray, shape (k,)
+        The attributes `converged`, `status`, `objective`, `deviance`, `df` and `intercept` have
+        this shape too, with the entry of each lambda's fit.
     coef : ndarray, shape (k, p1, ..., pd)
     """
 
