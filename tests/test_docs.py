@@ -26,6 +26,15 @@ DATA = re.compile(r"(?:pickups|neuron)\.npz|(?:beta_blocker|births|munich\w+)\.c
 
 
 NUMBER = re.compile(r"\d[\d.]*")
+# `tol` fixes the objective closely, and what is poorly determined only loosely.
+LOOSE_LINES = {"coefficients": {"rel": 0.03}, "intercept": {"abs": 2e-3}}
+
+
+def are_alike(wanted, found):
+    """Whether two lines of a printout have the same words, and numbers that agree."""
+    slack = LOOSE_LINES.get(wanted.split()[0], {"rel": 1e-3})
+    old, new = (list(map(float, NUMBER.findall(line))) for line in (wanted, found))
+    return NUMBER.sub("", wanted) == NUMBER.sub("", found) and new == pytest.approx(old, **slack)
 
 
 class Checker(doctest.OutputChecker):
@@ -34,9 +43,8 @@ class Checker(doctest.OutputChecker):
     def check_output(self, want, got, flags):
         if not want.startswith("Fit: "):
             return super().check_output(want, got, flags)
-        wanted, found = (list(map(float, NUMBER.findall(text))) for text in (want, got))
-        words = [NUMBER.sub("", text) for text in (want, got)]
-        return words[0] == words[1] and found == pytest.approx(wanted, rel=0.2)
+        wanted, found = want.splitlines(), got.splitlines()
+        return len(wanted) == len(found) and all(map(are_alike, wanted, found))
 
 
 def run_doctest(text, scope):

@@ -35,7 +35,7 @@ def processes():
     yield pytest.param(fixed + slow(rng, fixed.shape, (2, 3, 3)), 1, id="maps")
 
 
-@pytest.mark.parametrize(("truth", "units"), processes())
+@pytest.mark.parametrize(("truth", "units"), list(processes()))
 def test_a_later_and_longer_stretch_is_filled_nearly_as_if_learned(truth, units, tmp_path):
     holes = runs(np.random.default_rng(1), truth.shape, len(truth) // 60, 10)
     y, cut = np.where(holes, np.nan, truth), len(truth) // 4

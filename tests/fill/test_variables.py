@@ -80,7 +80,7 @@ def fields():
     yield slow(rng, (3, 30, 30), (2, 3, 3))
 
 
-@pytest.mark.parametrize("field", fields())
+@pytest.mark.parametrize("field", list(fields()))
 def test_a_lost_slice_of_a_field_is_no_empty_variable(field):
     y = field.copy()
     y[len(y) // 2] = np.nan

@@ -198,7 +198,11 @@ def test_the_settings_give_the_same_fit_with_no_search(name, tmp_path):
     fit = gp.smooth(y, **CASES[name])
     again = gp.smooth(y, **fit.settings)
     assert_allclose(again.predict(), fit.predict(), atol=0.01 if name == "lasso" else 2e-4)
-    assert again.details.get("chosen_by", "hand") == "hand"
+    if name == "lasso":
+        assert "chosen_by" in fit.details and "chosen_by" not in again.details
+    elif name != "spectral":  # which always learns
+        assert fit.details["chosen_by"] != "hand" == again.details["chosen_by"]
+        assert again.iterations[0] < fit.iterations[0]
     if name != "weights":
         fit.save(tmp_path / "model.npz")
         loaded = gp.load(tmp_path / "model.npz")

@@ -196,17 +196,15 @@ def test_refit_is_least_squares_on_the_fused_structure():
     assert_allclose([fit.df, refit.df], labels.max() + 1, atol=1e-3)
 
 
-@pytest.mark.filterwarnings("ignore::glampen.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")  # so cvxpy gives only a bound
 @pytest.mark.parametrize(("order", "lam"), [(2, 0.1), (3, 1.0), (4, 30.0)])
-def test_trend_filtering_over_long_runs_is_right_or_says_that_it_is_not(order, lam):
-    y = np.abs(np.arange(3000) % 1000 - 500) / 200 + 0.3 * np.random.default_rng(5).standard_normal(
-        3000
-    )
+def test_trend_filtering_converges_over_long_runs(order, lam):
+    noise = 0.3 * np.random.default_rng(5).standard_normal(3000)
+    y = np.abs(np.arange(3000) % 1000 - 500) / 200 + noise
     fit = gp.fit(
         [gp.indicator_basis(3000)], y, penalty=gp.Lasso(on=gp.Differences(0, order)), lam=lam
     )
     t = cp.Variable(3000)
     total = cp.sum_squares(t - y) / 2 + 3000 * lam * cp.norm1(cp.diff(t, order))
     best = cp.Problem(cp.Minimize(total)).solve(cp.CLARABEL) / 3000
-    assert fit.converged or order > 2
-    assert fit.objective <= best * (1 + 1e-4) or not fit.converged
+    assert fit.converged and fit.objective <= best * (1 + 1e-4)
