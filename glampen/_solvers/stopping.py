@@ -8,7 +8,7 @@ from glampen._solvers.interface import ResidualScale
 TOL_MARGIN = 0.8  # the inner loop aims a little under `tol`, so that the outer test then passes
 SLOW_INNER_LOOP = 400  # products
 
-_LARGE_PENALTY = 0.1  # as a share of the objective
+_LARGE_PENALTY = 1e-4  # of the objective; the gain in a flat direction is at most the penalty
 _TIGHTEST_IF_LARGE, _TIGHTEST_IF_SLOW = 1e-8, 1e-3  # shares of the residual's scale
 _FIRST_ORDER_ALLOWANCE = 3  # times `tol`, as a share of the objective
 
@@ -26,7 +26,8 @@ def tightened(
     """The scale on which the residual is judged, made smaller where the loss may be flat.
 
     Along a direction in which only the penalty has a gradient, what is left to gain is of first
-    order in the residual. A large penalty and a slow inner loop are signs of such a direction.
+    order in the residual. B-splines beside an intercept have such a direction, and so do wide
+    designs. It is looked for unless the penalty is negligible and the inner loop was quick.
     """
     squared, first_order = residuals
     is_large = penalty > _LARGE_PENALTY * objective

@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 from random_files import FORMATS
 
@@ -78,3 +79,29 @@ def test_a_writer_that_changes_the_rest_of_a_file_is_caught(name, refusal_of_a_t
     for seed, stem in enumerate(["in", "twin"]):
         kind.write(tmp_path / f"{stem}{kind.ending}", y, np.random.default_rng(seed))
     assert "would differ in more than its holes" in refusal_of_a_twin(kind.ending)
+
+
+SPOILED_DATASETS = {
+    "the attribute units of v": lambda data: data.assign(v=data.v.assign_attrs(units="K")),
+    "the attribute title of the file": lambda data: data.assign_attrs(title="new"),
+    "the dtype of x": lambda data: data.assign_coords(x=data.x.astype("i4")),
+    "the array height is missing": lambda data: data.drop_vars("height"),
+    "the array width is new": lambda data: data.assign(width=3),
+}
+
+
+@pytest.mark.parametrize("difference", SPOILED_DATASETS)
+def test_the_first_difference_is_named(difference, refusal_of_a_twin):
+    _, y = plane_with_holes(0)
+    data = xr.Dataset({"v": (("y", "x"), y), "height": 2}, {"x": np.arange(y.shape[1])})
+    data.to_netcdf("in.nc")
+    SPOILED_DATASETS[difference](data).to_netcdf("twin.nc")
+    assert difference in refusal_of_a_twin(".nc")
+
+
+def test_a_writer_that_respells_a_line_of_text_is_caught(refusal_of_a_twin, tmp_path):
+    """The cells read the same, so only the comparison of the characters can tell."""
+    text = "time,value\n1,1.5\n2,2.5\n3,\n4,4.5\n5,5.5\n"
+    (tmp_path / "in.csv").write_text("# a remark\n" + text)
+    (tmp_path / "twin.csv").write_text('"# a remark"\n' + text)
+    assert "line 1 is no longer written as it was" in refusal_of_a_twin(".csv")

@@ -17,6 +17,13 @@ def test_l0_finds_a_few_effects_among_far_more_coefficients_than_cells():
     assert np.flatnonzero(fit.coef).tolist() == [3, 400, 4000]
 
 
+def test_l0_finds_weak_effects_that_strong_ones_hide_from_a_marginal_test():
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((80, 1500))
+    y = x[:, :6] @ [30, 10, 4, 2, 1, 1] + 0.2 * rng.standard_normal(80)
+    assert np.flatnonzero(gp.fit([x], y, penalty="l0", lam=0.02).coef).tolist() == [*range(6)]
+
+
 @pytest.mark.parametrize(("penalty", "lam"), [("scad", 0.2), ("l0", 0.02), (gp.Lq(0.5), 0.1)])
 def test_a_start_decides_between_local_optima(penalty, lam):
     rng = np.random.default_rng(1)

@@ -12,6 +12,8 @@ from scipy import ndimage, signal
 
 import glampen as gp
 from glampen import _runtime
+from glampen._data.observations import Observations
+from glampen._data.trial_holes import trial_holes
 from glampen._designs.spacing import divided_differences
 from glampen._psplines import sizes
 from glampen._results import surface as surface_module
@@ -264,3 +266,11 @@ def test_one_axis_takes_a_bare_vector():
     for bare in (x, list(x), pd.Series(x)):
         assert_array_equal(fit.predict(bare), fit.predict([x]))
         assert_array_equal(fit.standard_errors(bare), fit.standard_errors([x]))
+
+
+def test_trial_holes_are_as_deep_as_the_real_ones():
+    y = np.zeros((60, 60))
+    y[10:22, 30:42] = np.nan
+    holes = trial_holes(Observations(y, "gaussian", None, None, None).data, [0, 1])
+    assert not (holes.hidden & np.isnan(y)).any()
+    assert ndimage.distance_transform_cdt(holes.hidden).max() >= 6

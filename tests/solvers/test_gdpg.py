@@ -201,3 +201,24 @@ def test_scattered_missing_cells_reach_the_optimum_by_default(holes):
     bases = [gp.bspline_basis(n, 8) for n in y.shape]
     best = gp.fit_path(bases, y, n_lambdas=20, tol=1e-6, solver=gp.GDPG(weights="exact"))
     assert_allclose(gp.fit_path(bases, y, n_lambdas=20).objective, best.objective, rtol=2e-5)
+
+
+def test_restarts_give_the_linear_rate_of_a_strongly_convex_problem():
+    """With restarts, FISTA needs a few times sqrt(condition) steps for each factor of e."""
+    rng, condition, tol = np.random.default_rng(0), 2000, 1e-9
+    left, right = (np.linalg.qr(rng.standard_normal((n, 40)))[0] for n in (100, 40))
+    x = left * np.geomspace(1, condition**-0.5, 40) @ right
+    solver = gp.GDPG(max_inner=100_000)
+    fit = gp.fit([x], rng.standard_normal(100), lam=0, intercept=False, tol=tol, solver=solver)
+    assert fit.converged and fit.iterations[1] < 1.5 * np.sqrt(condition) * np.log(1 / tol)
+
+
+def test_a_working_set_takes_in_the_coefficients_that_it_needs():
+    """Constant weights rule the exact inner step out, and a limit rules a hand-over out."""
+    rng, lam = np.random.default_rng(0), 0.05
+    x = rng.standard_normal((30, 200))
+    y = draw("poisson", x[:, :3] @ [0.6, -0.5, 0.4], rng)
+    solver = gp.GDPG(weights="constant", max_iter=2000)
+    fit = gp.fit([x], y, family="poisson", lam=lam, solver=solver)
+    best, _ = convex_optimum(x, y, "poisson", lambda theta: lam * cp.norm1(theta))
+    assert fit.converged and fit.objective == pytest.approx(best, rel=1e-4)

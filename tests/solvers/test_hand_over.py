@@ -68,6 +68,33 @@ def test_few_counts_under_a_small_lambda_reach_the_optimum(seed, solver):
     assert fit.objective == pytest.approx(newton.objective, rel=2e-5)
 
 
+def steep_counts(log_range):
+    """B-splines, and counts whose means span this range of logarithms."""
+    ramp = np.add.outer(np.linspace(0, 0.5, 40), np.linspace(0, 0.5, 30))
+    y = np.random.default_rng(0).poisson(np.exp(log_range * ramp - 1))
+    return [gp.bspline_basis(40, 8), gp.bspline_basis(30, 6)], y
+
+
+@pytest.mark.parametrize("penalty", ["ridge", "lasso", "elastic_net"])
+@pytest.mark.parametrize("log_range", [10, 18])
+def test_a_light_penalty_decides_between_the_intercept_and_the_splines(penalty, log_range):
+    """Either can hold the level, at the same loss. Large counts hide the penalty's gradient."""
+    model = {"family": "poisson", "penalty": penalty, "lam": 1e-5}
+    fit = gp.fit(*steep_counts(log_range), **model)
+    newton = gp.fit(*steep_counts(log_range), **model, solver="pirls", tol=1e-7)
+    assert fit.converged
+    assert fit.objective == pytest.approx(newton.objective, rel=1e-4)
+
+
+def test_convergence_in_approximate_weights_is_confirmed_in_the_exact_ones():
+    """Constant weights overstate the curvature where the counts are small."""
+    model = {"family": "poisson", "penalty": "ridge", "lam": 1e-9, "intercept": False}
+    fit = gp.fit(*steep_counts(10), **model, solver=gp.GDPG(weights="constant"))
+    newton = gp.fit(*steep_counts(10), **model, solver="pirls", tol=1e-7)
+    assert fit.algorithm == "GD-PG in constant weights, then GD-PG in exact weights"
+    assert fit.objective == pytest.approx(newton.objective, rel=1e-5)
+
+
 @pytest.mark.parametrize(
     ("penalty", "solver", "released_name", "algorithm"),
     [

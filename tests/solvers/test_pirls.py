@@ -208,3 +208,12 @@ def test_trend_filtering_converges_over_long_runs(order, lam):
     total = cp.sum_squares(t - y) / 2 + 3000 * lam * cp.norm1(cp.diff(t, order))
     best = cp.Problem(cp.Minimize(total)).solve(cp.CLARABEL) / 3000
     assert fit.converged and fit.objective <= best * (1 + 1e-4)
+
+
+@pytest.mark.parametrize("tol", [1e-2, 1e-3, 1e-4, 1e-6])
+def test_what_is_left_to_gain_is_about_the_square_of_tol(tol):
+    bases, y = problem(2, "poisson")
+    model = {"family": "poisson", "penalty": gp.Ridge(on=gp.Differences(0)), "lam": 1e-3}
+    fit, best = (gp.fit(bases, y, **model, tol=each) for each in (tol, 1e-9))
+    assert fit.converged and fit.residual <= tol
+    assert fit.objective <= (1 + 2 * tol**2) * best.objective
