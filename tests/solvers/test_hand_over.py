@@ -55,15 +55,18 @@ def test_a_solver_that_was_asked_for_does_not_hand_over():
         assert gp.fit(*problem(2), lam=LAM, solver=gp.GDPG(max_inner=3)).solver == "gdpg"
 
 
-@pytest.mark.parametrize(("seed", "solver"), [(1, "auto"), (3, "gdpg"), (11, "auto")])
-def test_few_counts_under_a_small_lambda_reach_the_optimum(seed, solver):
+@pytest.mark.parametrize(
+    ("seed", "solver", "lam"),
+    [(1, "auto", 1e-7), (3, "gdpg", 1e-7), (11, "auto", 1e-7), (1, "auto", 1e-11)],
+)
+def test_few_counts_under_a_small_lambda_reach_the_optimum(seed, solver, lam):
     """The loss is nearly flat, though the penalty is small. cvxpy stops too early here."""
     rng, shape = np.random.default_rng(seed), (20, 20, 12)
     bases = [gp.bspline_basis(n, p) for n, p in zip(shape, (6, 6, 4))]
     y = rng.poisson(0.1, shape).astype(float)
     y[rng.random(shape) >= 0.15] = np.nan
-    fit = gp.fit(bases, y, family="poisson", lam=1e-7, solver=solver)
-    newton = gp.fit(bases, y, family="poisson", lam=1e-7, solver="pirls", tol=1e-7)
+    fit = gp.fit(bases, y, family="poisson", lam=lam, solver=solver)
+    newton = gp.fit(bases, y, family="poisson", lam=lam, solver="pirls", tol=1e-7)
     assert fit.converged
     assert fit.objective == pytest.approx(newton.objective, rel=2e-5)
 
