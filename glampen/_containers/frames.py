@@ -177,7 +177,8 @@ class PandasFrame(Frame):
         return values
 
     def _changed_column(self, column: int, rows: Array, values: Array | None) -> Any:
-        old = self._pandas.Series(self.column(column).array, copy=True)
+        given = self.column(column)
+        old = self._pandas.Series(given.array, dtype=given.dtype, copy=True)  # objects stay objects
         if values is None:
             return old.mask(np.isin(np.arange(len(old)), rows)).array
         new = self._new_values(column, old, values)

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -71,7 +71,9 @@ class Approximation:
         """A value of each piece, repeated for its groups."""
         return np.repeat(np.array(values, float), [len(piece.factors) for piece in self.pieces])
 
-    def each(self, method: str, t: Array, strength: Array) -> Array:
+    def each(
+        self, method: Literal["value", "surrogate", "weight"], t: Array, strength: Array
+    ) -> Array:
         """A method of each piece's shape, on that piece's groups."""
         parts = zip(self.pieces, self.stack.groups)
         return join([getattr(piece.shape, method)(t[g], strength[g]) for piece, g in parts])

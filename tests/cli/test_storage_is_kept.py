@@ -203,3 +203,64 @@ def test_the_other_members_of_a_workbook_keep_their_bytes(run):
         changed = [name for name in old.namelist() if old.read(name) != new.read(name)]
     assert changed == ["xl/worksheets/sheet1.xml"]
     assert openpyxl.load_workbook("out.xlsx").active["C3"].value == "#DIV/0!"
+
+
+def test_a_zarr_store_that_is_one_array(run):
+    stored = zarr.open("in.zarr", mode="w", shape=PLANE.shape, chunks=(5, 8), dtype="f4")
+    stored[:] = GAPPY
+    stored.attrs["units"] = "K"
+    run("fill in.zarr --out out.zarr")
+    filled = zarr.open("out.zarr", mode="r")
+    assert (filled.dtype, filled.chunks, dict(filled.attrs)) == ("f4", (5, 8), {"units": "K"})
+    assert_allclose(filled[:], PLANE, atol=0.01)
+    assert_array_equal(zarr.open("out_flag.zarr", mode="r")[:], HOLES)
+
+
+@pytest.mark.parametrize(("dtype", "code"), [("i2", 5), ("f4", 4.5)])
+def test_a_fill_never_lands_on_the_code_for_missing(dtype, code, run):
+    line = code + np.arange(-6, 7).astype(dtype)  # so the middle cell is a hole
+    np.save("in.npy", line)
+    run(f"fill in.npy --na {code} --out out.npy")
+    assert 0 < abs(np.load("out.npy")[6] - code) <= (1 if dtype == "i2" else 0.01)
+
+
+def test_a_lossy_tiff_is_written_without_loss(run):
+    rows, columns = np.indices((32, 32))
+    place = {"crs": "EPSG:32633", "transform": rasterio.Affine(30, 0, 5e5, 0, -30, 6e6)}
+    profile = {"width": 32, "height": 32, "count": 1, "dtype": "uint8", "compress": "jpeg"}
+    is_valid = (rows != 9) | (columns > 5)
+    with rasterio.open("in.tif", "w", "GTiff", **profile, **place) as file:
+        file.write((40 + 3 * rows + 2 * columns).astype("uint8"), 1)
+        file.write_mask(is_valid)
+        file.update_tags(source="a drone")
+    assert "jpeg would alter observed cells" in run("fill in.tif --out out.tif")
+    with rasterio.open("in.tif") as old, rasterio.open("out.tif") as new:
+        assert (new.profile["compress"], new.tags()["source"]) == ("deflate", "a drone")
+        assert_array_equal(new.read(1)[is_valid], old.read(1)[is_valid])
+        assert new.read_masks(1).all()
+
+
+def test_parquet_serves_for_weights_and_for_points(run):
+    cells = pd.DataFrame({"row": ROWS.ravel(), "column": COLUMNS.ravel()})
+    cells.assign(level=np.where(HOLES, 99, PLANE).ravel()).to_parquet("in.parquet")
+    cells.assign(trust=1.0 * ~HOLES.ravel())[::-1].to_parquet("weights.parquet", index=False)
+    run("smooth in.parquet --axes row column --value level --weights weights.parquet --save m.npz")
+    pd.DataFrame({"column": [1, 4], "row": [3, 8.5]}).to_parquet("points.parquet")
+    run("predict m.npz --points points.parquet --no-intervals --out found.csv")
+    assert_allclose(pd.read_csv("found.csv").fitted, [4.5, 11.5], atol=0.01)
+
+
+@pytest.mark.parametrize("clock", [pa.time32("s"), pa.time64("us"), pa.time64("ns")], ids=str)
+@pytest.mark.parametrize("step", ["6h", "20min"], ids=["a known time", "a new time"])
+def test_parquet_with_a_time_of_day_and_lists_gains_its_absent_row(clock, step, run):
+    whole = pd.date_range("2024-03-01", periods=40, freq=step)
+    times, levels = whole.delete(17), np.delete(np.arange(40) / 4, 17)
+    columns = {"day": times.date, "clock": pa.array(times.time, clock), "level": levels}
+    table = pa.table(columns | {"tags": [["a", "b"]] * 39})
+    pq.write_table(table, "in.parquet")
+    run("fill in.parquet --out out.parquet")
+    filled = pq.read_table("out.parquet")
+    assert filled.select(table.column_names).schema.types == pq.read_schema("in.parquet").types
+    new = filled.to_pylist()[17]
+    assert (new["day"], new["clock"]) == (whole[17].date(), whole[17].time())
+    assert new["level"] == pytest.approx(17 / 4, abs=0.01)

@@ -210,3 +210,26 @@ def test_an_unsorted_table_keeps_its_order():
     out = filled(text := given.to_csv(index=False), "--no-flag")
     assert out.startswith(text)
     assert len(frame(out)) == 80
+
+
+def test_the_hour_that_comes_twice_as_summer_time_ends(run):
+    rows = [f"{time},{'' if k == 40 else k / 4}" for k, time in enumerate(HOURS)]
+    rows.insert(20, rows[20])
+    Path("in.csv").write_text("\n".join(["time,level", *rows]))
+    assert "1 row(s) repeat the time of another" in run("fill in.csv --no-flag --out out.csv")
+    assert_allclose(pd.read_csv("out.csv").level, np.insert(np.arange(60), 20, 20) / 4, atol=0.01)
+
+
+def test_a_column_with_odd_text_does_not_stop_the_others(run):
+    gappy, whole = table("site,time,level,flow\n", "A,{t},{a},{b}")
+    Path("in.csv").write_text(gappy.replace("890.5", "ice"))
+    assert "'ice' is not a number" in run("fill in.csv --no-flag --out out.csv")
+    assert_allclose(pd.read_csv("out.csv").level, pd.read_csv(io.StringIO(whole)).level, atol=0.01)
+    assert pd.read_csv("out.csv").flow[10] == "ice"
+
+
+def test_a_column_says_which_rows_may_be_filled(run):
+    gappy, _ = table("time,level,allowed\n", "{t},{a},{qc}")
+    Path("in.csv").write_text(gappy)
+    run("fill in.csv --value level --where allowed=1 --out out.csv")
+    assert np.flatnonzero(pd.read_csv("out.csv").level.isna()).tolist() == [8]

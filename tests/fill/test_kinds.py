@@ -309,3 +309,12 @@ def test_holes_that_recur_after_many_cycles_are_no_unseen_phase():
 def test_refusals(options, message):
     with pytest.raises(ValueError, match=message):
         gp.fill(hourly(np.c_[holed(NOISE), KINDS["class"][0]], ["a", "b"]), **options)
+
+
+def test_draws_of_two_classes_follow_their_probabilities():
+    """Independent coins say nothing of each other, so each draw is a new toss."""
+    coins = np.where(np.random.default_rng(0).random(LENGTH) < 0.25, 7.0, 3.0)
+    y = np.where(HOLES, np.nan, coins)
+    draws = np.array(gp.Filler.learn(y, kinds="class").sample(y, 60))[:, HOLES]
+    assert set(draws.ravel()) == {3, 7}
+    assert np.mean(draws == 7) == pytest.approx(np.mean(coins == 7), abs=0.08)

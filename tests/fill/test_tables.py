@@ -321,3 +321,47 @@ def test_a_record_is_extended_only_with_a_word():
     for inside in (True, "time", 0):
         assert gp.fill(y, inside=inside).isna().sum().tolist() == [0, 132]
     assert gp.Filler.learn(y, inside=True).fill(y[100:]).isna().sum().tolist() == [0, 32]
+
+
+def test_where_may_be_a_table_or_a_value_for_each_row():
+    wide = FRAME.set_index("when")[["level", "visits"]].astype(float)
+    allowed = pd.DataFrame({"visits": False, "level": True}, wide.index)
+    assert gp.fill(wide, where=allowed).isna().sum().tolist() == [0, HOLES.sum()]
+
+    long = wide.reset_index().melt("when").sample(frac=1, random_state=0)
+    filled = gp.fill(long, axes=["when", "variable"], where=(long.variable == "level").to_numpy())
+    assert filled.value.isna().groupby(filled.variable).sum().tolist() == [0, HOLES.sum()]
+
+
+def test_a_city_within_a_country_is_one_series():
+    places = [("Spain", "Madrid"), ("France", "Paris"), ("Italy", "Rome")]
+    long = pd.concat(
+        pd.DataFrame({"when": TIME, "country": country, "city": city, "level": FRAME.level + k})
+        for k, (country, city) in enumerate(places)
+    )
+    filler = gp.Filler.learn(long, axes=["when", "country", "city"])
+    assert "country, city: 3" in filler.summary()
+    truth = np.concatenate([TRUTH.level + k for k in range(3)])
+    assert_allclose(filler.fill(long).level, truth, atol=0.3)
+
+
+def test_weights_may_name_a_variable_of_the_dataset():
+    wrong = np.where(HOLES, 99, TRUTH.level)
+    dataset = xr.Dataset({"level": ("time", wrong), "trust": ("time", 1.0 * ~HOLES)})
+    assert_allclose(gp.fill(dataset, weights="trust").level, TRUTH.level, atol=0.3)
+
+
+@pytest.mark.parametrize("as_object", [pd.Timestamp.date, pd.Timestamp.to_pydatetime])
+def test_a_new_row_has_a_date_of_the_same_python_type(as_object):
+    days = pd.Series(list(map(as_object, pd.date_range("2024-01-01", periods=40))), dtype=object)
+    table = pd.DataFrame({"day": days, "level": WAVE[:40]})
+    filled = gp.fill(table.drop([10, 11]), step={"day": "1d"})
+    assert filled.day.dtype == object and filled.day.tolist() == days.tolist()
+
+
+def test_an_encoding_that_cannot_hold_a_fill_is_dropped():
+    array = xr.DataArray(np.append(np.arange(60) * 2.1, [np.nan] * 5), dims="time")
+    array.encoding = {"dtype": "int8", "_FillValue": -128, "scale_factor": 1.0}
+    with pytest.warns(gp.GlampenWarning, match="do not fit y's packing"):
+        filled = gp.fill(array, penalty="pspline", order=2)
+    assert filled.encoding == {} and filled[-1] == pytest.approx(64 * 2.1, abs=0.1)

@@ -181,3 +181,11 @@ def test_a_fit_of_variables_is_saved_with_its_empty_one(tmp_path):
     loaded = gp.load(tmp_path / "fit.npz")
     assert_array_equal(loaded.interval(kind="prediction"), fit.interval(kind="prediction"))
     assert_allclose(loaded.predict({1: [0.5]})[:, 0].mean(), TRUTH[:, :2].mean(), rtol=0.3)
+
+
+@pytest.mark.parametrize("is_shuffled", [False, True])
+def test_numbered_columns_are_variables_if_they_show_no_order(is_shuffled):
+    rng = np.random.default_rng(0)
+    field = slow(rng, (80, 30), (4, 4))
+    frame = pd.DataFrame(field[:, rng.permutation(30)] if is_shuffled else field)
+    assert ("30 variables" in gp.Filler.learn(frame, penalty="spectral").summary()) == is_shuffled

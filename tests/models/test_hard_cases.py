@@ -227,3 +227,20 @@ def test_a_mistyped_multiplier_is_refused():
     fit = gp.fit(gp.Design({"slope": gp.Term([basis], by=z)}), z, lam=1e-3)
     with pytest.raises(ValueError, match="by names 'slop'"):
         fit.predict(by={"slop": z})
+
+
+@pytest.mark.parametrize(("q", "twin"), [(1, gp.Lasso()), (2, 2 * gp.Ridge())])
+def test_the_ends_of_the_lq_family_are_the_lasso_and_the_ridge(q, twin):
+    x = np.random.default_rng(0).standard_normal((120, 5))
+    first, second = (gp.fit([x], Y, penalty=penalty, lam=0.1) for penalty in (gp.Lq(q), twin))
+    assert_allclose(first.coef, second.coef, atol=1e-6)
+
+
+def test_an_l0_path_on_too_many_coefficients_to_factor_passes_the_true_subset():
+    rng = np.random.default_rng(0)
+    factors, coef = [rng.standard_normal((60, 33)) for _ in range(2)], np.zeros((33, 33))
+    coef[[2, 9, 30], [5, 20, 1]] = [3, -2, 1]
+    y = factors[0] @ coef @ factors[1].T + rng.standard_normal((60, 60))
+    path = gp.fit_path(factors, y, penalty="l0", n_lambdas=10)
+    assert "reweighted lassos" in path[5].algorithm and not path[0].coef.any()
+    assert any(np.array_equal(fit.coef != 0, coef != 0) for fit in path)

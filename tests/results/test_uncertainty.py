@@ -101,3 +101,19 @@ def test_bad_options(options, message):
 def test_huge_counts_have_the_quantiles_of_a_continuous_distribution(mean):
     found = Predictive(gp.Poisson(), 1.0, 0.01).quantile(0.9, np.log([mean]), 0.0, np.ones(1))
     assert_allclose(found, mean * stats.lognorm(0.1).ppf(0.9), rtol=0.01)
+
+
+def test_the_bootstrap_of_proportions_draws_their_trials_again():
+    """With one cell for each coefficient, weights for whole cells would change nothing."""
+    shares, trials = np.array([0.3, 0.5, 0.8]), 400
+    fit = gp.fit([np.eye(3)], shares, family="binomial", weights=trials, lam=0, intercept=False)
+    lower, upper = fit.interval(bootstrap=fit.bootstrap(400, level=0.9), level=0.9)
+    widths = 2 * stats.norm.ppf(0.95) * np.sqrt(shares * (1 - shares) / trials)
+    assert_allclose(upper - lower, widths, rtol=0.2)
+
+
+def test_prediction_intervals_of_the_inverse_gaussian_cover():
+    y = np.random.default_rng(0).wald(np.exp(ETA), 5)
+    fit = gp.smooth(y, family="inverse_gaussian")
+    lower, upper = fit.interval(kind="prediction", level=0.9)
+    assert_allclose([np.mean(y < lower), np.mean(y > upper)], 0.05, atol=0.015)

@@ -267,3 +267,12 @@ def test_tiles_agree_with_the_whole_in_memory_and_on_dask(monkeypatch):
 def test_options_of_splines_are_refused(option):
     with pytest.raises(ValueError, match="needs penalty='pspline'"):
         spectral(surface(), **option)
+
+
+def test_a_domain_carries_the_cycle_on_beyond_the_data():
+    time = np.arange(240)
+    truth = np.sin(2 * np.pi * time / 12)
+    y = truth[:216] + np.random.default_rng(0).normal(0, 0.05, 216)
+    fit = gp.smooth(y, penalty="spectral", domain=(0, 239))
+    assert fit.predict().shape == y.shape
+    assert_allclose(fit.predict(time[216:228]), truth[216:228], atol=0.25)

@@ -31,10 +31,19 @@ from glampen._files.targets import mark_as_own
 from glampen._tables import columns
 
 _NUMERIC_TYPES = ("integer", "floating", "boolean", "decimal", "null")
+_MICROSECONDS_PER_HOUR = 3.6e9
 
 
 def _compute() -> Any:
     return optional("pyarrow.compute", "tables")
+
+
+def _as_coordinates(numbers: Array, kind: Any) -> Any:
+    """New coordinates in a column's type, with nulls for NaN. A time of day comes in hours."""
+    if not arrow().types.is_time(kind):
+        return arrow().array(numbers, from_pandas=True).cast(kind)
+    ticks = arrow().array(np.round(numbers * _MICROSECONDS_PER_HOUR), from_pandas=True)
+    return ticks.cast("int64").cast(arrow().time64("us")).cast(kind)
 
 
 def _first_difference(old: Any, new: Any) -> int | None:
@@ -120,7 +129,7 @@ class ParquetTable(Table):
         labels = columns.labels({name: series}, name)
         if self.content(field) == CLOCK:
             ticks = self._whole.column(field).cast(arrow().time64("us"), safe=False).cast("int64")
-            return ReadAxis(ticks.to_numpy() / 3.6e9, labels)
+            return ReadAxis(ticks.to_numpy() / _MICROSECONDS_PER_HOUR, labels)
         positions, index = as_positions(series), pandas_index(series)
         is_converted = index is None and labels.dtype != positions.dtype
         return ReadAxis(positions, labels if is_converted else index)
@@ -180,7 +189,7 @@ class ParquetTable(Table):
             dates = new.dates[field].astype(np.result_type(new.dates[field], "M8[us]"))
             return _compute().if_else(sources < 0, self._new_dates(field, dates, new.like), cells)
         if field in new.numbers:
-            numbers = arrow().array(new.numbers[field], from_pandas=True).cast(column.type)
+            numbers = _as_coordinates(new.numbers[field], column.type)
             return _compute().if_else(sources < 0, numbers, cells)
         is_unused_index = field in self.index_fields and field not in new.copied
         if is_unused_index and arrow().types.is_integer(column.type):  # it counts on
