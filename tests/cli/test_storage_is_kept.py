@@ -264,3 +264,15 @@ def test_parquet_with_a_time_of_day_and_lists_gains_its_absent_row(clock, step, 
     new = filled.to_pylist()[17]
     assert (new["day"], new["clock"]) == (whole[17].date(), whole[17].time())
     assert new["level"] == pytest.approx(17 / 4, abs=0.01)
+
+
+@pytest.mark.parametrize("beside", [{}, {"tfw": "YES"}], ids=["aux.xml", "a world file"])
+def test_a_plain_tiff_keeps_the_place_that_files_beside_it_give(beside, run):
+    place = {"crs": "EPSG:32633", "transform": rasterio.Affine(30, 0, 5e5, 0, -30, 6e6)}
+    profile = {"width": 8, "height": 12, "count": 1, "dtype": "float32", "profile": "BASELINE"}
+    with rasterio.open("in.tif", "w", "GTiff", **profile, **place, **beside) as file:
+        file.write(GAPPY, 1)
+    run("fill in.tif --out out.tif")
+    with rasterio.open("out.tif") as new:
+        assert (new.crs, new.transform) == (place["crs"], place["transform"])
+        assert_allclose(new.read(1), PLANE, atol=0.01)

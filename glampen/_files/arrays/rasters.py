@@ -24,6 +24,7 @@ _LAYOUT = ("tiled", "blockxsize", "blockysize", "interleave", "compress")
 _OF_BANDS = ("nodatavals", "scales", "offsets", "units", "descriptions", "colorinterp")
 _PREDICTORS = {"2": "STANDARD", "3": "FLOATING_POINT"}  # as the COG driver calls them
 _LAYOUT_KEY = ("", "the layout")
+_PIXEL_KEY = ("", "the tag AREA_OR_POINT")
 _OF_COMPRESSION = [("", "the compression"), ("", "the predictor"), ("", "the interleaving")]
 
 
@@ -116,7 +117,9 @@ def without_forced_changes(copy: Held, original: Held) -> Held:
     keys = _OF_COMPRESSION if original.facts[_OF_COMPRESSION[0]] == "lossy" else []
     if original.facts[_LAYOUT_KEY] is None:  # a copy by GDAL may happen to be in order
         keys = [*keys, _LAYOUT_KEY]
-    return copy._replace(facts={**copy.facts, **{key: original.facts[key] for key in keys}})
+    if _PIXEL_KEY not in original.facts and copy.facts.get(_PIXEL_KEY) == "Area":
+        keys = [*keys, _PIXEL_KEY]  # the default, which GDAL spells out beside a projection
+    return copy._replace(facts={**copy.facts, **{key: original.facts.get(key) for key in keys}})
 
 
 def _is_lossy(file: Any) -> bool:
