@@ -112,7 +112,7 @@ def _machine(options: Options) -> str:
         f"{options.cores} cores of {processes.processor()}; {platform.system()}, "
         f"Python {platform.python_version()}, {versions}\n"
         f"Times are medians of {options.runs} runs, but single ones for gaps, Dask and "
-        "any run of over 15 s.\n"
+        f"any run of over {processes.SLOW_SECONDS} s.\n"
         "A name ends in the number of threads. "
         "The excess is over a dual bound on the optimum."
     )

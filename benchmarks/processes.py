@@ -19,7 +19,7 @@ from typing import Any
 from benchmarks.options import Options
 
 HERE = Path(__file__).parent
-_SLOW = 15  # seconds
+SLOW_SECONDS = 15
 R_HELP = (
     "install R with glmnet and mgcv: on Debian or Ubuntu, apt-get install r-cran-glmnet "
     "r-cran-mgcv libopenblas0-pthread; elsewhere, in R, install.packages(c('glmnet', 'mgcv'))"
@@ -106,7 +106,7 @@ def medians(starts: dict[str, Callable[[], dict[str, Any]]], count: int) -> dict
     runs: dict[str, list[dict[str, Any]]] = {name: [] for name in starts}
     for _ in range(count):
         for name, start in starts.items():
-            if not runs[name] or runs[name][-1].get("seconds", _SLOW) < _SLOW:
+            if not runs[name] or runs[name][-1].get("seconds", SLOW_SECONDS) < SLOW_SECONDS:
                 runs[name].append(start())
     for results in runs.values():
         if "seconds" in results[-1]:

@@ -131,8 +131,8 @@ class SmoothRegressor(RegressorMixin, BaseEstimator):
         weights = _check_sample_weight(sample_weight, points, ensure_non_negative=True)
         if not weights.any():
             raise ValueError("every sample weight is zero")
-        counts = weights > 0
-        points, values, weights = points[counts], values[counts], weights[counts]
+        has_weight = weights > 0
+        points, values, weights = points[has_weight], values[has_weight], weights[has_weight]
         d, most = points.shape[1], integer("max_axes", self.max_axes, 1)
         self.features_ = kept = np.arange(d)
         if d > most:

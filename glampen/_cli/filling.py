@@ -212,9 +212,8 @@ def _other_grids(
     for names in first.parts[0].other_grids:
         try:
             contents = reading.read(paths, dataclasses.replace(options, values=names, axes=None))
-            if not any(
-                np.isnan(variable.values).any() for variable in contents.series.variables.values()
-            ):
+            variables = contents.series.variables.values()
+            if not any(np.isnan(variable.values).any() for variable in variables):
                 continue
             if flags.save or flags.filler or flags.only:
                 raise ValueError("--save, --filler and --only are for the variables of one grid")

@@ -240,9 +240,8 @@ def make_engine(task: Task) -> Engine:
     if settings is None and task.suits_newton and row.pirls is not None:
         return row.pirls(task)
     columns = {type(None): row.auto, GDPG: row.gdpg, PIRLS: row.pirls, LQA: row.lqa}
-    if (
-        build := next(entry for key, entry in columns.items() if isinstance(settings, key))
-    ) is None:
+    build = next(entry for key, entry in columns.items() if isinstance(settings, key))
+    if build is None:
         raise _refusal(settings, why_no_prox)
     if row.hands_over and _may_hand_over(task):
         return _with_hand_over(build, row, task)

@@ -207,9 +207,10 @@ def fit_reduced_rank(
         sides = [[j for j in range(d) if j not in along], along]
         turns = _Alternation(problem, sides, lam)
         loss = problem.loss
-        null = Solution.starting_at(loss.start)
         if problem.parts:
             null = find_start(problem.engine, loss).null.solution
+        else:
+            null = Solution.starting_at(loss.start)
         gradient = null.point.gradient.reshape(turns.x.columns).transpose(sides[0] + along)
         gradient = gradient.reshape(math.prod(turns.shapes[0]), -1)
         # The gradient's leading direction is the natural start. Near the largest lambda the lasso

@@ -8,8 +8,9 @@ from glampen._solvers.interface import ResidualScale
 TOL_MARGIN = 0.8  # the inner loop aims a little under `tol`, so that the outer test then passes
 SLOW_INNER_LOOP = 400  # products
 
-_LARGE_PENALTY = 1e-4  # of the objective; the gain in a flat direction is at most the penalty
-_TIGHTEST_IF_LARGE, _TIGHTEST_IF_SLOW = 1e-8, 1e-3  # shares of the residual's scale
+# A share of the objective. The gain in a flat direction is at most the penalty.
+_NEGLIGIBLE_PENALTY = 1e-4
+_TIGHTEST_IF_PENALIZED, _TIGHTEST_IF_SLOW = 1e-8, 1e-3  # shares of the residual's scale
 _FIRST_ORDER_ALLOWANCE = 3  # times `tol`, as a share of the objective
 
 _SINGLE_LEAST_TOL = 1e-7
@@ -30,12 +31,12 @@ def tightened(
     designs. It is looked for unless the penalty is negligible and the inner loop was quick.
     """
     squared, first_order = residuals
-    is_large = penalty > _LARGE_PENALTY * objective
-    if not ((is_large or is_slow) and penalty > 0 and objective > 0 and first_order > 0):
+    is_penalized = penalty > _NEGLIGIBLE_PENALTY * objective
+    if not ((is_penalized or is_slow) and penalty > 0 and objective > 0 and first_order > 0):
         return scale
     # On this scale the residual is the first-order term over its allowance.
     tighter = squared * (_FIRST_ORDER_ALLOWANCE * objective / first_order) ** 2
-    tightest = scale.size * (_TIGHTEST_IF_LARGE if is_large else _TIGHTEST_IF_SLOW)
+    tightest = scale.size * (_TIGHTEST_IF_PENALIZED if is_penalized else _TIGHTEST_IF_SLOW)
     return ResidualScale(min(scale.size, max(tighter, tightest)), scale.rounding)
 
 

@@ -370,8 +370,14 @@ class GroupSpecific(_Categorical):
             stem = str(self.name or self.group)
             for slope in [None] * self.intercept + slopes:
                 name = stem if slope is None else f"{slope}:{stem}"
-                fused = Varying(slope, self.group, psi=1.0, levels=self.levels, name=name)
-                fused.standardize = self.standardize
+                fused = Varying(
+                    slope,
+                    self.group,
+                    psi=1.0,
+                    standardize=self.standardize,
+                    levels=self.levels,
+                    name=name,
+                )
                 yield from fused._learn(data)
             return
         scalings = [_scaling(data, slope, self.standardize) for slope in slopes]

@@ -34,12 +34,10 @@ def _related(members: Mapping[str, bytes], part: str) -> dict[str, str]:
     folder, name = posixpath.split(part)
     listing = members.get(f"{folder}/_rels/{name}.rels")
     links = [] if listing is None else list(ElementTree.fromstring(listing))
-    paths = {
-        link.attrib["Id"]: posixpath.normpath(posixpath.join("/", folder, link.attrib["Target"]))[
-            1:
-        ]
-        for link in links
-    }
+    paths = {}
+    for link in links:
+        absolute = posixpath.normpath(posixpath.join("/", folder, link.attrib["Target"]))
+        paths[link.attrib["Id"]] = absolute.removeprefix("/")
     return {key: path for key, path in paths.items() if path in members}
 
 

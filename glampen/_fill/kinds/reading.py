@@ -80,9 +80,10 @@ class Record:
         """The pairs of observed values that are next to each other, in time if there is one."""
         if not self.ordered_axes:
             return np.zeros(0), np.zeros(0)
-        fibres = np.moveaxis(self.cells, self.ordered_axes[-1], -1)
         if self.timeline:
             fibres = self.timeline.forward(self.cells)
+        else:
+            fibres = np.moveaxis(self.cells, self.ordered_axes[-1], -1)
         both = ~np.isnan(fibres[..., 1:] + fibres[..., :-1])
         return fibres[..., :-1][both], fibres[..., 1:][both]
 
