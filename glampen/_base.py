@@ -48,6 +48,7 @@ CellValues: TypeAlias = Array | DaskArray
 CellResult: TypeAlias = Array | DaskArray | DataArray
 
 EPS = float(np.finfo(float).eps)
+TINY = 1e-300  # a floor that keeps zero out of a denominator or a logarithm
 
 
 class GlampenWarning(UserWarning):

@@ -29,7 +29,7 @@ LAYERS = [
     ["_designs", "_families", "_penalties"],
     ["_tensor", "_axes"],
     ["_runtime", "_compile", "_storable", "_moved"],
-    ["_base", "_version", "_words"],
+    ["_base", "_version", "_words", "_phrases"],
 ]
 DEPTH = {name: depth for depth, row in enumerate(LAYERS) for name in row}
 NAMED_TUPLE = {"_replace", "_make", "_asdict", "_fields"}

@@ -15,16 +15,18 @@ from glampen._api.wishes import SIDE_ARRAYS, Part
 from glampen._base import Array, CellValues, is_lazy, warn
 from glampen._containers.containers import Container
 from glampen._containers.gaps import Extent, NamedCoordinates
+from glampen._data.cells import NOTHING_OBSERVED
 from glampen._data.observations import Observations
 from glampen._fill import monotone
 from glampen._fill.cautions import extension, warn_of_long_extensions, warn_of_unseen_phases
 from glampen._fill.estimates import Estimates
 from glampen._fill.kinds.classes import Classes
 from glampen._fill.kinds.codes import likely_codes
-from glampen._fill.layout import axis_order, listed, variable_order
+from glampen._fill.layout import axis_order, variable_order
 from glampen._fill.panel import Panel, take
 from glampen._fill.scales import other_axes
 from glampen._fill.variables import Variables, cells_of
+from glampen._phrases import quoted
 
 
 class Asked(NamedTuple):
@@ -110,7 +112,7 @@ def _with_new_codes(state: FillerState, data: Panel) -> FillerState:
             unknown.append(name)
     warn_of_codes(found, state.names())
     if unknown:
-        warn(f"{listed(unknown)} has classes that the filler never saw; no hole gets one of them")
+        warn(f"{quoted(unknown)} has classes that the filler never saw; no hole gets one of them")
     return dataclasses.replace(state, variables=Variables(members, state.variable_axis))
 
 
@@ -139,7 +141,7 @@ def apply_state(state: FillerState, part: Part, asked: Asked) -> Filling:
     data = data.replace(names=names, variable_axis=axis)
     if not data.is_lazy:
         if not data.observed.any():
-            raise ValueError("no cell is observed: each is NaN or has zero weight or exposure")
+            raise ValueError(NOTHING_OBSERVED)
         state = _with_new_codes(state, data)
     if wishes.only is not None:
         keys = keys_of(state.name, state.variable_names, None if axis is None else data.shape[axis])
@@ -184,7 +186,7 @@ def _warn_of_lost_constants(state: FillerState, channels: Panel) -> None:
     owners = np.unique(state.variables.owners[has_changed])
     if names := [state.names()[number] for number in owners]:
         warn(
-            f"{listed(names)} had a single value when the filler was learned, and is filled with "
+            f"{quoted(names)} had a single value when the filler was learned, and is filled with "
             "that; learn again from data in which it varies"
         )
 

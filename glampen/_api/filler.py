@@ -19,7 +19,7 @@ from glampen._containers.filling import fill_holes, with_estimates
 from glampen._containers.gaps import Gap
 from glampen._containers.parts import Reading
 from glampen._families.family import describe
-from glampen._fill.layout import listed
+from glampen._phrases import quantity, quoted
 from glampen._results import storage
 from glampen._runtime import thread_limit
 from glampen._storable import TAGS, storable
@@ -193,7 +193,7 @@ class Filler:
     def __repr__(self) -> str:
         count = sum(len(state.names()) for state in self._states)
         blends = "; ".join(state.model.blend.label for state in self._states)
-        return f"<Filler of {count} variable{'s' * (count > 1)}: {blends}>"
+        return f"<Filler of {quantity(str(count), 'variables')}: {blends}>"
 
 
 def state_of(filler: Filler) -> FillerState:
@@ -231,7 +231,7 @@ def _state_for(part: Part, states: Sequence[FillerState]) -> FillerState:
         if len(states) == 1 or names & {*state.names(), state.name}:
             return state
     raise ValueError(
-        f"the filler was learned on other variables: it does not know {listed(sorted(names))}"
+        f"the filler was learned on other variables: it does not know {quoted(sorted(names))}"
     )
 
 

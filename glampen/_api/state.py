@@ -11,10 +11,11 @@ from glampen._base import Array, warn
 from glampen._families.family import Family
 from glampen._families.unit_loss import unit_loss
 from glampen._fill.kinds.meters import Meter
-from glampen._fill.layout import KnownAxis, listed
+from glampen._fill.layout import KnownAxis
 from glampen._fill.model import FillModel
 from glampen._fill.summary import found, row, summary_lines
 from glampen._fill.variables import Variables
+from glampen._phrases import quantity, quoted
 from glampen._storable import storable
 
 
@@ -58,17 +59,19 @@ class FillerState:
         """Name the variables that had no value to learn from, if they are `among` those to fill."""
         if names := [name for name, empty in zip(self.names(), self.is_empty & among) if empty]:
             they = "it stays" if len(names) == 1 else "they stay"
-            advice = "; if that axis lists no variables, pass variables=False"
-            advice *= self.are_variables_guessed
-            warn(f"no value of {listed(names)} was observed, so {they} empty{advice}")
+            message = f"no value of {quoted(names)} was observed, so {they} empty"
+            if self.are_variables_guessed:
+                message += "; if that axis lists no variables, pass variables=False"
+            warn(message)
 
     def summary(self) -> list[str]:
         """The lines of `Filler.summary` for this array."""
         axes = [axis.describe() for j, axis in enumerate(self.axes) if j != self.variable_axis]
         if self.variable_axis is not None:
             axis = self.axes[self.variable_axis]
-            guessed = ", judging by the values" * self.are_variables_guessed
-            axes.append(f"{axis.name}: {axis.length:,} variable{'s' * (axis.length > 1)}{guessed}")
+            count = quantity(f"{axis.length:,}", "variables")
+            guessed = ", judging by the values" if self.are_variables_guessed else ""
+            axes.append(f"{axis.name}: {count}{guessed}")
         is_gaussian = unit_loss(self.family).is_quadratic
         lines = summary_lines(self.model, self.variables, self.names(), self.beyond, is_gaussian)
         if self.model.needs_tiles:  # a user's own P-splines look for nothing

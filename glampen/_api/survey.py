@@ -14,9 +14,9 @@ from glampen._containers.containers import Container, Description
 from glampen._fill.kinds.numbers import Continuous
 from glampen._fill.kinds.reading import Reading, Record, read_variable
 from glampen._fill.kinds.variable import Variable
-from glampen._fill.layout import listed
 from glampen._fill.panel import Panel
 from glampen._fill.variables import Variables, cells_of, timeline_of
+from glampen._phrases import quoted
 from glampen._smooth.settings import Settings
 
 _MOST_DOUBTS = 3  # that a warning spells out
@@ -110,7 +110,7 @@ def warn_of_doubts(doubts: Sequence[str], names: Sequence[str], matters: Array) 
     """One warning for all the variables whose kind `matters`."""
     said = [f"{name!r} {doubt}" for name, doubt, m in zip(names, doubts, matters) if doubt and m]
     if said:
-        more = f" (and {len(said) - _MOST_DOUBTS} more)" * (len(said) > _MOST_DOUBTS)
+        more = f" (and {len(said) - _MOST_DOUBTS} more)" if len(said) > _MOST_DOUBTS else ""
         warn(f"{'. '.join(said[:_MOST_DOUBTS])} with `kinds`{more}")
 
 
@@ -119,6 +119,6 @@ def warn_of_codes(codes: Sequence[Sequence[float]], names: Sequence[str]) -> Non
     if coded := [name for name, some in zip(names, codes) if len(some)]:
         shown = " and ".join(f"{code:.7g}" for code in np.unique(np.concatenate(codes)))
         warn(
-            f'{shown} in {listed(coded)} looks like a code for "missing". Those cells are kept, '
+            f'{shown} in {quoted(coded)} looks like a code for "missing". Those cells are kept, '
             "and no fill leans on them; set them to NaN to have them filled"
         )

@@ -14,7 +14,7 @@ from glampen._containers.containers import Container
 from glampen._containers.datasets import GroupContainer
 from glampen._containers.gaps import Extent
 from glampen._containers.parts import Parts, Reading, take_apart
-from glampen._fill.layout import listed
+from glampen._phrases import quoted
 from glampen._psplines.shape import Limits
 from glampen._words import KINDS
 
@@ -57,8 +57,8 @@ class Wishes:
         if unknown := [str(name) for name in self.named if str(name) not in known]:
             advice = "if an axis lists them, name it with `variables`"
             raise ValueError(
-                f"there is no variable {listed(unknown)}; "
-                + (f"the variables are {listed(known)}" if known else advice)
+                f"there is no variable {quoted(unknown)}; "
+                + (f"the variables are {quoted(known)}" if known else advice)
             )
 
     def among(self, known: Sequence[str]) -> Wishes:

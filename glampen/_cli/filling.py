@@ -43,7 +43,7 @@ from glampen._files.options import ReadOptions
 from glampen._files.series import Series
 from glampen._files.source import FLAG, Patches, Variable, ending
 from glampen._files.targets import FOLDERS
-from glampen._fill.layout import listed
+from glampen._phrases import quoted
 from glampen._results.replacing import hidden_beside, naming_a_full_disk, remove, replacing
 from glampen._runtime import thread_limit
 
@@ -221,7 +221,7 @@ def _other_grids(
         except ValueError as error:
             if flags.values:
                 raise
-            warn(f"{listed(names)} has other axes, and is left as it is: {error}")
+            warn(f"{quoted(names)} has other axes, and is left as it is: {error}")
 
 
 def run_fill(flags: Namespace) -> None:

@@ -11,13 +11,9 @@ import numpy as np
 from glampen._axes.absent import absent_count
 from glampen._files.series import Series
 from glampen._files.source import Patches
+from glampen._phrases import first_few
 
 _MOST_NAMED = 8
-
-
-def _some(texts: Sequence[str]) -> str:
-    others = len(texts[_MOST_NAMED:])
-    return ", ".join(texts[:_MOST_NAMED]) + f" and {others} more" * bool(others)
 
 
 def fills(
@@ -35,13 +31,15 @@ def fills(
     left = max(rules.total() - count, 0)
     print(f"Filled {count:,} of {cells:,} cells" + (f"; {left:,} stay empty" if left else ""))
     if len(counts) > 1 and count:
-        print("By variable:", _some([f"{name} {n:,}" for name, n in counts.items() if n]))
+        by_variable = [f"{name} {n:,}" for name, n in counts.items() if n]
+        print("By variable:", first_few(by_variable, _MOST_NAMED))
     if rules:
         print("The holes:", ", ".join(f"{n:,} {rule}" for rule, n in rules.most_common()))
     if beyond:
         print(f"{beyond:,} fills lie before the first value or after the last; see --inside")
     if names := first.parts[0].left_alone:
-        print(f"Left alone, as flags, ids or empty: {_some(names)}; --value fills one")
+        left_alone = first_few(names, _MOST_NAMED)
+        print(f"Left alone, as flags, ids or empty: {left_alone}; --value fills one")
     axes = zip(first.labels.names, first.labels.coords)
     absent = {name: steps for name, x in axes if x is not None and (steps := absent_count(x))}
     for name, steps in absent.items():
@@ -51,4 +49,4 @@ def fills(
 
 
 def files(written: Sequence[Path], seconds: float) -> None:
-    print(f"Took {seconds:.1f} s and wrote {_some(list(map(str, written)))}")
+    print(f"Took {seconds:.1f} s and wrote {first_few(list(map(str, written)), _MOST_NAMED)}")

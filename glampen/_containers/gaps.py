@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from glampen._axes.coordinates import Period
 from glampen._axes.maps import is_time
+from glampen._axes.neighbours import observed_neighbours
 from glampen._axes.spans import read_span
 from glampen._axes.steps import usual_step
 from glampen._base import (
@@ -119,12 +120,10 @@ def nearest_observed(missing: Array, axis: int, x: Array) -> tuple[Array, Array]
     """For each cell, the places of the observed cells before and after it along the axis, whose
     rows lie at `x` in any order. Where there is none the place is infinite."""
     order = np.argsort(x, kind="stable")
-    is_missing = np.moveaxis(missing, axis, -1)[..., order]
-    before = np.maximum.accumulate(np.where(is_missing, -np.inf, x[order]), axis=-1)
-    backward = np.where(is_missing, np.inf, x[order])[..., ::-1]
-    after = np.minimum.accumulate(backward, axis=-1)[..., ::-1]
-    undo = np.argsort(order)
-    return np.moveaxis(before[..., undo], -1, axis), np.moveaxis(after[..., undo], -1, axis)
+    neighbours = observed_neighbours(~np.moveaxis(missing, axis, -1)[..., order])
+    places, undo = np.r_[-np.inf, x[order], np.inf], np.argsort(order)
+    before, after = (np.moveaxis(places[1 + index[..., undo]], -1, axis) for index in neighbours)
+    return before, after
 
 
 def _too_long_a_time(missing: Array, axis: int, x: Array, days: float, slack: float) -> Array:

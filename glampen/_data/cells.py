@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from glampen._base import Array, Slices, reals, warn
 from glampen._families.family import Family, disallowed
 from glampen._families.unit_loss import unit_loss
+from glampen._phrases import quantity
 
 
 class Cells(NamedTuple):
@@ -61,12 +62,13 @@ class Faults(dict[str, tuple[int, tuple[int, ...]]]):
         """Raise an error for the first kind of fault, or warn if it only leaves cells out."""
         for kind in sorted(self, key=lambda kind: (kind == _LEFT_OUT, kind)):
             count, first = self[kind]
-            where = f"{count} cell{'s' * (count > 1)}, the first at index {first}"
+            where = f"{quantity(str(count), 'cells')}, the first at index {first}"
             if kind != _LEFT_OUT:
                 raise ValueError(f"{kind} ({where})")
             warn(f"{kind}: {where}")
 
 
+NOTHING_OBSERVED = "no cell is observed: each is NaN or has zero weight or exposure"
 _LEFT_OUT = "cells with a positive y but zero exposure were left out"
 FILL = 0.5  # a response that every built-in family allows
 

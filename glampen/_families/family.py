@@ -13,7 +13,7 @@ from typing import Any, ClassVar, NamedTuple, TypeAlias
 import numpy as np
 from scipy import special
 
-from glampen._base import Array, choice, number
+from glampen._base import TINY, Array, choice, number
 from glampen._families.links import as_link
 from glampen._storable import storable
 
@@ -208,7 +208,7 @@ class Tweedie(Family):
 
     def deviance(self, y: Array, mu: Array) -> Array:
         a, b = 1 - self.power, 2 - self.power
-        return 2 * (y**b / (a * b) - y * np.maximum(mu, 1e-300) ** a / a + mu**b / b)
+        return 2 * (y**b / (a * b) - y * np.maximum(mu, TINY) ** a / a + mu**b / b)
 
     def allows(self, y: Array) -> Array:
         return y >= 0

@@ -8,7 +8,7 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
-from glampen._base import Array, choice
+from glampen._base import TINY, Array, choice
 from glampen._storable import picklable
 
 
@@ -161,7 +161,7 @@ class Cloglog(ProbabilityLink):
     def logs(self, eta: Array) -> tuple[Array, Array, Array]:
         eta = np.minimum(eta, 300)
         hazard = np.exp(eta)
-        yes = np.where(eta < -36, eta, np.log(-np.expm1(-np.maximum(hazard, 1e-300))))
+        yes = np.where(eta < -36, eta, np.log(-np.expm1(-np.maximum(hazard, TINY))))
         return yes, -hazard, eta - hazard
 
 

@@ -14,7 +14,7 @@ from typing import Protocol, TypeAlias
 import numpy as np
 from scipy import special
 
-from glampen._base import Array
+from glampen._base import TINY, Array
 from glampen._compile import kernel
 from glampen._families.family import (
     Binomial,
@@ -53,7 +53,6 @@ class Summation(Protocol):
 
 
 _BLOCK = 1 << 15  # cells, few enough for the temporaries of a sweep to stay in cache
-_TINY = 1e-300  # keeps a mean or a variance that has underflowed out of a denominator
 _LEAST_OBSERVED_SHARE = 0.1  # of the expected curvature; the observed one can be negative
 _LOG_SIZE_LIMITS = (math.log(1e-4), math.log(1e6))  # at the top, the counts are as good as Poisson
 _MOST_SIZE_STEPS = 50
@@ -76,12 +75,12 @@ class UnitLoss:
         mu = self.link.mu(eta)
         dmu = self.link.slope(eta)
         variance = self.family.variance(mu)
-        ratio = dmu / np.maximum(variance, _TINY)
+        ratio = dmu / np.maximum(variance, TINY)
         loss = np.where(variance >= 0, self.family.deviance(y, mu) / 2, np.inf)
         curvature = dmu * ratio
         if isinstance(self.link, Log) and (power := self._variance_power(mu)) is not None:
             # The observed curvature, where it is well above zero, makes the steps Newton's.
-            observed_share = 1 + (1 - power) * (1 - y / np.maximum(mu, _TINY))
+            observed_share = 1 + (1 - power) * (1 - y / np.maximum(mu, TINY))
             curvature *= np.maximum(observed_share, _LEAST_OBSERVED_SHARE)
         return Derivatives(loss, (mu - y) * ratio, curvature)
 
@@ -118,7 +117,7 @@ class UnitLoss:
     def information(self, y: Array, eta: Array) -> Array:
         """The expected curvature."""
         variance = self.family.variance(self.link.mu(eta))
-        return self.link.slope(eta) ** 2 / np.maximum(variance, _TINY)
+        return self.link.slope(eta) ** 2 / np.maximum(variance, TINY)
 
     def saturated(self, y: Array) -> Array | float:
         """The part of minus twice the saturated log-likelihood that depends on the parameter."""

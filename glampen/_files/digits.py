@@ -7,7 +7,7 @@ from collections.abc import Collection
 
 import numpy as np
 
-from glampen._base import Array
+from glampen._base import TINY, Array
 
 _RESOLUTION = 1e-7  # of the spread of the values; finer digits say nothing
 _SAMPLE = 100_000
@@ -23,7 +23,7 @@ def _decimals(observed: Array) -> int:
         return 1
     size = float(np.quantile(np.abs(known[known != 0]), 0.01))
     with np.errstate(over="ignore", invalid="ignore"):
-        scale = max(min(size, known.std() or size), 1e-300)
+        scale = max(min(size, known.std() or size), TINY)
         telling = min(-math.floor(math.log10(_RESOLUTION * scale)), _MOST_DECIMALS)
         counts = (count for count in range(telling) if (np.round(known, count) == known).all())
         return min(next(counts, telling) + 1, telling)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from glampen._base import Array
+from glampen._base import TINY, Array
 from glampen._data.observations import Observations
 from glampen._data.scoring import Scorer
 from glampen._designs.basis import Basis, indicator_basis, read_axis
@@ -190,7 +190,7 @@ def _lattice_fit(given: Observations, lattice: _OnLattice) -> Fit:
         known["spectrum"] = spectra
     if is_empty.any():
         known["is_empty"] = lattice.flat(is_empty)
-    log_ratios = np.log(np.maximum(np.nan_to_num(whole.dispersions / dispersion, nan=1.0), 1e-300))
+    log_ratios = np.log(np.maximum(np.nan_to_num(whole.dispersions / dispersion, nan=1.0), TINY))
     if np.abs(log_ratios).max() > _SAME_DISPERSION:
         known["log_dispersion_ratios"] = lattice.flat(log_ratios).astype(np.float32)
 

@@ -13,10 +13,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from glampen._base import Array, CellValues
-from glampen._fill.layout import in_words
 from glampen._fill.panel import Panel
 from glampen._fill.protocol import Noise, Prediction, Predictor, Report, subseed
 from glampen._fill.surroundings import Surroundings
+from glampen._phrases import in_words
 from glampen._storable import storable
 
 _LEAST_SHOWN, _LEAST_REMARKED = 0.01, 0.2

@@ -11,9 +11,9 @@ from scipy import fft
 
 from glampen._base import Array, warn
 from glampen._fill.cycles import cycles_along
-from glampen._fill.layout import listed
 from glampen._fill.panel import Panel
 from glampen._fill.variables import cells_of
+from glampen._phrases import quoted
 
 _LEAST_RECORD = 10  # values, for a bare series to count as a record
 _LEAST_CYCLES, _LEAST_PHASES = 3, 4
@@ -81,7 +81,7 @@ def warn_of_long_extensions(data: Panel, holes: Array, names: Sequence[str]) -> 
     are_long = extension(data, holes).is_long
     if extended := [name for name, is_long in zip(names, are_long) if is_long]:
         warn(
-            f"the fills extend {listed(extended)} beyond the first or last value by more than the "
+            f"the fills extend {quoted(extended)} beyond the first or last value by more than the "
             "whole record; to fill only between observed values, pass inside=True"
         )
 
@@ -139,6 +139,6 @@ def warn_of_unseen_phases(data: Panel, holes: Array, names: Sequence[str]) -> No
             found[name] = period
     if found:
         warn(
-            f"{listed(list(found))} has a cycle of about {next(iter(found.values())):.4g} steps, "
+            f"{quoted(list(found))} has a cycle of about {next(iter(found.values())):.4g} steps, "
             "and a phase of it is never observed; the fills there only bridge the rest of the cycle"
         )

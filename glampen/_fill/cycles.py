@@ -15,9 +15,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from glampen._base import Array
+from glampen._base import TINY, Array
 from glampen._families.links import Log
 from glampen._fill.panel import Panel
+from glampen._phrases import quantity
 from glampen._spectral.lattice import LatticeAxis
 from glampen._storable import storable
 
@@ -62,8 +63,7 @@ class Cycle:
         length, unit = self.period * self.step, self.unit
         if with_hours and unit == "days" and length < 2:
             length, unit = 24 * length, "hours"
-        text = f"{length:.0f}" if length >= 100 else f"{length:.3g}"
-        return f"{text} {unit.removesuffix('s') if text == '1' else unit}".rstrip()
+        return quantity(f"{length:.0f}" if length >= 100 else f"{length:.3g}", unit)
 
 
 class _Line(NamedTuple):
@@ -171,7 +171,7 @@ class _Periodogram:
         shares = self._power[places] / self._upward[places // 2]
         places = places[np.argsort(-shares)[:_MOST_LINES]]
         before, at, after = (self._power[places + k].astype(float) for k in (-1, 0, 1))
-        vertex = (after - before) / np.maximum(2 * (2 * at - before - after), 1e-300)
+        vertex = (after - before) / np.maximum(2 * (2 * at - before - after), TINY)
         return list((places + vertex) / self._per_repeat)
 
 
@@ -207,14 +207,10 @@ def _exact_period(line: _Line, length: int, likely: Sequence[float]) -> float:
     return float(period if drifts else round(period))
 
 
-def _is_dated(axis: LatticeAxis) -> bool:
-    return bool(axis.step and getattr(axis.basis, "origin", None))
-
-
 def _periods(complete: Array, axis: LatticeAxis) -> list[float]:
     """The periods of the cycles in series without holes."""
     periodogram = _Periodogram(complete)
-    calendar = [days / (axis.step or 1.0) for days in _CALENDAR] if _is_dated(axis) else []
+    calendar = [days / (axis.step or 1.0) for days in _CALENDAR] if axis.unit == "days" else []
     lines = list(filter(None, map(periodogram.searched_line, periodogram.peaks())))
     for period in calendar:
         line = periodogram.line(axis.length / period, _CALENDAR_HEIGHT)
@@ -253,13 +249,13 @@ def cycles_along(data: Panel, axis: int) -> list[Cycle]:
     lattice, cycles = data.lattice[axis], list[Cycle]()
     if lattice.length < _LEAST_LENGTH:
         return cycles
-    unit = "days" if _is_dated(lattice) else "steps" if lattice.step is None else ""
+    step = float(lattice.step or 1.0)
     for variable, values in enumerate(data.by_variable(_rates(data))):
         series = np.moveaxis(values, axis, -1).reshape(-1, lattice.length)
         for period in _periods_of_variable(series, lattice):
             same = next((c for c in cycles if abs(c.period / period - 1) < _SAME_PERIOD), None)
             if same is None:
-                cycles.append(Cycle(axis, period, [variable], float(lattice.step or 1.0), unit))
+                cycles.append(Cycle(axis, period, [variable], step, lattice.unit))
             elif variable not in same.variables:
                 same.variables.append(variable)
     return sorted(cycles, key=lambda cycle: -len(cycle.variables))

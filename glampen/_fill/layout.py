@@ -11,13 +11,13 @@ from glampen._axes.coordinates import as_labels, as_period, as_positions, origin
 from glampen._axes.steps import in_steps_of, usual_step
 from glampen._base import Array
 from glampen._designs.basis import read_axis
+from glampen._phrases import quantity, quoted
 from glampen._psplines.axes import CUBIC, AxisOptions
 from glampen._spectral.lattice import LatticeAxis, lattice_axis
 from glampen._storable import storable
 
 _SAME_STEP = 0.1  # as a share; the months are one step
 _MOST_KEPT_COORDINATES = 1000  # of an even axis; a longer one is known by its step
-_MOST_NAMED = 4
 
 
 def lattice_of(axis: AxisOptions, number: int, step: float | None = None) -> LatticeAxis:
@@ -29,25 +29,12 @@ def lattice_of(axis: AxisOptions, number: int, step: float | None = None) -> Lat
         raise ValueError(f"in the coords of axis {number}: {error}") from None
 
 
-def listed(names: Sequence[str]) -> str:
-    """A few names in quotes, for a message."""
-    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
-    return ", ".join(map(repr, names[:_MOST_NAMED])) + more
-
-
-def in_words(items: Sequence[str]) -> str:
-    """A list in words, such as "a, b and c"."""
-    *others, last = items
-    return f"{', '.join(others)} and {last}" if others else last
-
-
 def _step_text(step: float, is_dated: bool) -> str:
     if not is_dated:
         return f"{step:.4g}"
     units = {"days": 1, "hours": 24, "minutes": 1440, "seconds": 86_400}
     unit = next((unit for unit, count in units.items() if step * count > 0.999), "seconds")
-    number = f"{step * units[unit]:.4g}"
-    return f"{number} {unit.removesuffix('s') if number == '1' else unit}"
+    return quantity(f"{step * units[unit]:.4g}", unit)
 
 
 @storable("filler_axis")
@@ -181,8 +168,11 @@ def variable_order(
     if sorted(known) != sorted(given) or len(set(known)) < len(known):
         unknown = [name for name in given if name not in known]
         absent = [name for name in known if name not in given]
-        faults = [f"it does not know {listed(unknown)}"] * bool(unknown)
-        faults += [f"the data lack {listed(absent)}"] * bool(absent)
+        faults = []
+        if unknown:
+            faults.append(f"it does not know {quoted(unknown)}")
+        if absent:
+            faults.append(f"the data lack {quoted(absent)}")
         raise ValueError(
             f"the filler was learned on other variables: {', and '.join(faults) or 'names repeat'}"
         )

@@ -98,8 +98,7 @@ class Panel:
     @property
     def smooth_axes(self) -> list[int]:
         """The axes along which a cell has neighbours: the ordered and the cyclic ones."""
-        has_order = (axis.kind != "categorical" and axis.length > 1 for axis in self.lattice)
-        return [number for number, is_smooth in enumerate(has_order) if is_smooth]
+        return [number for number, axis in enumerate(self.lattice) if axis.has_neighbours]
 
     @property
     def variable_count(self) -> int:

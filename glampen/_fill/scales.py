@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glampen._base import Array, CellValues, is_lazy, optional
+from glampen._base import TINY, Array, CellValues, is_lazy, optional
 from glampen._families.links import Log
 from glampen._fill.panel import Panel
 from glampen._storable import storable
@@ -104,7 +104,7 @@ def _link_levels(data: Panel, axis: int) -> Scales:
 
 def _lag_one(values: Array) -> float:
     centred = values - values.mean()
-    return float(centred[1:] @ centred[:-1] / max(centred @ centred, 1e-300))
+    return float(centred[1:] @ centred[:-1] / max(centred @ centred, TINY))
 
 
 class _Correction(NamedTuple):
@@ -125,8 +125,8 @@ def _extended(short: Array, long: Array, searched: int) -> _Correction:
     residuals = short - slope * long
     persistence = max(_lag_one(residuals) * _lag_one(long), 0.0)
     effective_count = (len(short) - 2) * (1 - persistence) / (1 + persistence)
-    t_squared = effective_count * slope**2 * np.var(long) / max(np.var(residuals), 1e-300)
-    slope *= max(1 - (2 + 2 * math.log(searched)) / max(t_squared, 1e-300), 0.0)
+    t_squared = effective_count * slope**2 * np.var(long) / max(np.var(residuals), TINY)
+    slope *= max(1 - (2 + 2 * math.log(searched)) / max(t_squared, TINY), 0.0)
     variance = 1 + slope**2 * (1 - np.var(long))
     return _Correction(-slope * long.mean(), math.sqrt(max(variance, _LEAST_VARIANCE_RATIO)))
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from glampen._base import Array
+from glampen._base import TINY, Array
 from glampen._fill.candidates.spectrum import SpectrumPredictor
 from glampen._fill.kinds.numbers import Continuous
 from glampen._fill.kinds.variable import Variable
@@ -26,7 +26,7 @@ def verdict(model: FillModel) -> str:
         what, deviances = "the deviance in trial holes", tried[:, 0]
     else:  # variables have no common unit
         what = "the deviance in trial holes, relative to the first,"
-        logs = np.log(np.maximum(tried, 1e-300))
+        logs = np.log(np.maximum(tried, TINY))
         deviances = np.exp(np.mean(logs - logs[0], axis=1))
     listed = (f"{d:.3g} for {each.label}" for d, each in zip(deviances, blend.predictors))
     return f"{blend.label}; {what} is {', '.join(listed)}"

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from glampen._base import Array, cached_property
+from glampen._base import TINY, Array, cached_property
 from glampen._fill.panel import Panel
 
 # A cell's situation is one of these depths, with the other variables or alone.
@@ -67,4 +67,4 @@ class Surroundings:
         for width in reversed(_SERIES_WIDTHS if len(axes) == 1 else _WIDTHS):
             pooled = _WIDER_WINDOW * pooled + ndimage.uniform_filter(totals, width, axes=along)
         sums, counts = np.maximum(pooled, 0)
-        return self._place(sums / np.maximum(counts, 1e-300))
+        return self._place(sums / np.maximum(counts, TINY))

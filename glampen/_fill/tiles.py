@@ -15,6 +15,7 @@ import numpy as np
 
 from glampen._axes.coordinates import as_labels
 from glampen._base import Array, CellValues, DaskArray, Slices, cached_property, is_lazy, optional
+from glampen._data.cells import NOTHING_OBSERVED
 from glampen._data.trial_holes import forecast_trial
 from glampen._fill.panel import Panel, take
 from glampen._fill.scales import computed
@@ -202,7 +203,7 @@ class Sample:
         observed = (pair for pair in read if pair[1].observed.any())
         some = list(itertools.islice(observed, _TILES_READ if self._whole.is_lazy else None))
         if not some:
-            raise ValueError("no cell is observed: each is NaN or has zero weight or exposure")
+            raise ValueError(NOTHING_OBSERVED)
         if len(some) == 1:
             return some[0]
         # Lazy holes would have to be read again, so there all missing cells stand for them.

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glampen._base import Array, cached_property
+from glampen._base import TINY, Array, cached_property
 from glampen._data.scoring import Scorer
 from glampen._data.trial_holes import (
     LEAST_CELLS,
@@ -193,7 +193,7 @@ class Trial:
         tried = ~np.isnan(entries[0].residuals)
         squares = (entry.residuals[tried] ** 2 for entry in entries)
         losses = np.array([np.bincount(self.variable[tried], row) for row in squares])
-        scores = np.log(np.maximum(losses[:, losses[0] > 0], 1e-300)).sum(axis=1)
+        scores = np.log(np.maximum(losses[:, losses[0] > 0], TINY)).sum(axis=1)
         return int(np.nanargmin(scores))
 
     def judged(self, entries: Sequence[Entry]) -> Array:

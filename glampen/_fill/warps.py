@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glampen._base import Array
+from glampen._base import TINY, Array
 from glampen._storable import storable
 
 # How far the origin lies below the floor, in units of the mean above it.
@@ -107,7 +107,7 @@ def triples(values: Array, axes: Sequence[int]) -> Array:
 
 def _log_likelihood(rows: Array) -> float:
     """The normal log-likelihood of a second difference, up to a constant."""
-    return -math.log(max(float(np.mean(np.diff(rows, 2, 0) ** 2)), 1e-300)) / 2
+    return -math.log(max(float(np.mean(np.diff(rows, 2, 0) ** 2)), TINY)) / 2
 
 
 def _best_warp(values: Array, axes: Sequence[int]) -> tuple[Warp | None, float]:

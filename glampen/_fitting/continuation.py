@@ -12,14 +12,14 @@ import numpy as np
 from glampen._base import Array
 from glampen._families.family import Family
 from glampen._fitting.loss import DataLoss
-from glampen._solvers.interface import ITERATION_LIMIT, Engine, Guess, Null, Solution
+from glampen._solvers.interface import ITERATION_LIMIT, MANY_CELLS, Engine, Guess, Null, Solution
 
 # Where the solution depends on its start, lambda falls by no more than this at a time, which is
 # about the spacing of a default path.
 _LEAST_RATIO = 0.9
 _MOST_INTERMEDIATE_FITS = 200
-# On this many cells the fits on the way are rough and fewer, which finds optima as good.
-_ROUGH_CELLS, _LEAST_ROUGH_RATIO = 50_000, 0.8
+# On `MANY_CELLS` the fits on the way are rough and fewer, which finds optima as good.
+_LEAST_ROUGH_RATIO = 0.8
 # A line through two solutions is trusted for this many times their distance in lambda.
 _MOST_EXTRAPOLATION = 3
 _MOST_FAMILY_ROUNDS = 50
@@ -92,7 +92,7 @@ class Continuation:
         self._lam = start.null.lambda_max
         self._last = Fitted(start.null.solution, start.loss)
         self._before_last: _Earlier | None = None
-        self._is_large = start.loss.operator.cells >= _ROUGH_CELLS
+        self._is_large = start.loss.operator.cells >= MANY_CELLS
 
     def solve(self, lam: float) -> Fitted:
         """The fit at `lam`, reached in small steps if the penalty is concave."""

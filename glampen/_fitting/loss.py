@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from glampen._base import EPS, Array, cached_property
-from glampen._data.cells import FILL, Cells, Summary
+from glampen._data.cells import FILL, NOTHING_OBSERVED, Cells, Summary
 from glampen._data.data import Data, Reducer
 from glampen._designs.operator import Operator
 from glampen._families.cell_pass import CellPass, PassSums
@@ -155,7 +155,7 @@ class DataLoss:
         self.quadratic = self.unit.is_quadratic
         self._base = base  # the value of every coefficient at the start
         if data.summary.observed == 0:
-            raise ValueError("no cell is observed: each is NaN or has zero weight or exposure")
+            raise ValueError(NOTHING_OBSERVED)
         self.scale = 1 / data.summary.weight
         self._constant = data.summary.constant * self.scale
         self._keeps_weights = True

@@ -14,11 +14,10 @@ from numpy.typing import ArrayLike
 from glampen._base import Array, integer, number, reals
 from glampen._fitting.continuation import Continuation, Fitted, PathStart
 from glampen._runtime import Tick, parallel, thread_count
-from glampen._solvers.interface import Engine, Solution
+from glampen._solvers.interface import MANY_CELLS, Engine, Solution
 
 # Each thread has to get to its start first, which pays only on a long path over many cells.
 _LAMBDAS_PER_THREAD = 10
-_LEAST_SHARED_CELLS = 50_000
 # Where the cells are read only once. On fewer the threads would mostly wait for Python's lock.
 _LEAST_SHARED_COEFFICIENTS, _LEAST_IN_WHOLE_STEPS = 15_000, 4_000
 _COST_GROWTH = 2  # the last lambda of a path takes about this many times as long as the first
@@ -67,7 +66,7 @@ def follow_path(engine: Engine, start: PathStart, lambdas: Array, tick: Tick) ->
 def _useful_threads(engine: Engine, start: PathStart, lambdas: Sequence[float]) -> int:
     """How many threads would make this path faster."""
     loss = start.loss
-    is_large = loss.operator.cells >= _LEAST_SHARED_CELLS
+    is_large = loss.operator.cells >= MANY_CELLS
     if is_large and loss.quadratic and not loss.curvature(loss.start).reads_cells:
         least = _LEAST_IN_WHOLE_STEPS if engine.has_whole_steps else _LEAST_SHARED_COEFFICIENTS
         is_large = loss.operator.size >= least

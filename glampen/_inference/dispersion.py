@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from glampen._base import Array
+from glampen._base import TINY, Array
 from glampen._fitting.loss import DataLoss
 from glampen._solvers.interface import Point
 
@@ -31,7 +31,7 @@ def pearson_dispersion(loss: DataLoss, point: Point, df: float) -> float:
 
     def squares(y: Array, eta: Array) -> Array:
         mu = family.link.mu(eta)
-        return (y - mu) ** 2 / np.maximum(family.variance(mu), 1e-300)
+        return (y - mu) ** 2 / np.maximum(family.variance(mu), TINY)
 
     return float(loss.total(squares, point)) / _residual_df(loss, df)
 
@@ -54,7 +54,7 @@ def count_dispersion(loss: DataLoss, point: Point, df: float) -> float:
         variance = family.variance(mu)
         step = _RELATIVE_STEP * mu
         slope = (variance - family.variance(mu - step)) / np.where(step != 0, step, 1.0)
-        scaled = (y - mu) / np.maximum(variance, max(least, 1e-300))
+        scaled = (y - mu) / np.maximum(variance, max(least, TINY))
         return np.stack([scaled * (y - mu), scaled * slope])
 
     squares, skews = loss.total(squares_and_skews, point)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from glampen._base import Array
+from glampen._base import TINY, Array
 from glampen._data.cells import Cells
 from glampen._families.family import Binomial, Family, Gamma, NegativeBinomial, Poisson
 from glampen._families.unit_loss import unit_loss
@@ -57,7 +57,7 @@ class Saturated(NamedTuple):
         """Minus twice the log-likelihood. An unknown dispersion is taken as the deviance per
         cell."""
         if dispersion is None:
-            dispersion = max(deviance / self.cells, 1e-300) if self.cells else 1.0
+            dispersion = max(deviance / self.cells, TINY) if self.cells else 1.0
         total = deviance / dispersion + self.cells * math.log(dispersion) + self.constant
         if 0 < (shape := self.gamma_weight / dispersion) < 1e6:  # beyond, Stirling's is exact
             stirling = (shape - 0.5) * math.log(shape) - shape + math.log(2 * math.pi) / 2

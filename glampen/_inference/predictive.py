@@ -12,7 +12,7 @@ import numpy as np
 from numpy.polynomial import hermite_e
 from scipy import special
 
-from glampen._base import Array
+from glampen._base import TINY, Array
 from glampen._families.family import (
     Binomial,
     Family,
@@ -31,7 +31,7 @@ _NODES, _NODE_WEIGHTS = hermite_e.hermegauss(7)
 _MOST_LOG_VARIANCE = 1.0
 _NEARLY_POISSON = 1e-6  # the relative excess of the variance, below which it is ignored
 _MOST_COUNTED = 1e9  # a larger count is as good as continuous, and SciPy may abort on it
-_TINY = 1e-300
+_TINY = TINY
 _BUILT_IN = (Gaussian, Poisson, NegativeBinomial, Binomial, Gamma, InverseGaussian, Tweedie)
 
 

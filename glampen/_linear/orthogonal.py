@@ -11,7 +11,7 @@ from typing import Protocol, TypeGuard
 import numpy as np
 from scipy import linalg
 
-from glampen._base import EPS, Array
+from glampen._base import EPS, TINY, Array
 from glampen._linear.curvature import Curvature, Direction
 from glampen._penalties.stack import Form
 from glampen._tensor.kronecker import as_dense
@@ -40,7 +40,7 @@ def _damping(null: Array, rows: Array) -> Array:
     if not (len(null) and len(rows)):
         return _NULL_DAMPING * null
     null = linalg.qr(null.T, mode="economic")[0].T
-    cosines = null @ (rows / np.maximum(np.abs(rows).max(axis=1, keepdims=True), 1e-300)).T
+    cosines = null @ (rows / np.maximum(np.abs(rows).max(axis=1, keepdims=True), TINY)).T
     squares, directions = np.linalg.eigh(cosines @ cosines.T)
     strengths = np.where(squares > _LEAST_COSINE**2, _PENALIZED_DAMPING, _NULL_DAMPING)
     return strengths[:, None] * (directions.T @ null)

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from glampen._base import Array, ConvergenceWarning, choice, number, warn
+from glampen._data.cells import NOTHING_OBSERVED
 from glampen._data.observations import Observations
 from glampen._penalties.breakpoints import BINOMIAL, GAUSSIAN, POISSON, breakpoints
 from glampen._results.segmentation import Segmentation
@@ -120,7 +121,7 @@ def segment(
         raise ValueError(f"y must have one axis; got shape {given.shape}")
     cells = given.data.in_memory("segmentation")
     if not (count := given.data.summary.observed):
-        raise ValueError("no cell is observed: each is NaN or has zero weight")
+        raise ValueError(NOTHING_OBSERVED)
     place: slice | Array = slice(None) if cells.weights is None else np.flatnonzero(cells.weights)
     values, w = cells.y[place], np.ones(count) if cells.weights is None else cells.weights[place]
     if cells.offset is not None:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glampen._base import Array
+from glampen._base import TINY, Array
 from glampen._compile import allocating, inlined, kernel
 from glampen._runtime import checkpoint
 
@@ -34,7 +34,7 @@ def ridge_step(y: Array, w: Array, lam: float, slack: Array, means: Array, work:
     n, precision, total = len(y), 0.0, 0.0
     for i in range(n):
         precision, total = precision + w[i], total + w[i] * y[i]
-        give = slack[i] / lam if i < n - 1 else 1.0 / max(precision, 1e-300)
+        give = slack[i] / lam if i < n - 1 else 1.0 / max(precision, TINY)
         carried = 1 / (1 + precision * give) if i < n - 1 else 1.0
         means[i], work[i] = total * give * carried, carried
         precision, total = precision * carried, total * carried

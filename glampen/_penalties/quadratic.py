@@ -14,7 +14,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from glampen._base import EPS, Array, cached_property
+from glampen._base import EPS, TINY, Array, cached_property
 from glampen._penalties.pieces import Piece
 from glampen._penalties.shapes import Square
 from glampen._penalties.stack import Form, Stack, join
@@ -154,7 +154,7 @@ class Smoothed:
         # Beyond these strengths a group is at zero anyway.
         limit = np.where(penalty.counts, 1e3 * loss, 1e6 * np.sqrt(loss * h))
         rounding = float(diagonal.sum()) * (EPS * float(np.abs(coef).max(initial=0))) ** 2
-        rigid = min(max(_ROUNDING_SHARE * loss / max(rounding, 1e-300), STIFF), RIGID)
+        rigid = min(max(_ROUNDING_SHARE * loss / max(rounding, TINY), STIFF), RIGID)
         limit = np.where(penalty.selecting, limit, np.where(penalty.squares, rigid, STIFF) * h)
         with np.errstate(over="ignore"):
             wanted = lam * np.where(self.held, 0.0, penalty.factors)
@@ -221,7 +221,7 @@ class Smoothed:
         gradient = stack.adjoint(weights * rows)
         if self.penalty.is_quadratic:
             return Local(gradient, Form(stack, weights), rows, norms)
-        norms = np.maximum(norms, 1e-300)
+        norms = np.maximum(norms, TINY)
         along = stack.by_row(self.penalty.bend * smoothed / norms) * rows
         along_row = np.where(self._alone, along * self.signs, 0.0)
         form = Form(stack, np.maximum(weights - along_row, 1e-12 * weights))

@@ -12,10 +12,11 @@ from scipy.linalg import blas
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
-from glampen._base import EPS, Array, Matrix, Sparse, cached_property, spans
+from glampen._base import EPS, TINY, Array, Matrix, Sparse, cached_property, spans
 from glampen._penalties.pieces import Piece
 
 _MOST_DENSE_COLUMNS, _MOST_DENSE_ENTRIES = 400, 100_000
+_LEAST_IMPORTANCE = 1e-9  # of the largest curvature, so that coefficients without data have a mean
 
 
 def join(arrays: Sequence[Array]) -> Array:
@@ -88,14 +89,16 @@ class Stack:
         """The sum in each group."""
         return rows if self.labels is None else np.bincount(self.labels, rows)
 
-    def snap(self, coef: Array, zero: Array, importance: Array) -> Array:
+    def snap(self, coef: Array, zero: Array, diagonal: Array) -> Array:
         """The nearest coefficients at which the groups marked `zero` vanish.
 
         They vanish exactly where a row holds one coefficient or compares two, and otherwise to
-        rounding. Coefficients that are tied together take their mean, weighted by `importance`.
+        rounding. Coefficients that are tied together take their mean, weighted by the `diagonal`
+        of X' W X.
         """
         if not zero.any():
             return coef
+        importance = diagonal + _LEAST_IMPORTANCE * (diagonal.max() or 1.0)
         rows = self.matrix[np.flatnonzero(self.by_row(zero))]
         counts = np.diff(rows.indptr)
         single, pair = counts == 1, (counts == 2) & (rows.sum(axis=1) == 0)
@@ -109,7 +112,7 @@ class Stack:
         labels = csgraph.connected_components(graph, directed=False)[1]
         free = labels[:-1] != labels[-1]
         members = sparse.csr_array((free * 1.0, (np.arange(self.size), labels[:-1])))
-        mass = np.maximum(members.T @ importance, 1e-300)
+        mass = np.maximum(members.T @ importance, TINY)
         values = members.T @ (importance * coef) / mass
         if (other := (counts > 1) & ~pair).any():
             rest = rows[np.flatnonzero(other)] @ members

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from glampen._base import Array
+from glampen._base import TINY, Array
 from glampen._data.cells import Cells
 from glampen._data.outliers import robust_weights
 from glampen._designs.operator import Operator
@@ -23,7 +23,7 @@ def autocorrelations(loss: DataLoss, point: Point, lags: int) -> Array:
     def sums(cells: Cells, rows: Operator) -> Array:
         mu = family.link.mu(predictor(cells, rows, family, coef, 0.0))
         weights = 1.0 if cells.weights is None else cells.weights
-        residuals = (cells.y - mu) * np.sqrt(weights / np.maximum(family.variance(mu), 1e-300))
+        residuals = (cells.y - mu) * np.sqrt(weights / np.maximum(family.variance(mu), TINY))
         deviation = np.sqrt(np.vdot(residuals, residuals) / max(cells.observed.sum(), 1))
         # One epidemic must not make a pattern.
         residuals *= robust_weights(np.abs(residuals), deviation or 1.0)
@@ -38,7 +38,7 @@ def autocorrelations(loss: DataLoss, point: Point, lags: int) -> Array:
 
     products, squared_products, squares = loss.data.reduce(sums, loss.operator)
     is_plain = np.abs(products) > _STANDARD_ERRORS * np.sqrt(squared_products)
-    return is_plain * products / np.maximum(squares, 1e-300)
+    return is_plain * products / np.maximum(squares, TINY)
 
 
 def persistence(loss: DataLoss, point: Point, groups: Sequence[tuple[int, ...]]) -> Array:
@@ -58,4 +58,4 @@ def persistence(loss: DataLoss, point: Point, groups: Sequence[tuple[int, ...]])
         return tuple(results)
 
     squares, *summed = loss.data.reduce(sums, loss.operator)
-    return np.array([np.vdot(totals, totals) for totals in summed]) / max(float(squares), 1e-300)
+    return np.array([np.vdot(totals, totals) for totals in summed]) / max(float(squares), TINY)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from glampen._axes.coordinates import as_labels
-from glampen._base import Array
+from glampen._base import TINY, Array
 from glampen._inference.dispersion import smoothing_dispersion
 from glampen._psplines.axes import Axis
 from glampen._psplines.smoother import Smoother
@@ -118,7 +118,7 @@ def _charged(smoother: Smoother, point: Point, lambdas: Array, governed: Governe
     """Each axis's lambda times its roughness, over the dispersion. At the optimum that is what the
     axis governs."""
     loss = smoother.loss
-    penalties = np.maximum(lambdas * smoother.roughness(point.coef), 1e-300)
+    penalties = np.maximum(lambdas * smoother.roughness(point.coef), TINY)
     noise = smoothing_dispersion(loss, point, governed.df) * loss.scale
     is_interpolating = governed.df > (1 - _LEAST_RESIDUAL_SHARE) * loss.data.summary.observed
     if is_interpolating and governed.by_axis.any():
@@ -153,7 +153,7 @@ def reml(
         point, df = _with_family_updated(smoother, stepped.point), governed.df
         del stepped  # its factor may be large
         charged = _charged(smoother, point, lambdas, governed)
-        step = np.where(free, np.log(np.maximum(governed.by_axis, 1e-300)) - np.log(charged), 0.0)
+        step = np.where(free, np.log(np.maximum(governed.by_axis, TINY)) - np.log(charged), 0.0)
         target = np.where(
             free, np.clip(lambdas * np.exp(secant.lengthened(step)), low, high), lambdas
         )

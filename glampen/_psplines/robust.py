@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glampen._base import Array
+from glampen._base import TINY, Array
 from glampen._data.data import Data
 from glampen._data.outliers import local_scale, overall_scale, robust_weights
 from glampen._fitting.loss import predictor
@@ -91,7 +91,7 @@ class _Reweighting:
         least = _ROUNDING * float(np.abs(cells.y).max()) if loss.quadratic else _ROUNDING
         if loss.family.fixed_dispersion:
             least = 1.0
-        return max(overall_scale(sizes[cells.observed]), least, 1e-300)
+        return max(overall_scale(sizes[cells.observed]), least, TINY)
 
     def reweight(self, locally: bool) -> float:
         """Set the weights from the residuals, and return the greatest change of one."""

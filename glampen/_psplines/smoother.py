@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glampen._base import Array, cached_property
+from glampen._base import TINY, Array, cached_property
 from glampen._data.data import Data
 from glampen._designs.design import structure_of
 from glampen._families.family import Family
@@ -131,7 +131,7 @@ class Smoother:
             if step.taken is None:
                 break
             point = step.taken.point
-            gained = step.decrement / max(2 * (point.value + penalty(point.coef)), 1e-300)
+            gained = step.decrement / max(2 * (point.value + penalty(point.coef)), TINY)
             is_exact_fit = point.value <= max(point.rounding, LEAST_OBJECTIVE * first_value)
             if is_exact_fit or _left_to_gain(gained, loss.quadratic, system.exact) < closeness:
                 break

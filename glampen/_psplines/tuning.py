@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from glampen._base import Array
+from glampen._base import TINY, Array
 from glampen._data.data import Data
 from glampen._data.trial_holes import trial_holes
 from glampen._psplines.axes import Axis, transfer
@@ -87,7 +87,7 @@ def _gain(new: Estimate, old: Estimate) -> float:
     """The fall in GCV, over the least that counts."""
     n = new.smoother.loss.data.summary.observed
     least = (_GAIN_SHARE * min(new.df, old.df) + _LEAST_GAIN) / n
-    return (old.gcv - new.gcv) / max(least * old.gcv, 1e-300)
+    return (old.gcv - new.gcv) / max(least * old.gcv, TINY)
 
 
 def _growth(axes: Sequence[Axis], wanted: Array, correlations: Array) -> list[int]:

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from typing import Any, cast
 
 from glampen._base import (
+    TINY,
     Array,
     ConvergenceWarning,
     choice,
@@ -157,7 +158,7 @@ class Fit(Surface):
         The fits of such a file can still be compared with each other.
         """
         if dispersion is None and not self.family.fixed_dispersion:
-            return self.n_observed * math.log(max(self.deviance / self.n_observed, 1e-300))
+            return self.n_observed * math.log(max(self.deviance / self.n_observed, TINY))
         return self.deviance / (dispersion or 1) + cast(float, self._known.get("saturated", 0.0))
 
     def refit(self) -> Fit:

@@ -16,7 +16,7 @@ import math
 import numpy as np
 from scipy.linalg import lapack
 
-from glampen._base import Array
+from glampen._base import TINY, Array
 from glampen._compile import kernel
 from glampen._linear.curvature import Curvature
 from glampen._linear.grouped import GroupedCurvature
@@ -127,7 +127,7 @@ def _change_support(
 def _working_set(model: QuadraticModel, l1: Array) -> tuple[Array, int]:
     """The support, then the zeros that are nearest to leaving zero; and the size of the first."""
     support = np.flatnonzero(model.anchor != 0)
-    nearness = np.abs(model.gradient) / np.maximum(l1, 1e-300)
+    nearness = np.abs(model.gradient) / np.maximum(l1, TINY)
     nearness[support] = 0
     count = min(_LEAST_CANDIDATES + int(_CANDIDATE_SHARE * len(support)), len(l1) - 1)
     candidates = np.argpartition(-nearness, count)[:count]

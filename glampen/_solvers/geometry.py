@@ -13,7 +13,7 @@ from glampen._compile import kernel
 from glampen._linear.curvature import Curvature
 from glampen._penalties.proximal import Prox, prox
 from glampen._solvers.fista import QuadraticModel, Scaling, StepRule
-from glampen._solvers.interface import Loss, Point, ResidualScale, residual_scale
+from glampen._solvers.interface import MANY_CELLS, Loss, Point, ResidualScale, residual_scale
 
 # Of a column's curvature. Less, left over by the intercept, is mostly rounding error: the column
 # is constant, and long steps would only make it drift against the intercept.
@@ -26,7 +26,6 @@ _LEAST_SINGLE = 1e-30  # of the metric, so that it and its inverse fit single pr
 _STEP_RECOVERY = 0.98  # slow enough that few steps are rejected
 _LINE_SEARCH_RECOVERY = 0.9  # for Lund's nu = 0, which searches in every iteration
 
-_LEAST_CELLS = 50_000  # on fewer, approximate weights save less than their outer steps cost
 # Tensor weights pay where a pass over the cells costs far more than one over the coefficients,
 # and where they are close to the true weights under nearly every basis function.
 _TENSOR_CELLS_PER_COEFFICIENT = 30
@@ -174,7 +173,7 @@ def fastest_weights(loss: Loss, point: Point) -> str:
     more outer steps.
     """
     cells = loss.operator.cells
-    if cells < _LEAST_CELLS:
+    if cells < MANY_CELLS:
         return "exact"
     if not loss.quadratic:
         return "thinned" if loss.operator.thinned else "exact"

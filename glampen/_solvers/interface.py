@@ -16,6 +16,9 @@ ITERATION_LIMIT = "iteration limit"
 STALLED = "stalled"
 
 LOOSE_TOL = 1e-2  # will do for a fit that only serves as a warm start
+# From this many cells on, the short cuts repay their overhead: approximate working weights, a
+# kernel for a whole lambda, rough fits on the way to a lambda, and a second thread.
+MANY_CELLS = 50_000
 # Of a constant fit's loss. A fit that is closer to exact is not measured against its own objective.
 LEAST_OBJECTIVE = 1e-12
 # Of the loss. Where updates along a parabola have lost more to rounding, the cells are read again.

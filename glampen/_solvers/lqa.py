@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from glampen._base import Array, integer, number
+from glampen._base import TINY, Array, integer, number
 from glampen._linear.system import make_system
 from glampen._penalties.quadratic import RIGID, STIFF, Approximation
 from glampen._penalties.shapes import L0, Root, Shape
@@ -96,7 +96,7 @@ class _Parabolas:
         """The weights w_l of one piece, at the sizes t."""
         c, delta, gamma = self._settings.c, self._settings.delta, self._settings.gamma
         if isinstance(shape, L0):  # through logarithms, since the powers may overflow
-            logs = np.logaddexp(gamma * np.log(np.maximum(t, 1e-300)), gamma * np.log(delta))
+            logs = np.logaddexp(gamma * np.log(np.maximum(t, TINY)), gamma * np.log(delta))
             return lam / 2 * np.exp(-2 / gamma * logs)
         if shape.convex or isinstance(shape, Root):  # (t^2 + c)^(q / 2), as in their table 1
             return shape.weight(np.sqrt(t * t + c), lam)

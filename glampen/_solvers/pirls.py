@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from glampen._base import Array, choice, integer
+from glampen._base import TINY, Array, choice, integer
 from glampen._linear.curvature import Curvature
 from glampen._linear.orthogonal import OrthogonalSystem
 from glampen._linear.system import Plan, System, make_plan, make_system
@@ -86,8 +86,7 @@ def with_exact_zeros(loss: Loss, plan: Plan, stack: Stack, point: Point, zero: A
     if not zero.any():
         return point
     diagonal = plan.diagonal(loss.curvature(point))
-    importance = diagonal + 1e-9 * (diagonal.max() or 1.0)
-    return loss.evaluate(stack.snap(point.coef, zero, importance), point.intercept, point)
+    return loss.evaluate(stack.snap(point.coef, zero, diagonal), point.intercept, point)
 
 
 def _name(penalty: Approximation) -> str:
@@ -123,7 +122,7 @@ class QuadraticEngine(Engine):
 
     def _smoothed(self, loss: Loss, penalty: Approximation, lam: float, point: Point) -> Smoothed:
         diagonal = self.plan(loss).diagonal(loss.curvature(point))
-        size = max(loss.start_value, point.value, 1e-300)
+        size = max(loss.start_value, point.value, TINY)
         rotates = self.plan(loss).rotates(len(diagonal))
         return Smoothed(penalty, lam, diagonal, size, point.coef, rotates)
 
@@ -132,7 +131,7 @@ class QuadraticEngine(Engine):
     ) -> System | OrthogonalSystem:
         """The system at a solution, whose inverse gives its degrees of freedom and covariance."""
         plan, curvature = plan or self.plan(loss), loss.curvature(point, weights)
-        diagonal, size = plan.diagonal(curvature), max(loss.start_value, 1e-300)
+        diagonal, size = plan.diagonal(curvature), max(loss.start_value, TINY)
         smoothed = Smoothed(
             self.penalty, lam, diagonal, size, point.coef, plan.rotates(len(diagonal))
         )

@@ -202,8 +202,7 @@ class _QuadraticModel:
         stack, rows, levels = self.penalty.stack, self.kinks.row[active], self.kinks.level[active]
         zero = np.zeros(len(self._ridge), bool)
         zero[rows[levels == 0]] = True
-        importance = self.diagonal + 1e-9 * (self.diagonal.max() or 1.0)
-        coef = stack.snap(coef, zero, importance).copy()
+        coef = stack.snap(coef, zero, self.diagonal).copy()
         matrix = stack.matrix[rows]
         single = np.diff(matrix.indptr) == 1
         first = matrix.indptr[:-1][single]

@@ -20,6 +20,7 @@ from glampen._solvers.geometry import CoordinateResiduals, Geometry
 from glampen._solvers.interface import (
     CONVERGED,
     ITERATION_LIMIT,
+    MANY_CELLS,
     MOST_CANCELLATION,
     Loss,
     Point,
@@ -30,8 +31,7 @@ from glampen._solvers.interface import (
 from glampen._solvers.stopping import SLOW_INNER_LOOP, TOL_MARGIN, fits_single, tightened
 from glampen._tensor.gram import Packed, multiply
 
-# Fewer cells do not repay the compiling. With more coefficients, Python's share is negligible.
-_LEAST_CELLS, _MOST_COEFFICIENTS = 50_000, 50_000
+_MOST_COEFFICIENTS = 50_000  # with more, Python's share of the time is negligible
 
 
 class _Lasso(NamedTuple):
@@ -119,7 +119,7 @@ def _solve(
 def is_worth_a_kernel(loss: Loss) -> bool:
     """Whether the loss is quadratic, on many cells that a product with X'WX does not read."""
     operator = loss.operator
-    has_size = operator.cells >= max(_LEAST_CELLS, operator.size)
+    has_size = operator.cells >= max(MANY_CELLS, operator.size)
     if not (loss.quadratic and has_size and operator.size <= _MOST_COEFFICIENTS):
         return False
     curvature = loss.curvature(loss.start)

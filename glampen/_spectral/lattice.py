@@ -41,6 +41,18 @@ class LatticeAxis:
     is_exact: bool = True  # whether each row lies on its node, and was not moved there
 
     @property
+    def has_neighbours(self) -> bool:
+        """Whether a node has others next to it: the axis is ordered or cyclic, and not one node."""
+        return self.kind != "categorical" and self.length > 1
+
+    @property
+    def unit(self) -> str:
+        """The unit of lengths along it: "days", "steps", or nothing for the user's own numbers."""
+        if self.step is None:
+            return "steps"
+        return "days" if getattr(self.basis, "origin", None) else ""
+
+    @property
     def nodes(self) -> Array:
         """The nodes' coordinates, with dates counted in days; for categories, their numbers."""
         is_placed = isinstance(self.basis, InterpolatingBasis)

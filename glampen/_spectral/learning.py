@@ -14,7 +14,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from glampen._base import Array
+from glampen._base import TINY, Array
 from glampen._linear.kriging import Kriged
 from glampen._runtime import Tick, parallel
 from glampen._spectral.posterior import Posterior, Prior, Simulation
@@ -133,7 +133,7 @@ def _first_basis(posterior: Posterior, axis: int) -> AxisTransform:
     values = seen * _fibres(posterior.field, axis + 1)
     squares = values**2 @ seen.T
     shared = seen @ seen.T
-    correlations = values @ values.T / np.maximum(np.sqrt(squares * squares.T), 1e-300)
+    correlations = values @ values.T / np.maximum(np.sqrt(squares * squares.T), TINY)
     correlations *= shared / (shared + _BASIS_PRIOR_FIBRES)
     return AxisTransform(np.linalg.eigh(correlations)[1][:, ::-1].T.copy())
 

@@ -25,12 +25,6 @@ class Marginal(NamedTuple):
     step: float  # between nodes
 
 
-def _unit(axis: LatticeAxis) -> str:
-    if axis.step is None:
-        return "steps"
-    return "days" if getattr(axis.basis, "origin", None) else ""
-
-
 def marginal_spectra(prior: Prior, scale: float, axes: Sequence[LatticeAxis]) -> list[Marginal]:
     """The spectrum along each axis, for a field of this `scale`."""
     variances = prior.variances * (scale**2 / prior.variances.size)
@@ -42,7 +36,7 @@ def marginal_spectra(prior: Prior, scale: float, axes: Sequence[LatticeAxis]) ->
             variance.astype(float),
             noise / transform.length,
             axis.kind if transform.frequencies.any() else "categorical",
-            _unit(axis),
+            axis.unit,
             float(axis.step or 1.0),
         )
         for axis, transform, variance in zip(

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glampen._base import Array
+from glampen._base import TINY, Array
 from glampen._spectral.evidence import LEAST_NUGGET, Evidence
 
 _KNOT_SPACING = 1.5  # in log L: about a doubling of the frequency
@@ -118,7 +118,7 @@ class Radial:
         def linearize(parameters: Array) -> _Linearized:
             signal, jacobian = self._linearize(parameters[:knots], parameters[knots:-1])
             noise = unit * math.exp(parameters[-1])
-            variances = np.append(signal, 0.0) + noise + known + 1e-300
+            variances = np.append(signal, 0.0) + noise + known + TINY
             by_signal = np.pad(jacobian * signal[:, None], ((0, 1), (0, 0)))
             return _Linearized(variances, np.column_stack([by_signal, noise]) / variances[:, None])
 

@@ -19,7 +19,7 @@ def outcomes(monkeypatch):
         found.append(solve(*arguments))
         return found[-1]
 
-    monkeypatch.setattr(whole_step, "_LEAST_CELLS", 0)
+    monkeypatch.setattr(whole_step, "MANY_CELLS", 0)
     monkeypatch.setattr(whole_step.WholeSteps, "solve", recorded)
     return found
 

@@ -15,6 +15,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from glampen._axes.neighbours import observed_neighbours
 from glampen._base import Array
 from glampen._fill.panel import Panel
 from glampen._fill.protocol import Candidate, Noise, Prediction, Predictor, Report
@@ -31,9 +32,7 @@ class _Gaps:
     def __init__(self, observed: Array) -> None:
         length = observed.shape[-1]
         index = np.arange(length, dtype=np.int32)
-        before = np.maximum.accumulate(np.where(observed, index, -1), axis=-1)
-        after = np.minimum.accumulate(np.where(observed, index, length)[..., ::-1], axis=-1)
-        after = after[..., ::-1]
+        before, after = observed_neighbours(observed)
         self.is_between = (before >= 0) & (after < length)
         self.width = after - before
         self.ahead = (index - before) / np.maximum(self.width, 1)  # the later end's share

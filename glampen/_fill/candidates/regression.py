@@ -26,11 +26,11 @@ from glampen._base import Array
 from glampen._designs.basis import basis_matrix
 from glampen._designs.bspline import bspline_basis
 from glampen._fill.candidates.refinement import Refinement, completed_by
-from glampen._fill.layout import in_words
 from glampen._fill.panel import Panel
 from glampen._fill.protocol import Candidate, Predictor, learned
 from glampen._fill.surroundings import depths
 from glampen._linear.markov import krige_series
+from glampen._phrases import in_words
 from glampen._runtime import parallel
 from glampen._storable import storable
 

@@ -7,7 +7,7 @@ from typing import cast
 
 import numpy as np
 
-from glampen._base import Array
+from glampen._base import TINY, Array
 from glampen._data.outliers import are_outliers, local_scale, overall_scale, robust_weights
 from glampen._fill.candidates.spectrum import Spectrum, SpectrumPredictor
 from glampen._fill.panel import Panel
@@ -27,7 +27,7 @@ def find_spikes(screening: SpectrumPredictor, data: Panel) -> tuple[Array, float
     lattice, posterior, _ = screening.solve(data)
     sizes = np.abs(posterior.standardized_residuals()[0][lattice.inside], dtype=float)
     observed = posterior.working.precision[0][lattice.inside] > 0
-    has_order = [axis.kind != "categorical" and axis.length > 1 for axis in data.lattice]
+    has_order = [axis.has_neighbours for axis in data.lattice]
     overall = max(overall_scale(sizes[observed]), _LEAST_SCALE)
     weights = observed * 1.0
     for _ in range(_REWEIGHTINGS):
@@ -36,7 +36,7 @@ def find_spikes(screening: SpectrumPredictor, data: Panel) -> tuple[Array, float
     # A spike also pulls at what is predicted for the cells next to it, but by less.
     stands_out = sizes > local_scale(sizes, observed * 1.0, has_order, neighbours=2)
     spikes = observed & are_outliers(weights) & stands_out
-    share = np.sum(sizes[spikes] ** 2) / max(np.sum(sizes**2), 1e-300)
+    share = np.sum(sizes[spikes] ** 2) / max(np.sum(sizes**2), TINY)
     return data.observed & spikes[np.ix_(*(axis.node for axis in data.lattice))], float(share)
 
 

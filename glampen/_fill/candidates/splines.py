@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, cast
 
-from glampen._base import CellValues
+from glampen._base import TINY, CellValues
 from glampen._fill.candidates.damped import damped
 from glampen._fill.panel import Panel
 from glampen._fill.protocol import Candidate, Noise, Prediction, Predictor, Report
@@ -112,7 +112,7 @@ class SplinesPredictor(Predictor):
         weight = data.observations.data.summary.weight
         report = Report(
             fit.df,
-            (2 * weight * fit.objective - fit.deviance) / max(fit.dispersion, 1e-300),
+            (2 * weight * fit.objective - fit.deviance) / max(fit.dispersion, TINY),
             *fit.iterations,
             fit.residual,
             discounted=fit.details.get("discounted"),

@@ -12,7 +12,8 @@ from glampen._base import Array
 from glampen._fill.kinds.variable import Estimated, Timeline, Variable
 from glampen._storable import storable
 
-_TINY = 1e-12
+_LEAST_PROBABILITY = 1e-12
+_LEAST_SPREAD = 1e-12  # of the errors of an indicator that is constant
 
 
 @storable("classes")
@@ -61,19 +62,21 @@ class Classes(Variable):
         errors = np.nan_to_num(np.array(drawn) - np.array(means))
         in_holes = np.moveaxis(errors, 0, -1)[np.isnan(observed)]
         spreads = np.sqrt(np.sum(in_holes**2, axis=0) / max(len(in_holes), 1))
-        scores = np.moveaxis(errors, 0, -1) / np.maximum(spreads, _TINY)
+        scores = np.moveaxis(errors, 0, -1) / np.maximum(spreads, _LEAST_SPREAD)
         uniform = special.ndtr(np.moveaxis(scores, -1, 0))
         if len(self.values) == 2:
             is_second = uniform[0] > 1 - means[0]
             return np.where(np.isnan(means[0]), np.nan, self.values[1 * is_second])
-        gumbel = -np.log(-np.log(np.clip(uniform, _TINY, 1 - _TINY)))
-        return self.decode(list(np.log(np.maximum(means, _TINY)) + gumbel), observed, timeline)
+        gumbel = -np.log(-np.log(np.clip(uniform, _LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY)))
+        return self.decode(
+            list(np.log(np.maximum(means, _LEAST_PROBABILITY)) + gumbel), observed, timeline
+        )
 
     def limits(
         self, estimated: Estimated, observed: Array, timeline: Timeline | None
     ) -> tuple[Array, Array]:
         """The least and the greatest of the likeliest classes that together reach the level."""
-        scores = np.maximum(self._scores(estimated.means), _TINY)
+        scores = np.maximum(self._scores(estimated.means), _LEAST_PROBABILITY)
         order = np.argsort(-scores, axis=0, kind="stable")
         shares = np.take_along_axis(scores, order, axis=0) / scores.sum(axis=0)
         is_needed = np.cumsum(shares, axis=0) - shares < estimated.level

@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glampen._base import Array
+from glampen._axes.neighbours import observed_neighbours
+from glampen._base import TINY, Array
 from glampen._fill.kinds.variable import Estimated, Timeline, Variable
 from glampen._storable import storable
 
@@ -29,11 +30,10 @@ class _Gaps(NamedTuple):
 
     @classmethod
     def of(cls, readings: Array) -> _Gaps:
-        index, is_read = np.arange(readings.shape[-1]), ~np.isnan(readings)
-        first = np.maximum.accumulate(np.where(is_read, index, 0), axis=-1)
-        last = np.minimum.accumulate(np.where(is_read, index, index[-1])[..., ::-1], axis=-1)
-        ends = first, last[..., ::-1]
-        return cls(*ends, *(np.take_along_axis(readings, end, -1) for end in ends))
+        neighbours = observed_neighbours(~np.isnan(readings))
+        first, last = (np.clip(index, 0, readings.shape[-1] - 1) for index in neighbours)
+        before, after = (np.take_along_axis(readings, index, -1) for index in (first, last))
+        return cls(first, last, before, after)
 
     def sums(self, rates: Array, timeline: Timeline) -> tuple[Array, Array]:
         """The sums of the increments since the reading before, and until the one after."""
@@ -75,7 +75,7 @@ class Meter(Variable):
         forward, backward = gaps.before + since, gaps.after - until
         rise = gaps.after - gaps.before
         # Rounding must not take it past the next reading.
-        so_far = rise * since / np.maximum(since + until, 1e-300)
+        so_far = rise * since / np.maximum(since + until, TINY)
         bridged = np.minimum(gaps.before + so_far, gaps.after)
         across_reset = np.where(backward >= 0, backward, forward)
         inside = np.where(rise >= 0, bridged, across_reset)
