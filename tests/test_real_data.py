@@ -15,8 +15,8 @@ from benchmarks import gap_cases, processes
 from benchmarks.options import Options
 from benchmarks.paths import compare, deviation
 from benchmarks.problems import PROBLEMS, holdout
+from glampen._api.calls import read_call
 from glampen._api.learning import Request
-from glampen._api.wishes import read_call
 
 # The largest lambda, and the optimal objective at the 25th, 50th, 75th and last.
 OPTIMA = {

@@ -3,9 +3,9 @@
 import numpy as np
 
 import glampen as gp
+from glampen._api.calls import read_call
 from glampen._api.filler import state_of
 from glampen._api.learning import Request
-from glampen._api.wishes import read_call
 from glampen._fill import candidates
 
 

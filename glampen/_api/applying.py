@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from glampen._api.calls import SIDE_ARRAYS, CallPart
 from glampen._api.learning import read_arguments, wanted_holes
 from glampen._api.options import read_coords
 from glampen._api.state import FillerState
 from glampen._api.survey import keys_of, warn_of_codes
-from glampen._api.wishes import SIDE_ARRAYS, Part
 from glampen._base import Array, CellValues, is_lazy, warn
 from glampen._containers.containers import Container
 from glampen._containers.gaps import Extent, NamedCoordinates
@@ -30,8 +30,7 @@ from glampen._phrases import quoted
 
 
 class Asked(NamedTuple):
-    """What a caller wants besides the means: the limits of intervals at a `level`, and some
-    `draws`."""
+    """What a caller wants besides the means: intervals at a `level`, and some `draws`."""
 
     level: float | None = None
     draws: int = 0
@@ -99,8 +98,10 @@ def _arrangement(
 
 
 def _with_new_codes(state: FillerState, data: Panel) -> FillerState:
-    """The state with the codes for "missing" that new data hold. It warns of them, and of classes
-    that the filler never saw."""
+    """The state with the codes for "missing" that new data hold.
+
+    It warns of those codes, and of classes that the filler never saw.
+    """
     members, found, unknown = [], [], []
     for number, (variable, name) in enumerate(zip(state.variables.members, state.names())):
         cells = cells_of(data.y, state.variable_axis, number)
@@ -116,9 +117,9 @@ def _with_new_codes(state: FillerState, data: Panel) -> FillerState:
     return dataclasses.replace(state, variables=Variables(members, state.variable_axis))
 
 
-def apply_state(state: FillerState, part: Part, asked: Asked) -> Filling:
+def apply_state(state: FillerState, part: CallPart, asked: Asked) -> Filling:
     """Estimate the holes of new data. Their options replace those that the filler remembers."""
-    container, wishes = part.container, part.wishes
+    container, variable_options = part.container, part.variable_options
     given, options = read_arguments("fill", container, {**part.keywords, "family": state.family})
     _check_side_arrays(state, given)
     coords = read_coords(given, options.coords)
@@ -143,10 +144,12 @@ def apply_state(state: FillerState, part: Part, asked: Asked) -> Filling:
         if not data.observed.any():
             raise ValueError(NOTHING_OBSERVED)
         state = _with_new_codes(state, data)
-    if wishes.only is not None:
+    if variable_options.only is not None:
         keys = keys_of(state.name, state.variable_names, None if axis is None else data.shape[axis])
-        wishes.check_names([key for some in keys for key in some])
-        state = dataclasses.replace(state, is_included=np.array(list(map(wishes.includes, keys))))
+        variable_options.check_names([key for some in keys for key in some])
+        state = dataclasses.replace(
+            state, is_included=np.array(list(map(variable_options.includes, keys)))
+        )
     return estimate_holes(state, data, holes, asked, arrangement)
 
 
@@ -162,8 +165,10 @@ def _of_variables_to_fill(state: FillerState, data: Panel, holes: CellValues) ->
 
 
 def _without_empty_series(data: Panel, holes: CellValues) -> CellValues:
-    """The holes, but for those of a series that has no value. With `along`, each series stands
-    alone, so such a one has nothing to go by."""
+    """The holes, apart from those of a series that has no value.
+
+    With `along` each series stands alone, so an empty one has nothing to go by.
+    """
     along = tuple(number for number, axis in enumerate(data.axes) if not axis.separate)
     if len(along) == len(data.axes):
         return holes

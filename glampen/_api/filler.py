@@ -10,9 +10,9 @@ from typing import Any, TypeVar
 from numpy.typing import ArrayLike
 
 from glampen._api.applying import Asked, Filling, apply_state
+from glampen._api.calls import SIDE_ARRAYS, Call, CallPart, read_call
 from glampen._api.learning import Request, storable_spans
 from glampen._api.state import FillerState
-from glampen._api.wishes import SIDE_ARRAYS, Call, Part, read_call
 from glampen._axes.coordinates import Coordinates
 from glampen._base import Axes, PerAxis, integer, number
 from glampen._containers.filling import fill_holes, with_estimates
@@ -162,8 +162,10 @@ class Filler:
     def _completed(
         self, y: Any, keywords: Mapping[str, Any], asked: Asked, skip: int = 0
     ) -> list[Any]:
-        """Copies of `y` with estimates in the holes: one for each that is `asked`, after the means.
-        The first `skip` are left out."""
+        """Copies of `y` with estimates in the holes, less the first `skip` of them.
+
+        The first copy has the means, and one follows for each limit and each draw that is `asked`.
+        """
         call, fillings = apply_filler(self, y, keywords, asked)
         layers = []
         for part, (holes, values, _) in zip(call.parts, fillings):
@@ -172,8 +174,11 @@ class Filler:
         return [call.whole.join(list(results)) for results in zip(*layers)]
 
     def summary(self) -> str:
-        """What was learned: the axes and cycles, and for each variable its kind, range and scale,
-        the models that fill it with their weights, and its error in the trial holes."""
+        """A report of what was learned.
+
+        It gives the axes and the cycles. For each variable it gives the kind, the range and the
+        scale, the models that fill it with their weights, and its error in the trial holes.
+        """
         lines = [line for state in self._states for line in state.summary()]
         return "\n".join([f"Filler: {describe(self._states[0].family)}", *lines])
 
@@ -224,7 +229,7 @@ def learn_filler(call: Call, keywords: Mapping[str, Any]) -> Filler:
     return Filler(states, axes, list(reading.named), classes, columns, storable_spans(reading.step))
 
 
-def _state_for(part: Part, states: Sequence[FillerState]) -> FillerState:
+def _state_for(part: CallPart, states: Sequence[FillerState]) -> FillerState:
     """The state that was learned on the variables of this part."""
     names = {str(each.name) for each in part.container.descriptions()}
     for state in states:
@@ -238,8 +243,10 @@ def _state_for(part: Part, states: Sequence[FillerState]) -> FillerState:
 def apply_filler(
     filler: Filler, y: Any, keywords: Mapping[str, Any], asked: Asked
 ) -> tuple[Call, list[Filling]]:
-    """The call taken apart, and the estimates for each part. `keywords` are those of
-    `Filler.fill`."""
+    """The call taken apart, and the estimates for each part.
+
+    `keywords` are those of `Filler.fill`.
+    """
     if unknown := keywords.keys() - {*_OF_FILLING}:
         raise TypeError(f"a filler takes no option {min(unknown)!r}; see Filler.fill")
     given = {name: value for name, value in keywords.items() if value is not None}

@@ -11,8 +11,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from glampen._api.applying import Asked, Filling, estimate_holes
+from glampen._api.calls import SIDE_ARRAYS, CallPart, read_call
 from glampen._api.learning import Request
-from glampen._api.wishes import SIDE_ARRAYS, Bounds, Kinds, Part, read_call
+from glampen._api.variable_options import Bounds, Kinds
 from glampen._base import Array, Axes, AxisKey, CellValues, PerAxis, is_lazy, optional
 from glampen._containers.filling import fill_holes
 from glampen._containers.gaps import Gap
@@ -111,7 +112,7 @@ def fill(
     return call.whole.join(list(map(_filled, call.parts)))
 
 
-def _filled(part: Part) -> Any:
+def _filled(part: CallPart) -> Any:
     """One part of the user's data, with its holes filled."""
     request = Request.read("fill", part)
     with thread_limit(request.options.threads):
@@ -124,8 +125,10 @@ def _filled(part: Part) -> Any:
 
 
 def learn_and_estimate(request: Request, holes: CellValues, level: float | None = None) -> Filling:
-    """Learn from the data and estimate their holes, with intervals if there is a `level`. Without
-    holes nothing is learned."""
+    """Learn from the data and estimate their holes, with intervals if there is a `level`.
+
+    Without holes nothing is learned.
+    """
     survey = request.survey(holes)  # bad cells and options are an error even then
     holes = holes & survey.data.along(survey.variables.axis, survey.is_included)
     if not (survey.data.is_lazy or is_lazy(holes) or holes.any()):
@@ -137,8 +140,10 @@ def learn_and_estimate(request: Request, holes: CellValues, level: float | None 
 def _means_in_memory(
     labels: Labels | None, fields: dict[str, Any], holes: Array, y: Array, *sides: Array
 ) -> Array:
-    """The means in the holes, and NaN elsewhere. `fields` are those of a request, but for its
-    data."""
+    """The means in the holes, and NaN elsewhere.
+
+    `fields` are those of a `Request`, apart from its data.
+    """
     options = dataclasses.replace(fields["options"], **dict(zip(SIDE_ARRAYS, sides)))
     given = options.observations(y if labels is None else Labelled(y, labels))
     with thread_limit(options.threads):
@@ -147,11 +152,13 @@ def _means_in_memory(
 
 
 def _deferred_means(request: Request, holes: CellValues) -> CellValues:
-    """The means of a small Dask array, which is learned from and filled in one task when the result
-    is computed."""
+    """The lazy means of a small Dask array.
+
+    One task learns from the array and fills it, when the result is computed.
+    """
     given = request.given
     request.stated_variable_axis()
-    fields = {name: getattr(request, name) for name in ("settings", "facts", "wishes")}
+    fields = {name: getattr(request, name) for name in ("settings", "facts", "variable_options")}
     fields["options"] = dataclasses.replace(
         request.options, weights=None, offset=None, exposure=None
     )

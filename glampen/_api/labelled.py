@@ -23,8 +23,11 @@ _OF_SPLINES = ("lam", "n_basis", "knots", "order", "period", "domain")
 
 
 def _arranged(design: Any, container: Container) -> object:
-    """The design, with bases that are given by name put in the order of the axes, and the terms'
-    multipliers aligned with y."""
+    """The design, arranged like y.
+
+    Bases that are given by name are put in the order of the axes, and each term's multiplier is
+    aligned with y.
+    """
     assert container.labels is not None
     names = container.labels.names
     terms = design.terms if type(design) is Design else design
@@ -57,8 +60,10 @@ def _without_row_names(labels: Labels, given: Mapping[str, Any], has_variables: 
 
 
 def take_labels_off(container: Container, given: dict[str, Any], has_variables: bool) -> None:
-    """In a call's arguments, align the other arrays with y, which the container holds. A labelled
-    y becomes `Labelled`."""
+    """Align the arrays among a call's arguments with y, which the container holds.
+
+    The arguments are changed in place. A labelled y becomes `Labelled`.
+    """
     for name in given.keys() & {"weights", "offset", "exposure"}:
         given[name] = container.align(name, given[name])
     if (labels := container.labels) is None:

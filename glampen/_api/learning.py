@@ -9,11 +9,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from glampen._api.calls import SIDE_ARRAYS, CallPart
 from glampen._api.labelled import take_labels_off
 from glampen._api.options import Options, read_coords, read_settings
 from glampen._api.state import FillerState, shown_names
-from glampen._api.survey import Facts, keys_of, read_variables, warn_of_codes, warn_of_doubts
-from glampen._api.wishes import SIDE_ARRAYS, Part, Wishes
+from glampen._api.survey import (
+    ContainerFacts,
+    keys_of,
+    read_variables,
+    warn_of_codes,
+    warn_of_doubts,
+)
+from glampen._api.variable_options import VariableOptions
 from glampen._axes.coordinates import as_times
 from glampen._base import Array, CellValues, axis_number, cached_property, is_lazy, per_axis
 from glampen._containers.containers import Container
@@ -96,20 +103,27 @@ class Request:
     given: Observations
     options: Options
     settings: Settings
-    facts: Facts | None = None
-    wishes: Wishes = field(default_factory=Wishes)
+    facts: ContainerFacts | None = None
+    variable_options: VariableOptions = field(default_factory=VariableOptions)
     extent: Extent = field(default_factory=Extent)
 
     @classmethod
-    def read(cls, caller: str, part: Part) -> Request:
+    def read(cls, caller: str, part: CallPart) -> Request:
         """The request of one part of a call. `caller` names the function in messages."""
         given, options = read_arguments(
             caller, part.container, {"penalty": "auto", **part.keywords}
         )
-        settings, bounds = read_settings(given, options), part.wishes.bounds
+        settings, bounds = read_settings(given, options), part.variable_options.bounds
         if settings.penalty == "pspline" and not isinstance(bounds, Mapping):  # they can obey them
             settings = read_settings(given, dataclasses.replace(options, bounds=bounds))
-        return cls(given, options, settings, Facts.of(part.container), part.wishes, part.extent)
+        return cls(
+            given,
+            options,
+            settings,
+            ContainerFacts.of(part.container),
+            part.variable_options,
+            part.extent,
+        )
 
     @cached_property
     def data(self) -> Panel:
@@ -128,7 +142,7 @@ class Request:
     def _hints(self) -> Hints:
         """What the options and the container say about which axis could list variables."""
         given, labels, axes = self.given, self.given.labels, self.settings.options
-        shaped = [self.settings.splines.shape.monotone]
+        shaped = [self.settings.splines.constraints.monotone]
         for name in self.options.given(*_OF_A_CURVE):
             value = getattr(self.options, name)
             shaped.append(
@@ -148,8 +162,7 @@ class Request:
         return read_coords(self.given, self.options.coords)
 
     def stated_variable_axis(self) -> int | None:
-        """The axis that the option `variables` names, or that the container leaves no choice
-        about."""
+        """The axis of variables, if the option `variables` names it or the container fixes it."""
         stated, axes = self.options.variables, self.settings.options
         if self.facts is not None and self.facts.must_list_variables:
             listing = self.facts.listing_axis
@@ -177,7 +190,11 @@ class Request:
         has_units = self.settings.penalty in ("lasso", "scad") and self.options.lam is not None
         if (stated := self.stated_variable_axis()) is not None or self.options.variables is False:
             return stated
-        if self.facts is not None and self.facts.listing_axis is not None and self.wishes.named:
+        if (
+            self.facts is not None
+            and self.facts.listing_axis is not None
+            and self.variable_options.named
+        ):
             return self.facts.listing_axis
         if has_units or len(self.given.shape) == 1:
             return None
@@ -197,8 +214,10 @@ class Request:
         return None if coords is None else list(map(str, coords))
 
     def survey(self, wanted: CellValues) -> Survey:
-        """Find the variables and their kinds, and warn of codes for "missing". `wanted` marks the
-        holes that are to be filled."""
+        """Find the variables and their kinds, and warn of codes for "missing".
+
+        `wanted` marks the holes that are to be filled.
+        """
         data, sample = self.data, Sample(self.data, wanted, self.settings.seed)
         if (axis := self._variable_axis(sample)) is not None:
             data, sample = data.with_variables(axis), sample.with_variables(axis)
@@ -208,21 +227,24 @@ class Request:
         names = None if axis is None else self._variable_names(axis)
         whole = None if self.facts is None else self.facts.name
         keys = keys_of(whole, names, None if axis is None else data.shape[axis])
-        self.wishes.check_names(list(dict.fromkeys(key for some in keys for key in some)))
+        self.variable_options.check_names(list(dict.fromkeys(key for some in keys for key in some)))
         shown = shown_names(whole, names, axes, axis)
         if self.facts is None:
             variables, doubts = Variables([Continuous() for _ in keys], axis), [""] * len(keys)
         else:
             variables, doubts = read_variables(
-                sample.most_data, self.facts, self.wishes, self.settings, keys, shown
+                sample.most_data, self.facts, self.variable_options, self.settings, keys, shown
             )
         warn_of_codes([each.codes for each in variables.members], shown)
-        is_included = np.array(list(map(self.wishes.includes, keys)))
+        is_included = np.array(list(map(self.variable_options.includes, keys)))
         return Survey(data, sample, variables, doubts, axes, names, shown, is_included)
 
     def learn(self, wanted: CellValues, survey: Survey | None = None) -> tuple[FillerState, Panel]:
-        """What a filler remembers, and the data as it sees them. Trial holes look like those that
-        are `wanted`. A caller that brings its `survey` fills these data alone."""
+        """Learn what a filler remembers, and return it with the data as it sees them.
+
+        Trial holes look like those that are `wanted`. A caller that passes its `survey` will fill
+        only these data, so it is not warned of variables that have no holes.
+        """
         is_for_later = survey is None
         survey = survey or self.survey(wanted)
         data, variables, settings = survey.data, survey.variables, self.settings
@@ -253,7 +275,7 @@ class Request:
             variable_names=survey.variable_names,
             are_variables_guessed=has_order and self.stated_variable_axis() is None,
             side_arrays=self.options.given(*SIDE_ARRAYS),
-            monotone=list(map(plain_monotone, self.settings.splines.shape.monotone)),
+            monotone=list(map(plain_monotone, self.settings.splines.constraints.monotone)),
             is_included=survey.is_included,
             max_gap=storable_spans(gaps),
             inside=inside_axes(self.extent.inside, coordinates),

@@ -1,4 +1,4 @@
-"""`load`."""
+"""`load`: a result or a filler from the file that its `save` wrote."""
 
 from __future__ import annotations
 

@@ -30,7 +30,7 @@ from glampen._data.observations import Observations
 from glampen._families.family import FamilyLike
 from glampen._families.unit_loss import unit_loss
 from glampen._psplines.axes import CUBIC, AxisOptions
-from glampen._psplines.shape import Limits, Monotone, Shape
+from glampen._psplines.constraints import Constraints, Limits, Monotone
 from glampen._smooth.choice import Blocks, SplineRequest
 from glampen._smooth.settings import FOLDS, Settings
 from glampen._words import PENALTIES
@@ -89,8 +89,10 @@ class Options:
 def _vector_per_axis(
     name: str, value: Any, d: int, names: tuple[str, ...]
 ) -> list[Coordinates | None]:
-    """An option that holds a vector for each axis. With one axis, the vector needs no list around
-    it."""
+    """An option that holds a vector for each axis.
+
+    With one axis, the vector needs no list around it.
+    """
     is_bare = d == 1 and np.ndim(value) == 1 and next(iter(value), 0) is not None
     return per_axis(name, [value] if is_bare else value, d, names)
 
@@ -108,8 +110,10 @@ def _domains(options: Options, d: int, names: tuple[str, ...]) -> list[Coordinat
 
 
 def _check_separate(given: Observations, options: Options, axis: int) -> None:
-    """Refuse an option that is meant for an axis outside `along`. One value for all axes is meant
-    only for those that are smoothed."""
+    """Refuse an option that is meant for an axis outside `along`.
+
+    One value for all axes is taken to be meant only for those that are smoothed.
+    """
     for name in options.given("period", "domain", "n_basis", "knots", "order", "lam"):
         value = getattr(options, name)
         is_by_axis = isinstance(value, Mapping | list | tuple | np.ndarray)
@@ -154,7 +158,9 @@ def _read_axes(given: Observations, options: Options) -> list[AxisOptions]:
     return axes
 
 
-def _read_shape(given: Observations, options: Options, axes: list[AxisOptions]) -> Shape:
+def _read_constraints(
+    given: Observations, options: Options, axes: list[AxisOptions]
+) -> Constraints:
     """The constraints on the fit's shape: monotone axes and bounds."""
     d = len(axes)
     monotone: Any = options.monotone
@@ -162,7 +168,7 @@ def _read_shape(given: Observations, options: Options, axes: list[AxisOptions]) 
         monotone = [None if axis.separate else monotone for axis in axes]
     elif d == 1 and isinstance(monotone, tuple) and len(monotone) == 3:
         monotone = [monotone]
-    return Shape(per_axis("monotone", monotone, d, given.names), read_bounds(options.bounds))
+    return Constraints(per_axis("monotone", monotone, d, given.names), read_bounds(options.bounds))
 
 
 def read_bounds(bounds: Any) -> Limits | None:
@@ -229,7 +235,7 @@ def read_settings(given: Observations, options: Options) -> Settings:
         axes,
         order=options.order,
         lam=options.lam,
-        shape=_read_shape(given, options, axes),
+        constraints=_read_constraints(given, options, axes),
         robust=bool(options.robust),
         quantile=_read_quantile(given, options),
         stiffen=bool(options.stiffen),

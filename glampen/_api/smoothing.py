@@ -14,7 +14,7 @@ from glampen._base import Axes, AxisKey, PerAxis
 from glampen._data.folds import Folds
 from glampen._data.observations import Observations
 from glampen._families.family import FamilyLike
-from glampen._psplines.shape import Limits, Monotone
+from glampen._psplines.constraints import Limits, Monotone
 from glampen._results.fit import Fit, remember, with_details, worked_out
 from glampen._runtime import thread_limit
 from glampen._smooth.settings import Settings, without_unset

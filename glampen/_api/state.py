@@ -13,7 +13,7 @@ from glampen._families.unit_loss import unit_loss
 from glampen._fill.kinds.meters import Meter
 from glampen._fill.layout import KnownAxis
 from glampen._fill.model import FillModel
-from glampen._fill.summary import found, row, summary_lines
+from glampen._fill.summary import patterns_in_words, row, summary_lines
 from glampen._fill.variables import Variables
 from glampen._phrases import quantity, quoted
 from glampen._storable import storable
@@ -75,7 +75,8 @@ class FillerState:
         is_gaussian = unit_loss(self.family).is_quadratic
         lines = summary_lines(self.model, self.variables, self.names(), self.beyond, is_gaussian)
         if self.model.needs_tiles:  # a user's own P-splines look for nothing
-            lines.insert(0, row("found", found(self.model, [axis.name for axis in self.axes])))
+            patterns = patterns_in_words(self.model, [axis.name for axis in self.axes])
+            lines.insert(0, row("found", patterns))
         return [row("axes", "; ".join(axes)), *lines]
 
 

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glampen._api.wishes import Wishes
+from glampen._api.variable_options import VariableOptions
 from glampen._base import Array, warn
 from glampen._containers.containers import Container, Description
 from glampen._fill.kinds.numbers import Continuous
-from glampen._fill.kinds.reading import Reading, Record, read_variable
+from glampen._fill.kinds.reading import FoundKind, Record, read_variable
 from glampen._fill.kinds.variable import Variable
 from glampen._fill.panel import Panel
 from glampen._fill.variables import Variables, cells_of, timeline_of
@@ -22,7 +22,7 @@ from glampen._smooth.settings import Settings
 _MOST_DOUBTS = 3  # that a warning spells out
 
 
-class Facts(NamedTuple):
+class ContainerFacts(NamedTuple):
     """What a container says of its variables. Unlike the container, it holds no values."""
 
     descriptions: Sequence[Description] = (Description(),)
@@ -31,7 +31,7 @@ class Facts(NamedTuple):
     is_one_quantity: bool = False
 
     @classmethod
-    def of(cls, container: Container) -> Facts:
+    def of(cls, container: Container) -> ContainerFacts:
         flags = container.must_list_variables, container.is_one_quantity
         return cls(container.descriptions(), container.listing_axis, *flags)
 
@@ -62,48 +62,56 @@ def _check_model(variable: Variable, data: Panel, settings: Settings) -> None:
         return
     if not data.is_gaussian or data.offset is not None:
         raise ValueError(f"it is {variable.kind}, which takes no other family and no offset")
-    if any(direction is not None for direction in settings.splines.shape.monotone):
+    if settings.splines.constraints.is_monotone:
         raise ValueError(f"it is {variable.kind}, and `monotone` is for continuous values")
 
 
 def read_variables(
     sample: Panel,
-    facts: Facts,
-    wishes: Wishes,
+    facts: ContainerFacts,
+    variable_options: VariableOptions,
     settings: Settings,
     keys: Sequence[Sequence[str]],
     shown: Sequence[str],
 ) -> tuple[Variables, list[str]]:
-    """The variables with their kinds, and for each what is in doubt. `keys` name them for options,
-    and `shown` for messages."""
+    """The variables with their kinds, and for each what is in doubt.
+
+    `keys` are their names in options, and `shown` their names in messages.
+    """
     axis, timeline = sample.variable_axis, timeline_of(sample)
     ordered = [j for j, nodes in enumerate(sample.lattice) if nodes.kind != "categorical"]
-    is_plain = sample.is_gaussian and sample.offset is None
-    is_shaped = any(direction is not None for direction in settings.splines.shape.monotone)
+    # Each of these says how to model the numbers, so they are taken as plain ones.
+    has_stated_model = (
+        not sample.is_gaussian
+        or sample.offset is not None
+        or settings.splines.constraints.is_monotone
+    )
 
-    def read(cells: Array, description: Description, names: Sequence[str], name: str) -> Reading:
-        kind = wishes.kind_of(names)
-        if kind is None and (is_shaped or not is_plain):  # these say how to model the numbers
+    def read(cells: Array, description: Description, names: Sequence[str], name: str) -> FoundKind:
+        kind = variable_options.kind_of(names)
+        if kind is None and has_stated_model:
             kind = "continuous"
         record = Record(cells, description, timeline, ordered)
         try:
-            reading = read_variable(record, kind, wishes.bounds_of(names), settings.is_spectral)
-            _check_model(reading.variable, sample, settings)
+            found = read_variable(
+                record, kind, variable_options.bounds_of(names), settings.is_spectral
+            )
+            _check_model(found.variable, sample, settings)
         except ValueError as error:
             raise ValueError(f"the variable {name!r} cannot be filled so: {error}") from None
-        if kind != wishes.kind_of(names):
-            reading.variable.reason = ""
-        return reading
+        if kind != variable_options.kind_of(names):
+            found.variable.reason = ""
+        return found
 
-    if facts.is_one_quantity and {*map(str, wishes.named)} <= {facts.name}:
+    if facts.is_one_quantity and {*map(str, variable_options.named)} <= {facts.name}:
         first = read(sample.y, facts.descriptions[0], keys[0], facts.name or "values")
-        readings = [first, *(Reading(copy.copy(first.variable)) for _ in keys[1:])]
+        kinds = [first, *(FoundKind(copy.copy(first.variable)) for _ in keys[1:])]
     else:
-        readings = []
+        kinds = []
         for k, (names, name) in enumerate(zip(keys, shown)):
             description = facts.describe(axis, k, next(iter(names), None))
-            readings.append(read(cells_of(sample.y, axis, k), description, names, name))
-    return Variables([each.variable for each in readings], axis), [each.doubt for each in readings]
+            kinds.append(read(cells_of(sample.y, axis, k), description, names, name))
+    return Variables([each.variable for each in kinds], axis), [each.doubt for each in kinds]
 
 
 def warn_of_doubts(doubts: Sequence[str], names: Sequence[str], matters: Array) -> None:

@@ -17,11 +17,11 @@ from typing import NamedTuple
 import numpy as np
 
 from glampen._api.applying import Asked, Filling
+from glampen._api.calls import read_call
 from glampen._api.filler import Filler, apply_filler, learn_filler
 from glampen._api.filling import learn_and_estimate
 from glampen._api.learning import Request
 from glampen._api.loading import load
-from glampen._api.wishes import read_call
 from glampen._base import CellValues, warn
 from glampen._cli import report
 from glampen._cli.arguments import model_defaults

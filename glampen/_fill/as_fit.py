@@ -22,7 +22,7 @@ from glampen._fill.candidates.splines import SplinesPredictor
 from glampen._fill.model import FillModel
 from glampen._fill.panel import Panel
 from glampen._fill.protocol import Noise, Prediction, Report, subseed
-from glampen._fill.summary import found, verdict
+from glampen._fill.summary import patterns_in_words, trial_in_words
 from glampen._fill.tiles import Tile, Tiling
 from glampen._inference.covariance import Covariance
 from glampen._inference.interface import Draws, Inference
@@ -71,8 +71,7 @@ class _OnLattice:
 
 
 def _basis_of_variables(axis: AxisOptions) -> tuple[Basis, Array]:
-    """A basis with the user's coordinates, and the variable that each of its coefficients is
-    for."""
+    """A basis on the user's coordinates, and the variable of each of its coefficients."""
     labels = np.asarray(axis.coords)
     if len(np.unique(labels)) < len(labels):
         labels = np.arange(len(labels))
@@ -144,8 +143,10 @@ class _Assembled:
 
 
 def _spectra(lattice: _OnLattice) -> list[dict[str, object]] | None:
-    """The spectra for `plot.spectrum`: those of the first predictor, which sees the data as they
-    are."""
+    """The spectra for `plot.spectrum`.
+
+    They are those of the first predictor, which sees the data as they are.
+    """
     parts = lattice.model.blend.predictors[0].parts()
     spectral = next((part for part in parts if isinstance(part, SpectrumPredictor)), None)
     if spectral is None:
@@ -227,8 +228,7 @@ def _lattice_fit(given: Observations, lattice: _OnLattice) -> Fit:
 
 
 def _spline_fit(given: Observations, lattice: _OnLattice, splines: SplinesPredictor) -> Fit:
-    """The fit of P-splines alone, which keep their own basis, and so their trend beyond the
-    data."""
+    """The fit of P-splines alone. They keep their basis, and so their trend beyond the data."""
     fit = splines.fit(lattice.data)
     fit = with_grid(fit, PredictionGrid.of(given, grid_of(fit).design))
     if (spectra := _spectra(lattice)) is not None:
@@ -248,5 +248,5 @@ def as_fit(
     else:
         fit = _lattice_fit(given, lattice)
     names = data.names or [f"axis{number}" for number in range(len(data.shape))]
-    fit = with_details(fit, {"found": found(model, names)})
-    return with_details(fit, {"auto": verdict(model)}) if is_auto else fit
+    fit = with_details(fit, {"found": patterns_in_words(model, names)})
+    return with_details(fit, {"auto": trial_in_words(model)}) if is_auto else fit

@@ -111,8 +111,7 @@ class Blend(Predictor):
         return [self, *(part for k in used for part in self.predictors[k].parts())]
 
     def findings(self) -> dict[str, object]:
-        """The findings of the predictors in use, and otherwise what the first found in the
-        trial."""
+        """The findings of the predictors in use, and of the first even if it has no weight."""
         found: dict[str, object] = {}
         for part in [*self.parts()[1:], *self.predictors[0].parts()]:
             found |= {key: value for key, value in part.findings().items() if key not in found}

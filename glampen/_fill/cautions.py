@@ -18,11 +18,12 @@ from glampen._phrases import quoted
 _LEAST_RECORD = 10  # values, for a bare series to count as a record
 _LEAST_CYCLES, _LEAST_PHASES = 3, 4
 _OVERSAMPLING = 8
+_STRONG_LINE = 0.7  # of the largest amplitude
 _CHANCE = 1e-3  # that some phase is never seen although the holes fall anywhere
 _SAME_REPEATS = 0.5  # the holes recur with a cycle if they do so about as often
 
 
-class Series(NamedTuple):
+class _OverTime(NamedTuple):
     """The data over time, with a row for each combination of the axes that have no order."""
 
     observed: Array  # shaped (series, times)
@@ -31,7 +32,7 @@ class Series(NamedTuple):
     nodes: Array  # of the times
 
 
-def _series(data: Panel, holes: Array, time: int) -> Series:
+def _series(data: Panel, holes: Array, time: int) -> _OverTime:
     spatial = tuple(
         j for j, axis in enumerate(data.lattice) if axis.kind != "categorical" and j != time
     )
@@ -42,7 +43,7 @@ def _series(data: Panel, holes: Array, time: int) -> Series:
     observed = np.asarray(data.observed.any(axis=spatial, keepdims=True))
     count = data.variable_count
     variable = np.broadcast_to(data.along(data.variable_axis, np.arange(count)), observed.shape)
-    return Series(
+    return _OverTime(
         by_series(observed),
         by_series(holes.sum(axis=spatial, keepdims=True)),
         by_series(variable)[:, 0],
@@ -87,11 +88,12 @@ def warn_of_long_extensions(data: Panel, holes: Array, names: Sequence[str]) -> 
 
 
 def _periods_of(is_missing: Array) -> list[float]:
-    """The periods at which the holes repeat most. A short hole has strong harmonics."""
+    """The period at which the holes repeat, preceded by a whole number if that fits as well."""
     length = fft.next_fast_len(_OVERSAMPLING * len(is_missing), real=True)
     power = np.abs(fft.rfft(is_missing - np.float32(is_missing.mean()), length))
     power[: math.floor((_LEAST_CYCLES - 0.25) * length / len(is_missing))] = 0
-    period = length / max(int(np.argmax(power > 0.7 * power.max())), 1)
+    # A short hole has harmonics as strong as its fundamental, so the first strong line is taken.
+    period = length / max(int(np.argmax(power > _STRONG_LINE * power.max())), 1)
     one_repeat = length / len(is_missing)
     first = math.floor(length / period - one_repeat) + 1
     last = math.ceil(length / period + one_repeat)
@@ -112,9 +114,10 @@ def _unseen_phase(is_missing: Array, is_wanted: Array) -> float | None:
         is_unseen &= cycles >= _LEAST_CYCLES
         if not is_unseen.any() or period < _LEAST_PHASES:
             continue
-        is_chance = is_missing.mean() ** cycles[is_unseen].max() * period > _CHANCE
-        is_chance &= np.count_nonzero(is_missing[:-1] & ~is_missing[1:]) > 2 * cycles.max()
-        if not is_chance:
+        chance = is_missing.mean() ** cycles[is_unseen].max() * period
+        gap_count = np.count_nonzero(is_missing[:-1] & ~is_missing[1:])
+        are_scattered = gap_count > 2 * cycles.max()
+        if not (are_scattered and chance > _CHANCE):
             return period
     return None
 

@@ -41,8 +41,11 @@ class Channels:
         return self.scales.standardize(data).rows(axis, self.modelled).with_variables(axis)
 
     def among_all(self, values: CellValues) -> CellValues:
-        """Values of the modelled channels, spread to all. The others get copies, which their scale
-        undoes."""
+        """The values of the modelled channels, spread to all channels.
+
+        A channel that is not modelled gets a neighbour's values. Its deviation is zero or NaN, so
+        they vanish in decoding.
+        """
         axis, count = self.scales.axis, len(self.scales.centres)
         if values.shape[axis] != len(self.modelled):  # it broadcasts
             return values

@@ -117,7 +117,7 @@ class KnownAxis:
     def matched(
         self, given: Array | None, length: int, number: int
     ) -> tuple[AxisOptions, LatticeAxis]:
-        """This axis of new data, which have these coordinates or none."""
+        """The options and the lattice of this axis in new data, which may have coordinates."""
         coords = self._assumed_coords(length) if given is None else given
         is_text = coords.dtype.kind in "US"
         if self.is_categorical and not (is_text or self.separate):

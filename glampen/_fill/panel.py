@@ -87,8 +87,7 @@ class Panel:
 
     @property
     def is_gaussian(self) -> bool:
-        """Whether the family is Gaussian with the identity link, so that eta is in the units of
-        y."""
+        """Whether the family is Gaussian with the identity link, so that eta is in y's units."""
         return unit_loss(self.family).is_quadratic
 
     @property

@@ -114,8 +114,10 @@ class Predictor:
         raise NotImplementedError
 
     def predict(self, data: Panel) -> Prediction:
-        """Predict every cell from the observed cells of these data, which need not be those that it
-        was learned on."""
+        """Predict every cell from the observed cells of these data.
+
+        They need not be the data that it was learned on.
+        """
         raise NotImplementedError
 
     def findings(self) -> dict[str, object]:

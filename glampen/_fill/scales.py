@@ -132,8 +132,7 @@ def _extended(short: Array, long: Array, searched: int) -> _Correction:
 
 
 def _squared_correlations(records: Array, seen: Array) -> tuple[Array, Array]:
-    """The squared correlation of each two rows over the cells they share, and the number of
-    those."""
+    """For each two rows: their squared correlation, and the number of cells that they share."""
     zeroed, ones = np.where(seen, records, 0), seen.astype(float)
     shared = ones @ ones.T
     means = zeroed @ ones.T / np.maximum(shared, 1)

@@ -16,7 +16,7 @@ from glampen._fill.variables import Variables
 _MOST_CYCLES = 4
 
 
-def verdict(model: FillModel) -> str:
+def trial_in_words(model: FillModel) -> str:
     """The blend and the scores behind it, in one line."""
     blend, scores = model.blend, model.scores
     if scores is None:
@@ -38,7 +38,7 @@ def _fixed_patterns(model: FillModel, axis_names: Sequence[str]) -> list[str]:
     return [f'a pattern that is fixed along "{axis_names[axis]}"' for axis in axes]
 
 
-def found(model: FillModel, axis_names: Sequence[str]) -> str:
+def patterns_in_words(model: FillModel, axis_names: Sequence[str]) -> str:
     """The fixed patterns and the cycles of the whole array."""
     cycles = [
         f'a cycle of {c.duration()} along "{axis_names[c.axis]}"'
@@ -48,8 +48,10 @@ def found(model: FillModel, axis_names: Sequence[str]) -> str:
 
 
 def _uses(model: FillModel, columns: Array, names: Sequence[str]) -> str:
-    """What was found in one variable, and how it is used. `columns` are its modelled channels, and
-    `names` those of all."""
+    """What was found in one variable, and how it is used.
+
+    `columns` are its modelled channels, and `names` are those of all the modelled channels.
+    """
     cycles = [c for c in model.cycles if np.isin(c.variables, columns).any()]
     texts = [f"a cycle of {cycle.duration(with_hours=True)}" for cycle in cycles]
     texts += [text for column in columns for text in model.blend.remarks(column, names)]
@@ -101,8 +103,10 @@ def row(key: str, text: object) -> str:
 def summary_lines(
     model: FillModel, variables: Variables, names: Sequence[str], beyond: Array, is_gaussian: bool
 ) -> list[str]:
-    """A paragraph for each variable. `beyond` counts the holes of each that lie before its first
-    value or after its last."""
+    """The lines of the summary, with a paragraph for each variable.
+
+    `beyond` counts the holes of each that lie before its first value or after its last.
+    """
     owners, lines = variables.owners, []
     modelled = owners if model.channels is None else owners[model.channels.modelled]
     channel_names = [names[owner] for owner in modelled]

@@ -48,8 +48,7 @@ class Window(NamedTuple):
 
 
 def _tile_shape(axes: Sequence[LatticeAxis], most_whole: int, tile_nodes: int) -> list[int]:
-    """The shape of a tile. The longest ordered axes are cut to one length, and the rest stay
-    whole."""
+    """The shape of a tile. The longest ordered axes are cut to one length, and no other is cut."""
     shape = [axis.length for axis in axes]
     if math.prod(shape) <= most_whole:
         return shape
@@ -167,7 +166,7 @@ def _learned_sizes(data: Panel, wanted: CellValues) -> tuple[int, int]:
 def _roughness(data: Panel) -> float:
     """The mean absolute difference between neighbours along the longest axis."""
     sizes = np.abs(np.diff(data.y, axis=int(np.argmax(data.shape))))
-    return float(np.nansum(sizes) / max(np.count_nonzero(sizes == sizes), 1))
+    return float(np.nansum(sizes) / max(np.count_nonzero(~np.isnan(sizes)), 1))
 
 
 def _most_typical(tiles: Sequence[Panel], wanted: Sequence[Array]) -> int:

@@ -197,8 +197,11 @@ class Trial:
         return int(np.nanargmin(scores))
 
     def judged(self, entries: Sequence[Entry]) -> Array:
-        """Which hidden cells count. No candidate can predict a spike, and its loss would drown the
-        comparison. Spikes are told from the whole data, but only here, after all have predicted."""
+        """Which hidden cells count: all but the spikes.
+
+        No candidate can predict a spike, and its loss would drown the comparison. Spikes are told
+        from the whole data, but only here, after all candidates have predicted.
+        """
         judged = ~np.isnan(entries[0].residuals)
         for entry in entries:
             if entry.predictor.discounts_outliers:
@@ -208,8 +211,10 @@ class Trial:
         return judged
 
     def table(self, entries: Sequence[Entry], stand_in: int) -> Residuals:
-        """The residuals of all the hidden cells, as a blend would have them where a candidate
-        abstains."""
+        """The residuals of all the hidden cells, with a column for each entry.
+
+        Where a candidate abstains it gets the residuals of the `stand_in`, as it would in a blend.
+        """
         situation = np.round(Surroundings(self.encoded).situation).astype(int)
         if self._channels is not None:
             situation = self._channels.among_all(situation)

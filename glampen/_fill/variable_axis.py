@@ -146,8 +146,7 @@ def _differ_in_roughness(data: Panel, axis: int) -> bool:
 
 
 def axis_of_groups(data: Panel) -> int | None:
-    """An axis of stations or the like beside the variables, whose levels each have their own
-    mean."""
+    """An axis beside the variables whose levels each have a mean, such as one of stations."""
     if (variables := data.variable_axis) is None:
         return None
     named = [j for j in _possible_axes(data) if j != variables and data.axes[j].is_categorical]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Literal, TypeAlias
 
 import numpy as np
 
@@ -15,10 +16,12 @@ from glampen._designs.basis import read_axis
 from glampen._families.family import Family
 from glampen._fill.estimates import Estimates
 from glampen._fill.kinds.numbers import Continuous
-from glampen._fill.kinds.variable import Estimated, Timeline, Variable
+from glampen._fill.kinds.variable import ChannelIntervals, Timeline, Variable
 from glampen._fill.panel import Panel, take
 from glampen._results.grid import Shifts
 from glampen._storable import storable
+
+_Estimate: TypeAlias = Literal["mean", "lower", "upper", "draw"]
 
 
 def timeline_of(data: Panel) -> Timeline | None:
@@ -71,7 +74,7 @@ class _Decoder:
         exposure: Array | None,
         *channels: Array,
     ) -> Array:
-        """The "mean", "draw", "lower" or "upper".
+        """One estimate of the variable in each cell of the block.
 
         The `channels` are their means, and then their two limits or their draw.
         """
@@ -83,8 +86,9 @@ class _Decoder:
         elif what == "draw":
             values = variable.draw(others[0], means, observed, self.timeline)
         else:
-            estimated = Estimated(means, others[0], others[1], self.level)
-            values = variable.limits(estimated, observed, self.timeline)[what == "upper"]
+            intervals = ChannelIntervals(means, others[0], others[1], self.level)
+            lower, upper = variable.limits(intervals, observed, self.timeline)
+            values = lower if what == "lower" else upper
         has_shift = offset is not None or exposure is not None
         shift = np.asarray(Shifts(offset, exposure).total()) if has_shift else None
         at_cells = functools.partial(_bound_at_cells, family=self.family, shift=shift)
@@ -170,7 +174,7 @@ class Variables:
             for a in (data.y, data.offset, data.exposure)
         ]
 
-        def decoded(what: str, *layers: int) -> CellValues:
+        def decoded(what: _Estimate, *layers: int) -> CellValues:
             axis = len(data.shape) if self.adds_an_axis else self.axis
             channels = [cells_of(stack[k], axis, place) for k in layers for place in places]
             channels = [each[..., 0] for each in channels] if self.adds_an_axis else channels

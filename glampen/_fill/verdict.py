@@ -118,13 +118,13 @@ class Verdict:
         return blend.mixed(one.trial.encoded, lambda number: one.entries[number].prediction)
 
     def relearned(self, encoded: Panel, modelled: Array) -> Blend:
-        """The blend, after each candidate with a weight has learned again from all the `encoded`
-        data."""
+        """The blend, after each candidate with a weight has learned from all the `encoded` data."""
         trial, entries, _ = self._first
         # Hiding can leave a variable constant, and what was learned without it then fits no longer.
         can_resume = np.array_equal(modelled, trial.modelled)
         blend = self._blend(entries, modelled)
-        blend.stand_in *= can_resume
+        if not can_resume:
+            blend.stand_in = 0
         for number, (entry, weights) in enumerate(zip(entries, blend.weights)):
             if not (weights.any() or (number == 0 and not can_resume)):
                 continue

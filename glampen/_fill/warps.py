@@ -54,7 +54,7 @@ class Warp:
     """One of the scales. Its `width` is negative for a variable that is skewed to the left."""
 
     name: str
-    number: int  # among `options`
+    number: int  # among `possible_warps`
     origin: float
     width: float
     low: float  # the limits of the curved part, in (y - origin) / width
@@ -77,7 +77,7 @@ class Warp:
         return _CURVES[self.name].slope(u) / self.width
 
 
-def options(values: Array) -> list[Warp]:
+def possible_warps(values: Array) -> list[Warp]:
     """All the scales for these values, which vary. The roots come first."""
     ends = np.array([values.min(), values.max()])
     shifts = [("root", _ROOT_SHIFT), *(("logarithmic", shift) for shift in _LOG_SHIFTS)]
@@ -117,7 +117,7 @@ def _best_warp(values: Array, axes: Sequence[int]) -> tuple[Warp | None, float]:
     if len(np.unique(middle)) < _LEAST_DISTINCT:
         return None, 0.0
     observed = values[~np.isnan(values)]
-    warps = options(observed)
+    warps = possible_warps(observed)
     if max(np.mean(observed == end) for end in (observed.min(), observed.max())) > _FLOOR_SHARE:
         warps = [warp for warp in warps if warp.name == "root"]
     plain = _log_likelihood(rows)
@@ -133,8 +133,7 @@ def _best_warp(values: Array, axes: Sequence[int]) -> tuple[Warp | None, float]:
 
 
 def choose_warps(variables: Sequence[Array], axes: Sequence[int]) -> list[Warp | None]:
-    """Each variable's scale, from its values at the nodes, which have neighbours along these
-    axes."""
+    """Each variable's scale, from its values at the nodes, which have neighbours along `axes`."""
     warps, gains = zip(*(_best_warp(values, axes) for values in variables))
     is_worthwhile = np.mean(np.square(gains)) >= _WORTH_A_TRIAL**2
     return list(warps) if is_worthwhile else [None] * len(warps)

@@ -90,8 +90,9 @@ class Evidence(NamedTuple):
         best = residuals[:, np.argmin(gram.diagonal())]
         losses: Array = np.bincount(np.unique(hole, return_inverse=True)[1], best**2)
         losses = losses / losses.max() if losses.any() else np.ones(len(losses))
+        effective_holes = float(losses.sum() ** 2 / (losses @ losses))
         gram = gram / (gram.diagonal().max() or 1.0)
-        return cls(gram + _EXACT * np.eye(len(gram)), float(losses.sum() ** 2 / (losses @ losses)))
+        return cls(gram + _EXACT * np.eye(len(gram)), effective_holes)
 
 
 def _evidence(parts: Sequence[Residuals]) -> list[Evidence]:

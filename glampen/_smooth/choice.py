@@ -18,10 +18,10 @@ from glampen._data.observations import Observations
 from glampen._families.unit_loss import unit_loss
 from glampen._psplines.axes import Axis, AxisOptions, spline_axes
 from glampen._psplines.blocks import cross_validated
+from glampen._psplines.constraints import Constraints, check_monotone
 from glampen._psplines.quantile import tune_quantile, without_wild_values
 from glampen._psplines.reml import Estimate
 from glampen._psplines.robust import robustly
-from glampen._psplines.shape import Shape, check_monotone
 from glampen._psplines.sizes import Budget, shrunk
 from glampen._psplines.tuning import Search, at_lambdas, tune
 from glampen._runtime import Tick
@@ -42,7 +42,7 @@ class SplineRequest(NamedTuple):
     options: Sequence[AxisOptions]
     order: PerAxis[int] | None = None
     lam: PerAxis[float] | None = None
-    shape: Shape = Shape((), None)
+    constraints: Constraints = Constraints((), None)
     robust: bool = False
     quantile: float | None = None
     stiffen: bool = True
@@ -107,13 +107,13 @@ def _first_axes(
             axes = [
                 dataclasses.replace(axis, most=axis.size, may_be_cellwise=False) for axis in sizes
             ]
-    for axis, monotone in zip(axes, request.shape.monotone):
+    for axis, monotone in zip(axes, request.constraints.monotone):
         if monotone is not None:
             check_monotone(monotone, axis)
     orders = per_axis("order", request.order, len(axes), given.names)
     return [
         axis if order is None else dataclasses.replace(axis, order=integer("order", order, 1))
-        for axis, order in zip(request.shape.held_beyond(axes), orders)
+        for axis, order in zip(request.constraints.held_beyond(axes), orders)
     ]
 
 
@@ -138,7 +138,7 @@ def choose_splines(given: Observations, request: SplineRequest, tick: Tick) -> C
     d = len(given.shape)
     lams = per_axis("lam", request.lam, d, given.names)
     lambdas = np.array([np.nan if lam is None else number("lam", lam) for lam in lams])
-    is_factored = request.quantile is not None or not request.shape.is_free
+    is_factored = request.quantile is not None or not request.constraints.is_free
     budget = Budget(given.lazy, unit_loss(given.family).is_quadratic, is_factored)
     axes = _first_axes(given, request, lambdas, budget)
     if not np.isnan(lambdas).all():

@@ -115,11 +115,11 @@ def _how_chosen(choice: Choice, request: SplineRequest, names: tuple[str, ...]) 
 def _shape_text(request: SplineRequest, names: tuple[str, ...]) -> str:
     parts = [
         f"{monotone if isinstance(monotone, str) else monotone[0]} along {axis_name(j, names)}"
-        for j, monotone in enumerate(request.shape.monotone)
+        for j, monotone in enumerate(request.constraints.monotone)
         if monotone is not None
     ]
-    if request.shape.bounds is not None:
-        parts.append(f"within {tuple(request.shape.bounds)}")
+    if request.constraints.bounds is not None:
+        parts.append(f"within {tuple(request.constraints.bounds)}")
     return "; ".join(parts)
 
 
@@ -185,14 +185,14 @@ def _solve(
     estimate, data = choice.estimate, choice.data
     axes, link = estimate.smoother.axes, data.family.link
     roughness = roughness_penalty(axes, choice.lambdas)
-    if request.shape.is_free and request.quantile is None:
+    if request.constraints.is_free and request.quantile is None:
         problem = finisher.problem(data, roughness)
         solution, loss = finisher.solve(problem, estimate.point.coef)
         return solution, finisher.inference(problem, loss, solution.point)
 
     if request.quantile is not None:
         data = data.with_family(Quantile(quantile=request.quantile))
-    penalty = roughness + request.shape.penalty(axes, link)
+    penalty = roughness + request.constraints.penalty(axes, link)
     problem = finisher.problem(data, penalty, False)
     near = data if request.quantile is None else without_far_values(data)
     if near is data:
@@ -229,8 +229,8 @@ def finish_splines(
         details["traces"] = "from seeded random probes"
     if not (finisher.is_by_hand or given.family.fixed_dispersion):
         known["dispersion_df"] = dispersion_df(choice.data.summary.observed, estimate.df)
-    if request.shape.bounds is not None:
-        known["limits"] = request.shape.link_limits(given.family.link)
+    if request.constraints.bounds is not None:
+        known["limits"] = request.constraints.link_limits(given.family.link)
     grid = PredictionGrid.of(given, as_design([axis.basis for axis in choice.given_axes]))
     fit = make_fit(solution, inference, grid, known)
     fit.details = details

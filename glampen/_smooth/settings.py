@@ -11,7 +11,7 @@ from glampen._axes.coordinates import as_period, as_positions
 from glampen._base import per_axis
 from glampen._data.observations import Observations
 from glampen._psplines.axes import AxisOptions
-from glampen._psplines.shape import Monotone, Shape
+from glampen._psplines.constraints import Constraints, Monotone
 from glampen._smooth.choice import Blocks, SplineRequest
 
 FOLDS = 5
@@ -47,7 +47,7 @@ class Settings:
         longer: dict[str, Any] = {"order": [*per_axis("order", request.order, d, names), None]}
         if self.penalty not in ("lasso", "scad"):
             longer["lam"] = [*per_axis("lam", request.lam, d, names), None]
-        longer["shape"] = Shape([*request.shape.monotone, None], None)
+        longer["constraints"] = Constraints([*request.constraints.monotone, None], None)
         return dataclasses.replace(self, splines=request._replace(**longer))
 
     def as_keywords(self, given: Observations) -> dict[str, object]:
@@ -62,8 +62,8 @@ class Settings:
             "domain": [
                 None if axis.domain is None else as_positions(axis.domain) for axis in options
             ],
-            "monotone": list(map(plain_monotone, request.shape.monotone)),
-            "bounds": request.shape.bounds,
+            "monotone": list(map(plain_monotone, request.constraints.monotone)),
+            "bounds": request.constraints.bounds,
             "robust": request.robust or None,
             "quantile": request.quantile,
             "seed": self.seed,

@@ -10,11 +10,12 @@ LEAST_NUGGET = 1e-8  # of the data's variance; with less, solves in single preci
 
 
 class Evidence(NamedTuple):
-    """Minus twice the log-likelihood, near the current spectrum, as a weighted Whittle sum:
+    """Minus twice the log-likelihood near the current spectrum, as a weighted Whittle sum.
 
         sum_k counts[k] log T[k] + powers[k] / T[k],    T = S + known_noise + nugget_unit * nugget
         + nugget_count log(nugget) + nugget_power / nugget
 
+    S is the spectrum, so T is the variance that the data have at frequency k.
     For a complete array with equal weights it is exact: every count is one, and the powers are
     the periodogram. Otherwise it has the right gradient.
     """

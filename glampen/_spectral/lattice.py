@@ -26,6 +26,7 @@ from glampen._designs.spacing import is_even, is_graded, spread_points, steps_be
 from glampen._runtime import require_memory
 
 _ROUNDING = 1e-6  # of a step
+_BYTES_PER_NODE = 100.0  # of an axis, for its coordinates and its basis
 _NODES_PER_RANDOM_GAP = 2  # so that moving a row to its node is a small part of a gap
 
 
@@ -100,13 +101,15 @@ def _fine_step(gaps: Array) -> float:
 
 def _in_whole_steps(x: Array, counts: Array) -> _Placement:
     node = np.append(0, np.cumsum(counts))
-    require_memory(100.0 * node[-1], "an axis with so many absent rows", "fill its parts in turn")
+    require_memory(
+        _BYTES_PER_NODE * node[-1], "an axis with so many absent rows", "fill its parts in turn"
+    )
     return _Placement(np.interp(np.arange(node[-1] + 1), node, x), node, np.ptp(x) / node[-1], True)
 
 
 def _on_fine_steps(x: Array, step: float) -> _Placement:
     count = max(round(np.ptp(x) / step), 1) + 1
-    require_memory(100.0 * count, "an axis with such long gaps", "fill its parts in turn")
+    require_memory(_BYTES_PER_NODE * count, "an axis with such long gaps", "fill its parts in turn")
     nodes = np.linspace(x[0], x[-1], count)
     step = nodes[1] - nodes[0]
     return _Placement(nodes, np.round((x - x[0]) / step).astype(int), step, False)
@@ -156,7 +159,7 @@ def _widened(placement: _Placement, low: float, high: float) -> _Placement:
     first_gap, last_gap = np.diff(nodes)[[0, -1]] if len(nodes) > 1 else [high - low] * 2
     before = math.ceil((nodes[0] - low) / first_gap - 1e-9)
     after = math.ceil((high - nodes[-1]) / last_gap - 1e-9)
-    require_memory(100.0 * (before + after), "this domain", "make it narrower")
+    require_memory(_BYTES_PER_NODE * (before + after), "this domain", "make it narrower")
     below = nodes[0] - first_gap * np.arange(before, 0, -1)
     above = nodes[-1] + last_gap * np.arange(1, after + 1)
     nodes = np.concatenate([below, nodes, above])

@@ -139,8 +139,10 @@ def _first_basis(posterior: Posterior, axis: int) -> AxisTransform:
 
 
 def _shows_no_order(posterior: Posterior, axis: int) -> bool:
-    """Whether the field, and not just the noise, is about as strong at high frequencies as at low
-    ones, as it is across stations that are listed by name."""
+    """Whether the field is about as strong at high frequencies along an axis as at low ones.
+
+    It is so across stations that are listed by name. Noise alone does not count.
+    """
     prior = posterior.prior
     others = tuple(other for other in range(prior.variances.ndim) if other != axis)
     has_data = posterior.working.precision.max(axis=0).max(axis=others) > 0

@@ -90,7 +90,7 @@ class SpectralModel:
         return Solved(lattice, posterior, posterior.converge(self.tol))
 
 
-class Estimated(NamedTuple):
+class SpectrumEstimate(NamedTuple):
     """A learned model, and the posterior of the data that it was learned from."""
 
     model: SpectralModel
@@ -106,7 +106,7 @@ def estimate_spectrum(
     tick: Tick,
     start: SpectralModel | None = None,
     simulations: int = MOST_SIMULATIONS,
-) -> Estimated:
+) -> SpectrumEstimate:
     """The maximum-likelihood spectrum and nugget, from an incomplete array.
 
     `start` was learned on the same lattice, from nearly the same cells. Each step averages over at
@@ -127,4 +127,6 @@ def estimate_spectrum(
         LearnedAxis(axis.kind, part.length, axis.extent, part.matrix if part.is_learned else None)
         for axis, part in zip(axes, learned.posterior.prior.transform.axes)
     ]
-    return Estimated(SpectralModel(scaling, spectrum.parameters(), learned_axes, tol), learned)
+    return SpectrumEstimate(
+        SpectralModel(scaling, spectrum.parameters(), learned_axes, tol), learned
+    )

@@ -27,8 +27,10 @@ def _with_margin(axis: LatticeAxis) -> int:
 
 
 def waves(kind: str, length: int) -> AxisTransform:
-    """The transform for an axis of this kind. For categories the cosines are just a mean and
-    some contrasts."""
+    """The transform for an axis of this kind.
+
+    For categories, the cosines are just a mean and some contrasts.
+    """
     return Fourier(length) if kind == "cyclic" else Cosines(length)
 
 

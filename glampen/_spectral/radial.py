@@ -152,8 +152,7 @@ class Radial:
         return math.exp(parameters[-1])
 
     def _lower_limits(self) -> Array:
-        """The parameters' floors. Far below the least nugget a variance means nothing, and
-        underflows."""
+        """The parameters' floors. A variance far below the least nugget would only underflow."""
         heights = np.full(len(self._knots), 2 * math.log(LEAST_NUGGET))
         free = np.full(len(self._log_weights), -np.inf)
         return np.concatenate([heights, free, [math.log(LEAST_NUGGET)]])

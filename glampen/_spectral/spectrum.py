@@ -42,7 +42,10 @@ def _khatri_rao(profiles: Sequence[Array], terms: int, dtype: type) -> Array:
 
 
 def _first_profiles(length: int, axis: int, terms: int) -> Array:
-    """The start along one axis: flat or low-pass, differently for each term, so they can part."""
+    """The start along one axis: flat or low-pass, differently for each term, so they can part.
+
+    The bits of a term's number say along which of three axes it is low-pass.
+    """
     profiles = np.ones((length, terms))
     for term in range(1, terms):
         if (term >> axis % 3) & 1 or term == 4:
@@ -147,8 +150,10 @@ class Spectrum:
         return variances
 
     def fit(self, evidence: Evidence, sweeps: int, rate: float = 1.0) -> None:
-        """Fit the spectrum to the evidence. `rate` is the power of each update: 1 for EM's whole
-        step."""
+        """Fit the spectrum to the evidence.
+
+        Each multiplicative update is raised to the power `rate`, so 1 takes EM's whole step.
+        """
         if self.profiles:
             self._update_lines(evidence)
             for _ in range(sweeps):
@@ -163,8 +168,7 @@ class Spectrum:
             self._update_lines(evidence)
 
     def _update_lines(self, evidence: Evidence) -> None:
-        """Give a variance of its own to each frequency that stands out where noise swamps the
-        rest."""
+        """Find the lines: the frequencies that stand out where noise swamps the continuum."""
         continuum = self._continuum().ravel()
         noise = evidence.noise(self.nugget)
         observed_share = float(evidence.counts.mean())

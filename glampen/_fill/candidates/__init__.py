@@ -41,8 +41,7 @@ def _periods(data: Panel) -> list[float]:
 
 
 def _folded(inner: Candidate, data: Panel, periods: list[float]) -> Iterator[Candidate]:
-    """The candidate folded at the main cycle, and again at a longer one that is a multiple of
-    it."""
+    """The candidate folded at the main cycle, and again if a longer cycle is a multiple of it."""
     axis = data.time_axis
     if axis is None or data.y.size > _MOST_FOLDED_NODES:
         return
@@ -67,7 +66,7 @@ def _frame_axes(data: Panel) -> list[int]:
 
 
 def _specialists(spectrum: Candidate, data: Panel) -> Iterator[Candidate]:
-    """What builds on the spectrum, or stands beside it, and works best on a fitting scale."""
+    """The candidates that suit special data, and that work on the other scale if there is one."""
     periods = _periods(data)
     yield from _folded(spectrum, data, periods)
     if (axis := doubtful_axis(data)) is not None:

@@ -27,6 +27,7 @@ _LEANINGS = (0.1, 0.5, 0.9)  # toward what came after: at the start, the middle 
 _MOST_FILLED = 0.3  # of an analogue's own values
 _LEAST_GAP, _LEAST_LENGTH = 3, 500
 _LEAST_LENGTH_IN_GAPS = 20
+_LEAST_STRETCHES = 100  # from which the analogues of one gap are picked
 _MOST_SEARCHED = 50_000  # steps around a gap
 _MOST_COMPARISONS = 3e8  # gaps times the steps searched, which take a few seconds
 
@@ -52,8 +53,10 @@ class _Side:
         self._observed = at_each_lag(observed)
 
     def distances(self, edge: int, width: int, steps: slice) -> Array:
-        """The squared distances from the stretch beside an edge of a gap to those beside other
-        steps."""
+        """The squared distances from the stretch beside a gap's `edge` to those beside `steps`.
+
+        `width` is that of the gap. A difference in level counts for less than one in shape.
+        """
         weights = _LAG_WEIGHTS * np.exp(-_LAGS / (_FADING * width + 1)) * self._observed[:, edge]
         weights = (weights / weights.sum()).astype(np.float32)
         beside_gap = self._values[:, edge]
@@ -75,6 +78,7 @@ class _Series:
         count = round(math.sqrt(len(starts)) / 4)
         best = np.argpartition(distances, count)[: count + 1]
         relative = np.maximum(distances[best], 0) / max(float(distances[best].max()), 1e-30)
+        # The weights fall to nearly zero at the furthest of the best.
         weights = np.exp(-2 * relative.astype(float)) - math.exp(-2) + 1e-6
         return weights @ self._values[starts[best, None] + np.arange(width + 1)] / weights.sum()
 
@@ -87,7 +91,7 @@ class _Series:
         is_usable = self._observed[lefts] & self._observed[rights]
         is_usable &= self._filled[rights] - self._filled[lefts] <= _MOST_FILLED * width
         usable = np.flatnonzero(is_usable)
-        if len(usable) < _LEAST_LENGTH / 5:
+        if len(usable) < _LEAST_STRETCHES:
             return math.nan
         before = self._before.distances(left, width, lefts)[usable]
         after = self._after.distances(right, width, rights)[usable]

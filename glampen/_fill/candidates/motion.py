@@ -45,8 +45,11 @@ class _Frames:
         return array.reshape(self._shape).transpose(np.argsort(self._order))
 
     def _trace(self, channel: int, cells: Array, way: int) -> tuple[Array, Array]:
-        """Where the path from each of the `cells` first meets an observed one, and one over the
-        number of steps; that is zero if it meets none."""
+        """The place where each cell's path first meets an observed cell, and how near that is.
+
+        The nearness is one over the number of frames, or zero if the path meets none. `way` is -1
+        for backward in time, and 1 for forward.
+        """
         assert self.velocity is not None
         observed, places = self.observed[channel], cells.astype(float)
         last = np.array(observed.shape)[:, None] - 1
@@ -129,8 +132,7 @@ class MotionPredictor(Refinement):
 
 @dataclass(frozen=True)
 class Motion(Candidate):
-    """Predictions along the drift from frame to frame, which refine those of the inner
-    candidate."""
+    """Predictions along the drift from frame to frame, which refine the inner candidate's."""
 
     inner: Candidate
     axis: int  # that of the frames

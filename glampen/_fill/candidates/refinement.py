@@ -22,8 +22,9 @@ def completed_by(predictor: Predictor, data: Panel) -> Array:
 
 
 class Refinement(Wrapper):
-    """A predictor that improves on another in the holes. The `inner` one completes the data, and
-    stands wherever this one has nothing to add.
+    """A predictor that improves on another in the holes.
+
+    The `inner` one completes the data, and stands wherever this one has nothing to add.
 
     Its uncertainty is the inner one's, somewhat reduced. The calibration sees to the rest.
     """

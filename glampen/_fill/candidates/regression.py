@@ -94,8 +94,10 @@ class _Table:
         return np.moveaxis(array, self._axis, -1).reshape(-1, array.shape[self._axis])
 
     def _local_differences(self) -> Array:
-        """Each variable's local means less itself, and its slopes; shaped (kinds, rows,
-        variables)."""
+        """Each variable's local means less its values, and its slopes.
+
+        They are stacked, and shaped (windows + axes, rows, variables).
+        """
         from scipy import ndimage  # slow to import
 
         axes, values = tuple(self._nodes.smooth_axes), self._completed
@@ -174,8 +176,10 @@ def _ridge_solution(products: Array, ridge: float) -> Array:
 
 
 def _block_count(seen: Array) -> int:
-    """Into how many blocks the rows are cut, each as long as a hole, since neighbours err
-    together."""
+    """The number of blocks for cross-validation.
+
+    Each is about as long as a hole, since neighbouring rows err together.
+    """
     gaps = np.diff(np.flatnonzero(np.r_[True, seen, True])) - 1
     usual_gap = gaps @ gaps / gaps.sum()  # that in which a missing cell lies
     return int(np.clip(np.count_nonzero(seen) / usual_gap, _FOLDS, _MOST_BLOCKS))

@@ -20,8 +20,10 @@ _LEAST_SHARE = 0.5  # of the squared residuals; smaller spikes hardly change the
 
 
 def find_spikes(screening: SpectrumPredictor, data: Panel) -> tuple[Array, float]:
-    """The cells that are outliers by their leave-one-out residuals, and their share of the sum of
-    squares of all those residuals."""
+    """The cells that are outliers by their leave-one-out residuals, and how much they matter.
+
+    The second result is their share of the sum of squares of all those residuals.
+    """
     if not data.observed.any():
         return np.zeros(data.shape, bool), 0.0
     lattice, posterior, _ = screening.solve(data)

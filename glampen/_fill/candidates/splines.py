@@ -13,7 +13,7 @@ from glampen._fill.candidates.damped import damped
 from glampen._fill.panel import Panel
 from glampen._fill.protocol import Candidate, Noise, Prediction, Predictor, Report
 from glampen._psplines.axes import CELLS, AxisOptions, can_have_splines, spline_axes
-from glampen._psplines.shape import Shape
+from glampen._psplines.constraints import Constraints
 from glampen._psplines.sizes import coarse
 from glampen._results.fit import Fit, remember, worked_out
 from glampen._results.surface import predictive_of
@@ -79,7 +79,7 @@ class SplinesPredictor(Predictor):
             [self._axis(data, number) for number in range(len(data.shape))],
             order=self.chosen.get("order"),
             lam=lam if isinstance(lam, list) else factor * lam,
-            shape=Shape(self.monotone, self.bounds),
+            constraints=Constraints(self.monotone, self.bounds),
             robust=self.robust,
             quantile=self.quantile,
             seed=self.seed,
@@ -129,8 +129,8 @@ def _predictor(
         data.observations.data.summary.weight,
         [axis.extent for axis in data.lattice],
         [axis.length for axis in data.lattice],
-        list(map(plain_monotone, request.shape.monotone)),
-        request.shape.bounds,
+        list(map(plain_monotone, request.constraints.monotone)),
+        request.constraints.bounds,
         request.robust,
         request.quantile,
         request.seed,
@@ -167,8 +167,7 @@ class Splines(Candidate):
         settings = dataclasses.replace(self.settings, splines=request)
         predictor = _predictor(data, settings, chosen_settings(choice, request), details)
         predictor.settled = choice.estimate.settled
-        is_monotone = any(direction is not None for direction in request.shape.monotone)
-        return predictor if is_monotone else damped(predictor, data)
+        return predictor if request.constraints.is_monotone else damped(predictor, data)
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,7 +179,7 @@ class GivenSplines(Candidate):
     def learn(self, data: Panel, start: SplinesPredictor | None = None) -> Predictor:
         request = self.settings.splines._replace(options=data.axes)
         if data.variable_axis is not None:  # its bounds are not those of standardized values
-            request = request._replace(shape=request.shape._replace(bounds=None))
+            request = request._replace(constraints=request.constraints._replace(bounds=None))
         settings = dataclasses.replace(self.settings, splines=request)
         fit = spline_smooth(data.observations, settings)
         chosen = {"penalty": settings.penalty, **cast(dict, worked_out(fit, "settings"))}

@@ -37,7 +37,8 @@ def _kernels(steps: Array, period: float | None) -> Array:
     """The K_k of the signal, between these steps."""
     lags = np.abs(np.subtract.outer(steps, steps))
     walk = np.minimum.outer(steps, steps) + 1.0
-    kernels = [np.exp(-lags / _MEMORY), walk, walk**2 * (walk / 3 + lags / 2)]
+    integrated_walk = walk**2 * (walk / 3 + lags / 2)
+    kernels = [np.exp(-lags / _MEMORY), walk, integrated_walk]  # the memory, the level, the slope
     if period is not None:
         harmonics = np.arange(1, period // 2 + 1)
         waves = np.cos(np.outer(np.arange(steps.max() + 1), harmonics) * (2 * np.pi / period))

@@ -23,7 +23,7 @@ from glampen._fill.panel import Panel
 from glampen._fill.protocol import Candidate, Prediction, Predictor, Wrapper, learned
 from glampen._fill.scales import Scales, estimate_scales
 from glampen._fill.surroundings import Surroundings
-from glampen._fill.warps import Warp, choose_warps, options, triples
+from glampen._fill.warps import Warp, choose_warps, possible_warps, triples
 from glampen._storable import storable
 
 _NODES, _NODE_WEIGHTS = hermite_e.hermegauss(5)
@@ -79,7 +79,9 @@ def best_warps(data: Panel) -> list[Warp | None]:
 def _anchored(warps: Sequence[Warp | None], data: Panel) -> list[Warp | None]:
     """The same kinds of scale, for data whose floor and mean differ a little."""
     pairs = zip(warps, data.by_variable(data.node_means))
-    return [warp and options(values[~np.isnan(values)])[warp.number] for warp, values in pairs]
+    return [
+        warp and possible_warps(values[~np.isnan(values)])[warp.number] for warp, values in pairs
+    ]
 
 
 class _Warped(NamedTuple):

@@ -10,7 +10,7 @@ import numpy as np
 
 from glampen._base import Array
 from glampen._fill.kinds.ranges import are_whole
-from glampen._fill.kinds.variable import Estimated, Timeline, Variable
+from glampen._fill.kinds.variable import ChannelIntervals, Timeline, Variable
 from glampen._storable import storable
 
 TURNS = {"degrees": 360.0, "radians": 2 * math.pi, "hours": 24.0}
@@ -51,16 +51,16 @@ class Angle(Variable):
         return self._from_radians(np.arctan2(channels[1], channels[0]), observed)
 
     def limits(
-        self, estimated: Estimated, observed: Array, timeline: Timeline | None
+        self, intervals: ChannelIntervals, observed: Array, timeline: Timeline | None
     ) -> tuple[Array, Array]:
         """The ends of an arc. Where it crosses the start of the circle, the first is the larger."""
-        cosine, sine = estimated.means
-        reaches = [(upper - lower) / 2 for lower, upper in zip(estimated.lowers, estimated.uppers)]
+        cosine, sine = intervals.means
+        reaches = [(upper - lower) / 2 for lower, upper in zip(intervals.lowers, intervals.uppers)]
         direction = np.arctan2(sine, cosine)
         sideways = np.hypot(np.sin(direction) * reaches[0], np.cos(direction) * reaches[1])
         # The chord across the mean, seen from the centre; with no direction at all, a uniform arc.
         half = 2 * np.arctan2(sideways / 2, np.hypot(cosine, sine))
-        half = np.minimum(half, math.pi * estimated.level)
+        half = np.minimum(half, math.pi * intervals.level)
         start, end = direction - half, direction + half
         return self._from_radians(start, observed), self._from_radians(end, observed)
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from glampen._base import Array
-from glampen._fill.kinds.variable import Estimated, Timeline, Variable
+from glampen._fill.kinds.variable import ChannelIntervals, Timeline, Variable
 from glampen._storable import storable
 
 _LEAST_PROBABILITY = 1e-12
@@ -73,13 +73,13 @@ class Classes(Variable):
         )
 
     def limits(
-        self, estimated: Estimated, observed: Array, timeline: Timeline | None
+        self, intervals: ChannelIntervals, observed: Array, timeline: Timeline | None
     ) -> tuple[Array, Array]:
         """The least and the greatest of the likeliest classes that together reach the level."""
-        scores = np.maximum(self._scores(estimated.means), _LEAST_PROBABILITY)
+        scores = np.maximum(self._scores(intervals.means), _LEAST_PROBABILITY)
         order = np.argsort(-scores, axis=0, kind="stable")
         shares = np.take_along_axis(scores, order, axis=0) / scores.sum(axis=0)
-        is_needed = np.cumsum(shares, axis=0) - shares < estimated.level
+        is_needed = np.cumsum(shares, axis=0) - shares < intervals.level
         needed = np.where(is_needed, self.values[order], np.nan)
         return np.nanmin(needed, axis=0), np.nanmax(needed, axis=0)
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from glampen._axes.neighbours import observed_neighbours
 from glampen._base import TINY, Array
-from glampen._fill.kinds.variable import Estimated, Timeline, Variable
+from glampen._fill.kinds.variable import ChannelIntervals, Timeline, Variable
 from glampen._storable import storable
 
 _LEAST_INCREMENT = 1e-9  # of the mean one; where none is predicted, a rise is shared out evenly
@@ -90,14 +90,14 @@ class Meter(Variable):
         return timeline.back(self._path(gaps, *gaps.sums(channels[0], timeline)))
 
     def limits(
-        self, estimated: Estimated, observed: Array, timeline: Timeline | None
+        self, intervals: ChannelIntervals, observed: Array, timeline: Timeline | None
     ) -> tuple[Array, Array]:
         """The paths that rise as late and as early as the increments' own limits allow."""
         assert timeline is not None
         gaps = _Gaps.of(timeline.forward(observed))
         least, mean, most = (
             gaps.sums(rates[0], timeline)
-            for rates in (estimated.lowers, estimated.means, estimated.uppers)
+            for rates in (intervals.lowers, intervals.means, intervals.uppers)
         )
         paths = [
             self._path(gaps, *pair) for pair in ((least[0], most[1]), mean, (most[0], least[1]))

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from glampen._base import Array
-from glampen._fill.kinds.variable import Estimated, Timeline, Variable
+from glampen._fill.kinds.variable import ChannelIntervals, Timeline, Variable
 from glampen._storable import storable
 
 
@@ -28,9 +28,9 @@ class Continuous(Variable):
         return channels[0]
 
     def limits(
-        self, estimated: Estimated, observed: Array, timeline: Timeline | None
+        self, intervals: ChannelIntervals, observed: Array, timeline: Timeline | None
     ) -> tuple[Array, Array]:
-        return estimated.lowers[0], estimated.uppers[0]
+        return intervals.lowers[0], intervals.uppers[0]
 
 
 @storable("count")

@@ -46,8 +46,11 @@ class Range:
     def confine(
         self, values: Array, observed: Array, at_cells: Callable[[float], Array | float]
     ) -> Array:
-        """The nearest possible values. `at_cells` turns a stated bound on the rate into one on each
-        cell, where there is an exposure or an offset."""
+        """The possible values that are nearest to `values`.
+
+        With an exposure or an offset a stated bound is on the rate, and `at_cells` turns it into a
+        bound on each cell.
+        """
         known = observed[~np.isnan(observed)]
         holds = (not (known < self.seen[0]).any(), not (known > self.seen[1]).any())
         low, high = (
@@ -78,8 +81,10 @@ def _piles_up_at_the_top(values: Array) -> bool:
 
 
 def seen_limits(values: Array, is_percentage: bool) -> tuple[float, float]:
-    """The limits that the values suggest: zero if none is negative, or an extreme at which they
-    sit."""
+    """The limits that the values suggest.
+
+    One is zero if no value is negative, or an extreme at which the values pile up.
+    """
     if not len(values):
         return -np.inf, np.inf
     least, greatest = float(values.min()), float(values.max())

@@ -33,6 +33,7 @@ _UNITS = {
 }
 
 _LEAST_VALUES = 30  # for their pattern to be no chance
+_SAMPLE = 2000  # values, which show whether there are many distinct ones
 _MOST_SEEN_CLASSES, _VALUES_PER_CLASS = 24, 10
 _PERSISTENCE = 0.6  # the share of neighbours that have the same class
 _LEAPS = 0.3  # the share of changes that pass over a class, as those of a quantity seldom do
@@ -44,8 +45,8 @@ _RESET = 0.5  # of the reading before it
 _SPARSE = 0.1  # of the readings, if fewer follow another
 
 
-class Reading(NamedTuple):
-    """A variable's kind, as it was read."""
+class FoundKind(NamedTuple):
+    """A variable of the kind that was found, and any doubt about that."""
 
     variable: Variable
     doubt: str = ""  # what was assumed, and the kind that would change it
@@ -70,9 +71,8 @@ class Record:
 
     @cached_property
     def distinct(self) -> Array:
-        """The distinct values: all if they are few, and otherwise enough to show that they are
-        not."""
-        some = np.unique(self.values[:: 1 + len(self.values) // 2000])
+        """The distinct values. If there are too many for classes, only some of them."""
+        some = np.unique(self.values[:: 1 + len(self.values) // _SAMPLE])
         return some if len(some) > MOST_CLASSES else np.unique(self.values)
 
     @cached_property
@@ -113,8 +113,7 @@ def _stated_unit(record: Record) -> str | None:
 
 
 def _angle(record: Record, reason: str, unit: str | None = None) -> Angle:
-    """An angle in this unit. Without one, in the smallest that holds its values, or else in
-    degrees."""
+    """An angle in this unit, or by default in the smallest unit that holds its values."""
     size = np.abs(record.values).max(initial=0)
     in_radians = size <= TURNS["radians"] * 1.001 and not record.is_whole
     in_hours = (1 - 4 * _NEAR_THE_TURN) * TURNS["hours"] < size <= TURNS["hours"]
@@ -200,7 +199,7 @@ def _wraps(record: Record, turn: float) -> bool:
     return bool(wraps >= _LEAST_WRAPS and wraps > half_turns)
 
 
-def _as_an_angle(record: Record) -> Reading | None:
+def _as_an_angle(record: Record) -> FoundKind | None:
     """The reading as an angle, or as a number that might be one; None if there is no sign of it."""
     values = record.values
     is_named = _DIRECTION.search(record.words) is not None
@@ -208,22 +207,22 @@ def _as_an_angle(record: Record) -> Reading | None:
         if not _spans_a_turn(values, turn):
             continue
         if is_named:
-            return Reading(_angle(record, "by its name and its values", unit))
+            return FoundKind(_angle(record, "by its name and its values", unit))
         if _wraps(record, turn):
             doubt = (
                 f"wraps around, and is filled as an angle in {unit}; "
                 'if it is none, set it to "continuous"'
             )
-            return Reading(_angle(record, "by its values", unit), doubt)
+            return FoundKind(_angle(record, "by its values", unit), doubt)
     fits_a_compass = values.min() >= -180 and values.max() <= 360 and np.abs(values).max() > 24
     if is_named and fits_a_compass and _stated_unit(record) in (None, "degrees"):
-        return Reading(_angle(record, "by its name", "degrees"))
+        return FoundKind(_angle(record, "by its name", "degrees"))
     if values.min() >= 0 and _spans_a_turn(values, 360) and not record.attribute("units"):
         doubt = (
             "runs from 0 to 360, and is filled as a plain number; "
             'if it is a direction, set it to "angle"'
         )
-        return Reading(Continuous(), doubt)
+        return FoundKind(Continuous(), doubt)
     return None
 
 
@@ -244,19 +243,19 @@ def _looks_like_a_meter(record: Record) -> bool:
     return bool(is_rising and is_explained[falls].all())
 
 
-def _as_seen(record: Record) -> Reading:
+def _as_seen(record: Record) -> FoundKind:
     """The kind that the values show."""
     reason = "by its values"
     if _looks_like_classes(record):
-        return Reading(_classes(record, reason))
+        return FoundKind(_classes(record, reason))
     if len(record.values) < _LEAST_VALUES:
-        return Reading(Continuous())
+        return FoundKind(Continuous())
     if (angle := _as_an_angle(record)) is not None:
         return angle
     if _looks_like_a_meter(record):
-        return Reading(_meter(record, reason))
+        return FoundKind(_meter(record, reason))
     is_count = record.is_whole and record.distinct[:2].tolist() == [0, 1]
-    return Reading(Count(reason=reason) if is_count else Continuous())
+    return FoundKind(Count(reason=reason) if is_count else Continuous())
 
 
 def _range(
@@ -279,7 +278,7 @@ def _range(
 
 def read_variable(
     record: Record, kind: str | None, bounds: tuple[float | None, float | None], may_guess: bool
-) -> Reading:
+) -> FoundKind:
     """A variable's kind, range and codes.
 
     Unless it `may_guess`, the values decide no kind, since the user has said what model they want.
@@ -289,13 +288,13 @@ def read_variable(
         without_codes = np.where(np.isin(record.cells, codes), np.nan, record.cells)
         record = dataclasses.replace(record, cells=without_codes)
     if kind is not None:
-        reading = Reading(_as_stated(record, kind))
+        found = FoundKind(_as_stated(record, kind))
     elif (described := _as_described(record)) is not None and bounds == (None, None):
-        reading = Reading(described)
+        found = FoundKind(described)
     else:
-        reading = _as_seen(record) if may_guess else Reading(Continuous())
-        if bounds != (None, None) and isinstance(reading.variable, Classes | Angle):
-            reading = Reading(Continuous())
-    reading.variable.codes = codes
-    reading.variable.range = _range(record, reading.variable, bounds, may_guess)
-    return reading
+        found = _as_seen(record) if may_guess else FoundKind(Continuous())
+        if bounds != (None, None) and isinstance(found.variable, Classes | Angle):
+            found = FoundKind(Continuous())
+    found.variable.codes = codes
+    found.variable.range = _range(record, found.variable, bounds, may_guess)
+    return found

@@ -33,8 +33,8 @@ class Timeline(NamedTuple):
         return np.moveaxis(values[..., np.argsort(self.order)], -1, self.axis)
 
 
-class Estimated(NamedTuple):
-    """For each channel: its mean, and the limits of its interval."""
+class ChannelIntervals(NamedTuple):
+    """The mean of each channel, and the limits of its interval at the `level`."""
 
     means: Sequence[Array]
     lowers: Sequence[Array]
@@ -86,7 +86,7 @@ class Variable:
         return self.decode(drawn, observed, timeline)
 
     def limits(
-        self, estimated: Estimated, observed: Array, timeline: Timeline | None
+        self, intervals: ChannelIntervals, observed: Array, timeline: Timeline | None
     ) -> tuple[Array, Array]:
         """The two limits of a prediction interval."""
         raise NotImplementedError

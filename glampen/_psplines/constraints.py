@@ -27,15 +27,19 @@ Monotone: TypeAlias = str | tuple[str, Coordinates | None, Coordinates | None]
 Limits: TypeAlias = tuple[float | None, float | None]
 
 
-class Shape(NamedTuple):
+class Constraints(NamedTuple):
     """The constraints on a smooth."""
 
     monotone: Sequence[Monotone | None]  # for each axis
     bounds: Limits | None
 
     @property
+    def is_monotone(self) -> bool:
+        return any(direction is not None for direction in self.monotone)
+
+    @property
     def is_free(self) -> bool:
-        return self.bounds is None and all(direction is None for direction in self.monotone)
+        return self.bounds is None and not self.is_monotone
 
     def held_beyond(self, axes: Sequence[Axis]) -> list[Axis]:
         """The axes, held constant beyond their range where the constraints need it.
