@@ -68,7 +68,7 @@ class _Decoder:
 
     def __call__(
         self,
-        what: str,
+        what: _Estimate,
         observed: Array,
         offset: Array | None,
         exposure: Array | None,

@@ -53,8 +53,7 @@ class BarrierEngine(Engine):
 
 
 def _unit(given: Loss) -> float:
-    """What the shifts are shares of: the mean of y, or for proportions that of the rarer
-    outcome."""
+    """What the shifts are shares of: the mean of y, or the proportion of the rarer outcome."""
     loss = cast(DataLoss, given)
     mean = loss.data.summary.response * loss.scale
     return min(mean, 1 - mean) if isinstance(loss.family, Binomial) else mean

@@ -22,8 +22,7 @@ class _RootedCurvature(CellCurvature):
         return orthonormal_columns(self.operator, self.intercept, self.weights, self.matrix)
 
     def through_cells(self, step: Direction) -> Direction:
-        """`bordered_product`, with eta formed first, since the intercept may cancel most of X
-        theta."""
+        """`bordered_product` by way of eta, since the intercept may cancel most of X theta."""
         cells = self.weights * (self.operator.forward(step.coef) + step.intercept)
         return Direction(self.operator.adjoint(cells), self.intercept * float(cells.sum()))
 

@@ -49,8 +49,10 @@ class CompiledPass:
     def sums(
         self, loss: VectorLoss, coef: Array, intercept: float, scale: float, curvature: Array | None
     ) -> PassSums | None:
-        """The loss and its gradient, or None if they are not finite. It fills `curvature` with the
-        working weights."""
+        """The loss and its gradient, or None if they are not finite.
+
+        It writes the working weights into `curvature`, if that is given.
+        """
         cells, embedded = self._cells, self._envelope.embed(coef)
         arrays = (cells.y, cells.weights, cells.offset, curvature)
         flats = CellArrays(*(np.zeros(0) if array is None else flat(array) for array in arrays))

@@ -103,10 +103,9 @@ class Continuation:
         rough = self.engine.loose() if between and self._is_large else self.engine
         on_the_way = []
         for intermediate_lam in between:
-            on_the_way.append(
-                self._advance(rough, intermediate_lam, is_on_the_way=True).for_keeping()
-            )
-            if rough is self.engine and on_the_way[-1].solution.status == ITERATION_LIMIT:
+            fitted = self._advance(rough, intermediate_lam, is_on_the_way=True).for_keeping()
+            on_the_way.append(fitted)
+            if rough is self.engine and fitted.solution.status == ITERATION_LIMIT:
                 break  # or each would spend the whole limit again
         solution, loss = self._advance(self.engine, lam).for_keeping()
         for intermediate in on_the_way:
@@ -135,7 +134,8 @@ class Continuation:
             return None
         last = self._last.solution.point
         coef = last.coef + distance * (last.coef - earlier.coef)
-        coef *= coef * last.coef > 0
+        keeps_its_sign = coef * last.coef > 0
+        coef *= keeps_its_sign
         return Guess(coef, last.intercept + distance * (last.intercept - earlier.intercept))
 
     def _warm_start(self, lam: float) -> Fitted:

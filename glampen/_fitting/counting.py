@@ -24,8 +24,7 @@ _START_TOL = 1e-3  # the full model only ranks the coefficients
 
 
 def has_only_plain_counts(parts: Sequence[Part]) -> bool:
-    """Whether the parts are L0 or Lq, perhaps with lassos and ridges, all on single
-    coefficients."""
+    """Whether the parts are L0 or Lq on single coefficients, perhaps with lassos and ridges."""
     pieces = [part for part in parts if isinstance(part, Piece) and part.map.identity]
     shapes = [piece.shape for piece in pieces if piece.labels is None]
     are_known = all(shape.upward or isinstance(shape, Absolute | Square) for shape in shapes)
@@ -54,8 +53,7 @@ class CountingEngine(Engine):
         return dataclasses.replace(solution, point=loss.evaluate(coef, solution.point.intercept))
 
     def null(self, loss: Loss, wanted: bool = True) -> Null:
-        """The null fit, with a lambda at which no coefficient is worth what all of them gain
-        together."""
+        """The null fit, with a lambda at which one coefficient costs more than all of them gain."""
         if not wanted:
             return Null(Solution.starting_at(loss.start), np.inf, False)
         null, full = self._tangents.null_fit(loss), self._full_model(loss).point

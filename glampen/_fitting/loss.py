@@ -36,8 +36,10 @@ from glampen._tensor.separable import SEPARABLE_WEIGHTS, Groups
 def predictor(
     cells: Cells, rows: Operator, family: Family, coef: Array, intercept: float, mask: bool = True
 ) -> Array:
-    """The linear predictor eta. With `mask` it is harmless in missing cells, where it may run
-    wild."""
+    """The linear predictor eta.
+
+    In missing cells it may run wild, so `mask` gives those a harmless value.
+    """
     eta = rows.forward(coef) if coef.any() else np.full(rows.shape, 0.0)
     if intercept:
         eta += intercept
@@ -310,9 +312,8 @@ class DataLoss:
     def _pass(self, coef: Array, intercept: float) -> Evaluation:
         """One pass over the cells, compiled if it can be."""
         compiled = self.unit.compiled
-        weights = (
-            np.empty(self.operator.shape) if self._is_compiled and self._keeps_weights else None
-        )
+        wants_weights = self._is_compiled and self._keeps_weights
+        weights = np.empty(self.operator.shape) if wants_weights else None
         if compiled_sums := self.compiled_sums(compiled, coef, intercept, self.scale, weights):
             shortfall = self.scale * self.unit.compiled_shortfall(_SumsAt(self, coef, intercept))
             kept = None if weights is None else self._working_curvature(weights)

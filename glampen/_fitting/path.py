@@ -118,8 +118,10 @@ def _descend_loosely(continuation: Continuation, lambda_max: float, lam: float) 
 
 
 class _Stretch:
-    """Some neighbouring lambdas. One thread goes down from the top; if the stretch is shared,
-    another comes up from the bottom until they meet.
+    """Some neighbouring lambdas, solved by one thread or by two.
+
+    One thread goes down from the top. If the stretch is shared, another comes up from the bottom
+    until they meet.
 
     They share out the lambdas by counted work, not by the clock, so every run gives one result.
     """

@@ -11,8 +11,7 @@ from glampen._data.cells import Cells
 from glampen._designs.operator import Operator
 from glampen._families.family import Binomial
 from glampen._fitting.loss import DataLoss
-from glampen._penalties.maps import AxisMap
-from glampen._penalties.pieces import Piece
+from glampen._penalties.pieces import on_coefficients
 from glampen._penalties.proximal import Proximal
 from glampen._penalties.quadratic import Approximation
 from glampen._penalties.shapes import Square
@@ -23,18 +22,22 @@ from glampen._solvers.proximal_engine import ProximalEngine
 
 _CONSTANT_COLUMN = 1e-13  # of its sum of squares; less spread than this is rounding
 _PILOT_TOL = 1e-6
+_CERTAIN, _CERTAIN_IF_PENALIZED = 1e-6, 1e-8  # a probability this near 0 or 1 shows separation
 _RIDGE = 1e-3  # of the diagonal of X'WX
 _LEAST_COSTLY_SIZE, _COSTLY_FACTORIZATION = 1000, 3e8  # coefficients, and operations
 
 
 def is_separated(loss: DataLoss, point: Point, penalized: bool) -> bool:
-    """Whether binomial data are split by the fit: all on their own side, or some fitted with
-    near certainty. A penalty keeps the optimum finite, so the certainty must then be greater."""
+    """Whether the fit separates binomial data.
+
+    It does so if all cells lie on their own side of one half, or if some are fitted with near
+    certainty. A penalty keeps the optimum finite, so the certainty must then be greater.
+    """
     family = loss.family
     if not isinstance(family, Binomial):
         return False
 
-    miss = 1e-8 if penalized else 1e-6
+    miss = _CERTAIN_IF_PENALIZED if penalized else _CERTAIN
     low, half, high = family.link.eta(np.array([miss, 0.5, 1 - miss]))
     sign = 1 if high > low else -1
 
@@ -49,8 +52,11 @@ def is_separated(loss: DataLoss, point: Point, penalized: bool) -> bool:
 
 
 def _has_a_runaway_column(loss: DataLoss) -> bool:
-    """Whether some column without negative entries meets only zero counts, or only failures or
-    successes. Its coefficient has no finite estimate, which Newton's method takes long to show."""
+    """Whether some coefficient plainly has no finite estimate.
+
+    That is so for a column without negative entries that meets only zero counts, only failures or
+    only successes. Newton's method would take long to show it.
+    """
     family, blocks = loss.family, loss.operator.blocks
     least = (factor.matrix.min() for block in blocks for factor in block.x.factors)
     if any(block.by is not None for block in blocks) or min(least) < 0:
@@ -75,14 +81,16 @@ def is_costly_to_factor(operator: Operator) -> bool:
 
 
 def small_ridge(loss: DataLoss, tol: float = _PILOT_TOL) -> Solution:
-    """The fit under a weak ridge. It follows each column's spread, which centring does not
-    change."""
+    """The fit under a weak ridge.
+
+    Each coefficient is penalized by its column's spread, which centring does not change.
+    """
     size, curvature = loss.operator.size, loss.curvature(loss.start)
     diagonal = curvature.gram.diagonal
     spread = diagonal - curvature.cross**2 / curvature.total
     without_spread = np.where(diagonal > 0, diagonal, 1.0)
     factors = np.where(spread > _CONSTANT_COLUMN * diagonal, spread, without_spread)
-    ridge = [Piece(Square(), AxisMap((size,)), slice(0, size), factors)]
+    ridge = [on_coefficients(Square(), factors)]
     start = Solution.starting_at(loss.start)
     if is_costly_to_factor(loss.operator):
         solution = ProximalEngine(GDPG(), Proximal(ridge, size), tol).solve(loss, _RIDGE, start)

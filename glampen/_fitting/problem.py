@@ -64,8 +64,10 @@ def make_loss(
 
 
 def _is_collinear(condition: float, size: int) -> bool:
-    """Whether to solve in an orthonormal basis. That takes size^3 operations, and GD-PG about size
-    times the root of the condition number."""
+    """Whether to solve in an orthonormal basis.
+
+    That takes size^3 operations, and GD-PG takes about size times the root of the condition number.
+    """
     least = np.clip((size / _SIZE_AT_PAR) ** 4, HARMLESS_CONDITION, SQUARABLE_CONDITION)
     return bool(condition > least) and size <= _MOST_ROOTED
 

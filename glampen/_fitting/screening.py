@@ -12,10 +12,8 @@ import numpy as np
 
 from glampen._base import Array
 from glampen._fitting.loss import DataLoss
-from glampen._penalties.maps import AxisMap
-from glampen._penalties.pieces import Part, Piece
+from glampen._penalties.pieces import Part, Piece, holding
 from glampen._penalties.quadratic import Approximation
-from glampen._penalties.shapes import Square
 from glampen._solvers.interface import LOOSE_TOL, Solution
 from glampen._solvers.pirls import PIRLS, QuadraticEngine
 
@@ -37,10 +35,8 @@ def _candidates(loss: DataLoss, outside: Array) -> Array:
     count = max(int(_CANDIDATES_PER_CELL * loss.data.summary.observed), 1)
     solution = Solution.starting_at(loss.start)
     for batch in np.array_split(np.arange(count), min(_ROUNDS, count)):
-        held = Piece(Square(), AxisMap((size,)), slice(0, size), np.where(outside, np.inf, 0.0))
-        engine = QuadraticEngine(
-            PIRLS(max_iter=_MOST_STEPS), Approximation([held], size), LOOSE_TOL
-        )
+        held = Approximation([holding(outside)], size)
+        engine = QuadraticEngine(PIRLS(max_iter=_MOST_STEPS), held, LOOSE_TOL)
         solution = engine.solve(loss, 0.0, solution)
         curvature = loss.curvature(solution.point)
         spread = curvature.gram.diagonal - curvature.cross**2 / curvature.total

@@ -73,17 +73,19 @@ def bootstrap(inference: DesignInference, replicates: int, level: float, seed: i
     with progress_bar(replicates, "bootstrap", None) as tick:
 
         def replicate(rng: np.random.Generator) -> Array:
+            """The coefficients, the intercept, and whether the fit converged, in one row."""
             solution = inference.repeat(MemoryData(_resample(inference, cells, rng), data.family))
             tick()
             return np.append(solution.point.coef, [solution.point.intercept, solution.converged])
 
         generators = np.random.default_rng(seed).spawn(replicates)
         draws = np.array(parallel([functools.partial(replicate, rng) for rng in generators]))
-    if failed := int(replicates - draws[:, -1].sum()):
+    intercepts, converged = draws[:, -2], draws[:, -1]
+    if failed := int(replicates - converged.sum()):
         warn(f"{failed} of {replicates} bootstrap fits did not converge", ConvergenceWarning)
     samples = inference.problem.structure.split(draws)
     lower, upper = (
         {k: np.quantile(v, q, axis=0) for k, v in samples.items()} for q in (tail, 1 - tail)
     )
-    low, high = np.quantile(draws[:, -2], [tail, 1 - tail])
-    return Bootstrap(lower, upper, (float(low), float(high)), level, samples, draws[:, -2])
+    low, high = np.quantile(intercepts, [tail, 1 - tail])
+    return Bootstrap(lower, upper, (float(low), float(high)), level, samples, intercepts)

@@ -24,8 +24,7 @@ from glampen._inference.dispersion import count_dispersion, deviance_dispersion,
 from glampen._inference.interface import Draws, Inference
 from glampen._inference.likelihood import Saturated, saturated_sums
 from glampen._linear.orthogonal import OrthogonalSystem
-from glampen._penalties.maps import AxisMap
-from glampen._penalties.pieces import Box, Custom, Piece
+from glampen._penalties.pieces import Box, Custom, Piece, holding
 from glampen._penalties.quadratic import Approximation
 from glampen._penalties.shapes import Square
 from glampen._penalties.variation import count_regions, is_total_variation
@@ -78,8 +77,7 @@ class DesignInference(Inference):
         if not isinstance(engine, QuadraticEngine):
             pieces = list(self._pieces)
             if (stuck := self._stuck()).any():
-                factors = np.where(stuck, np.inf, 0.0)
-                pieces.append(Piece(Square(), AxisMap((size,)), slice(0, size), factors))
+                pieces.append(holding(stuck))
             for box in self._mapped_bounds:
                 pieces.append(box.as_piece(np.where(box.at_limit(self.point.coef), np.inf, 0.0)))
             settings = self.problem.settings
@@ -102,17 +100,28 @@ class DesignInference(Inference):
         if isinstance(settings, LQA) and self.held is None:
             engine = LQAEngine(settings, self._engine())
             return self._within_range(engine.degrees_of_freedom(self.loss, self.lam, self.point))
-        if self.lam > 0 and is_total_variation(self.problem.parts, len(self.point.coef)):
-            is_uniform = all((piece.factors > 0).all() for piece in self._pieces)
-            if is_uniform and len(self.point.coef) > _MOST_RANKED:
-                regions = count_regions(self._pieces, self.point.coef)
-                return float(min(regions, self.loss.data.summary.observed))
-        counting = self.lam > 0 and all(
-            piece.shape.sparse and piece.map.identity and piece.labels is None
-            for piece in self._pieces
-        )
-        if not (counting and self._pieces and not self._mapped_bounds):
-            return self._trace(self._engine())
+        if self.lam > 0 and self._counts_regions:
+            return self._at_most_n(count_regions(self._pieces, self.point.coef))
+        if self.lam > 0 and self._only_selects_coefficients:
+            return self._active_rank()
+        return self._trace(self._engine())
+
+    @property
+    def _counts_regions(self) -> bool:
+        """Whether the penalty is total variation on every edge, and the trace would be costly."""
+        size = len(self.point.coef)
+        if not is_total_variation(self.problem.parts, size):
+            return False
+        return size > _MOST_RANKED and all((piece.factors > 0).all() for piece in self._pieces)
+
+    @property
+    def _only_selects_coefficients(self) -> bool:
+        """Whether each piece sets single coefficients to zero, as the lasso and SCAD do."""
+        selects = (p.shape.sparse and p.map.identity and p.labels is None for p in self._pieces)
+        return bool(self._pieces) and all(selects) and not self._mapped_bounds
+
+    def _active_rank(self) -> float:
+        """The rank of the intercept and the columns whose coefficients are free and not zero."""
         active = (self.point.coef != 0) & ~self._stuck()
         if len(active) <= _MOST_RANKED:
             return float(round(self._trace(self._engine())))
@@ -120,13 +129,13 @@ class DesignInference(Inference):
         penalized = np.zeros(len(active), bool)
         for piece in self._pieces:
             penalized[piece.span] |= piece.factors > 0
-        free = float(self.loss.has_intercept)
-        if (active & ~penalized).any():
-            size = len(active)
-            factors = np.where(active & ~penalized, 0.0, np.inf)
-            held = Approximation([Piece(Square(), AxisMap((size,)), slice(0, size), factors)], size)
-            free = round(self._trace(QuadraticEngine(PIRLS(), held, self.problem.tol)))
-        count = free + np.count_nonzero(active & penalized)
+        free_rank = float(self.loss.has_intercept)
+        if (free := active & ~penalized).any():
+            held = Approximation([holding(~free)], len(free))
+            free_rank = round(self._trace(QuadraticEngine(PIRLS(), held, self.problem.tol)))
+        return self._at_most_n(free_rank + np.count_nonzero(active & penalized))
+
+    def _at_most_n(self, count: float) -> float:
         return float(min(count, self.loss.data.summary.observed))
 
     def _trace(self, engine: QuadraticEngine) -> float:

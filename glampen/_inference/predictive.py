@@ -31,7 +31,6 @@ _NODES, _NODE_WEIGHTS = hermite_e.hermegauss(7)
 _MOST_LOG_VARIANCE = 1.0
 _NEARLY_POISSON = 1e-6  # the relative excess of the variance, below which it is ignored
 _MOST_COUNTED = 1e9  # a larger count is as good as continuous, and SciPy may abort on it
-_TINY = TINY
 _BUILT_IN = (Gaussian, Poisson, NegativeBinomial, Binomial, Gamma, InverseGaussian, Tweedie)
 
 
@@ -69,7 +68,7 @@ class Predictive(NamedTuple):
             spread = spread + weight * (mu - centre) ** 2
             noise = noise + weight * self.family.variance(mu)
         variance = spread - shift**2 + self.dispersion * noise / weights
-        return _Moments(centre + shift, np.maximum(variance, _TINY))
+        return _Moments(centre + shift, np.maximum(variance, TINY))
 
     def quantile(
         self, probability: Array | float, eta: Array, eta_variance: Array | float, weights: Array

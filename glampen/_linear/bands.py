@@ -119,8 +119,7 @@ class Bands:
         ).step
 
     def _next_band(self, taper: Array, precisions: Array) -> _Band:
-        """The band for weights `_BAND_RATIO` times weaker. It holds what the bands before it
-        lack."""
+        """The band for weights `_BAND_RATIO` times weaker, which adds what the others lack."""
         shift = self._bands[-1].shift / _BAND_RATIO
         upper, lower = _BAND_RATIO * shift * self._gram, shift * self._gram
         share = (upper - lower) / (precisions + upper)

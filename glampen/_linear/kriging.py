@@ -112,8 +112,10 @@ class Kriging:
 
 
 def _convolved(values: Array, window: Array) -> Array:
-    """The mean of `values` under a window around each frequency. Both are even functions, given
-    from frequency zero upward."""
+    """The mean of `values` under a window around each frequency.
+
+    Both are even functions, and are given from frequency zero upward.
+    """
     one_more = [(0, 1)] * values.ndim  # the highest frequency, which makes the transforms fast
     window = np.pad(window, one_more)
     for axis in range(window.ndim):

@@ -19,8 +19,7 @@ _LEAST_TERM, _LEAST_NUGGET = 1e-4, 0.02  # of the variance
 
 
 def _variances(values: Array, seen: Array) -> Array:
-    """The variances of the terms and last the nugget, by least squares on the sample
-    covariances."""
+    """The variances of the terms and last the nugget, fitted to the sample covariances."""
     from scipy import optimize  # slow to import
 
     length = values.shape[1]
@@ -45,6 +44,8 @@ def krige_series(series: Array) -> Array:
     nugget = max(nugget, _LEAST_NUGGET)
     correlations = np.exp(-1 / _RANGES[kept])
     precisions = 1 / (np.array(variances)[kept] * (1 - correlations**2))
+    # The posterior precision of all terms, in LAPACK's lower bands: each term's autoregression
+    # links it to itself one step on, and each observation links the terms of its own step.
     bands = np.zeros((count + 1, *series.shape, count))
     bands[0] = precisions * (1 + correlations**2)
     bands[0][:, [0, -1]] = precisions

@@ -72,8 +72,8 @@ class OrthogonalSystem:
         # Its product with its transpose is the inverse of the system.
         self.inverse_root = inverse[np.argsort(order)] / norms[:, None]
 
-    def solve(self, right: Array, right0: float, rtol: float = 0.0) -> Direction:
-        whole = np.append([right0] * self._first, right)
+    def solve(self, right: Array, of_intercept: float, rtol: float = 0.0) -> Direction:
+        whole = np.append([of_intercept] * self._first, right)
         step = self.inverse_root @ (whole @ self.inverse_root)
         return Direction(step[self._first :], float(step[: self._first].sum()))
 

@@ -40,8 +40,7 @@ class Eigenbasis:
 
     @classmethod
     def of(cls, operator: Operator, stack: Stack) -> Eigenbasis | None:
-        """The eigenbasis of a design with one term and at most one map along each axis; else
-        None."""
+        """The eigenbasis, if the design has one term and each axis has at most one map."""
         x, by = operator.blocks[0]
         mapped = [piece.map for piece in stack.pieces if not piece.map.identity]
         along_axes = all(on.source == x.columns for on in mapped)

@@ -40,6 +40,10 @@ _CHOLESKY_RANGE, _UTMOST_CHOLESKY_RANGE = 1e10, 1e15
 _ROTATION_WORK, _ROTATION_SIZE = 3e7, 50_000  # a longer band is cheap if it is narrow
 _MILD_RANGE = 1e4
 _MOST_PATTERN_ENTRIES = 1e7
+# The entries of a band and the operations to factor it, beyond which iterating is cheaper. A stiff
+# system takes many more iterations.
+_MOST_ENTRIES, _MOST_WORK = 3e7, 1.5e10
+_MOST_STIFF_ENTRIES, _MOST_STIFF_WORK = 6e7, 1e11
 
 
 @dataclass(frozen=True)
@@ -73,10 +77,9 @@ def _is_cheap_to_reorder(operator: Operator, stack: Stack) -> bool:
 
 
 def make_plan(
-    operator: Operator, stack: Stack, stiff: bool, method: str = "auto", work: float = 1.5e10
+    operator: Operator, stack: Stack, stiff: bool, method: str = "auto", work: float = _MOST_WORK
 ) -> Plan:
-    """Choose the method: factor while that is cheaper than iterating, which stiff systems make
-    dear."""
+    """The cheaper way to solve the systems: by a factorization, or by conjugate gradients."""
     p = operator.size
 
     def iterative() -> Plan:
@@ -86,17 +89,15 @@ def make_plan(
         return iterative()
     if p <= DENSE and method == "auto":
         return Plan("dense", stiff=stiff)
-    entries, work = (6e7, 1e11) if stiff else (3e7, work)
+    entries, work = (_MOST_STIFF_ENTRIES, _MOST_STIFF_WORK) if stiff else (_MOST_ENTRIES, work)
 
     def affordable(width: int) -> bool:
         return method == "banded" or (p * width <= entries and p * width**2 <= work)
 
     position, design_width = operator.narrow_order or (np.arange(p), p - 1)
-    width = (
-        max(design_width, bandwidth(stack.matrix, position))
-        if affordable(design_width)
-        else design_width
-    )
+    width = design_width
+    if affordable(design_width):
+        width = max(design_width, bandwidth(stack.matrix, position))
     if (width > 2 * design_width or design_width > p / 2) and _is_cheap_to_reorder(operator, stack):
         pattern = (operator.gram_matrix() + abs(stack.matrix).T @ abs(stack.matrix)).tocsr()
         other = np.argsort(csgraph.reverse_cuthill_mckee(pattern, symmetric_mode=True))
@@ -277,10 +278,10 @@ class System:
         charged = self.plan.stiff and np.abs(rows).max(initial=0) > 1e-3 * np.abs(along).max()
         return Border(along, 1 / max(complement, 1e-13 * total) if charged else 0.0)
 
-    def solve(self, right: Array, right0: float, rtol: float = 1e-8) -> Direction:
-        """Solve with the border. `right0` is the intercept's entry on the right."""
+    def solve(self, right: Array, of_intercept: float, rtol: float = 1e-8) -> Direction:
+        """Solve with the border. `of_intercept` is the intercept's entry on the right."""
         along, weight = self.border
-        shift = float(weight * (right0 - along @ right))
+        shift = float(weight * (of_intercept - along @ right))
         return Direction(self.apply_inverse(right - shift * self.curvature.cross, rtol), shift)
 
     @property
@@ -326,8 +327,7 @@ def make_system(
     intercept: bool,
     earlier: System | OrthogonalSystem | None = None,
 ) -> System | OrthogonalSystem:
-    """The system for this curvature: by QR if its columns are nearly collinear, else by the
-    plan."""
+    """The system for this curvature: by QR for nearly collinear columns, and else by the plan."""
     if is_rooted(curvature):
         return OrthogonalSystem(curvature, form, intercept)
     reusable = earlier if isinstance(earlier, System) else None

@@ -43,6 +43,7 @@ from glampen._solvers.pirls import PIRLS, QuadraticEngine
 from glampen._solvers.polyhedral_engine import PolyhedralEngine
 
 _WIDTHS = (1e-1, 1e-2, 1e-3, 1e-4)  # of the rounded median loss, in typical residuals
+_STAGES = 10  # of the mode's loss, whose exponent g falls from this to one
 _MOST_SCALE_STEPS, _MOST_RESTARTS = 200, 8
 _BULK = 3  # typical residuals, beyond which a cell counts for no more in the scale
 _FAR = 30  # the same, beyond which it is left out of the spread
@@ -132,13 +133,13 @@ class _Stages:
 
 
 def _sharpness(plain: DataLoss, median: Point) -> list[float]:
-    """Oelker's k for each of the ten stages."""
+    """Oelker's k for each stage, from the number of cells and the spread of the residuals."""
     n = max(plain.data.summary.observed, 3)
     first = (n ** (7 / 6) / math.log(n) ** (7 / 12)) ** (1 / 7) / _spread(plain, median)
-    return np.linspace(first, first * n ** (1 / 7), 10).tolist()
+    return np.linspace(first, first * n ** (1 / 7), _STAGES).tolist()
 
 
-def _solve(problem: Problem, lam: float, mode: bool) -> Fitted:
+def _solve(problem: Problem, lam: float, is_mode: bool) -> Fitted:
     """The median fit at one lambda, or the mode's."""
     plain, stages = problem.loss, _Stages(problem, lam)
     for _ in range(_MOST_RESTARTS):  # outliers inflate the first residuals, and so the first widths
@@ -147,14 +148,14 @@ def _solve(problem: Problem, lam: float, mode: bool) -> Fitted:
         for share in _WIDTHS:
             size = max(_typical_residual(plain, stages.solution.point), _WIDTHS[2] * first)
             family: Family = Median(width=share * size)
-            is_last = share == _WIDTHS[-1] and not mode
+            is_last = share == _WIDTHS[-1] and not is_mode
             stages.run(near, family, stages.exact if is_last else stages.rough)
         if size > first / 10:
             break
-    if not mode and plain.data.chunks is None and stages.exact.plan(plain).method != "cg":
+    if not is_mode and plain.data.chunks is None and stages.exact.plan(plain).method != "cg":
         stages.finish_exactly(near)
-    if mode:
-        for g, k in zip(range(10, 0, -1), _sharpness(plain, stages.solution.point)):
+    if is_mode:
+        for g, k in zip(range(_STAGES, 0, -1), _sharpness(plain, stages.solution.point)):
             family = Mode(k=k, g=g)
             stages.run(near, family, stages.exact if g == 1 else stages.rough)
     loss, solution = plain.with_family(family), stages.solution
@@ -162,7 +163,7 @@ def _solve(problem: Problem, lam: float, mode: bool) -> Fitted:
     return Fitted(solution.at(point), loss)
 
 
-def _cross_validated(problem: Problem, mode: bool) -> float:
+def _cross_validated(problem: Problem, is_mode: bool) -> float:
     """The lambda with the least held-out absolute residuals, searched from a stiff fit downward.
 
     The mode's loss is too noisy to judge by, so it takes the lambda that smooths as much as the
@@ -176,7 +177,7 @@ def _cross_validated(problem: Problem, mode: bool) -> float:
     top = problem.engine.null(signs).lambda_max or 1.0
 
     def held_out_loss(fold: Problem, held: Data, lam: float) -> float:
-        point = _solve(fold, lam, False).solution.point
+        point = _solve(fold, lam, is_mode=False).solution.point
 
         def total(cells: Cells, rows: Operator) -> Array:
             scorer = Scorer(cells, plain.unit)
@@ -198,12 +199,12 @@ def _cross_validated(problem: Problem, mode: bool) -> float:
         if len(scores) - np.argmin(scores) > _PATIENCE and min(scores) < _CLEAR_FALL * scores[0]:
             break
     lam = float(lambdas[np.argmin(scores)])
-    return lam * _mode_over_median(problem, lam) if mode else lam
+    return lam * _mode_over_median(problem, lam) if is_mode else lam
 
 
 def _mode_over_median(problem: Problem, lam: float) -> float:
     """The ratio of the two losses' mean curvatures in the residuals of the median fit."""
-    plain, (solution, median) = problem.loss, _solve(problem, lam, False)
+    plain, (solution, median) = problem.loss, _solve(problem, lam, is_mode=False)
     point = solution.point
     shift = _typical_residual(plain, point)
 
@@ -216,7 +217,7 @@ def _mode_over_median(problem: Problem, lam: float) -> float:
 class _RobustInference(DesignInference):
     """The inference of a median or mode fit, through its equivalent least squares fit."""
 
-    mode: bool = False
+    is_mode: bool = False
     resampling = "residuals"  # repeated cases would make modes of their own
 
     @cached_property
@@ -254,11 +255,10 @@ class _RobustInference(DesignInference):
         raise ValueError("a median or mode fit selects nothing, so it has no refit; use lam=0")
 
     def repeat(self, data: Data) -> Solution:
-        return _solve(self.problem.on(data), self.lam, self.mode).solution
+        return _solve(self.problem.on(data), self.lam, self.is_mode).solution
 
 
 def _fit(
-    mode: bool,
     design: DesignLike,
     observations: Observations,
     penalty: Penalties,
@@ -266,10 +266,14 @@ def _fit(
     intercept: bool,
     tol: float,
     threads: int | None,
+    *,
+    is_mode: bool,
 ) -> Fit:
     if (penalty is None) != (lam is None):
         raise ValueError("give a penalty and its lam together, or neither")
-    is_chosen = isinstance(lam, str) and bool(choice("lam, if it is not a number,", lam, ("auto",)))
+    is_chosen = isinstance(lam, str)
+    if is_chosen:
+        choice("lam, if it is not a number,", lam, ("auto",))
     with thread_limit(threads):
         problem = Problem(observations, design, penalty, intercept, PIRLS(max_iter=5000), tol)
         engine = problem.engine
@@ -277,9 +281,9 @@ def _fit(
             raise ValueError(
                 "median and mode regression take quadratic penalties: sums of gp.Ridge"
             )
-        strength = _cross_validated(problem, mode) if is_chosen else number("lam", lam or 0)
-        solution, loss = _solve(problem, strength, mode)
-        inference = _RobustInference(problem, loss, strength, solution.point, mode=mode)
+        strength = _cross_validated(problem, is_mode) if is_chosen else number("lam", lam or 0)
+        solution, loss = _solve(problem, strength, is_mode)
+        inference = _RobustInference(problem, loss, strength, solution.point, is_mode=is_mode)
         fit = make_fit(solution, inference)
     if is_chosen:
         fit.details = {"chosen_by": "cross-validation"}
@@ -331,7 +335,7 @@ def fit_median(
     1.0
     """
     observations = Observations(y, "gaussian", weights, offset)
-    return _fit(False, design, observations, penalty, lam, intercept, tol, threads)
+    return _fit(design, observations, penalty, lam, intercept, tol, threads, is_mode=False)
 
 
 def fit_mode(
@@ -376,4 +380,4 @@ def fit_mode(
     True
     """
     observations = Observations(y, "gaussian", weights, offset)
-    return _fit(True, design, observations, penalty, lam, intercept, tol, threads)
+    return _fit(design, observations, penalty, lam, intercept, tol, threads, is_mode=True)

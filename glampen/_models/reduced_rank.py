@@ -1,5 +1,7 @@
-"""Reduced-rank fits: coefficients that are a surface over some axes times a profile over the
-rest."""
+"""Reduced-rank fits, whose coefficients are a surface times a profile.
+
+The surface varies along some axes, and the profile along the rest. They are fitted in turn.
+"""
 
 from __future__ import annotations
 
@@ -21,16 +23,15 @@ from glampen._fitting.continuation import find_start
 from glampen._fitting.problem import Problem, make_loss
 from glampen._inference.design import DesignInference
 from glampen._models.fitting import TOL, check_path
-from glampen._penalties.maps import AxisMap
 from glampen._penalties.penalty import Penalty, PenaltyLike, as_term_penalty, summands
-from glampen._penalties.pieces import Piece
+from glampen._penalties.pieces import Piece, on_coefficients
 from glampen._penalties.proximal import Proximal
 from glampen._penalties.shapes import Absolute, Square
 from glampen._results.fit import Fit, detached, make_fit
 from glampen._results.path import Path
 from glampen._runtime import thread_limit
 from glampen._solvers.gdpg import GDPG
-from glampen._solvers.interface import Point, Solution
+from glampen._solvers.interface import ITERATION_LIMIT, Point, Solution
 from glampen._solvers.proximal_engine import ProximalEngine
 from glampen._tensor.kronecker import Factor, Kronecker
 
@@ -55,8 +56,10 @@ class _Alternation:
         ]
 
     def _kronecker(self, side: int, spread: bool) -> Kronecker:
-        """One side's factors, with ones along the other axes: a column of them if they are
-        `spread`."""
+        """The Kronecker product of one side's factors.
+
+        Each other axis has a single one as its factor, or with `spread` a column of ones.
+        """
         axes = self.sides[side]
         flat = [Factor(np.ones((n if spread else 1, 1))) for n in self.x.rows]
         return Kronecker([f if j in axes else flat[j] for j, f in enumerate(self.x.factors)])
@@ -72,7 +75,7 @@ class _Alternation:
             assert isinstance(part, Piece)
             norm = np.abs(other).sum() if part.shape.sparse else (other * other).sum()
             factors = np.full(size, part.factors[0] * norm)
-            pieces.append(Piece(part.shape, AxisMap((size,)), slice(0, size), factors))
+            pieces.append(on_coefficients(part.shape, factors))
         engine = ProximalEngine(GDPG(), Proximal(pieces, size), problem.tol)
         start = Solution.starting_at(loss.evaluate(coefs[side].ravel(), intercept))
         return engine.solve(loss, self.lam, start)
@@ -90,8 +93,36 @@ class _Alternation:
             if not coefs[side].any() or gain <= (self.problem.tol**2 + 1e-14) * solution.objective:
                 break
         else:
-            solution.status = "iteration limit"
+            solution.status = ITERATION_LIMIT
         return _Factored(dataclasses.replace(solution, outer=outer, inner=inner), *coefs)
+
+    def _first_profiles(self, null: Solution) -> list[Array]:
+        """The profiles to start from, in order.
+
+        The gradient's leading direction is the natural start. Near the largest lambda the lasso
+        gives zero from there, but not from the single steepest coefficient.
+        """
+        gradient = null.point.gradient.reshape(self.x.columns)
+        gradient = gradient.transpose(self.sides[0] + self.sides[1])
+        gradient = gradient.reshape(math.prod(self.shapes[0]), -1)
+        leading = np.linalg.svd(gradient, full_matrices=False)[2][0]
+        steepest = np.abs(gradient).max(axis=0)
+        return [leading, 1.0 * (steepest == steepest.max())]
+
+    def fit(self, limit: int) -> _Factored:
+        """The first result that is not zero, with a profile of unit norm and a positive peak."""
+        problem = self.problem
+        if problem.parts:
+            null = find_start(problem.engine, problem.loss).null.solution
+        else:
+            null = Solution.starting_at(problem.loss.start)
+        for start in self._first_profiles(null):
+            solution, surface, profile = self.run(start, null, limit)
+            if (surface * profile).any():
+                break
+        peak = profile.flat[np.abs(profile).argmax()]
+        size = np.linalg.norm(profile) * np.sign(peak) or 1.0
+        return _Factored(solution, surface * size, profile / size)
 
 
 def _degrees_of_freedom(
@@ -205,30 +236,17 @@ def fit_reduced_rank(
                 "a reduced-rank fit takes one term: a list with a factor for each axis"
             )
         sides = [[j for j in range(d) if j not in along], along]
-        turns = _Alternation(problem, sides, lam)
-        loss = problem.loss
-        if problem.parts:
-            null = find_start(problem.engine, loss).null.solution
-        else:
-            null = Solution.starting_at(loss.start)
-        gradient = null.point.gradient.reshape(turns.x.columns).transpose(sides[0] + along)
-        gradient = gradient.reshape(math.prod(turns.shapes[0]), -1)
-        # The gradient's leading direction is the natural start. Near the largest lambda the lasso
-        # gives zero from there, but not from the single steepest coefficient.
-        steepest = np.abs(gradient).max(axis=0)
-        leading = np.linalg.svd(gradient, full_matrices=False)[2][0]
-        for start in (leading, 1.0 * (steepest == steepest.max())):
-            solution, surface, profile = turns.run(start, null, limit)
-            if (surface * profile).any():
-                break
-        size = np.linalg.norm(profile) * np.sign(profile.flat[np.abs(profile).argmax()]) or 1.0
-        surface, profile = surface * size, profile / size
-        solution.point = loss.evaluate((surface * profile).ravel(), solution.point.intercept)
+        solution, surface, profile = _Alternation(problem, sides, lam).fit(limit)
+        solution.point = problem.loss.evaluate(
+            (surface * profile).ravel(), solution.point.intercept
+        )
         known = {
             "df": _degrees_of_freedom(problem, lam, solution.point, surface, profile),
             "refusal": "a reduced-rank fit has no standard errors",
         }
-        fit = make_fit(solution, DesignInference(problem, loss, lam, solution.point), known=known)
+        fit = make_fit(
+            solution, DesignInference(problem, problem.loss, lam, solution.point), known=known
+        )
         fit.details = {"surface": surface, "profile": profile}
         check_path(Path([fit]))
         return detached(fit, with_covariance=False)  # a refit or a bootstrap would lose the rank

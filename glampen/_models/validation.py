@@ -183,10 +183,8 @@ def cross_validate(
         problems: dict[float | str, Problem] = {}
         variants: Mapping[Any, Mapping[str, Any]] = {"": {}} if over is None else _checked(over)
         for label, changes in variants.items():
-            given_model = {"design": design, "penalty": penalty, **changes}
-            problems[label] = Problem(
-                given, given_model["design"], given_model["penalty"], intercept, solver, tol, count
-            )
+            model = changes.get("design", design), changes.get("penalty", penalty)
+            problems[label] = Problem(given, *model, intercept, solver, tol, count)
         strata = next(iter(problems.values())).structure.strata()
         masks = held_out_masks(given.data, folds, block, axis, seed, given.names, strata)
 

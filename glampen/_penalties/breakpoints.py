@@ -25,8 +25,11 @@ _MOST_SEARCH_ROUNDS, _LEAST_GAIN_PER_POINT = 100, 1e-7
 
 @kernel
 def ridge_step(y: Array, w: Array, lam: float, slack: Array, means: Array, work: Array) -> float:
-    """Minimize sum w (y - m)^2 + lam * sum (m[i + 1] - m[i])^2 / slack[i], then set the slack to
-    the squared jumps. Returns the largest change in how far a jump is open, from 0 to 1.
+    """One step of the adaptive ridge, which updates `means` and `slack`.
+
+    It minimizes sum w (y - m)^2 + lam * sum (m[i + 1] - m[i])^2 / slack[i] over the means m, and
+    then sets the slack to the squared jumps. It returns the largest change in how far a jump is
+    open, from 0 to 1.
 
     The tridiagonal solve is written as a filter and a smoother, in which nothing cancels however
     stiff the ties are. LAPACK's would lose the data to rounding, and take three passes more.
@@ -34,9 +37,10 @@ def ridge_step(y: Array, w: Array, lam: float, slack: Array, means: Array, work:
     n, precision, total = len(y), 0.0, 0.0
     for i in range(n):
         precision, total = precision + w[i], total + w[i] * y[i]
-        give = slack[i] / lam if i < n - 1 else 1.0 / max(precision, TINY)
-        carried = 1 / (1 + precision * give) if i < n - 1 else 1.0
-        means[i], work[i] = total * give * carried, carried
+        # The variance of the jump to the next mean; the last mean has only its own.
+        variance = slack[i] / lam if i < n - 1 else 1.0 / max(precision, TINY)
+        carried = 1 / (1 + precision * variance) if i < n - 1 else 1.0
+        means[i], work[i] = total * variance * carried, carried
         precision, total = precision * carried, total * carried
     change = 0.0
     for i in range(n - 2, -1, -1):
@@ -49,8 +53,7 @@ def ridge_step(y: Array, w: Array, lam: float, slack: Array, means: Array, work:
 
 @inlined
 def _gain(total: float, mass: float, kind: int) -> float:
-    """The amount by which a segment's own mean lowers the deviance, apart from a term that no cut
-    changes."""
+    """How much a segment's own mean lowers the deviance, up to a term that no cut changes."""
     if mass <= 0:
         return 0.0
     if kind == GAUSSIAN:
@@ -135,8 +138,10 @@ class Breakpoints(NamedTuple):
 
 
 def breakpoints(y: Array, w: Array, lam: float, kind: int = GAUSSIAN) -> Breakpoints:
-    """Nearly minimize the weighted deviance + lam * (number of breakpoints), for positive weights
-    and a dispersion of about one."""
+    """The cuts that nearly minimize the weighted deviance + lam * (number of breakpoints).
+
+    The weights must be positive, and the dispersion about one.
+    """
     n = len(y)
     stabilized = y  # so that its variance is 1 / w
     if kind != GAUSSIAN:

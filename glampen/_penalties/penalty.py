@@ -398,9 +398,8 @@ class SparseGroupLasso(GroupLasso):
     def _bind(self, target: Target, scale: float) -> Iterator[Part]:
         yield from super()._bind(target, scale)
         if self.l1_ratio > 0:
-            yield from Lasso(on=self.on, adaptive=self.adaptive)._bind(
-                target, scale * self.l1_ratio
-            )
+            lasso = Lasso(on=self.on, adaptive=self.adaptive)
+            yield from lasso._bind(target, scale * self.l1_ratio)
 
 
 @picklable("bounds")

@@ -69,6 +69,16 @@ class Piece:
         return np.divide(self.factors, sizes, out=limit, where=sizes > 0)
 
 
+def on_coefficients(shape: Shape, factors: Array) -> Piece:
+    """A shape on all the coefficients themselves, with a factor for each."""
+    return Piece(shape, AxisMap((len(factors),)), slice(0, len(factors)), factors)
+
+
+def holding(is_held: Array) -> Piece:
+    """A piece that holds the marked coefficients at zero, and leaves the others free."""
+    return on_coefficients(Square(), np.where(is_held, np.inf, 0.0))
+
+
 class Box(NamedTuple):
     """Limits on the rows of a map."""
 

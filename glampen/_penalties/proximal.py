@@ -188,9 +188,8 @@ class Proximal:
         """The value of the ridges, the groups and the user's own penalties."""
         total = self.l2 @ (coef * coef) / 2 if self._smooth else 0.0
         for custom in self.custom:
-            total += custom.scale * custom.penalty.value(
-                coef[custom.span].reshape(custom.shape).copy()
-            )
+            of_term = coef[custom.span].reshape(custom.shape).copy()
+            total += custom.scale * custom.penalty.value(of_term)
         for piece in self.groups:
             total += piece.factors @ piece.norms(coef[piece.span])
         return float(lam * total) if lam else 0.0
@@ -281,6 +280,7 @@ class Proximal:
             prox(self.tangent(origin, lam).prox, rest - gradient, steps, 1.0, out)
             return bool((out == rest)[selected].all())
 
+        # Bisection in the logarithm of lambda.
         middle = float(np.abs(gradient).max())
         low, high = 1e-14 * middle, 1e14 * middle
         if middle == 0 or rests(low):

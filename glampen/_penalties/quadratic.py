@@ -31,6 +31,9 @@ RIGID, _ROUNDING_SHARE = 1e24, 1e-9
 _HELD, _UTMOST, _HIGHEST_ORDER = 1e5, 1e40, 6
 _LONG_TREND = 50  # coefficients
 _WIDTH_PER_STRENGTH = 0.01
+# Of a count's price over the whole loss, and of a kink's slope over the loss's steepest.
+_AMPLE_PRICE, _AMPLE_SLOPE = 1e3, 1e6
+_VANISHED = 100  # widths, within which a group counts as zero
 
 
 class Approximation:
@@ -149,13 +152,14 @@ class Smoothed:
         If the factorization `rotates` heavy rows in, those that are held can be heavier still.
         """
         self.penalty, self.stack = penalty, penalty.stack
-        self.curvatures = h = penalty.curvatures(diagonal)
+        self.curvatures = h = penalty.curvatures(diagonal)  # of the loss, along each group
         self.held = np.isinf(penalty.factors)
-        # Beyond these strengths a group is at zero anyway.
-        limit = np.where(penalty.counts, 1e3 * loss, 1e6 * np.sqrt(loss * h))
+        # The strength, lam * f, is limited: where it selects, to one that holds a group at zero
+        # anyway, and otherwise to one that leaves the loss its digits.
+        decisive = np.where(penalty.counts, _AMPLE_PRICE * loss, _AMPLE_SLOPE * np.sqrt(loss * h))
         rounding = float(diagonal.sum()) * (EPS * float(np.abs(coef).max(initial=0))) ** 2
         rigid = min(max(_ROUNDING_SHARE * loss / max(rounding, TINY), STIFF), RIGID)
-        limit = np.where(penalty.selecting, limit, np.where(penalty.squares, rigid, STIFF) * h)
+        limit = np.where(penalty.selecting, decisive, np.where(penalty.squares, rigid, STIFF) * h)
         with np.errstate(over="ignore"):
             wanted = lam * np.where(self.held, 0.0, penalty.factors)
         self.strength = np.minimum(wanted, limit)
@@ -216,13 +220,14 @@ class Smoothed:
         """The gradient and the curvature at `coef`."""
         stack, rows = self.stack, self.stack.apply(coef)
         norms = self._norms(rows)[1]
-        smoothed = self.penalty.each("weight", norms, self.strength)
-        weights = stack.by_row(smoothed + self._stiffness)
+        parabolas = self.penalty.each("weight", norms, self.strength)  # slope(N) / N
+        weights = stack.by_row(parabolas + self._stiffness)
         gradient = stack.adjoint(weights * rows)
         if self.penalty.is_quadratic:
             return Local(gradient, Form(stack, weights), rows, norms)
         norms = np.maximum(norms, TINY)
-        along = stack.by_row(self.penalty.bend * smoothed / norms) * rows
+        # Along the row itself the curvature is less, by bend * weight * sign * row / N.
+        along = stack.by_row(self.penalty.bend * parabolas / norms) * rows
         along_row = np.where(self._alone, along * self.signs, 0.0)
         form = Form(stack, np.maximum(weights - along_row, 1e-12 * weights))
         if stack.labels is not None:
@@ -246,7 +251,7 @@ class Smoothed:
 
     def vanished(self, coef: Array) -> Array:
         """The groups that only the smoothing keeps away from zero."""
-        small = self.penalty.sizes(coef) <= 100 * self.widths
+        small = self.penalty.sizes(coef) <= _VANISHED * self.widths
         return self.held | (self.penalty.selecting & (self.strength > 0) & small)
 
     def settled(self, coef: Array) -> Form:

@@ -60,8 +60,7 @@ class Stack:
         return join([piece.map.apply(coef[piece.span]) for piece in self.pieces])
 
     def curvatures(self, diagonal: Array) -> Array:
-        """How a loss with this diagonal curves along each row. A column without data does not
-        count."""
+        """How a loss with this diagonal curves along each row, ignoring columns without data."""
         compliances = np.divide(1, diagonal, out=np.zeros(self.size), where=diagonal > 1e-280)
         return 1 / np.maximum((self.matrix * self.matrix) @ compliances, 1e-280)
 

@@ -63,8 +63,10 @@ def _slopes(anchor: Array, gradient: Array, l1: Array, out: Array) -> None:
 
 
 def make_step(penalty: Prox, anchor: Array, gradient: Array, steps: Array, exact: Array) -> Step:
-    """The step for a penalty. `steps` are in the loop's precision, and `exact` the same in
-    double."""
+    """The step for a penalty.
+
+    `steps` are in the loop's precision, and `exact` are the same in double precision.
+    """
     if not isinstance(penalty, Elementwise):
         return GeneralStep(exact, penalty, anchor, gradient, np.tile(anchor, (4, 1)))
     slopes = np.empty((3, len(anchor)), steps.dtype)
@@ -85,7 +87,7 @@ def _elementwise_step(
     last: Momentum,
     omega: float,
     delta: float,
-    gain: float,
+    weight_scale: float,
     slot: int,
     out: Array,
 ) -> None:
@@ -93,7 +95,7 @@ def _elementwise_step(
     steps, above, below, zero, l2, lower, upper = step
     d, d_old, h, h_old = last
     real = out.dtype.type
-    momentum, length, scale, one = real(omega), real(delta), real(gain), real(1)
+    momentum, length, scale, one = real(omega), real(delta), real(weight_scale), real(1)
     if len(l2) == 0:
         for j in range(len(out)):
             y = d[j] + momentum * (d[j] - d_old[j])
@@ -119,14 +121,15 @@ def _descend(
     last: Momentum,
     omega: float,
     delta: float,
-    gain: float,
+    weight_scale: float,
     out: Array,
 ) -> None:
     """The argument of the prox: the extrapolated point, less a step along the gradient."""
     d, d_old, h, h_old = last
     for j in range(len(out)):
         y = anchor[j] + d[j] + omega * (d[j] - d_old[j])
-        out[j] = y - delta * steps[j] * (gradient[j] + gain * (h[j] + omega * (h[j] - h_old[j])))
+        change = weight_scale * (h[j] + omega * (h[j] - h_old[j]))
+        out[j] = y - delta * steps[j] * (gradient[j] + change)
 
 
 @kernel
@@ -140,25 +143,33 @@ def _general_step(
     last: Momentum,
     omega: float,
     delta: float,
-    gain: float,
+    weight_scale: float,
     slot: int,
     out: Array,
 ) -> None:
     """`take_step` for any prox."""
-    _descend(step.steps, step.anchor, step.gradient, last, omega, delta, gain, step.work[3])
+    _descend(step.steps, step.anchor, step.gradient, last, omega, delta, weight_scale, step.work[3])
     prox(step.penalty, step.work[3], step.steps, delta, step.work[slot])
     _displace(step.work[slot], step.anchor, out)
 
 
 def take_step(
-    step: Step, last: Momentum, omega: float, delta: float, gain: float, slot: int, out: Array
+    step: Step,
+    last: Momentum,
+    omega: float,
+    delta: float,
+    weight_scale: float,
+    slot: int,
+    out: Array,
 ) -> None:
-    """Extrapolate by `omega`, go `delta` steps down the gradient of a model whose Hessian is
-    multiplied by `gain`, and apply the prox. Compiled code can call it too."""
+    """Extrapolate by `omega`, go `delta` steps down the gradient, and apply the prox.
+
+    The model's Hessian is multiplied by `weight_scale`. Compiled code can call this too.
+    """
     if isinstance(step, ElementwiseStep):
-        _elementwise_step(step, last, omega, delta, gain, slot, out)
+        _elementwise_step(step, last, omega, delta, weight_scale, slot, out)
     else:
-        _general_step(step, last, omega, delta, gain, slot, out)
+        _general_step(step, last, omega, delta, weight_scale, slot, out)
 
 
 dispatch(take_step, {ElementwiseStep: _elementwise_step, GeneralStep: kernel(_general_step)})

@@ -137,9 +137,11 @@ def _working_set(model: QuadraticModel, l1: Array) -> tuple[Array, int]:
 def exact_lasso(
     curvature: Curvature, penalty: Prox, model: QuadraticModel, goal: InnerGoal, is_quadratic: bool
 ) -> tuple[Array, int] | None:
-    """The minimizer on the working set, and the changes of the support that it took. None for
-    another penalty, or where it would take too long. The next outer step takes up any coefficient
-    that should have been in the set."""
+    """The minimizer on the working set, and the number of changes of the support that it took.
+
+    It is None for a penalty other than the lasso, or where it would take too long. The next outer
+    step takes up any coefficient that should have been in the set.
+    """
     is_lasso = isinstance(penalty, Elementwise) and penalty.plain
     if not (is_lasso and isinstance(curvature, GroupedCurvature)):
         return None

@@ -58,18 +58,21 @@ def dual_bound(loss: Loss, null: Point, penalty: Approximation, plan: Plan) -> D
         return np.sqrt(stack.by_group(duals * duals)) / factors
 
     def missing_duals(system: System | OrthogonalSystem, weights: Array, duals: Array) -> Array:
-        """The duals for what is left of the gradient. That lies in long waves, which need large
-        ones."""
+        """The duals that would cancel what is left of the gradient.
+
+        What is left lies in long waves, which need large duals.
+        """
         left = system.solve(-null.gradient - stack.adjoint(duals), -null.intercept_gradient).coef
         return weights * stack.apply(left)
 
+    refinements = _REFINEMENTS if penalty.is_long_trend else 0  # its weights magnify rounding
     shares, best = factors**2, math.inf
     for _ in range(_MOST_REWEIGHTINGS):
         shares = np.clip(shares / shares[selecting].max(), _LEAST_WEIGHT, 1)
         weights = stack.by_row(full_weights * np.where(selecting, shares, penalty.factors > 0))
         system = make_system(plan, curvature, Form(stack, weights), loss.has_intercept)
         duals = weights * stack.apply(_penalized_step(system, curvature, null))
-        for _ in range(_REFINEMENTS * penalty.is_long_trend):  # heavy weights magnify rounding
+        for _ in range(refinements):
             duals += missing_duals(system, weights, duals)
         largest = float(sizes(duals)[selecting].max())
         is_unique = penalty.is_long_trend and len(penalty.pieces) == 1

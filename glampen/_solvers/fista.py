@@ -248,8 +248,10 @@ def fista_on_working_set(
     lipschitz: float,
     goal: InnerGoal,
 ) -> InnerSolution:
-    """`fista` on the coefficients that are not zero, or are near to leaving zero. The others stay,
-    and the next outer step takes up any that should not have."""
+    """`fista` on the coefficients that are not zero, or are near to leaving zero.
+
+    The others stay, and the next outer step takes up any that should not have.
+    """
     if callable(operator) or not isinstance(penalty, Elementwise):
         return fista(operator, penalty, model, rule, lipschitz, goal)
     nearly_active = np.abs(model.gradient) >= _NEARLY_ACTIVE * penalty.l1

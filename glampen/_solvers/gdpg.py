@@ -141,8 +141,7 @@ class _State:
         return self.weights in _NEWTON_WEIGHTS
 
     def has_converged(self, residual: float, tol: float) -> bool:
-        """Whether to stop. Only a full step ends on the prox's exact zeros, so one is always
-        taken."""
+        """Whether to stop. The last step must be a full one, which ends on the prox's zeros."""
         if self.last_length is None:
             return residual == 0
         return residual <= tol and self.last_length == 1
@@ -199,9 +198,9 @@ def gdpg(
         weights = "exact" if settings.nu is not None else fastest_weights(loss, start)
     geometry = geometries.at(loss, start, weights)
     lipschitz, weight_scale = step_sizes[:2] if step_sizes else (geometry.first_lipschitz, 1.0)
-    state = _State(
-        start, geometry, lipschitz, 1.0 if weights in _NEWTON_WEIGHTS else weight_scale, weights
-    )
+    if weights in _NEWTON_WEIGHTS:  # they have the loss's own scale
+        weight_scale = 1.0
+    state = _State(start, geometry, lipschitz, weight_scale, weights)
     state.algorithm = (_name(settings, weights),)
     try:
         return _outer_loop(loss, penalty, state, tol, settings, geometries)
@@ -222,18 +221,16 @@ def _outer_loop(
 ) -> Solution:
     """Take outer steps until `tol` is met. The comments number them as the paper does."""
     usual_limit = _MOST_EXACT_STEPS if state.is_newton else _MOST_APPROXIMATE_STEPS
-    most_steps, is_published = settings.max_iter or usual_limit, settings.nu is not None
+    most_steps = settings.max_iter or usual_limit
+    is_published, is_convex = settings.nu is not None, not callable(penalty)
     while True:
         convex = penalty(state.point.coef) if callable(penalty) else penalty
 
         # Step 6, taken first: the last step's geometry will do for the test.
-        optimality = _optimality(loss, state, convex, not callable(penalty))
+        optimality = _optimality(loss, state, convex, is_convex)
         if state.has_converged(optimality.residual, tol):
             exact = _in_exact_weights(loss, state, geometries)
-            if (
-                exact is state
-                or _optimality(loss, exact, convex, False).residual <= _CONFIRMED * tol
-            ):
+            if exact is state or _is_confirmed(loss, exact, convex, tol):
                 return state.solution(optimality, CONVERGED)
             state = exact
             continue
@@ -242,12 +239,12 @@ def _outer_loop(
 
         # Steps 2 and 3: the working weights, and the step sizes.
         if state.outer > 0 and not state.keeps_weights(optimality.residual, tol):
-            state.drop_thinning_if_slow(optimality.residual, not callable(penalty))
+            state.drop_thinning_if_slow(optimality.residual, is_convex)
             state.geometry = geometries.at(loss, state.point, state.weights)
 
         # Step 4: the penalized weighted least squares estimate (10).
         precision = _DOUBLE if is_published else _choose_precision(state, optimality, tol)
-        forcing = _forcing(loss, optimality.residual, state.is_newton and not callable(penalty))
+        forcing = _forcing(loss, optimality.residual, state.is_newton and is_convex)
         goal = _inner_goal(optimality, tol, forcing, precision, settings.max_inner - state.inner)
         target = _inner_loop(loss, state, convex, precision, goal)
         state.outer += 1
@@ -286,6 +283,11 @@ def _in_exact_weights(loss: Loss, state: _State, geometries: Geometries) -> _Sta
     return dataclasses.replace(
         state, geometry=geometry, weight_scale=1.0, weights="exact", algorithm=algorithm
     )
+
+
+def _is_confirmed(loss: Loss, exact: _State, penalty: ConvexPenalty, tol: float) -> bool:
+    """Whether a result in approximate weights is about as good in the `exact` ones."""
+    return _optimality(loss, exact, penalty, is_convex=False).residual <= _CONFIRMED * tol
 
 
 def _line_search(

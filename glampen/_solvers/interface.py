@@ -23,6 +23,7 @@ MANY_CELLS = 50_000
 LEAST_OBJECTIVE = 1e-12
 # Of the loss. Where updates along a parabola have lost more to rounding, the cells are read again.
 MOST_CANCELLATION = 1e-9
+_RIDGE_SHRINKAGE = 100  # the factor by which the first lambda of a ridge's path shrinks
 
 
 class Point(NamedTuple):
@@ -42,8 +43,10 @@ class Point(NamedTuple):
 
 
 class CellKinks(Protocol):
-    """A loss that is max(low * r, high * r) in each observed cell's residual r, near a point. A
-    step is the coefficients' with the intercept's after it."""
+    """A loss that is max(low * r, high * r) in each observed cell's residual r, near a point.
+
+    A step holds the changes of the coefficients, and last that of the intercept.
+    """
 
     low: Array
     high: Array
@@ -135,7 +138,7 @@ class Solution:
         return dataclasses.replace(self, point=point, objective=objective)
 
     def after(self, earlier: Solution) -> Solution:
-        """This solution, with the iterations of one that led to it counted in."""
+        """The solution, with the iterations of an `earlier` one that led to it counted in."""
         outer = self.outer + earlier.outer
         inner = self.inner + earlier.inner
         algorithm = tuple(dict.fromkeys(earlier.algorithm + self.algorithm))
@@ -194,17 +197,22 @@ class ResidualScale(NamedTuple):
 def residual_scale(
     loss: Loss, point: Point, objective: float, diagonal: Array, total: float
 ) -> ResidualScale:
-    """The scale of the residual. `diagonal` is that of X' W X, and `total` the sum of the
-    weights."""
+    """The scale against which the residual at a point is measured.
+
+    `diagonal` is that of X' W X, and `total` is the sum of the weights.
+    """
     link_rounding = 0.0 if loss.quadratic else 1.0  # the link rounds even where eta is zero
     eta_squared = 8 * (diagonal @ point.coef**2) + total * (point.intercept**2 + link_rounding)
     return ResidualScale(2 * loss.floored(objective), (16 * EPS) ** 2 * eta_squared)
 
 
 def ridge_lambda_max(curvature: Curvature, gradient: Array, penalty_curvature: float) -> float:
-    """A lambda at which a penalty that never gives zeros shrinks the gradient's direction to a
-    hundredth. `penalty_curvature` is twice the penalty of that direction, at lambda one."""
+    """The first lambda of a path, for a penalty that never gives zeros.
+
+    It shrinks the gradient's direction by `_RIDGE_SHRINKAGE`. `penalty_curvature` is twice the
+    penalty of that direction, at lambda one.
+    """
     loss_curvature = float(gradient @ curvature.gram.matvec(gradient))
     if loss_curvature > 0 and penalty_curvature > 0:
-        return 100 * loss_curvature / penalty_curvature
+        return _RIDGE_SHRINKAGE * loss_curvature / penalty_curvature
     return 0.0

@@ -1,4 +1,6 @@
-"""The local quadratic approximation of Oelker and Tutz (2014), as published. Their iteration (4) is
+"""The local quadratic approximation of Oelker and Tutz (2014), as published.
+
+Their iteration (4) is
 
     theta <- theta + nu (X'WX + A)^-1 (score - A theta),      A = sum_l w_l a_l a_l',
 
@@ -161,7 +163,9 @@ class LQAEngine(Engine):
 
     def _gain(self, loss: Loss, parabolas: _Parabolas, point: Point) -> float:
         """The share of the smoothed objective that a step with its true curvature would gain.
-        It is infinite while an entry is leaving zero, since the curvature then falls away."""
+
+        It is infinite while an entry is leaving zero, since the curvature then falls away.
+        """
         penalty, curvature = parabolas.penalty, loss.curvature(point)
         sizes = penalty.sizes(point.coef)
         hessian = parabolas.form(sizes, 1 - penalty.bend * sizes**2 / (sizes**2 + self._settings.c))
@@ -200,8 +204,7 @@ class LQAEngine(Engine):
         return dataclasses.replace(solution, last_iterate=iterate)
 
     def _selected(self, loss: Loss, lam: float, solution: Solution) -> Solution:
-        """The solution with exact zeros where the adaptive ridge dropped an entry, refitted if
-        asked."""
+        """The solution with exact zeros for what the adaptive ridge dropped, refitted if asked."""
         penalty, plan = self._exact.penalty, self._exact.plan(loss)
         is_small = penalty.sizes(solution.point.coef) < self._settings.delta
         zero = np.isinf(penalty.factors) | (penalty.counts & penalty.selecting & is_small)

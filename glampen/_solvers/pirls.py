@@ -315,8 +315,10 @@ class _Descent:
             self._best, self._best_objective = step.point, objective
 
     def _has_structure(self, local: Local, step: Array) -> bool:
-        """Whether no group was still on its way to or from zero in the last step. One that is costs
-        the objective nothing, but decides the structure."""
+        """Whether the last step left every group still, and none on its way to or from zero.
+
+        A group that is on its way hardly changes the objective, but it decides the structure.
+        """
         penalty = self._penalty
         if penalty.is_quadratic:
             return True
@@ -329,8 +331,10 @@ class _Descent:
         return with_exact_zeros(self._loss, self._plan, self._smoothed.stack, point, zero)
 
     def _excess(self, point: Point) -> float:
-        """A share of the objective by which the point is known to fall short; zero if that is
-        within what the tolerance allows."""
+        """The share of the objective by which the point is known to fall short of the optimum.
+
+        It is zero if that is within what the tolerance allows.
+        """
         objective, iterate = self._objective(point), self._point
         size = self._loss.floored(objective)
         if self._penalty.is_convex and not self._penalty.is_quadratic:
@@ -343,8 +347,7 @@ class _Descent:
         return weakened if weakened > max(self._tol**2, _NEGLIGIBLE_EXCESS) else 0.0
 
     def solution(self, status: str) -> Solution:
-        """The result, with exact zeros. A descent that stopped early gives the best point that it
-        saw."""
+        """The result, with exact zeros. After an early stop it is the best point that was seen."""
         smoothed, residual = self._smoothed, self._residual
         if status != CONVERGED:
             point = self._with_exact_zeros(self._best, smoothed.held)

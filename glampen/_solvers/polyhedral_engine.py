@@ -167,8 +167,7 @@ class _QuadraticModel:
         return bool(cost > gap_tol * self.objective(self.origin))
 
     def finished(self, found: Interior) -> _Target:
-        """The minimizer, with the penalty's active rows exactly on their kinks unless that is
-        worse."""
+        """The minimizer, with the active rows exactly on their kinks unless that is worse."""
         coef = self.point.coef
         active = found.at_kink[: len(self.kinks.row)]
         slack = max(10 * found.error, _PRICE_OF_ZEROS) * self.objective(found.x)
@@ -241,6 +240,10 @@ class PolyhedralEngine(Engine):
     def solve(
         self, loss: Loss, lam: float, start: Solution, guess: Guess | None = None
     ) -> Solution:
+        """Newton's steps until the model's minimizer gains nothing.
+
+        A loss that is its own model needs only one.
+        """
         penalty = self.penalty
         if not len(penalty.kinks(lam).row) and loss.kinks(start.point) is None:
             return self._without_kinks.solve(loss, lam, start)
@@ -251,6 +254,7 @@ class PolyhedralEngine(Engine):
         status: str | None = None
         steps = iterations = 0
         while status is None:
+            # Minimize the model. `gain` is the share of the objective that its minimizer saves.
             model = _QuadraticModel(loss, point, penalty, lam, self.plan(loss))
             found = interior_point(model, model.origin, aim, self.settings.max_iter - steps)
             steps += found.iterations
@@ -261,11 +265,13 @@ class PolyhedralEngine(Engine):
             target = model.finished(found)
             gain = (model.value(model.origin) - target.value) / model.objective(found.x)
             error = found.error if loss.is_own_model else max(found.error, gain)
+            is_accurate, has_settled = error <= accepted, gain <= gap_tol
             is_out_of_steps = steps >= self.settings.max_iter
             if _was_far(model, target) and loss.is_own_model and not is_out_of_steps:
                 point = _finite_step(loss, point, target)
                 continue
-            if error <= accepted and (loss.is_own_model or (gain <= gap_tol and not is_outside)):
+            # Take the step that suits, or find that there is none.
+            if is_accurate and (loss.is_own_model or (has_settled and not is_outside)):
                 point, status = _finite_step(loss, point, target), CONVERGED
             elif is_outside:  # a step into the limits need not lower the objective
                 point = _finite_step(loss, point, target)
@@ -274,11 +280,13 @@ class PolyhedralEngine(Engine):
             elif gain > 0 and (step := _line_search(loss, point, target, penalty, lam)):
                 point = step.point
             else:
-                status = CONVERGED if error <= accepted else STALLED
+                status = CONVERGED if is_accurate else STALLED
+
+            # Stop if another turn is not allowed, or would change nothing.
             if status != CONVERGED and is_out_of_steps:
                 status = ITERATION_LIMIT
-            elif status is None and (loss.is_own_model or gain <= gap_tol) and not is_outside:
-                status = STALLED  # the same subproblem would come again
+            elif status is None and (loss.is_own_model or has_settled) and not is_outside:
+                status = STALLED
         objective = point.value + penalty.value(point.coef, lam)
         residual = math.sqrt(error)
         return Solution(point, objective, status, residual, steps, iterations, "pirls", (_NAME,))

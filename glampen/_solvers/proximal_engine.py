@@ -139,9 +139,8 @@ class ProximalEngine(Engine):
             if not solution.converged:
                 break
             tangent = self.penalty.tangent(solution.point.coef, lam)
-            solution = self._gdpg(loss, tangent, solution.point, solution.step_sizes).after(
-                solution
-            )
+            reweighted = self._gdpg(loss, tangent, solution.point, solution.step_sizes)
+            solution = reweighted.after(solution)
         return solution
 
     def _better_start(self, loss: Loss, lam: float, point: Point, guess: Guess | None) -> Point:

@@ -32,8 +32,10 @@ def armijo(
     penalty: Callable[[Array], float],
     predicted: float | None = None,
 ) -> LineStep | None:
-    """Move toward the coefficients `target` as far as the objective falls enough; None if no step
-    will do. `predicted` is the objective's derivative along the step; by default Lund's Delta.
+    """The longest step toward the coefficients `target` in which the objective falls enough.
+
+    It is None if no step will do. `predicted` is the objective's derivative along the step, by
+    default Lund's Delta.
     """
     step = target - point.coef
     penalty_here = penalty(point.coef)

@@ -27,8 +27,7 @@ def flattens_on_a_map(piece: Piece) -> bool:
 
 
 def _as_count(piece: Piece, lam: float) -> Piece:
-    """The L0 penalty in which each entry costs what the largest ones cost in this piece, at
-    `lam`."""
+    """The L0 penalty in which each entry costs what a very large one costs in this piece."""
     if not flattens_on_a_map(piece):
         return piece
     is_held = np.isinf(piece.factors)
@@ -48,8 +47,7 @@ class TwoStartsEngine(QuadraticEngine):
         return loss.evaluate(self._full.coef, self._full.intercept)
 
     def null(self, loss: Loss, wanted: bool = True) -> Null:
-        """The null fit, with a lambda at which the cheapest jump costs more than all gain
-        together."""
+        """The null fit, with a lambda at which the cheapest jump costs more than all jumps gain."""
         null = super().null(loss, wanted)
         counts = [
             _as_count(piece, 1.0) for piece in self.penalty.pieces if flattens_on_a_map(piece)

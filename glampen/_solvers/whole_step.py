@@ -152,8 +152,7 @@ class WholeSteps:
     def solve(
         self, lam: float, start: Solution, guess: Array, tol: float, most_products: int
     ) -> Solution | None:
-        """The solution at `lam`, from that at the last one. None if the precision does not
-        suffice."""
+        """The solution at `lam` from that at the last one, or None if single precision fails."""
         last, sizes, total = start.point, start.step_sizes, self._geometry.total
         if sizes is None or not fits_single(tol, sizes.scale, self._geometry.largest_curvature):
             return None
@@ -166,6 +165,8 @@ class WholeSteps:
             self._lasso, lam, state, guess, sizes.lipschitz, goal, self._ring, *self._work
         )
 
+        # The loss and the intercept moved three times: with the intercept alone, on the way to
+        # the guess, and from there to the end.
         first_step = -last.intercept_gradient / total
         changes = (first_step * last.intercept_gradient / 2, moves[0], moves[2])
         intercept_steps = (first_step, moves[1], moves[3])
