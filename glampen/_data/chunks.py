@@ -21,8 +21,7 @@ from glampen._runtime import checkpoint, require_memory
 
 
 def _add(*results: Any) -> Any:
-    """The sum of the chunks' results. Tuples add entry by entry, and a named one keeps its
-    names."""
+    """The sum of the chunks' results. Tuples add entry by entry, and keep their field names."""
     first = results[0]
     if isinstance(first, tuple):
         sums = (_add(*parts) for parts in zip(*results))
@@ -31,8 +30,7 @@ def _add(*results: Any) -> Any:
 
 
 def _read(family: Family, origin: tuple[int, ...], *arrays: Array) -> Cleaned:
-    """One chunk, checked. `arrays` are those of `RawCells`, and then a multiplier for the
-    weights."""
+    """One chunk, checked. `arrays` are those of `RawCells`, and a multiplier of the weights."""
     *raw, multiplier = arrays
     cells, faults = clean(RawCells(*raw), family, origin)
     return Cleaned(cells if multiplier is None else cells.scaled(multiplier), faults)

@@ -48,8 +48,10 @@ def fold_labels(data: Data, block: Sequence[int], count: int, seed: int) -> Cell
 
 
 def _stratified(observed: Array, strata: list[Array], count: int, seed: int) -> Array:
-    """Folds for the rows of a table, such that each level stays in every training set. A row that
-    no fold can spare gets -1."""
+    """Folds for the rows of a table, such that each level stays in every training set.
+
+    A row that no fold can spare gets -1.
+    """
     rng = np.random.default_rng(seed)
     strata = sorted(strata, key=lambda codes: codes.max())
     order = np.lexsort([rng.random(len(observed)), *strata, ~observed])

@@ -33,7 +33,7 @@ class Observations:
         self.raw = RawCells(y.values if isinstance(y, Labelled) else y, weights, offset, exposure)
         self.family = as_family(family)
         self.shape: tuple[int, ...] = tuple(np.shape(self.raw.y))
-        if any(n != n for n in self.shape):
+        if np.isnan(self.shape).any():
             raise ValueError("the chunk sizes of y are unknown; call y.compute_chunk_sizes()")
         if not self.shape or 0 in self.shape:
             raise ValueError(f"y must be an array with at least one cell; got shape {self.shape}")

@@ -35,8 +35,11 @@ class Scorer:
             return np.fmin(self.weights * loss(self.y, eta), _MOST_LOSS)
 
     def deviances(self, eta: Array, unit: UnitLoss | None = None) -> Array:
-        """The weighted unit deviances. A fit that has estimated a parameter of the family passes
-        its own `unit`, and is put on the same scale of log-likelihood."""
+        """The weighted unit deviances of the hidden cells.
+
+        A fit that has estimated a parameter of the family passes its own `unit`. Its deviances are
+        then put on the same scale of log-likelihood as the others.
+        """
         fitted = unit or self._unit
 
         def deviance(y: Array, eta: Array) -> Array:
@@ -57,7 +60,10 @@ class Scorer:
 
 
 def is_clear_gain(gain: float, squares: float, count: int, margin: float) -> bool:
-    """A paired comparison of losses: whether `count` differences, whose sum is `gain` and whose sum
-    of squares is `squares`, exceed both their standard error and the margin."""
+    """A paired comparison of losses: whether the gain exceeds its standard error and a margin.
+
+    There are `count` differences of losses. `gain` is their sum, and `squares` their sum of
+    squares.
+    """
     standard_error = math.sqrt(max(squares - gain**2 / count, 0))
     return bool(gain > max(standard_error, margin))

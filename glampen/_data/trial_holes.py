@@ -98,8 +98,10 @@ def trial_holes(data: Data, ordered: Sequence[int]) -> TrialHoles:
 
 
 def hole_numbers(hidden: Array, apart: int | None = None) -> Array:
-    """For each cell, the number of the connected hole that it lies in, or zero. Holes do not
-    connect along the axis `apart`."""
+    """For each cell, the number of the connected hole that it lies in, or zero.
+
+    Holes do not connect along the axis `apart`.
+    """
     from scipy import ndimage  # slow to import
 
     neighbours = ndimage.generate_binary_structure(hidden.ndim, 1)
@@ -109,8 +111,11 @@ def hole_numbers(hidden: Array, apart: int | None = None) -> Array:
 
 
 def hole_pieces(hidden: Array, depth: Array, apart: int | None = None) -> Array:
-    """For each hidden cell, the number of a piece of its hole. Errors are alike over about a hole's
-    `depth`, so a wide and shallow one, such as a lost frame, is cut into pieces."""
+    """For each hidden cell, the number of the piece of a hole that it lies in.
+
+    Errors are alike over about a hole's `depth`. So a wide and shallow hole, such as a lost frame,
+    is cut into pieces.
+    """
     hole = hole_numbers(hidden, apart)[hidden]
     deepest = np.zeros(hole.max(initial=0) + 1, int)
     np.maximum.at(deepest, hole, depth[hidden])
@@ -127,7 +132,10 @@ def hole_pieces(hidden: Array, depth: Array, apart: int | None = None) -> Array:
 def _thinned(hidden: Array, most: int) -> Array:
     """Whole holes from all over the array, up to so many cells. Only a huge one is cut."""
     places = np.flatnonzero(hidden)
-    _, first, hole, sizes = np.unique(hole_numbers(hidden).flat[places], True, True, True)
+    numbers = hole_numbers(hidden).flat[places]
+    _, first, hole, sizes = np.unique(
+        numbers, return_index=True, return_inverse=True, return_counts=True
+    )
     # Holes that begin in the same place have the same turn, so variables still fail together.
     turns = np.argsort(places[first] * _GOLDEN_RATIO % 1)
     turns = turns[np.argsort(sizes[turns] > most, kind="stable")]

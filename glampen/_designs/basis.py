@@ -184,6 +184,14 @@ def read_axis(x: Coordinates) -> AxisNumbers:
     return AxisNumbers(as_numbers("x", x, origin), origin)
 
 
+def read_domain(domain: Coordinates, x: Array, origin: str | None) -> Array:
+    """The two ends of a `domain` as numbers, which must cover the coordinates x."""
+    limits = np.sort(as_numbers("domain", domain, origin))
+    if len(limits) != 2 or limits[0] == limits[1] or x.min() < limits[0] or x.max() > limits[1]:
+        raise ValueError(f"domain must be (low, high) and cover every coordinate; got {domain!r}")
+    return limits
+
+
 def extend(
     evaluate: Callable[[Array, int], Matrix], x: Array, derivative: int, domain: Array, rule: str
 ) -> Matrix:
@@ -200,7 +208,8 @@ def extend(
             f"[{domain[0]:g}, {domain[1]:g}], the first at index {(beyond != 0).argmax()}; build "
             "the basis with a wider `domain`, or with extrapolate='constant' or 'linear'"
         )
-    if derivative > (rule == "linear"):
+    degree_beyond = 1 if rule == "linear" else 0
+    if derivative > degree_beyond:
         return sparse.diags_array(1.0 * (beyond == 0)) @ values
     if rule == "linear" and derivative == 0:
         return values + sparse.diags_array(beyond) @ evaluate(inside, 1)

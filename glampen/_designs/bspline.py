@@ -9,7 +9,7 @@ from scipy import sparse
 
 from glampen._axes.coordinates import Coordinates, Period, as_numbers, as_period
 from glampen._base import Array, Sparse, choice, integer
-from glampen._designs.basis import RULES, Basis, extend, read_axis, span
+from glampen._designs.basis import RULES, Basis, extend, read_axis, read_domain, span
 from glampen._storable import storable
 
 
@@ -87,7 +87,7 @@ def _all_knots(breaks: Array, degree: int, clamped: bool, period: float | None) 
         turns, place = np.divmod(np.arange(-degree, len(breaks) + degree), len(breaks) - 1)
         return breaks[place] + turns * period
     gaps = np.diff(breaks)
-    steps = np.arange(1, degree + 1) * (not clamped)
+    steps = np.zeros(degree, int) if clamped else np.arange(1, degree + 1)
     return np.concatenate(
         [breaks[0] - gaps[0] * steps[::-1], breaks, breaks[-1] + gaps[-1] * steps]
     )
@@ -145,9 +145,7 @@ def bspline_basis(
         period = as_period(period)
         limits = np.array([x.min(), x.min() + period])
     elif domain is not None:
-        limits = np.sort(as_numbers("domain", domain, origin))
-        if len(limits) != 2 or limits[0] == limits[1] or x.min() < limits[0] or x.max() > limits[1]:
-            raise ValueError(f"domain must be (low, high) and cover every coordinate; got {domain}")
+        limits = read_domain(domain, x, origin)
 
     if knots is None:
         count = integer(f"n_basis, for degree {degree},", n_basis, degree + 1)

@@ -236,8 +236,7 @@ class Operator:
         )
 
     def grouped_values(self, groups: Groups) -> Array:
-        """`gram_values` for weights in groups, which are spread over the cells only if they must
-        be."""
+        """`gram_values` for weights in groups, without a pass over the cells if possible."""
         if len(groups) < len(self.shape) or any(by is not None for _, by in self.blocks):
             return self.gram_values(separable.expand(groups))
         return np.concatenate([cross.separable_values(groups) for cross in self.crosses])
@@ -280,8 +279,11 @@ class Operator:
     def block(
         self, slices: Sequence[slice], pairs: Sequence[Sequence[Array]] | None = None
     ) -> Operator:
-        """The rows of a block of cells. Given the `pairs` of the whole design's `crosses`, it lays
-        out its `gram_values` as the whole does."""
+        """The rows of the design for a block of cells.
+
+        Given the `pairs` of the whole design's `crosses`, it lays out its `gram_values` as the
+        whole does.
+        """
         part = Operator([Block(x.block(slices), _part(by, slices)) for x, by in self.blocks])
         if pairs is not None:
             sides = ((part.blocks[r].x, part.blocks[m].x) for r, m in self._pairs)

@@ -190,8 +190,7 @@ class CellPass:
     def __call__(
         self, loss: VectorLoss, cells: CellArrays, coef: Array, intercept: float, scale: float
     ) -> PassSums:
-        """The weighted sums over the cells. They and the working weights are multiplied by
-        `scale`."""
+        """The weighted sums over the cells, which like the working weights are times `scale`."""
         slabs = self._layout.slabs
         count = slabs.p1 * slabs.p2
         fibres = self._forward.product(flat(coef), count, 1)

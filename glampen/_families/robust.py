@@ -56,7 +56,11 @@ class Quantile(ResidualLoss):
 @storable("mode")
 @dataclass
 class Mode(ResidualLoss):
-    """Oelker's nested-interval loss, 1 - exp(c^(1/2g) - ((k r)^(2g) + c)^(1/2g))."""
+    """Oelker's nested-interval loss, 1 - exp(c^(1/2g) - ((k r)^(2g) + c)^(1/2g)).
+
+    r is the residual, and c a small constant. The interval reaches 1 / k to either side, and its
+    walls are the steeper, the greater g is.
+    """
 
     k: float = 1.0
     g: int = 1

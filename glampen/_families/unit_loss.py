@@ -93,8 +93,11 @@ class UnitLoss:
     def sweep(
         self, y: Array, eta: Array, weights: Array | None, curvature: Array | None, scale: float
     ) -> float:
-        """The weighted sum of the loss over flat arrays. The weighted gradients replace `eta`, and
-        the weighted curvatures, times `scale`, fill `curvature`."""
+        """The weighted sum of the loss over flat arrays.
+
+        The weighted gradients replace `eta`. The weighted curvatures, times `scale`, fill
+        `curvature`.
+        """
         value = 0.0
         for start in range(0, len(y), _BLOCK):
             part = slice(start, start + _BLOCK)
@@ -128,8 +131,10 @@ class UnitLoss:
         return self.family
 
     def extrapolated(self, earlier: Family, distance: float) -> Family:
-        """The family with its free parameter moved on by `distance` times its change since
-        `earlier`."""
+        """The family with its free parameter extrapolated from the `earlier` one.
+
+        It moves on by `distance` times its last change.
+        """
         return self.family
 
     def has_settled(self, next_family: Family) -> bool:

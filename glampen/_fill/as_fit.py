@@ -32,7 +32,7 @@ from glampen._results.fit import (
     Fit,
     grid_of,
     remember,
-    report,
+    warn_of_failures,
     with_details,
     with_grid,
     with_inference,
@@ -223,7 +223,7 @@ def _lattice_fit(given: Observations, lattice: _OnLattice) -> Fit:
         algorithm=_algorithm(lattice.model.blend),
     )
     if is_settled:  # otherwise learning has said so
-        report([fit])
+        warn_of_failures([fit])
     return with_inference(fit, _BlendInference(lattice, noise, whole.df))
 
 

@@ -54,8 +54,7 @@ class Saturated(NamedTuple):
         return cls(constant, count, gamma_weight, has_estimated_family)
 
     def misfit(self, deviance: float, dispersion: float | None) -> float:
-        """Minus twice the log-likelihood. An unknown dispersion is taken as the deviance per
-        cell."""
+        """Minus twice the log-likelihood. An unknown dispersion is the deviance per cell."""
         if dispersion is None:
             dispersion = max(deviance / self.cells, TINY) if self.cells else 1.0
         total = deviance / dispersion + self.cells * math.log(dispersion) + self.constant

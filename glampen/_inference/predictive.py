@@ -81,8 +81,10 @@ class Predictive(NamedTuple):
         return self._limit((1 - level) / 2, eta, eta_variance, weights)
 
     def upper(self, level: float, eta: Array, eta_variance: Array, weights: Array) -> Array:
-        """The upper limit. Nothing falls below a lower limit of zero, so it then gets both
-        tails."""
+        """The upper limit of an interval.
+
+        Nothing falls below a lower limit of zero, so the upper one then gets both tails.
+        """
         probability: Array | float = (1 + level) / 2
         if isinstance(self.family, Poisson | NegativeBinomial | Tweedie):
             from_zero = self.lower(level, eta, eta_variance, weights) == 0
@@ -112,8 +114,11 @@ def student_widening(df: float, level: float) -> float:
 
 
 def _count_quantile(probability: Array | float, mean: Array, variance: Array) -> Array:
-    """A binomial, Poisson or negative binomial quantile, for a variance below, at or above the
-    mean."""
+    """The quantile of a count with this mean and variance.
+
+    It is binomial if the variance is below the mean, Poisson if they are equal, and otherwise
+    negative binomial.
+    """
     from scipy import stats  # slow to import
 
     p, mean, variance = np.broadcast_arrays(probability, mean, variance)

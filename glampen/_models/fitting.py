@@ -20,7 +20,7 @@ from glampen._fitting.problem import Problem
 from glampen._inference.design import DesignInference
 from glampen._penalties.penalty import Penalties
 from glampen._penalties.pieces import Box
-from glampen._results.fit import Fit, inference_of, make_fit, report, strength
+from glampen._results.fit import Fit, inference_of, make_fit, strength, warn_of_failures
 from glampen._results.grid import PredictionGrid
 from glampen._results.path import Path
 from glampen._runtime import Tick, progress_bar, thread_limit
@@ -55,7 +55,7 @@ def check_path(path: Path) -> None:
             "the design's columns are so nearly collinear that double precision cannot tell them "
             "apart; centre them, use an orthogonal basis, or add a penalty"
         )
-    report(list(path))
+    warn_of_failures(list(path))
     if is_separated(inference.loss, inference.point, inference.lam > 0):
         warn(
             f"the binomial data show separation at {strength(weakest)}: some fitted "

@@ -36,7 +36,7 @@ from glampen._inference.sandwich import Sandwich, mean_curvature, sandwich
 from glampen._models.fitting import TOL
 from glampen._penalties.penalty import Penalties
 from glampen._penalties.polyhedral import Polyhedral
-from glampen._results.fit import Fit, make_fit, report
+from glampen._results.fit import Fit, make_fit, warn_of_failures
 from glampen._runtime import parallel, thread_limit
 from glampen._solvers.interface import Point, Solution
 from glampen._solvers.pirls import PIRLS, QuadraticEngine
@@ -287,7 +287,7 @@ def _fit(
         fit = make_fit(solution, inference)
     if is_chosen:
         fit.details = {"chosen_by": "cross-validation"}
-    report([fit])
+    warn_of_failures([fit])
     return fit
 
 

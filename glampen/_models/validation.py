@@ -26,7 +26,9 @@ from glampen._fitting.path import default_lambdas, read_lambdas
 from glampen._fitting.problem import Problem
 from glampen._models.fitting import TOL, check_path, solve_path
 from glampen._penalties.penalty import Penalties
+from glampen._phrases import first_few
 from glampen._results.cross_validation import CrossValidation
+from glampen._results.fit import MOST_NAMED_LAMBDAS
 from glampen._results.path import Path
 from glampen._runtime import Tick, checkpoint, parallel, progress_bar, thread_limit
 
@@ -100,7 +102,8 @@ def validate(
         raise ValueError("no fold holds out an observed cell")
     scores, weights, converged = map(np.array, zip(*folds))
     if path.converged.all() and not converged.all():
-        failed = ", ".join(f"{lam:.4g}" for lam in lambdas[~converged.all(axis=0)][:12])
+        failed_lambdas = [f"{lam:.4g}" for lam in lambdas[~converged.all(axis=0)]]
+        failed = first_few(failed_lambdas, MOST_NAMED_LAMBDAS)
         warn(
             f"{(~converged).sum()} fit(s) inside the folds did not converge, at lambda {failed}",
             ConvergenceWarning,

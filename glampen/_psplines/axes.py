@@ -159,8 +159,7 @@ class Axis:
 
     @cached_property
     def map(self) -> Map:
-        """The map whose squares are the axis's roughness: differences, or contrasts of
-        categories."""
+        """The map whose squares are the roughness: differences, or contrasts of categories."""
         if self.kind == "categorical":
             return Contrasts(self.number)
         if self.knots is None:
@@ -268,8 +267,10 @@ def _make_axis(number: int, options: AxisOptions, standard: bool) -> Axis:
 
 
 def _finest_intervals(covered: Array, observed: Array, even: bool) -> int:
-    """The most intervals worth having: a knot for each coordinate, and on an even axis each absent
-    one."""
+    """The most intervals worth having.
+
+    There is a knot for each coordinate, and on an even axis for each absent one too.
+    """
     if not even or len(covered) < 3:
         return len(covered) - 1
     gaps = np.diff(observed if len(observed) > 1 else covered)

@@ -79,8 +79,7 @@ class HoleTrial:
         return is_clear_gain(gain, squares, self.hidden_count, margin * before)
 
     def _stiffened_along(self, best: Tried, axes: Array, tick: Tick) -> Tried:
-        """Raise the lambdas of these axes: in long steps while they gain, and then by one short
-        one."""
+        """Raise these axes' lambdas in long steps while they gain, and then in a short one."""
 
         def step(factor: float) -> Tried | None:
             tick()

@@ -42,8 +42,10 @@ def autocorrelations(loss: DataLoss, point: Point, lags: int) -> Array:
 
 
 def persistence(loss: DataLoss, point: Point, groups: Sequence[tuple[int, ...]]) -> Array:
-    """For each group of axes, how much more the residuals vary once they are summed along it than
-    independent ones would."""
+    """For each group of axes, how far the residuals persist along it.
+
+    That is the variance of their sums along the group, over that of sums of independent residuals.
+    """
     unit, shape, coef = loss.unit, loss.data.shape, point.coef
 
     def sums(cells: Cells, rows: Operator) -> tuple[Array, ...]:

@@ -36,6 +36,7 @@ _MOST_LAMBDA = 1e9  # the traces would be lost to rounding
 _LEAST_RESIDUAL_SHARE = 0.01  # of n, in n - df; a fit this close to the data need not get closer
 _FLAT_SLOPE = 0.01  # of twice the criterion in log(lambda)
 _NO_DF_LEFT = 0.05
+_AT_LIMIT = 1.01  # a lambda within this factor of a limit is at it
 _LONGEST_UPDATE = 3.0  # of log(lambda)
 _LEAST_BOOST, _MOST_BOOST, _MOST_BOOST_GROWTH = 0.1, 30.0, 3.0
 
@@ -115,8 +116,10 @@ class _Secant:
 
 
 def _charged(smoother: Smoother, point: Point, lambdas: Array, governed: Governed) -> Array:
-    """Each axis's lambda times its roughness, over the dispersion. At the optimum that is what the
-    axis governs."""
+    """Each axis's lambda times its roughness, over the dispersion.
+
+    At the optimum this equals the degrees of freedom that the axis governs.
+    """
     loss = smoother.loss
     penalties = np.maximum(lambdas * smoother.roughness(point.coef), TINY)
     noise = smoothing_dispersion(loss, point, governed.df) * loss.scale
@@ -136,8 +139,10 @@ def _with_family_updated(smoother: Smoother, point: Point) -> Point:
 def reml(
     smoother: Smoother, start: Start, fixed: Array, precision: float, seed: int, tick: Tick
 ) -> Estimate:
-    """Update the lambdas that are not `fixed`, until none would change by more than `precision` in
-    its logarithm."""
+    """The REML estimate of the lambdas that are not `fixed`.
+
+    The updates end when none would change the logarithm of a lambda by more than `precision`.
+    """
     free = smoother.penalized & ~fixed
     point = smoother.loss.first(start.coef, 0.0)
     low, high = _limits(smoother, point, precision)
@@ -153,16 +158,16 @@ def reml(
         point, df = _with_family_updated(smoother, stepped.point), governed.df
         del stepped  # its factor may be large
         charged = _charged(smoother, point, lambdas, governed)
+        # Fellner and Schall's update multiplies lambda by governed / charged.
         step = np.where(free, np.log(np.maximum(governed.by_axis, TINY)) - np.log(charged), 0.0)
-        target = np.where(
-            free, np.clip(lambdas * np.exp(secant.lengthened(step)), low, high), lambdas
-        )
+        updated = np.clip(lambdas * np.exp(secant.lengthened(step)), low, high)
+        target = np.where(free, updated, lambdas)
         is_still = np.abs(np.log(target[free] / lambdas[free])) < precision
         is_flat = np.abs(governed.by_axis - charged)[free] < _FLAT_SLOPE
         is_exact = point.value <= point.rounding  # which leaves nothing to estimate
         if settled := bool((is_still | is_flat).all() or is_exact):
             break
         lambdas = target
-    is_stiff = (lambdas >= high / 1.01) | (governed.by_axis < _NO_DF_LEFT)
-    at_edge = free * np.where(lambdas <= 1.01 * low, -1, is_stiff)
+    is_stiff = (lambdas >= high / _AT_LIMIT) | (governed.by_axis < _NO_DF_LEFT)
+    at_edge = free * np.where(lambdas <= _AT_LIMIT * low, -1, is_stiff)
     return Estimate(smoother, lambdas, point, df, at_edge, settled)

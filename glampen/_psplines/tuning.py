@@ -97,8 +97,8 @@ def _growth(axes: Sequence[Axis], wanted: Array, correlations: Array) -> list[in
         wanted = can_grow  # a sharp map, missed, shows as a correlation along time
     is_alone = np.count_nonzero(can_grow) == 1
     return [
-        1 if not want else 4 if is_alone and axis.most > _FAST_GROWTH_RANGE * axis.size else 2
-        for axis, want in zip(axes, wanted)
+        (4 if is_alone and axis.most > _FAST_GROWTH_RANGE * axis.size else 2) if is_wanted else 1
+        for axis, is_wanted in zip(axes, wanted)
     ]
 
 
@@ -125,22 +125,22 @@ def _grown(search: Search, latest: Estimate) -> Estimate:
 
 def on_best_basis(search: Search, data: Data, axes: Sequence[Axis]) -> Estimate:
     """The estimate on the best basis, with rough lambdas, and the orders as they are."""
-    if np.isnan(search.lambdas).all():
-        # A basis of a given size is reached from a coarse one too, which gives it a start.
-        loosened = [
-            dataclasses.replace(axis, least=min(axis.least, axis.degree + 2))
-            if axis.is_spline and axis.given_knots is None
-            else axis
-            for axis in axes
-        ]
-        estimate = search.first(data, coarse(loosened))
-        sized = [a.resized(b.size) for a, b in zip(axes, estimate.smoother.axes)]
-        if [axis.size for axis in sized] != list(estimate.smoother.shape):
-            correlations = _neighbour_correlations(estimate)
-            estimate = search.moved(estimate, sized, correlations > _PLAIN_CORRELATION)
-        estimate.smoother.axes = sized
-        return _grown(search, estimate)
-    return search.first(data, axes)
+    if not np.isnan(search.lambdas).all():  # a given lambda fixes the basis
+        return search.first(data, axes)
+    # A basis of a given size is reached from a coarse one too, which gives it a start.
+    loosened = [
+        dataclasses.replace(axis, least=min(axis.least, axis.degree + 2))
+        if axis.is_spline and axis.given_knots is None
+        else axis
+        for axis in axes
+    ]
+    estimate = search.first(data, coarse(loosened))
+    sized = [axis.resized(first.size) for axis, first in zip(axes, estimate.smoother.axes)]
+    if [axis.size for axis in sized] != list(estimate.smoother.shape):
+        correlations = _neighbour_correlations(estimate)
+        estimate = search.moved(estimate, sized, correlations > _PLAIN_CORRELATION)
+    estimate.smoother.axes = sized
+    return _grown(search, estimate)
 
 
 def with_first_differences(search: Search, estimate: Estimate, changed: Sequence[bool]) -> Estimate:
@@ -157,8 +157,7 @@ def with_first_differences(search: Search, estimate: Estimate, changed: Sequence
 
 
 def at_lambdas(search: Search, estimate: Estimate) -> Estimate:
-    """The estimate with the coefficients and df that go with its lambdas, if REML did not choose
-    them."""
+    """The estimate with coefficients and df for its lambdas, where REML did not choose those."""
     held = dataclasses.replace(search, lambdas=estimate.lambdas)
     start = Start(estimate.point.coef, estimate.lambdas, estimate.df)
     fitted = held.estimate(estimate.smoother, start)

@@ -22,14 +22,16 @@ from glampen._inference.bootstrap import Bootstrap, bootstrap
 from glampen._inference.design import DesignInference
 from glampen._inference.interface import Inference
 from glampen._inference.likelihood import Saturated
+from glampen._phrases import first_few
 from glampen._results import printing, storage
 from glampen._results.grid import PredictionGrid
 from glampen._results.surface import Surface, live_inference, shallow_copy
 from glampen._runtime import thread_limit
-from glampen._solvers.interface import Solution
+from glampen._solvers.interface import CONVERGED, Solution
 from glampen._storable import storable
 
 CRITERIA = ("aic", "bic", "mbic", "gcv")
+MOST_NAMED_LAMBDAS = 12  # in a warning
 
 
 @storable("fit")
@@ -93,7 +95,7 @@ class Fit(Surface):
 
     @property
     def converged(self) -> bool:
-        return self.status == "converged"
+        return self.status == CONVERGED
 
     @property
     def coefs(self) -> dict[str, Array]:
@@ -140,7 +142,8 @@ class Fit(Surface):
             misfit = self._misfit_without_constants(dispersion)
         else:
             misfit = saturated.misfit(self.deviance, dispersion)
-            misfit += 2 * (name == "aic" and saturated.has_estimated_family)
+            if name == "aic" and saturated.has_estimated_family:
+                misfit += 2
         if dispersion is None and estimates_dispersion(self) and df >= n - 1e-6:
             return math.inf
         return misfit + price_of_df(self, name) * df
@@ -166,7 +169,7 @@ class Fit(Surface):
         with thread_limit(self._model.threads):
             fit = make_fit(*inference_of(self, "refit").refit(), self._model)
         fit.lam, fit.penalty = self.lam, f"refit of {self.penalty}"
-        report([fit])
+        warn_of_failures([fit])
         return fit
 
     def bootstrap(
@@ -366,17 +369,17 @@ def strength(fit: Fit) -> str:
     return "lambda " + ", ".join(f"{lam:.4g}" for lam in fit.details.get("lambdas", [fit.lam]))
 
 
-def report(fits: list[Fit], where: str = "") -> None:
+def warn_of_failures(fits: list[Fit]) -> None:
     """One warning that names the fits that did not converge."""
     failed = [(k, fit) for k, fit in enumerate(fits) if not fit.converged]
     if not failed:
         return
-    shown = ", ".join(f"{fit.lam:.4g} (index {k})" for k, fit in failed[:12])
-    shown = f"lambda {shown}" if len(fits) > 1 else strength(fits[0])
+    lambdas = first_few([f"{fit.lam:.4g} (index {k})" for k, fit in failed], MOST_NAMED_LAMBDAS)
+    where = f"lambda {lambdas}" if len(fits) > 1 else strength(fits[0])
+    statuses = ", ".join(sorted({fit.status for _, fit in failed}))
+    residual = max(fit.residual for _, fit in failed)
     warn(
-        f"{len(failed)} of {len(fits)} fit(s){where} did not converge "
-        f"({', '.join(sorted({fit.status for _, fit in failed}))}), at {shown}"
-        f"{' and more' * (len(failed) > 12)}; the largest residual is "
-        f"{max(fit.residual for _, fit in failed):.2g}. Raise the solver's limits, `tol` or lambda",
+        f"{len(failed)} of {len(fits)} fit(s) did not converge ({statuses}), at {where}; "
+        f"the largest residual is {residual:.2g}. Raise the solver's limits, `tol` or lambda",
         ConvergenceWarning,
     )

@@ -171,7 +171,7 @@ class Path:
             return "Path: no lambdas"
         first, count = self[0], len(self)
         # A first fit at lambda_max took no solver of the penalty.
-        algorithms = dict.fromkeys(fit.algorithm for fit in self._fits[count > 1 :])
+        algorithms = dict.fromkeys(fit.algorithm for fit in self._fits[1:] or self._fits)
         lines = [
             f"Path: {describe(first.family)}, {first.penalty}, {count} lambdas, "
             f"{self.converged.sum()} converged ({first.solver})",

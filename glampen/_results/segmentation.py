@@ -48,7 +48,7 @@ class Segmentation:
         return values if self._labels is None else self._labels.wrap(values)
 
     def predict(self) -> CellResult:
-        """`fitted`."""
+        """The mean of each value's segment, shaped (n,). It is the same as `fitted`."""
         return self.fitted
 
     def save(self, file: str | os.PathLike[str]) -> None:

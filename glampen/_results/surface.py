@@ -261,33 +261,43 @@ class Surface:
         if bootstrap is not None:
             if kind != "mean" or weights is not None:
                 raise ValueError("a bootstrap gives limits for the mean only")
-            bands = (self._percentile(bootstrap, (1 + side * level) / 2, scale) for side in (-1, 1))
-            shifts = Shifts(offset, exposure)
-            lower, upper = (
-                self._model.evaluate(band, at, points, by, None, shifts) for band in bands
-            )
-            return self._on_scale(lower, scale), self._on_scale(upper, scale)
-        if predictive := self._observed_kind(kind, scale, weights):
+            shares = (1 - level) / 2, (1 + level) / 2
+            limits = [self._percentile(bootstrap, share, scale) for share in shares]
+        elif predictive := self._observed_kind(kind, scale, weights):
             errors = self.standard_errors(at, points=points, by=by)
-            if (widening := self._widening(level)) > 1:
-                errors = errors * widening
-                predictive = predictive._replace(dispersion=predictive.dispersion * widening**2)
             eta = self.predict(
                 at, points=points, scale="link", offset=offset, exposure=exposure, by=by
             )
             weights = self._new_weights_at(weights, at, points)
-            lower, upper = prediction_interval(predictive, level, eta, errors, weights)
-            return self._model.like_y(lower), self._model.like_y(upper)
-        z = float(special.ndtri((1 + level) / 2)) * self._widening(level)
-        if scale == "response" and self.family.link.slope(np.ones(1))[0] < 0:
-            z = -z
-        lower, upper = (
-            self._model.evaluate(
-                self._predictor(scale, exposure, k), at, points, by, None, Shifts(offset, exposure)
-            )
-            for k in (-z, z)
-        )
+            return self._observation_limits(predictive, level, eta, errors, weights)
+        else:
+            limits = self._normal_limits(level, scale, exposure)
+        shifts = Shifts(offset, exposure)
+        lower, upper = (self._model.evaluate(f, at, points, by, shifts=shifts) for f in limits)
         return self._on_scale(lower, scale), self._on_scale(upper, scale)
+
+    def _normal_limits(
+        self, level: float, scale: str, exposure: ArrayLike | None
+    ) -> list[RowFunction]:
+        """The functions that give the lower and the upper limit, from the standard errors."""
+        z = float(special.ndtri((1 + level) / 2)) * self._widening(level)
+        is_falling = scale == "response" and self.family.link.slope(np.ones(1))[0] < 0
+        return [self._predictor(scale, exposure, k) for k in ((z, -z) if is_falling else (-z, z))]
+
+    def _observation_limits(
+        self,
+        predictive: Predictive,
+        level: float,
+        eta: CellResult,
+        errors: CellResult,
+        weights: ArrayLike | None,
+    ) -> tuple[CellResult, CellResult]:
+        """The limits for new observations, from eta and its standard errors."""
+        if (widening := self._widening(level)) > 1:
+            errors = errors * widening
+            predictive = predictive._replace(dispersion=predictive.dispersion * widening**2)
+        lower, upper = prediction_interval(predictive, level, eta, errors, weights)
+        return self._model.like_y(lower), self._model.like_y(upper)
 
     def _percentile(self, bootstrap: Bootstrap, share: float, scale: str) -> RowFunction:
         """The function that gives a percentile of the bootstrap's curves in a block of cells."""

@@ -95,11 +95,12 @@ def _first_axes(
     """The axes with their orders, and the range of their sizes."""
     options = request.options
     if not np.isnan(lambdas).all():  # a lambda means something only on a known basis
-        axes = [a.fixed() for a in shrunk(spline_axes(options, True), budget.allows_standard)]
+        standard = shrunk(spline_axes(options, standard=True), budget.allows_standard)
+        axes = [axis.fixed() for axis in standard]
     else:
         axes = spline_axes(options)
         if request.blocks is not None or request.is_rival:  # neither is there for fine detail
-            limits = shrunk(spline_axes(options, True), budget.allows_standard)
+            limits = shrunk(spline_axes(options, standard=True), budget.allows_standard)
             sizes = (
                 axis.resized(limit.size) if limit.degree == axis.degree else axis
                 for axis, limit in zip(axes, limits)

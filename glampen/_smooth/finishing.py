@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 
-from glampen._axes.coordinates import as_positions
 from glampen._base import Array, ConvergenceWarning, warn
 from glampen._data.data import Data
 from glampen._data.observations import Observations
-from glampen._data.outliers import are_outliers
 from glampen._designs.design import as_design
 from glampen._families.robust import Quantile
 from glampen._fitting.continuation import Fitted, settle_family
@@ -23,13 +20,14 @@ from glampen._inference.design import DesignInference
 from glampen._inference.interface import Draws
 from glampen._models.fitting import check_path
 from glampen._penalties.penalty import Penalty
-from glampen._psplines.axes import CELLS, Axis, AxisOptions, roughness_penalty
+from glampen._psplines.axes import roughness_penalty
 from glampen._psplines.quantile import without_far_values, without_wild_values, working_problem
 from glampen._results.fit import Fit, make_fit
 from glampen._results.grid import PredictionGrid
 from glampen._results.path import Path
 from glampen._smooth.choice import Choice, SplineRequest
-from glampen._smooth.notes import axis_name, edges, shortfall
+from glampen._smooth.notes import chosen_details, shortfall
+from glampen._smooth.settings import chosen_settings
 from glampen._solvers.interface import Point, Solution
 from glampen._solvers.pirls import PIRLS
 
@@ -101,79 +99,11 @@ class _Finisher:
         return DesignInference(problem, loss, 1.0, point, overdispersed=True, seed=self._seed)
 
 
-def _how_chosen(choice: Choice, request: SplineRequest, names: tuple[str, ...]) -> dict[str, str]:
-    if not np.isnan(choice.search.lambdas).any():
-        return {"chosen_by": "hand"}
-    if request.blocks is not None:
-        return {"chosen_by": "block cross-validation"}
-    how = {"chosen_by": "REML, stiffened on trial holes" if choice.estimate.stiffened else "REML"}
-    if at_edge := edges(choice.estimate, names):
-        how["at_edge"] = at_edge
-    return how
-
-
-def _shape_text(request: SplineRequest, names: tuple[str, ...]) -> str:
-    parts = [
-        f"{monotone if isinstance(monotone, str) else monotone[0]} along {axis_name(j, names)}"
-        for j, monotone in enumerate(request.constraints.monotone)
-        if monotone is not None
-    ]
-    if request.constraints.bounds is not None:
-        parts.append(f"within {tuple(request.constraints.bounds)}")
-    return "; ".join(parts)
-
-
-def chosen_details(
-    given: Observations, choice: Choice, request: SplineRequest
-) -> dict[str, object]:
-    """The choices in words and numbers, for `Fit.details`."""
-    axes = choice.given_axes
-    details: dict[str, object] = {
-        "n_basis": tuple(axis.size for axis in axes),
-        "order": tuple(axis.order if axis.penalized and axis.is_spline else None for axis in axes),
-        "beyond_range": tuple(axis.beyond for axis in axes),
-        "lambdas": tuple(choice.lambdas.tolist()),
-        **_how_chosen(choice, request, given.names),
-    }
-    if any(axis.support is not None for axis in axes):
-        details["knots"] = "placed by the coordinates"
-    if shape := _shape_text(request, given.names):
-        details["shape"] = shape
-    if choice.discounts is not None:
-        is_discounted = are_outliers(choice.discounts) & given.data.observed
-        details["outliers"] = f"{np.count_nonzero(is_discounted):,} cells were discounted"
-        details["discounted"] = is_discounted
-    return details
-
-
-def basis_settings(axes: Sequence[Axis], options: Sequence[AxisOptions]) -> dict[str, object]:
-    """The options of `smooth` that name these bases."""
-    sizes: list[int | str | None] = []
-    for axis in axes:
-        is_counted = axis.is_spline and axis.knots is None
-        sizes.append(CELLS if axis.is_cellwise else axis.size if is_counted else None)
-    return {
-        "n_basis": sizes,
-        "knots": [None if axis.knots is None else as_positions(axis.knots) for axis in axes],
-        "degree": [given.degree if a.is_cellwise else a.degree for a, given in zip(axes, options)],
-    }
-
-
-def chosen_settings(choice: Choice, request: SplineRequest) -> dict[str, Any]:
-    """The options of `smooth` that make this fit again without a search."""
-    axes = choice.given_axes
-    return basis_settings(axes, request.options) | {
-        "penalty": "pspline",
-        "order": [axis.order if axis.is_spline else None for axis in axes],
-        "lam": [
-            None if a.kind == "separate" else float(lam) for a, lam in zip(axes, choice.lambdas)
-        ],
-    }
-
-
 def dispersion_df(count: int, df: float) -> float | None:
     """The degrees of freedom behind the dispersion, if they are few enough to widen intervals.
-    A fit that interpolates still learns its scale, from the roughness."""
+
+    A fit that interpolates still learns its scale from the roughness, so they have a floor.
+    """
     residual_df = float(max(count - df, count / 4, _LEAST_DISPERSION_DF))
     return residual_df if residual_df < _FEW_DISPERSION_DF else None
 
@@ -193,12 +123,13 @@ def _solve(
     if request.quantile is not None:
         data = data.with_family(Quantile(quantile=request.quantile))
     penalty = roughness + request.constraints.penalty(axes, link)
-    problem = finisher.problem(data, penalty, False)
+    problem = finisher.problem(data, penalty, is_plain=False)
     near = data if request.quantile is None else without_far_values(data)
     if near is data:
         solution, loss = finisher.solve(problem, estimate.point.coef)
     else:
-        solution, _ = finisher.solve(finisher.problem(near, penalty, False), estimate.point.coef)
+        moved_in = finisher.problem(near, penalty, is_plain=False)
+        solution, _ = finisher.solve(moved_in, estimate.point.coef)
         loss = problem.loss
         solution = solution.at(loss.evaluate(solution.point.coef, 0.0))
     coef = solution.point.coef
@@ -241,9 +172,7 @@ def finish_splines(
             "the search for lambda did not settle; the fit is at its last value", ConvergenceWarning
         )
     if np.isnan(choice.search.lambdas).all() and request.blocks is None and not request.is_rival:
-        is_sized = any(
-            option.n_basis is not None or option.knots is not None for option in request.options
-        )
+        is_sized = any(a.n_basis is not None or a.knots is not None for a in request.options)
         if found := shortfall(estimate, choice.search.budget, given.names, is_sized):
             details["note"] = found.text
             if found.is_surprise:

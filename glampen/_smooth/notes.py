@@ -9,12 +9,15 @@ import numpy as np
 
 from glampen._axes.coordinates import as_period
 from glampen._base import Array
+from glampen._data.observations import Observations
+from glampen._data.outliers import are_outliers
 from glampen._designs.basis import read_axis
 from glampen._psplines.axes import Axis
 from glampen._psplines.patterns import autocorrelations
 from glampen._psplines.reml import Estimate
 from glampen._psplines.sizes import Budget, refined
 from glampen._psplines.tuning import lets_short_waves_through
+from glampen._smooth.choice import Choice, SplineRequest
 
 _LAGS = 7  # which shows a cycle that is too short for neighbouring residuals to be alike
 _PLAIN_PATTERN, _FOLDED_PATTERN = 0.25, 0.1  # autocorrelations
@@ -37,7 +40,7 @@ def axis_name(number: int, names: Sequence[str]) -> str:
     return f"axis {names[number] if names else number}"
 
 
-def edges(estimate: Estimate, names: Sequence[str]) -> str:
+def _edges(estimate: Estimate, names: Sequence[str]) -> str:
     """The axes whose lambda ended at a limit of the search, in words."""
     ends = {-1: "rough", 1: "smooth"}
     return "; ".join(
@@ -45,6 +48,51 @@ def edges(estimate: Estimate, names: Sequence[str]) -> str:
         for number, end in enumerate(estimate.at_edge)
         if end
     )
+
+
+def _how_chosen(choice: Choice, request: SplineRequest, names: tuple[str, ...]) -> dict[str, str]:
+    if not np.isnan(choice.search.lambdas).any():
+        return {"chosen_by": "hand"}
+    if request.blocks is not None:
+        return {"chosen_by": "block cross-validation"}
+    how = {"chosen_by": "REML, stiffened on trial holes" if choice.estimate.stiffened else "REML"}
+    if at_edge := _edges(choice.estimate, names):
+        how["at_edge"] = at_edge
+    return how
+
+
+def _shape_text(request: SplineRequest, names: tuple[str, ...]) -> str:
+    parts = [
+        f"{monotone if isinstance(monotone, str) else monotone[0]} along {axis_name(j, names)}"
+        for j, monotone in enumerate(request.constraints.monotone)
+        if monotone is not None
+    ]
+    if request.constraints.bounds is not None:
+        parts.append(f"within {tuple(request.constraints.bounds)}")
+    return "; ".join(parts)
+
+
+def chosen_details(
+    given: Observations, choice: Choice, request: SplineRequest
+) -> dict[str, object]:
+    """The choices in words and numbers, for `Fit.details`."""
+    axes = choice.given_axes
+    details: dict[str, object] = {
+        "n_basis": tuple(axis.size for axis in axes),
+        "order": tuple(axis.order if axis.penalized and axis.is_spline else None for axis in axes),
+        "beyond_range": tuple(axis.beyond for axis in axes),
+        "lambdas": tuple(choice.lambdas.tolist()),
+        **_how_chosen(choice, request, given.names),
+    }
+    if any(axis.support is not None for axis in axes):
+        details["knots"] = "placed by the coordinates"
+    if shape := _shape_text(request, given.names):
+        details["shape"] = shape
+    if choice.discounts is not None:
+        is_discounted = are_outliers(choice.discounts) & given.data.observed
+        details["outliers"] = f"{np.count_nonzero(is_discounted):,} cells were discounted"
+        details["discounted"] = is_discounted
+    return details
 
 
 def _is_folded(axis: Axis) -> bool:
@@ -63,8 +111,7 @@ def _limited_axes(estimate: Estimate, budget: Budget) -> Array:
 def shortfall(
     estimate: Estimate, budget: Budget, names: Sequence[str], sized: bool
 ) -> Shortfall | None:
-    """What the smooth misses, if anything. `sized` says whether the user set the size of a
-    basis."""
+    """What the smooth misses, if anything. `sized` says whether the user set a basis's size."""
     smoother, point = estimate.smoother, estimate.point
     loss = smoother.loss
     null = loss.evaluate(smoother.constant(), 0.0)

@@ -1,18 +1,18 @@
-"""The options of `smooth` that are not data, once they have been read and checked."""
+"""The options of `smooth` that are not data: as they were read, and as they repeat a fit."""
 
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from glampen._axes.coordinates import as_period, as_positions
 from glampen._base import per_axis
 from glampen._data.observations import Observations
-from glampen._psplines.axes import AxisOptions
+from glampen._psplines.axes import CELLS, Axis, AxisOptions
 from glampen._psplines.constraints import Constraints, Monotone
-from glampen._smooth.choice import Blocks, SplineRequest
+from glampen._smooth.choice import Blocks, Choice, SplineRequest
 
 FOLDS = 5
 
@@ -41,8 +41,7 @@ class Settings:
         return self.penalty in ("spectral", "auto")
 
     def with_one_more_axis(self, names: tuple[str, ...]) -> Settings:
-        """The settings for the same array with a last axis added, of which the user has said
-        nothing."""
+        """The settings for the same array with a last axis added, which has no options."""
         request, d = self.splines, len(self.splines.options)
         longer: dict[str, Any] = {"order": [*per_axis("order", request.order, d, names), None]}
         if self.penalty not in ("lasso", "scad"):
@@ -51,8 +50,7 @@ class Settings:
         return dataclasses.replace(self, splines=request._replace(**longer))
 
     def as_keywords(self, given: Observations) -> dict[str, object]:
-        """The options of `smooth`, in a form that a model file can hold. What is unset is left
-        out."""
+        """The options of `smooth` that are set, in a form that a model file can hold."""
         options, request = self.options, self.splines
         keywords: dict[str, Any] = {
             "family": given.family,
@@ -86,3 +84,28 @@ def plain_monotone(given: Monotone | None) -> object:
     if not isinstance(given, tuple | list):
         return given
     return (given[0], *(None if end is None else as_positions(end) for end in given[1:]))
+
+
+def basis_settings(axes: Sequence[Axis], options: Sequence[AxisOptions]) -> dict[str, object]:
+    """The options of `smooth` that name these bases."""
+    sizes: list[int | str | None] = []
+    for axis in axes:
+        is_counted = axis.is_spline and axis.knots is None
+        sizes.append(CELLS if axis.is_cellwise else axis.size if is_counted else None)
+    return {
+        "n_basis": sizes,
+        "knots": [None if axis.knots is None else as_positions(axis.knots) for axis in axes],
+        "degree": [given.degree if a.is_cellwise else a.degree for a, given in zip(axes, options)],
+    }
+
+
+def chosen_settings(choice: Choice, request: SplineRequest) -> dict[str, Any]:
+    """The options of `smooth` that make this fit again without a search."""
+    axes = choice.given_axes
+    return basis_settings(axes, request.options) | {
+        "penalty": "pspline",
+        "order": [axis.order if axis.is_spline else None for axis in axes],
+        "lam": [
+            None if a.kind == "separate" else float(lam) for a, lam in zip(axes, choice.lambdas)
+        ],
+    }

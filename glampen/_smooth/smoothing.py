@@ -19,8 +19,8 @@ from glampen._results.fit import Fit, remember, with_grid
 from glampen._results.grid import PredictionGrid
 from glampen._runtime import progress_bar
 from glampen._smooth.choice import Sorting, choose_splines, fold_masks
-from glampen._smooth.finishing import basis_settings, finish_splines
-from glampen._smooth.settings import Settings
+from glampen._smooth.finishing import finish_splines
+from glampen._smooth.settings import Settings, basis_settings
 
 _SPARSE_LAMBDAS, _SPARSE_RANGE = 40, 1e-4
 

@@ -14,13 +14,12 @@ from glampen._axes.coordinates import (
     Coordinates,
     Period,
     as_labels,
-    as_numbers,
     as_period,
     like_axis,
 )
 from glampen._axes.steps import MOST_STEPS_PER_ROW, in_steps_of, usual_step, whole_steps
 from glampen._base import Array
-from glampen._designs.basis import Basis, IndicatorBasis, indicator_basis, read_axis
+from glampen._designs.basis import Basis, IndicatorBasis, indicator_basis, read_axis, read_domain
 from glampen._designs.interpolating import InterpolatingBasis
 from glampen._designs.spacing import is_even, is_graded, spread_points, steps_between
 from glampen._runtime import require_memory
@@ -186,10 +185,7 @@ def lattice_axis(
     if domain is not None:
         if cycle is not None:
             raise ValueError("give either domain or period: a cyclic axis covers every coordinate")
-        limits = np.sort(as_numbers("domain", domain, origin))
-        if len(limits) != 2 or limits[0] == limits[1] or x.min() < limits[0] or x.max() > limits[1]:
-            raise ValueError(f"domain must be (low, high) and cover every coordinate; got {domain}")
-        placement = _widened(placement, *limits)
+        placement = _widened(placement, *read_domain(domain, x, origin))
     basis = InterpolatingBasis(x, origin, placement.nodes, cycle)
     kind = "ordered" if cycle is None else "cyclic"
     node, length = placement.node[which], len(placement.nodes)

@@ -156,8 +156,11 @@ class TableStructure(Structure):
     def bind(
         self, name: str, penalty: TermPenalty, target: Target, scale: float, is_shared: bool
     ) -> list[Piece]:
-        """The penalty's shapes on the term's own differences. If it `is_shared` by all terms, its
-        arrays have an entry for each coefficient of the table."""
+        """The penalty's shapes on the term's own differences.
+
+        If the penalty `is_shared` by all terms, its arrays have an entry for each coefficient of
+        the table.
+        """
         pieces: list[Piece] = []
         selecting: list[Piece] = []
         for rows in self._codings[name].penalized_rows(self._table.level_weights):

@@ -153,8 +153,7 @@ class _Categorical(TableTerm):
         return PenalizedRows(edge_matrix(edges, self._count), factors)
 
     def _edges(self, ordinal: bool) -> Array:
-        """The pairs of levels that may fuse: neighbours if they are `ordinal`, and otherwise
-        all."""
+        """The pairs of levels that may fuse: all, or only neighbours if they are `ordinal`."""
         chain = np.arange(self._count - 1)[:, None] + np.arange(2)
         return chain if ordinal else all_pairs(self._count)
 
@@ -368,7 +367,7 @@ class GroupSpecific(_Categorical):
             raise ValueError("GroupSpecific needs an intercept or a slope")
         if not self.vector:
             stem = str(self.name or self.group)
-            for slope in [None] * self.intercept + slopes:
+            for slope in [None, *slopes] if self.intercept else slopes:
                 name = stem if slope is None else f"{slope}:{stem}"
                 fused = Varying(
                     slope,
@@ -390,7 +389,8 @@ class GroupSpecific(_Categorical):
     def _matrix(self, data: Columns) -> Matrix:
         indicators = self._indicators(data)
         slopes = [_scaled(data, *pair) for pair in zip(self.slopes, self._learned["scalings"])]
-        values = np.column_stack([np.ones(indicators.shape[0])] * self.intercept + slopes)
+        ones = np.ones(indicators.shape[0])
+        values = np.column_stack([ones, *slopes] if self.intercept else slopes)
         return row_products(indicators, values)
 
     def _rows(self, level_weights: bool) -> list[PenalizedRows]:

@@ -19,8 +19,9 @@ from glampen._results.fit import Fit, remember, worked_out
 from glampen._results.surface import predictive_of
 from glampen._runtime import Tick
 from glampen._smooth.choice import SplineRequest, choose_splines
-from glampen._smooth.finishing import chosen_details, chosen_settings, dispersion_df
-from glampen._smooth.settings import Settings, plain_monotone
+from glampen._smooth.finishing import dispersion_df
+from glampen._smooth.notes import chosen_details
+from glampen._smooth.settings import Settings, chosen_settings, plain_monotone
 from glampen._smooth.smoothing import spline_smooth
 from glampen._storable import storable
 
