@@ -28,8 +28,10 @@ def read_options(flags: Namespace) -> ReadOptions:
 
 
 def interval_level(flags: Namespace, are_wanted: bool, otherwise: str) -> float | None:
-    """The level of the intervals, or None if they are not wanted. `otherwise` says why --level has
-    no use then."""
+    """The level of the intervals, or None if they are not wanted.
+
+    `otherwise` says why --level has no use then.
+    """
     if not are_wanted and flags.level != LEVEL:
         raise ValueError(f"--level is that of the intervals, and {otherwise}")
     level = number("--level", flags.level, 0, 1, strict=True)
@@ -43,8 +45,10 @@ def check_outputs(
     outs: Sequence[Path],
     endings: Collection[str],
 ) -> None:
-    """Refuse outputs that cannot be written or would overwrite an input. `outs` are the files that
-    --out stands for."""
+    """Refuse outputs that cannot be written or would overwrite an input.
+
+    `outs` are the files that --out stands for.
+    """
     outputs: list[tuple[str, Path, Collection[str]]] = [("--out", out, endings) for out in outs]
     for name, allowed in (("plot", PICTURES), ("save", ())):
         if (path := getattr(flags, name, None)) is not None:

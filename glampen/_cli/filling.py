@@ -37,11 +37,11 @@ from glampen._cli.pictures import Picture
 from glampen._containers.containers import Stacked
 from glampen._containers.filling import with_estimates
 from glampen._containers.labels import Labels
-from glampen._files import kinds, reading
+from glampen._files import formats, reading
 from glampen._files.chunked import computed, own_threads
 from glampen._files.options import ReadOptions
-from glampen._files.series import Series
-from glampen._files.source import FLAG, Patches, Variable, ending
+from glampen._files.series import FileSeries
+from glampen._files.source import FLAG, FileVariable, Patches, ending
 from glampen._files.targets import FOLDERS
 from glampen._phrases import quoted
 from glampen._results.replacing import hidden_beside, naming_a_full_disk, remove, replacing
@@ -53,18 +53,18 @@ _OTHER_FORMATS = (".xls", ".ods", ".json", ".h5")  # which no text file should b
 
 def _targets(out: str, paths: Sequence[Path]) -> list[Path]:
     """The files to write: one for all the inputs, or in a folder one for each."""
-    kind, target = kinds.kind_of(paths[0]), Path(out)
+    file_format, target = formats.format_of(paths[0]), Path(out)
     is_folder = out.endswith(("/", os.sep)) or (target.is_dir() and ending(target) not in FOLDERS)
     if is_folder:
         if not target.is_dir():
             raise FileNotFoundError(f"cannot write into {out}: the folder does not exist")
         return [target / path.name for path in paths]
-    is_same = kinds.kind_by_name(target) is kind or ending(target) == ending(paths[0])
+    is_same = formats.format_by_name(target) is file_format or ending(target) == ending(paths[0])
     changes_separator = {ending(path)[:4] for path in (target, paths[0])} == {".csv", ".tsv"}
     if not is_same or changes_separator or ending(target) in _OTHER_FORMATS:
         raise ValueError(
-            f"fill writes the kind of file that it reads, so {out} must be {kind.name}, such as "
-            f"{target.stem}{ending(paths[0])}; `glampen smooth` writes other kinds"
+            f"fill writes the kind of file that it reads, so {out} must be {file_format.name}, "
+            f"such as {target.stem}{ending(paths[0])}; `glampen smooth` writes other kinds"
         )
     return [target]
 
@@ -72,15 +72,17 @@ def _targets(out: str, paths: Sequence[Path]) -> list[Path]:
 class _Filled(NamedTuple):
     """The variables on one grid, once they are filled."""
 
-    series: Series
+    series: FileSeries
     patches: dict[str, Patches]
     beyond: int
     filler: Filler | None
 
 
 def _write(grids: Sequence[_Filled], targets: dict[Path, Path], joined: Path | None) -> None:
-    """Write the copies. They take their places together, once each is complete and has been
-    compared."""
+    """Write the copies.
+
+    They take their places together, once each is complete and has been compared.
+    """
     series, by_path = grids[0].series, defaultdict[Path, dict[str, Patches]](dict)
     for grid in grids:
         for index, part in enumerate(grid.series.parts):
@@ -125,8 +127,10 @@ def _estimate(
     where: CellValues | None,
     level: float | None,
 ) -> tuple[Filling, Filler | None]:
-    """The estimates, and the filler if there is one to save. `labels` are those of one variable,
-    and `arrays` the weights, offset and exposure."""
+    """The estimates, and the filler if there is one to save.
+
+    `labels` are those of one variable, and `arrays` the weights, offset and exposure.
+    """
     keywords = {
         **arrays,
         "where": where,
@@ -148,17 +152,21 @@ def _estimate(
     return filling, filler if flags.save else None
 
 
-def _fillable(variable: Variable, allowed: CellValues | None) -> CellValues:
-    """The cells of a variable that may be filled. A measured value is never among them, whatever
-    its weight."""
+def _fillable(variable: FileVariable, allowed: CellValues | None) -> CellValues:
+    """The cells of a variable that may be filled.
+
+    A measured value is never among them, whatever its weight.
+    """
     masks = (np.isnan(variable.values), variable.may_fill, allowed)
     return functools.reduce(operator.and_, (mask for mask in masks if mask is not None))
 
 
-def _patches(flags: Namespace, series: Series, estimates: CellValues) -> dict[str, Patches]:
-    """The patches by variable, from `estimates` of shape (means and limits, cells..., variables). A
-    variable that had no hole gets its extra results only if it is the only one or was named, and
-    has none yet."""
+def _patches(flags: Namespace, series: FileSeries, estimates: CellValues) -> dict[str, Patches]:
+    """The patches by variable, from `estimates` shaped (means and limits, cells..., variables).
+
+    A variable that had no hole gets its extra results only if it is the only one or was named, and
+    has none yet.
+    """
     patches = {}
     for number, name in enumerate(series.variables):
         means, *limits = estimates[..., number]
@@ -204,11 +212,14 @@ def _other_grids(
     flags: Namespace,
     paths: Sequence[Path],
     options: ReadOptions,
-    first: Series,
+    first: FileSeries,
     fill: Callable[[reading.Contents], _Filled],
 ) -> Iterator[_Filled]:
-    """Fill the variables on the file's other grids, if they have holes. The options were given with
-    the first grid in mind, so one that they do not suit is left as it is, unless it was named."""
+    """Fill the variables on the file's other grids, if they have holes.
+
+    The options were given with the first grid in mind. A grid that they do not suit is left as it
+    is, unless its variables were named.
+    """
     for names in first.parts[0].other_grids:
         try:
             contents = reading.read(paths, dataclasses.replace(options, values=names, axes=None))

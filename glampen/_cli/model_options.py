@@ -15,7 +15,7 @@ from glampen._axes.ordered_text import is_clock_time, read_positions
 from glampen._axes.spans import read_span
 from glampen._base import Array, T, axis_number, number
 from glampen._containers.labels import Labels
-from glampen._files.tabular.axes import read_axis
+from glampen._files.tabular.axes import as_axis
 from glampen._files.tabular.columns import Column, is_number
 from glampen._files.tabular.dates import NO_DATES
 from glampen._files.tabular.sheets import key
@@ -73,7 +73,7 @@ def _coordinates(texts: Sequence[str], labels: Labels, axis: int) -> Array:
     if kind == "M" and all(re.fullmatch(r"\d{4}", text) for text in texts):
         return np.array(texts, "datetime64[D]")
     column = Column("the list", texts, [1] * len(texts))
-    return read_axis(column, date_format=None if kind == "M" else NO_DATES).positions
+    return as_axis(column, date_format=None if kind == "M" else NO_DATES).positions
 
 
 def axis_values(text: str, labels: Labels, axis: int) -> Array:

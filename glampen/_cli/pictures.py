@@ -34,8 +34,7 @@ def _nearest(text: str, labels: Labels, axis: int, length: int) -> int:
 
 
 class Picture:
-    """The picture that the flags ask for. Their choice of a slice is checked at once, before the
-    fit."""
+    """The picture that the flags ask for. Their choice of a slice is checked before the fit."""
 
     def __init__(self, flags: Namespace, labels: Labels, shape: tuple[int, ...]) -> None:
         self._path, self._labels, self._shape, names = flags.plot, labels, shape, labels.names

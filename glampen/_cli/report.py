@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from glampen._axes.absent import absent_count
-from glampen._files.series import Series
+from glampen._files.series import FileSeries
 from glampen._files.source import Patches
 from glampen._phrases import first_few
 
@@ -17,10 +17,12 @@ _MOST_NAMED = 8
 
 
 def fills(
-    grids: Sequence[tuple[Series, Mapping[str, Patches]]], rules: Counter[str], beyond: int
+    grids: Sequence[tuple[FileSeries, Mapping[str, Patches]]], rules: Counter[str], beyond: int
 ) -> None:
-    """Print what was filled. `rules` count the holes by what made them so, and `beyond` the fills
-    outside a record."""
+    """Print what was filled.
+
+    `rules` count the holes by what made them so, and `beyond` counts the fills outside a record.
+    """
     counts = {
         k: int((~np.isnan(patch.estimates)).sum())
         for _, patches in grids

@@ -38,8 +38,7 @@ _COMMANDS = {
 
 @contextlib.contextmanager
 def _termination_as_interrupt() -> Iterator[None]:
-    """Treat SIGTERM like Ctrl-C, so that a job that is cancelled also removes its temporary
-    files."""
+    """Treat SIGTERM like Ctrl-C, so that a cancelled job also removes its temporary files."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return

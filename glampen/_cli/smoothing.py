@@ -18,7 +18,7 @@ from glampen._cli.model_options import axis_values, by_axis, smooth_options
 from glampen._cli.pictures import Picture
 from glampen._containers.indexes import PackedIndex, pack
 from glampen._containers.labels import Labelled, Labels
-from glampen._files import kinds, reading, results
+from glampen._files import formats, reading, results
 from glampen._files.results import Axis, Results
 from glampen._files.source import ending
 from glampen._files.tabular.dates import ZONE
@@ -39,8 +39,10 @@ def _labels(fit: Fit) -> Labels:
 
 
 def _moved(labels: Labels, at: list[Any]) -> Labels:
-    """The labels of new coordinates. Times that a table gave with an offset from UTC get that
-    offset, or else UTC's mark."""
+    """The labels of new coordinates.
+
+    Times that a table gave with one offset from UTC get that offset. With several, they are in UTC.
+    """
     moved = labels.moved(at)
     for axis, old in labels.originals.items():
         new = moved.coords[axis]
@@ -150,7 +152,7 @@ def run_predict(flags: Namespace) -> None:
     fit = _load_fit(flags)
     labels, where = _labels(fit), dict[str, Any]()
     if flags.points is not None:
-        columns = kinds.read_points(flags.points, labels, options)
+        columns = formats.read_points(flags.points, labels, options)
         where["points"] = np.array([np.array(list(column), object) for column in columns]).T
         labels = _moved(labels, columns)
     elif flags.at:

@@ -16,8 +16,10 @@ from glampen._results.replacing import hidden_beside, naming_a_full_disk, remove
 
 @contextlib.contextmanager
 def own_threads() -> Iterator[None]:
-    """Give Dask a pool that ends with the block. Its own threads go on after Ctrl-C, and would make
-    a file again that has been removed."""
+    """Give Dask a pool of threads that ends with the block.
+
+    Dask's own threads go on after Ctrl-C, and would make a file again that has been removed.
+    """
     dask = sys.modules.get("dask")
     if dask is None or dask.config.get("scheduler", None) is not None:
         yield
@@ -32,8 +34,11 @@ def own_threads() -> Iterator[None]:
 
 @contextlib.contextmanager
 def deferred_interrupts() -> Iterator[None]:
-    """Let the first Ctrl-C take effect between Dask's tasks, or at the end. Within xarray it can
-    leave the lock on a NetCDF file held, and closing the file then waits for ever."""
+    """Let the first Ctrl-C take effect only between Dask's tasks, or at the end.
+
+    Within xarray it can leave the lock on a NetCDF file held, and closing the file then waits for
+    ever.
+    """
     dask = sys.modules.get("dask")
     is_remote = dask is not None and dask.config.get("scheduler", None) is not None
     if is_remote or threading.current_thread() is not threading.main_thread():

@@ -72,8 +72,7 @@ def compare_facts(
     new: Mapping[tuple[str, str], object],
     added: Collection[str] = (),
 ) -> None:
-    """Raise the first `Difference` among the facts. Only the owners that were `added` may have new
-    ones."""
+    """Raise the first `Difference` among the facts. Only `added` owners may have new ones."""
     for key in dict.fromkeys([*old, *(key for key in new if key[0] not in added)]):
         if not _is_same_fact(old.get(key), new.get(key)):
             raise differs(f"{key[1]} of {key[0] or 'the file'}", old.get(key), new.get(key))
@@ -97,6 +96,7 @@ def _read(array: Any, block: Slices) -> Array:
 
 
 def compare_block(name: str, block: Slices, expected: Array, found: Array) -> None:
+    """Raise a `Difference` that names the first cell in which two blocks differ."""
     expected, found = np.atleast_1d(expected, found)
     if not (same := _are_same(expected, found)).all():
         first = np.unravel_index(same.argmin(), same.shape)
@@ -123,8 +123,10 @@ def _compare_array(name: str, old: Any, new: Any, patched: Patched | None) -> No
 def compare(
     old: Held, new: Held, patched: Mapping[str, Patched], added: Collection[str] = ()
 ) -> None:
-    """Raise the first `Difference` that is no patch. `added` names the arrays that the copy is to
-    have besides."""
+    """Raise the first `Difference` between a file and its copy that is not a patch.
+
+    `added` names the new arrays that the copy is meant to have.
+    """
     if odd := {*old.arrays, *added} ^ {*new.arrays}:
         name = min(odd)
         raise Difference(f"the array {name} is {'new' if name in new.arrays else 'missing'}")

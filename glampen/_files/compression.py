@@ -13,11 +13,10 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO, Any
 
-from glampen._files.source import cut_short
+from glampen._files.source import COMPRESSED_ENDINGS, cut_short
 
 _OPENERS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 _MAGIC = {b"\x1f\x8b": ".gz", b"BZh91AY": ".bz2", b"\xfd7zXZ": ".xz", b"PK\x03\x04": ".zip"}
-ENDINGS = (*_OPENERS, ".zip")
 
 
 def _only_member(path: Path, archive: zipfile.ZipFile) -> str:
@@ -50,9 +49,11 @@ def read_bytes(path: Path, size: int = -1) -> bytes:
 
 @contextlib.contextmanager
 def binary_writer(path: Path, like: Path) -> Iterator[IO[bytes]]:
-    """A stream that compresses as the path's ending says. Within an archive the contents are called
-    as `like` is."""
-    name = like.stem if like.suffix.lower() in ENDINGS else like.name
+    """A stream that compresses as the path's ending says.
+
+    Within an archive, the contents get the name of the file `like`.
+    """
+    name = like.stem if like.suffix.lower() in COMPRESSED_ENDINGS else like.name
     suffix = path.suffix.lower()
     if suffix == ".zip":
         with (

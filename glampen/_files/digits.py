@@ -30,8 +30,10 @@ def _decimals(observed: Array) -> int:
 
 
 def rounded_like(values: Array, observed: Array, codes: Collection[float] = ()) -> Array:
-    """Values with the decimals of the observed ones, and one more. None is rounded to one of the
-    `codes`, which would make it a hole again."""
+    """The values, rounded to one more decimal than the observed ones have.
+
+    None is rounded to one of the `codes`, which would make it a hole again.
+    """
     decimals = _decimals(observed)
     rounded = np.round(values, decimals) + 0.0  # without negative zeros
     step = np.where(values < rounded, -1, 1) * 10.0**-decimals
@@ -39,8 +41,7 @@ def rounded_like(values: Array, observed: Array, codes: Collection[float] = ()) 
 
 
 def number_text(value: float) -> str:
-    """The shortest text that gives the number back, without an exponent where a person would write
-    none."""
+    """The shortest text that gives the number back, with an exponent only if it is extreme."""
     text = repr(value)
     if "e-" in text and abs(value) >= _LEAST_PLAIN:
         return np.format_float_positional(value)

@@ -24,8 +24,10 @@ _SPECIAL = (
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """How to read a file. Each field is the flag of the same name, and None leaves it to be found
-    from the file."""
+    """How to read a file.
+
+    Each field is the flag of the same name. None means that it is to be found from the file.
+    """
 
     axes: Sequence[str] | None = None
     values: Sequence[str] = ()
@@ -62,6 +64,7 @@ class ReadOptions:
         return self.without(name for name in _SPECIAL if name not in flags)
 
     def refuse_all_but(self, flags: Collection[str], what: str) -> None:
+        """Refuse any special flag that is set and is not among these. `what` names the file."""
         for name in _SPECIAL:
             if name not in flags and getattr(self, name) != getattr(ReadOptions, name):
                 if name == "step":
@@ -73,8 +76,10 @@ class ReadOptions:
                 raise ValueError(f"{flag.replace('_', '-')} does not apply to {what}")
 
     def refuse_names(self, what: str) -> None:
-        """Refuse the flags that name a variable, for a file that holds one array. Roles that name
-        files have been taken out before."""
+        """Refuse the flags that name a variable, for a file that holds one array.
+
+        Roles that name an existing file have been taken out before.
+        """
         for role, name in self.roles.items():
             raise FileNotFoundError(f"beside {what}, --{role} names a file; there is no {name}")
         if self.values and not self.may_lack_value:

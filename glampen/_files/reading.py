@@ -13,9 +13,9 @@ import numpy as np
 
 from glampen._base import CellValues, dimensions
 from glampen._containers.labels import Labelled, Labels
-from glampen._files.kinds import Kind, kind_of
+from glampen._files.formats import Format, format_of
 from glampen._files.options import NO_STEP, ROLES, ReadOptions
-from glampen._files.series import Series, natural_order
+from glampen._files.series import FileSeries, natural_order
 from glampen._files.source import Source, ending
 
 
@@ -72,13 +72,17 @@ def _named_like(labels: Labels, shape: tuple[int, ...], side: Source) -> Labels:
     )
 
 
-def _read_side(file: SideFile, kind: Kind, series: Series, options: ReadOptions) -> CellValues:
-    """A side file's values, aligned with the data. It is read like them, as far as it is of their
-    kind."""
+def _read_side(
+    file: SideFile, file_format: Format, series: FileSeries, options: ReadOptions
+) -> CellValues:
+    """A side file's values, aligned with the data.
+
+    It is read with the data's options, as far as those apply to its format.
+    """
     names = series.labels.names
-    is_table = "layout" in kind.flags
+    is_table = "layout" in file_format.flags
     side_options = dataclasses.replace(
-        options.only(kind.flags).without(ROLES),
+        options.only(file_format.flags).without(ROLES),
         axes=names if is_table else None,
         values=[file.name] if file.name else options.values[:1],
         step=(),
@@ -86,7 +90,7 @@ def _read_side(file: SideFile, kind: Kind, series: Series, options: ReadOptions)
         is_side_file=True,
         may_lack_value=file.name is None,
     )
-    side = kind.read(file.path, side_options)
+    side = file_format.read(file.path, side_options)
     labels = _named_like(series.labels, series.values.shape, side)
     values = Labelled(side.values, labels)
     return series.labels.align(str(file.path), values)  # type: ignore[return-value]
@@ -95,29 +99,33 @@ def _read_side(file: SideFile, kind: Kind, series: Series, options: ReadOptions)
 class Contents(NamedTuple):
     """The data, and the arrays that go with them."""
 
-    series: Series
+    series: FileSeries
     sides: dict[str, CellValues]  # by role
 
 
 def read(paths: Sequence[Path], options: ReadOptions) -> Contents:
     """The data of these files as one array, with the side arrays that the options name."""
-    kinds = list(map(kind_of, paths))
-    if len(set(kinds)) > 1:
-        raise ValueError(f"the files are of several kinds: {sorted({each.name for each in kinds})}")
+    formats = list(map(format_of, paths))
+    if len(set(formats)) > 1:
+        raise ValueError(
+            f"the files are of several kinds: {sorted({each.name for each in formats})}"
+        )
     sides = side_files(options)
-    side_kinds = {role: kind_of(file.path) for role, file in sides.items()}
-    kind = kinds[0]
+    side_formats = {role: format_of(file.path) for role, file in sides.items()}
+    file_format = formats[0]
     options.refuse_all_but(
-        {flag for each in (kind, *side_kinds.values()) for flag in each.flags}, kind.name
+        {flag for each in (file_format, *side_formats.values()) for flag in each.flags},
+        file_format.name,
     )
-    within = options.only(kind.flags).without(sides)
-    if sides:  # a second file has no weight or exposure for steps that the first lacks
-        within = dataclasses.replace(within, step=within.step or [NO_STEP] * ("step" in kind.flags))
-    series = Series([kind.read(path, within) for path in paths])
+    within = options.only(file_format.flags).without(sides)
+    if sides and "step" in file_format.flags and not within.step:
+        # A second file has no weight or exposure for steps that the first lacks.
+        within = dataclasses.replace(within, step=[NO_STEP])
+    series = FileSeries([file_format.read(path, within) for path in paths])
     arrays = series.sides
     for role, file in sides.items():
         of_role = dataclasses.replace(options, na=()) if role == "where" else options
-        arrays[role] = _read_side(file, side_kinds[role], series, of_role)
+        arrays[role] = _read_side(file, side_formats[role], series, of_role)
     if "weights" in arrays:  # a missing weight is zero
         arrays["weights"] = np.where(np.isnan(arrays["weights"]), 0.0, arrays["weights"])
     return Contents(series, arrays)

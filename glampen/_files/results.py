@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import csv
+import math
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any, NamedTuple
@@ -14,17 +15,17 @@ from glampen._axes import calendars
 from glampen._axes.maps import map_axes
 from glampen._base import Array, CellResult, Dataset, is_lazy, optional
 from glampen._containers.labels import is_data_array
-from glampen._files import compression, kinds
+from glampen._files import compression, formats
 from glampen._files.arrays import geotiff, nifti, numpy_files, stores, tiff_stacks
 from glampen._files.arrays.datasets import REFERENCES, referenced
 from glampen._files.chunked import deferred_interrupts, own_threads
-from glampen._files.series import Series
-from glampen._files.source import ending
+from glampen._files.series import FileSeries
+from glampen._files.source import COMPRESSED_ENDINGS, ending
 from glampen._files.targets import WRITTEN_ARRAYS, check_writable
 from glampen._results.replacing import replacing
 
-_TABLES = [suffix + packed for suffix in (".csv", ".tsv") for packed in ("", *compression.ENDINGS)]
-ONLY_FITTED = (".npy", *kinds.TIFF.endings, *kinds.NIFTI.endings)
+_TABLES = [suffix + packed for suffix in (".csv", ".tsv") for packed in ("", *COMPRESSED_ENDINGS)]
+ONLY_FITTED = (".npy", *formats.TIFF.endings, *formats.NIFTI.endings)
 BY_CHUNK = (".nc", ".zarr", ".npy")
 WRITTEN = (*_TABLES, ".parquet", ".npz", ".nc", ".zarr", *ONLY_FITTED)
 MOST_HELD = 5e7  # cells of a lazy result that may be brought into memory
@@ -46,8 +47,10 @@ class Output(NamedTuple):
 
 @contextlib.contextmanager
 def reserved(target: Path | None) -> Iterator[Output | None]:
-    """An output whose temporary file is made before the work, which may be long, and takes its
-    place after."""
+    """An output whose temporary file is made before the work, and takes its place after.
+
+    So a path that cannot be written is found before a long fit.
+    """
     if target is None:
         yield None
         return
@@ -71,8 +74,10 @@ class Axis(NamedTuple):
 
 
 def _as_text(label: str) -> str:
-    """A label that a spreadsheet keeps as text. Without an apostrophe it would run =A1, and turn
-    1-4 into a date."""
+    """A label in a form that a spreadsheet keeps as text.
+
+    Without an apostrophe, it would run =A1 as a formula and turn 1-4 into a date.
+    """
     return label if label[:1].isalpha() else f"'{label}"
 
 
@@ -93,7 +98,7 @@ def texts(values: Any) -> list[str]:
     if values.dtype == np.float32:  # so that 0.1 stays 0.1
         values = values.astype(str).astype(float)
     if values.dtype.kind == "f":
-        return ["" if v != v else repr(v).removesuffix(".0") for v in values.tolist()]
+        return ["" if math.isnan(v) else repr(v).removesuffix(".0") for v in values.tolist()]
     return [_as_text(v) if isinstance(v, str) else str(v) for v in values.tolist()]
 
 
@@ -147,7 +152,7 @@ class Results:
         columns |= {name: np.asarray(array).ravel() for name, array in self._arrays.items()}
         optional("pandas", "tables").DataFrame(columns).to_parquet(path, index=False)
 
-    def _dataset(self, series: Series | None) -> Dataset:
+    def _dataset(self, series: FileSeries | None) -> Dataset:
         """The results as a Dataset by the CF conventions, with all that described the data."""
         xarray = optional("xarray", "xarray")
         dims = ["point"] if self._scattered else list(self._axes)
@@ -176,11 +181,10 @@ class Results:
         _describe(dataset, list(self._arrays))
         return dataset
 
-    def _write_picture(self, path: Path, series: Series | None) -> None:
-        """Write the fitted values as a TIFF or NIfTI image, placed like the data if those were
-        one."""
+    def _write_picture(self, path: Path, series: FileSeries | None) -> None:
+        """Write the fitted values as a TIFF or NIfTI image, placed like the data if possible."""
         fitted, names = np.asarray(self._arrays["fitted"]), list(self._axes)
-        is_nifti = ending(path) in kinds.NIFTI.endings
+        is_nifti = ending(path) in formats.NIFTI.endings
         alike = nifti.Image if is_nifti else geotiff.GeoTIFF
         if series is not None and len(series.parts) == 1 and isinstance(series.parts[0], alike):
             series.parts[0].write_like(path, fitted)
@@ -191,38 +195,42 @@ class Results:
         else:
             tiff_stacks.write_stack(path, fitted)
 
-    def write(self, output: Output, series: Series | None = None) -> None:
-        """Write in the format of the target's ending. `series` holds the data, whose metadata go
-        along where they can."""
+    def write(self, output: Output, series: FileSeries | None = None) -> None:
+        """Write the results in the format that the target's ending names.
+
+        `series` holds the data, whose metadata are carried over where the format allows.
+        """
         target, path = output
-        kind, fitted = ending(target), self._arrays["fitted"]
-        if kind not in BY_CHUNK and is_lazy(fitted) and fitted.size > MOST_HELD:
+        suffix, fitted = ending(target), self._arrays["fitted"]
+        if suffix not in BY_CHUNK and is_lazy(fitted) and fitted.size > MOST_HELD:
             raise ValueError(f"the result is too large to be held for {target}; write .zarr or .nc")
         with own_threads():
-            if kind == ".nc":
+            if suffix == ".nc":
                 with deferred_interrupts():
                     self._dataset(series).to_netcdf(path)
-            elif kind == ".zarr":
+            elif suffix == ".zarr":
                 dataset = self._dataset(series)
                 dataset.attrs[WRITTEN_ARRAYS] = list(map(str, dataset.variables))
                 stores.write_dataset(dataset, path)
                 check_writable(target, WRITTEN)  # a folder may have appeared during the fit
-            elif kind == ".npy":
+            elif suffix == ".npy":
                 numpy_files.save_array(path, fitted.data if is_data_array(fitted) else fitted)
-            elif kind == ".npz":
+            elif suffix == ".npz":
                 coords = {name: self._without_objects(axis) for name, axis in self._axes.items()}
                 numpy_files.save_archive(path, coords | self._arrays)
-            elif kind == ".parquet":
+            elif suffix == ".parquet":
                 self._write_parquet(path)
-            elif kind in ONLY_FITTED:
+            elif suffix in ONLY_FITTED:
                 self._write_picture(path, series)
             else:
                 self._write_text(path, target)
 
 
 def _describe(dataset: Dataset, results: list[str]) -> None:
-    """Make the attributes true of results: none names a variable that is not there, and coordinates
-    have no holes."""
+    """Make the data's attributes true of the results.
+
+    None may name a variable that is not there, and coordinates get no code for holes.
+    """
     for name, variable in dataset.variables.items():
         attrs = variable.attrs
         attrs.pop("ancillary_variables", None)  # they describe observations

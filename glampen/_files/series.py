@@ -13,7 +13,7 @@ from glampen._base import Array, CellValues, cached_property, is_lazy, optional,
 from glampen._containers.indexes import pack
 from glampen._containers.labels import Labels, find
 from glampen._files.arrays.geotiff import dates_in
-from glampen._files.source import Source, Variable
+from glampen._files.source import FileVariable, Source
 
 _NEW_AXIS = "time"
 
@@ -45,9 +45,11 @@ def _check_alike(first: Source, other: Source) -> None:
             raise ValueError(f"{other.path} has {name} in other units than {first.path}")
 
 
-class Series:
-    """The array that several files make. They follow each other along one axis, and if each is one
-    step, that is a new first axis."""
+class FileSeries:
+    """The array that several files make together.
+
+    They follow each other along one axis. If each file is one step, that is a new first axis.
+    """
 
     def __init__(self, parts: Sequence[Source]) -> None:
         for part in parts[1:]:
@@ -97,8 +99,7 @@ class Series:
         return whole[np.sort(firsts) if axis == self.axis else firsts]
 
     def _add_axis(self, by_axis: Sequence[Sequence[Any]]) -> None:
-        """Make a first axis of time, with dates from the files or from their names if they have
-        some."""
+        """Add a first axis of time, with dates from the files or their names if they have any."""
         if any(are_times(of_axis[0]) for of_axis in by_axis) or _NEW_AXIS in self.labels.names:
             raise ValueError("the files cover the same times; each must have steps of its own")
         known = [part.date for part in self.parts if part.date is not None]
@@ -119,8 +120,7 @@ class Series:
         self._is_new = True
 
     def _places(self, part: Source) -> dict[int, Array]:
-        """The places of a part's coordinates among those of all, along the axes where they
-        differ."""
+        """By axis, the places of a file's coordinates among those of all files, if they differ."""
         if self._is_new:  # all the parts have the same
             return {}
         pairs = enumerate(zip(part.labels.coords, self.labels.coords))
@@ -152,14 +152,14 @@ class Series:
         return library.concatenate(pieces, self.axis)
 
     @cached_property
-    def variables(self) -> dict[str, Variable]:
+    def variables(self) -> dict[str, FileVariable]:
         variables = {}
         for name, first in self.parts[0].variables.items():
             pieces = [part.variables[name] for part in self.parts]
             masks = [each.may_fill for each in pieces if each.may_fill is not None]
             may_fill = self._gathered(masks, False) if masks else None
             values = self._gathered([each.values for each in pieces])
-            variables[name] = Variable(values, first.description, may_fill)
+            variables[name] = FileVariable(values, first.description, may_fill)
         return variables
 
     @property

@@ -22,12 +22,12 @@ from glampen._runtime import require_memory
 ONLY = "the array"  # the name of a file's one variable
 FLAG = "filled"  # the extra result that marks the cells; the others are limits of intervals
 BY_CHUNK = "read it by chunk with --by-chunk"
-_BYTES_PER_CELL = 64.0  # for a file's numbers and a fit to them
+BYTES_PER_CELL = 64.0  # for a file's numbers and a fit to them
 _MOST_LAZY_CELLS, _MOST_CHUNKS = 1e11, 2e6  # beyond these, reading by chunk would take days
-_SECOND_ENDINGS = (".gz", ".bz2", ".xz", ".zip")
+COMPRESSED_ENDINGS = (".gz", ".bz2", ".xz", ".zip")
 
 
-class Variable(NamedTuple):
+class FileVariable(NamedTuple):
     """One variable of a file."""
 
     values: CellValues  # NaN where they are missing
@@ -47,7 +47,7 @@ class Patches(NamedTuple):
 
 def ending(path: Path) -> str:
     """The part of a name that tells the format, such as .csv or .nii.gz."""
-    count = 2 if path.suffix.lower() in _SECOND_ENDINGS else 1
+    count = 2 if path.suffix.lower() in COMPRESSED_ENDINGS else 1
     return "".join(path.suffixes[-count:]).lower()
 
 
@@ -73,7 +73,7 @@ def blocks(array: CellValues) -> Iterator[Slices]:
 def require_room(path: Path, shape: tuple[int, ...], remedy: str, count: int = 1) -> None:
     """Refuse `count` variables of this shape, if memory cannot hold them and a fit."""
     what = f"{path}, with {dimensions(shape)} cells,"
-    require_memory(_BYTES_PER_CELL * count * math.prod(shape), what, remedy)
+    require_memory(BYTES_PER_CELL * count * math.prod(shape), what, remedy)
 
 
 def require_time(path: Path, shape: Sequence[int], chunk: Sequence[int]) -> None:
@@ -104,8 +104,11 @@ def axis_names(given: Sequence[str] | None, defaults: Sequence[str]) -> tuple[st
 def pick_values(
     path: Path, grids: Sequence[Sequence[str]], known: Collection[str], is_filling: bool
 ) -> Sequence[Sequence[str]]:
-    """The `grids`, which list the measured arrays that share their axes, the largest first. Only
-    filling takes more than one array, so otherwise a choice is asked for."""
+    """The `grids`, once it is clear that they name the arrays to use.
+
+    Each grid lists measured arrays that share their axes, and the largest comes first. Only filling
+    takes more than one array, so otherwise the user is asked to choose.
+    """
     if not grids or (len(grids[0]) > 1 and not is_filling):
         names = list(grids[0] if grids else known)
         raise ValueError(f"say which array to use with --value; {path} holds {names}")
@@ -126,7 +129,7 @@ class Source:
     def __init__(
         self,
         path: Path,
-        variables: Mapping[str, Variable],
+        variables: Mapping[str, FileVariable],
         labels: Labels,
         sides: Mapping[str, CellValues] | None = None,
     ) -> None:
@@ -149,8 +152,7 @@ class Source:
         return False
 
     def write_copy(self, path: Path, patches: Mapping[str, Patches]) -> None:
-        """Write the file with these patches, by variable, and with the extra results if it has
-        room."""
+        """Write a copy with these patches, and with the extra results if the file has room."""
         raise NotImplementedError
 
     def check_copy(self, path: Path, patches: Mapping[str, Patches]) -> None:
@@ -162,6 +164,7 @@ class Source:
         raise NotImplementedError
 
     def write_extra(self, path: Path, patches: Patches, extra: str) -> None:
+        """Write one extra result as a file of its own."""
         self.write_like(path, patches.extras[extra])
 
     def join(self, parts: Sequence[Path], axis: str, path: Path) -> None:
@@ -182,6 +185,7 @@ class Source:
         return [target, *apart, *self.companions(target)]
 
     def write_checked(self, path: Path, patches: Mapping[str, Patches]) -> None:
+        """Write a copy, read it back, and refuse it if more than the holes have changed."""
         self.write_copy(path, patches)
         try:
             self.check_copy(path, patches)
@@ -192,8 +196,10 @@ class Source:
     def write_filled(
         self, target: Path, patches: Mapping[str, Patches], stack: contextlib.ExitStack
     ) -> None:
-        """Write the checked copy and the files that go with it. They take their places when the
-        stack is closed without an error."""
+        """Write the checked copy and the files that go with it.
+
+        They take their places when the stack is closed without an error.
+        """
         self.write_checked(stack.enter_context(replacing(target)), patches)
         for patch in () if self.has_room else patches.values():
             for extra in patch.extras:

@@ -30,8 +30,7 @@ _NEEDS = {
 
 
 def _same(a: Path, b: Path) -> bool:
-    """Whether two paths are one file, also where the file system ignores letter case or mounts a
-    folder twice."""
+    """Whether two paths are one file, even if letter case is ignored or a folder mounted twice."""
     return a == b or (a.exists() and b.exists() and a.samefile(b))
 
 
@@ -65,8 +64,10 @@ def _contents(store: Path, mark: Path) -> str:
 
 
 def mark_as_own(store: Path, array: Path) -> None:
-    """Leave a mark by which a later run knows that it may replace this store. The attributes of a
-    filled copy are the user's, but Zarr ignores a file within an array."""
+    """Leave a mark by which a later run knows that it may replace this store.
+
+    The attributes of a filled copy are the user's, but Zarr ignores a file within an array.
+    """
     (array / _MARK).write_text(_contents(store, array / _MARK))
 
 
@@ -88,8 +89,10 @@ def _is_own_store(folder: Path) -> bool:
 
 
 def _try_writing(path: Path) -> None:
-    """Refuse a path that cannot be written. Only an attempt shows all the reasons, such as a disk
-    that is mounted to be read."""
+    """Refuse a path that cannot be written.
+
+    Only an attempt shows all the reasons, such as a disk that is mounted for reading only.
+    """
     target = Path(os.path.realpath(path))
     try:
         if target.exists() and not (os.access(target, os.W_OK) and target.stat().st_mode & 0o222):

@@ -8,7 +8,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 from random_files import FORMATS
 
-from glampen._files import kinds
+from glampen._files import formats
 from glampen._files.options import ReadOptions
 from glampen._files.source import Source
 
@@ -50,7 +50,7 @@ def refusal_of_a_twin(refused, monkeypatch, tmp_path):
 
     def fill(ending):
         twin = tmp_path / f"twin{ending}"
-        other = kinds.kind_of(twin).read(twin, ReadOptions(is_filling=True))
+        other = formats.format_of(twin).read(twin, ReadOptions(is_filling=True))
         write_checked = Source.write_checked
 
         def write_twin(self, path, patches):

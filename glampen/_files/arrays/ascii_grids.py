@@ -19,7 +19,7 @@ from glampen._files.arrays.stored import ArraySource
 from glampen._files.comparing import Held, Patched
 from glampen._files.digits import number_text, rounded_like
 from glampen._files.options import ReadOptions
-from glampen._files.source import ONLY, Patches, Variable
+from glampen._files.source import ONLY, FileVariable, Patches
 
 _HEADER = re.compile(r"(?i)(\s*(?!nan\b)[a-z_]{1,20}[ \t]+\S+(?!\S)){1,20}")
 _NO_DATA = -9999  # the format's default
@@ -70,7 +70,9 @@ class AsciiGrid(ArraySource):
         self._code = text.keywords.get("nodata_value", _NO_DATA)
         self.packings = {ONLY: Packing(np.dtype(float), (self._code, *options.numeric_codes()))}
         labels = Labels(source.axis_names(options.axes, ("y", "x")), text.coords)
-        super().__init__(path, {ONLY: Variable(self.packings[ONLY].unpack(text.numbers))}, labels)
+        super().__init__(
+            path, {ONLY: FileVariable(self.packings[ONLY].unpack(text.numbers))}, labels
+        )
 
     @contextlib.contextmanager
     def held(self, path: Path) -> Iterator[Held]:

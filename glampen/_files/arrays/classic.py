@@ -16,8 +16,7 @@ def _padded(size: int) -> int:
 
 
 class _Header:
-    """A reader of the header, by the grammar in the NetCDF User's Guide for the versions 1, 2 and
-    5."""
+    """A reader of the header, by the grammar in the NetCDF User's Guide (versions 1, 2 and 5)."""
 
     def __init__(self, stream: BinaryIO, version: int) -> None:
         self._stream = stream

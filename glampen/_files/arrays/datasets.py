@@ -25,7 +25,7 @@ from glampen._files import source
 from glampen._files.arrays.stored import ArraySource
 from glampen._files.comparing import Patched
 from glampen._files.options import ReadOptions
-from glampen._files.source import FLAG, Patches, Variable
+from glampen._files.source import FLAG, FileVariable, Patches
 
 AS_STORED = {
     "mask_and_scale": False,
@@ -48,15 +48,19 @@ _OF_STORAGE = (*packing.CODE_ATTRIBUTES, *packing.SCALE_ATTRIBUTES, *packing.RAN
 
 
 def referenced(attrs: Mapping[str, Any], name: str) -> list[str]:
-    """The variables that an attribute names. In "area: cell_area" the first word is a role, but in
-    "crs: x y" it is a variable."""
+    """The variables that an attribute names.
+
+    In "area: cell_area" the first word is a role, but in "crs: x y" it is a variable.
+    """
     words = str(attrs.get(name, "")).split()
     return [word.rstrip(":") for word in words if name == "grid_mapping" or not word.endswith(":")]
 
 
 def decoded(name: str, variable: Any) -> Any:
-    """A coordinate with its dates and text decoded. Times that are no dates, such as "months
-    since", stay numbers."""
+    """A coordinate with its dates and text decoded.
+
+    Times that are no dates, such as "months since", stay numbers.
+    """
     xarray = optional("xarray", "xarray")
     alone = xarray.Dataset({name: variable})
     with warnings.catch_warnings():
@@ -70,7 +74,7 @@ def decoded(name: str, variable: Any) -> Any:
     return result
 
 
-class Groups:
+class FileGroups:
     """The variables of all the groups of a file, by their paths, such as Grid/precipitation."""
 
     def __init__(self, path: Path, groups: Mapping[str, Dataset]) -> None:
@@ -83,8 +87,10 @@ class Groups:
         }
 
     def near(self, name: str, other: str) -> str | None:
-        """The path of the variable `name`, as CF searches for it: in the group of the `other`, or
-        else in the nearest one above that holds it."""
+        """The path of the variable `name`, as seen from the variable `other`.
+
+        CF searches in the group of the `other` first, and then in the groups above it.
+        """
         group = posixpath.dirname(other)
         while True:
             path = posixpath.normpath(posixpath.join(group, name)).lstrip("/")
@@ -105,8 +111,7 @@ class Groups:
         return path
 
     def companions(self, path: str, kinds: tuple[str, ...] = REFERENCES) -> Iterator[str]:
-        """The paths of a variable's coordinates, and of the variables that these `kinds` of its
-        attributes name."""
+        """The paths of a variable's coordinates, and of what these `kinds` of attribute name."""
         variable = self.variables[path]
         named = (name for kind in kinds for name in referenced(variable.attrs, kind))
         names = [*variable.dims, *named]
@@ -170,7 +175,9 @@ class DatasetSource(ArraySource):
 
     has_room = True
 
-    def __init__(self, path: Path, groups: Groups, options: ReadOptions, is_netcdf: bool) -> None:
+    def __init__(
+        self, path: Path, groups: FileGroups, options: ReadOptions, is_netcdf: bool
+    ) -> None:
         self.groups, self._options, self._is_netcdf, self.path = groups, options, is_netcdf, path
         names, *self.other_grids = self._grids()
         self.name, self.dims = names[0], groups.variables[names[0]].dims
@@ -179,7 +186,7 @@ class DatasetSource(ArraySource):
         self.packings = {name: self.packing(name) for name in names}
         arrays = [self._read(name).transpose(*(options.axes or self.dims)) for name in names]
         variables = {
-            name: Variable(array.data, Description(array.name, attrs=array.attrs))
+            name: FileVariable(array.data, Description(array.name, attrs=array.attrs))
             for name, array in zip(names, arrays)
         }
         labels, sides = Labels.of(arrays[0]), {}
@@ -205,6 +212,7 @@ class DatasetSource(ArraySource):
         return source.pick_values(self.path, grids, groups.variables, options.is_filling)
 
     def packing(self, path: str) -> Packing:
+        """How a variable's numbers are stored, with the codes of --na added."""
         variable = self.groups.variables[path]
         source.check_numbers(repr(path), variable.dtype)
         found = Packing.from_attributes(variable.dtype, variable.attrs, self._is_netcdf)

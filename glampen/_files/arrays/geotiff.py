@@ -20,7 +20,7 @@ from glampen._files.arrays import rasters
 from glampen._files.arrays.stored import ArraySource
 from glampen._files.comparing import Held, Patched, compare
 from glampen._files.options import ReadOptions
-from glampen._files.source import ONLY, Patches, Variable
+from glampen._files.source import ONLY, FileVariable, Patches
 
 TOO_LARGE = f"convert it to NetCDF or Zarr, and {source.BY_CHUNK}"
 _DATE = re.compile(r"(?<!\d)((?:19|20)\d\d)[-._]?(0[1-9]|1[0-2])[-._]?([0-3]\d)(?!\d)")
@@ -70,9 +70,10 @@ class GeoTIFF(ArraySource):
         if options.axes:
             array = array.rename(dict(zip(array.dims, source.axis_names(options.axes, array.dims))))
         self.series_axis = None if len(y) == 1 else 0
-        super().__init__(path, {ONLY: Variable(array.data)}, Labels.of(array))
+        super().__init__(path, {ONLY: FileVariable(array.data)}, Labels.of(array))
 
     def _read(self, path: Path, file: Any, options: ReadOptions) -> Array:
+        """The bands' values with NaN in their holes, shaped (bands, y, x). It sets `packings`."""
         kinds = [colour.name for colour in file.colorinterp]
         if "palette" in kinds and not options.is_side_file:
             raise ValueError(f"{path} holds the classes of a palette, which cannot be averaged")
@@ -103,8 +104,11 @@ class GeoTIFF(ArraySource):
         return +rules
 
     def patched(self, patches: Mapping[str, Patches]) -> dict[str, Patched]:
-        """The patches by band, and the cells of the alpha band or the mask that open. That serves
-        all bands, so it opens only where none of them still has a hole."""
+        """The patches by band, and one that uncovers the filled cells in the alpha band or mask.
+
+        The mask serves all bands, so a cell is uncovered only if none of them still has a hole
+        there.
+        """
         y = np.asarray(self.values).reshape(len(self._bands), -1, self.values.shape[-1])
         layers = np.asarray(patches[ONLY].estimates).reshape(y.shape)
         pairs = zip(self.packings.items(), layers)

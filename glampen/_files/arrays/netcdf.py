@@ -17,7 +17,7 @@ from glampen._base import CellValues, Dataset, optional
 from glampen._containers.packing import Packing
 from glampen._files import source
 from glampen._files.arrays.classic import check_length
-from glampen._files.arrays.datasets import AS_STORED, DatasetSource, Groups
+from glampen._files.arrays.datasets import AS_STORED, DatasetSource, FileGroups
 from glampen._files.arrays.netcdf_joins import all_groups, join_files, storage
 from glampen._files.arrays.numpy_files import CHUNK_BYTES
 from glampen._files.arrays.stored import put_estimates
@@ -72,8 +72,10 @@ def _put_runs(variable: Any, packing: Packing, estimates: CellValues) -> None:
 
 @contextlib.contextmanager
 def _without_rounding(path: Path, names: Collection[str]) -> Iterator[None]:
-    """Hide the attribute `least_significant_digit` of these variables for a while. netCDF4 rounds
-    all that it writes to a variable that was opened with it."""
+    """Hide the attribute `least_significant_digit` of these variables for a while.
+
+    netCDF4 rounds all that it writes to a variable that was opened with that attribute.
+    """
 
     def rename(old: str, new: str) -> None:
         with _library().Dataset(path, "r+") as file:
@@ -183,7 +185,7 @@ class _NetCDF(DatasetSource):
 def read_netcdf(path: Path, options: ReadOptions) -> Source:
     groups = _open(path, options.by_chunk)
     try:
-        return _NetCDF(path, Groups(path, groups), options, is_netcdf=True)
+        return _NetCDF(path, FileGroups(path, groups), options, is_netcdf=True)
     finally:
         for group in groups.values():  # one that is read by chunk opens again by itself
             group.close()

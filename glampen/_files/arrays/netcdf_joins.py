@@ -97,8 +97,10 @@ def _are_equal(pieces: Sequence[Any]) -> bool:
 
 
 def _varies(pieces: Sequence[Any], axis: str, stepwise: Collection[str]) -> bool:
-    """Whether the joined variable runs along the `axis`. `stepwise` are the filled variables, if
-    each file is one step."""
+    """Whether the joined variable runs along the `axis`.
+
+    `stepwise` names the filled variables if each file is one step, and is otherwise empty.
+    """
     first, group = pieces[0], pieces[0].group()
     if not stepwise:
         return axis in first.dimensions
@@ -143,8 +145,10 @@ def _add_variable(group: Any, pieces: Sequence[Any], axis: str, stepwise: Collec
 
 
 def join_files(files: Sequence[Any], path: Path, axis: str, stepwise: Collection[str]) -> None:
-    """Write open files that follow each other along the `axis` as one. If each is one step,
-    `stepwise` names the variables that were filled."""
+    """Write open files that follow each other along the `axis` as one file.
+
+    If each file is one step, `stepwise` names the variables that were filled.
+    """
     layouts = [
         [(group.path, sorted(group.variables)) for group in all_groups(file)] for file in files
     ]

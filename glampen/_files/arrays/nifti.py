@@ -18,7 +18,7 @@ from glampen._files.arrays.geotiff import TOO_LARGE
 from glampen._files.arrays.stored import ArraySource, put_estimates
 from glampen._files.comparing import Held
 from glampen._files.options import ReadOptions
-from glampen._files.source import ONLY, Patches, Variable
+from glampen._files.source import ONLY, FileVariable, Patches
 
 _AXES = ("i", "j", "k", "time", "u", "v", "w")  # voxel indices, which need not be x, y and z
 
@@ -51,7 +51,9 @@ class Image(ArraySource):
         self.series_axis = 3 if len(image.shape) > 3 else None
         names = source.axis_names(options.axes, _AXES[: len(image.shape)])
         labels = Labels(names, [None] * len(names))
-        super().__init__(path, {ONLY: Variable(self.packings[ONLY].unpack(self._stored))}, labels)
+        super().__init__(
+            path, {ONLY: FileVariable(self.packings[ONLY].unpack(self._stored))}, labels
+        )
 
     @contextlib.contextmanager
     def held(self, path: Path) -> Iterator[Held]:

@@ -23,7 +23,7 @@ from glampen._files import source
 from glampen._files.arrays.stored import ArraySource, put_estimates
 from glampen._files.comparing import Held, Patched
 from glampen._files.options import ReadOptions
-from glampen._files.source import ONLY, Patches, Source, Variable
+from glampen._files.source import ONLY, FileVariable, Patches, Source
 
 CHUNK_BYTES = 32e6
 
@@ -84,7 +84,7 @@ class _OneArray(ArraySource):
             stored = np.asarray(stored)
         names = source.axis_names(options.axes, default_names(stored.ndim))
         labels = Labels(names, [None] * stored.ndim)
-        super().__init__(path, {ONLY: Variable(self.packings[ONLY].unpack(stored))}, labels)
+        super().__init__(path, {ONLY: FileVariable(self.packings[ONLY].unpack(stored))}, labels)
 
     @contextlib.contextmanager
     def held(self, path: Path) -> Iterator[Held]:
@@ -102,8 +102,10 @@ class _OneArray(ArraySource):
 
 
 def _grids(held: Mapping[str, Array], options: ReadOptions) -> list[list[str]]:
-    """The arrays to use, by shape. Without names for the axes, one with fewer of them may be their
-    coordinates, and is left alone."""
+    """The names of the arrays to use, grouped by shape.
+
+    An array with fewer axes than the others may be their coordinates, so it is left alone.
+    """
     names = list(options.values)
     if not names or (options.may_lack_value and names[0] not in held):
         most = max((array.ndim for array in held.values()), default=0)
@@ -139,7 +141,7 @@ class _Archive(ArraySource):
         axes = source.axis_names(options.axes, default_names(ndim))
         labels = Labels(axes, [as_positions(held[k]) if k in held else None for k in axes])
         labels.originals = {j: held[k] for j, k in enumerate(axes) if k in held}
-        variables = {name: Variable(self._values(name), Description(name)) for name in names}
+        variables = {name: FileVariable(self._values(name), Description(name)) for name in names}
         sides = {role: self._values(name) for role, name in options.roles.items()}
         super().__init__(path, variables, labels, sides)
 

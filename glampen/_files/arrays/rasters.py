@@ -60,10 +60,9 @@ class _Layer:
         return read(self._band or 1, window=self._window(block))
 
     def write_changes(self, values: Array) -> None:
-        """Write only the blocks that differ, since each is added to the end of a compressed
-        file."""
+        """Write only the blocks that differ, since each one makes a compressed file longer."""
         old = self[:, :]
-        is_changed = (old != values) & ((old == old) | (values == values))
+        is_changed = (old != values) & ~(np.isnan(old) & np.isnan(values))
         for _, window in self._file.block_windows(1):
             if not is_changed[block := window.toslices()].any():
                 continue
@@ -90,6 +89,7 @@ def _namespaces(file: Any) -> Iterator[tuple[int, str | None]]:
 
 @contextlib.contextmanager
 def held(path: Path) -> Iterator[Held]:
+    """What a GeoTIFF holds: its projection, layout and tags, and its bands and mask."""
     with library() as rasterio, rasterio.open(path) as file:
         structure = file.tags(ns=_STRUCTURE)
         whole = {name: getattr(file, name) for name in _OF_BANDS} | {
@@ -112,8 +112,10 @@ def held(path: Path) -> Iterator[Held]:
 
 
 def without_forced_changes(copy: Held, original: Held) -> Held:
-    """What the copy holds, but for facts that had to change: a lossy compression is replaced, which
-    the user has been told."""
+    """What the copy holds, with the original's facts where a change could not be avoided.
+
+    The chief one is a lossy compression, which is replaced. The user has been told of that.
+    """
     keys = _OF_COMPRESSION if original.facts[_OF_COMPRESSION[0]] == "lossy" else []
     if original.facts[_LAYOUT_KEY] is None:  # a copy by GDAL may happen to be in order
         keys = [*keys, _LAYOUT_KEY]
@@ -155,8 +157,10 @@ def _block_sums(values: Array, shape: tuple[int, int]) -> Array:
 
 
 def _resampled(values: Array, shape: tuple[int, int]) -> list[Array]:
-    """The ways in which an overview may have been made: the means of the valid cells, and the
-    nearest cell by GDAL's two rules."""
+    """The overviews that these values could have given.
+
+    They are the means of the valid cells, and the nearest cell by each of GDAL's two rules.
+    """
     with np.errstate(invalid="ignore"):
         means = _block_sums(np.nan_to_num(values), shape) / _block_sums(~np.isnan(values), shape)
 
@@ -207,8 +211,10 @@ def _as_cloud_optimized(original: Any, draft: Path, path: Path) -> None:
 
 
 def write_patched(original: Path, path: Path, patched: Mapping[str, Patched]) -> None:
-    """Write a patched copy. A cloud-optimized file has its blocks in order, so it is patched as a
-    draft and then copied."""
+    """Write a patched copy of a GeoTIFF.
+
+    A cloud-optimized file has its blocks in order, so it is patched as a draft and then copied.
+    """
     with library() as rasterio, rasterio.open(original) as file, contextlib.ExitStack() as stack:
         is_in_order = file.tags(ns=_STRUCTURE).get("LAYOUT") == "COG"
         draft = hidden_beside(path) if is_in_order else path

@@ -17,8 +17,10 @@ from glampen._files.source import Patches, Source, blocks
 
 
 def put_estimates(stored: Any, packing: Packing, estimates: CellValues) -> None:
-    """Write estimates into an array of stored numbers, in memory or in a file. The other cells keep
-    their bits."""
+    """Write estimates into an array of stored numbers, which is in memory or in a file.
+
+    The other cells keep their bits.
+    """
     beyond = 0
     for slices in blocks(estimates):
         new = np.asarray(estimates[slices])
@@ -31,8 +33,10 @@ def put_estimates(stored: Any, packing: Packing, estimates: CellValues) -> None:
 
 
 class ArraySource(Source):
-    """A file whose variables are arrays of stored numbers. `packings` are those of the arrays that
-    are filled, by their names in `held`."""
+    """A file whose variables are arrays of stored numbers.
+
+    `packings` are those of the arrays that are filled, by their names in `held`.
+    """
 
     packings: Mapping[str, Packing]
 

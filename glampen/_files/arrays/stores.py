@@ -16,12 +16,12 @@ from glampen._base import CellValues, Dataset, optional, warn
 from glampen._containers.labels import Labels
 from glampen._containers.packing import Packing
 from glampen._files import source
-from glampen._files.arrays.datasets import AS_STORED, DatasetSource, Groups
+from glampen._files.arrays.datasets import AS_STORED, DatasetSource, FileGroups
 from glampen._files.arrays.numpy_files import default_names
 from glampen._files.arrays.stored import ArraySource, put_estimates
 from glampen._files.comparing import Held
 from glampen._files.options import ReadOptions
-from glampen._files.source import ONLY, Patches, Source, Variable
+from glampen._files.source import ONLY, FileVariable, Patches, Source
 from glampen._files.targets import mark_as_own
 from glampen._results.replacing import hidden_beside, remove
 
@@ -107,7 +107,7 @@ class _Store(DatasetSource):
         opened = xarray.open_groups(
             path, engine="zarr", consolidated=False, chunks=None, **AS_STORED
         )
-        groups = Groups(path, opened)
+        groups = FileGroups(path, opened)
         for name, variable in groups.variables.items():
             stated = _metadata(path / name).get("attributes", {})
             if "_FillValue" not in stated and not _fill_codes(self._arrays[name]):
@@ -146,8 +146,10 @@ class _Store(DatasetSource):
         mark_as_own(path, path / self.name)
 
     def _write_beside(self, store: Path, path: str, extra: str, values: CellValues) -> None:
-        """Add an extra result. xarray writes it to a store of its own, since it would rewrite the
-        group's attributes."""
+        """Add an extra result to the store.
+
+        xarray writes it to a scratch store first, since it would rewrite the group's attributes.
+        """
         target, dims = store / self.extra_path(path, extra), self.groups.variables[path].dims
         variable = (dims, values, self.extra_attributes(path, extra))
         version = 3 if (store / "zarr.json").exists() else 2
@@ -173,7 +175,7 @@ class _BareArray(ArraySource):
         self.packings = {ONLY: found.with_codes([*_fill_codes(array), *options.numeric_codes()])}
         y = self.packings[ONLY].unpack(optional("dask.array", "dask").from_zarr(array))
         labels = Labels(source.axis_names(options.axes, default_names(y.ndim)), [None] * y.ndim)
-        super().__init__(path, {ONLY: Variable(y)}, labels)
+        super().__init__(path, {ONLY: FileVariable(y)}, labels)
 
     @contextlib.contextmanager
     def held(self, path: Path) -> Iterator[Held]:

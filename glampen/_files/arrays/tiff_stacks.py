@@ -20,7 +20,7 @@ from glampen._files.arrays.geotiff import TOO_LARGE, GeoTIFF
 from glampen._files.arrays.stored import ArraySource, put_estimates
 from glampen._files.comparing import Held, compare
 from glampen._files.options import ReadOptions
-from glampen._files.source import ONLY, Patches, Source, Variable
+from glampen._files.source import ONLY, FileVariable, Patches, Source
 
 _AXES = {"T": "time", "Z": "z", "C": "channel", "S": "sample", "Y": "y", "X": "x"}
 _NO_DATA_TAG = 42113
@@ -33,8 +33,7 @@ def _tifffile() -> Any:
 
 
 class _Complaints(logging.Handler):
-    """A collector of tifffile's errors. It only logs that pages are missing, and goes on with the
-    rest."""
+    """A collector of tifffile's errors, since it only logs that pages are missing and goes on."""
 
     def __init__(self) -> None:
         super().__init__(logging.ERROR)
@@ -74,10 +73,11 @@ class _Stack(ArraySource):
             series, page = file.series, file.pages.first
             if len({stack.shape for stack in series}) > 1:
                 raise ValueError(f"the pages of {path} differ in size, and make no one array")
-            whole = (len(series),) * (len(series) > 1) + series[0].shape
+            whole, letters = series[0].shape, series[0].axes
+            if len(series) > 1:  # tifffile's letter for an axis of no known meaning
+                whole, letters = (len(series), *whole), f"Q{letters}"
             source.require_room(path, whole, TOO_LARGE)
             self._stored = np.stack([stack.asarray() for stack in series]).reshape(whole)
-            letters = "Q" * (len(series) > 1) + series[0].axes
             self._offset = series[0].dataoffset if len(series) == 1 else None
             self._tagged = None if self._offset is None else 1  # the pages whose tags could move
             self._byte_order = file.byteorder
@@ -92,7 +92,7 @@ class _Stack(ArraySource):
         ]
         names = source.axis_names(options.axes, defaults)
         values = self.packings[ONLY].unpack(self._stored)
-        super().__init__(path, {ONLY: Variable(values)}, Labels(names, coords))
+        super().__init__(path, {ONLY: FileVariable(values)}, Labels(names, coords))
 
     @contextlib.contextmanager
     def held(self, path: Path) -> Iterator[Held]:
@@ -106,14 +106,11 @@ class _Stack(ArraySource):
                 for tag in page.tags
                 if tag.code not in _tifffile().TIFF.TAG_FILTERED
             }
-            stored = np.stack([stack.asarray() for stack in file.series]).reshape(
-                self._stored.shape
-            )
-        yield Held(facts, {ONLY: stored})
+            stored = np.stack([stack.asarray() for stack in file.series])
+        yield Held(facts, {ONLY: stored.reshape(self._stored.shape)})
 
     def check_copy(self, path: Path, patches: Mapping[str, Patches]) -> None:
-        """As for any array file, but a page that is written anew may gain the tags that TIFF
-        requires."""
+        """Compare as for any array file, but let a rewritten page gain the tags that TIFF needs."""
         with self.held(self.path) as old, self.held(path) as new:
             kept = {key: value for key, value in new.facts.items() if key in old.facts}
             compare(old, new._replace(facts=kept), self.patched(patches))

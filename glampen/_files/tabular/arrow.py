@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from glampen._base import Array, optional
-from glampen._files.tabular.columns import Cells, Distinct
+from glampen._files.tabular.columns import Distinct, TextCells
 
 _DIGITS_ALIKE = bytes.maketrans(b"0123456789", b"1" * 10)
 _BEFORE_A_NUMBER = np.frombuffer(b"+- \x92", np.uint8)  # the last ends Unicode's minus sign
 
 
-def _arrow() -> Any:
+def arrow() -> Any:
+    """The library pyarrow, or an error that says how to install it."""
     return optional("pyarrow", "tables")
 
 
@@ -23,7 +24,7 @@ def _factorized(texts: Any) -> Distinct:
     return Distinct(encoded.dictionary.to_pylist(), encoded.indices.to_numpy())
 
 
-class _ArrowCells(Cells):
+class _ArrowCells(TextCells):
     """The fields of a column, as an Arrow array of strings."""
 
     def __init__(self, texts: Any) -> None:
@@ -53,8 +54,8 @@ class _ArrowCells(Cells):
         for byte in _BEFORE_A_NUMBER:
             is_first[1:] |= raw == byte
         alike = np.frombuffer(raw.tobytes().translate(_DIGITS_ALIKE), np.uint8)
-        shapes = _arrow().py_buffer(alike - (is_first[:-1] & (raw == ord("0"))))
-        return _factorized(_arrow().LargeStringArray.from_buffers(len(self), offsets, shapes))
+        shapes = arrow().py_buffer(alike - (is_first[:-1] & (raw == ord("0"))))
+        return _factorized(arrow().LargeStringArray.from_buffers(len(self), offsets, shapes))
 
     def floats(self, rows: Array, point: str) -> Array:
         compute = optional("pyarrow.compute", "tables")
@@ -64,20 +65,22 @@ class _ArrowCells(Cells):
 
 
 def parse_columns(text: str, separator: str, length: int) -> list[Sequence[str]] | None:
-    """The columns of a text, or None unless each line is one row of this length. The slow parser
-    then says what is wrong."""
-    arrow, csv = _arrow(), optional("pyarrow.csv", "tables")
+    """The columns of a text, or None unless each line is one row of this length.
+
+    After a None, the slow parser says what is wrong.
+    """
+    library, csv = arrow(), optional("pyarrow.csv", "tables")
     if not separator.isascii() or ('"' in text and f'{separator} "' in text):
         return None
     names = list(map(str, range(length)))
     try:
         table = csv.read_csv(
-            arrow.BufferReader(text.encode()),
+            library.BufferReader(text.encode()),
             csv.ReadOptions(column_names=names, use_threads=False),
             csv.ParseOptions(delimiter=separator),
-            csv.ConvertOptions(column_types=dict.fromkeys(names, arrow.large_string())),
+            csv.ConvertOptions(column_types=dict.fromkeys(names, library.large_string())),
         )
-    except arrow.ArrowInvalid:
+    except library.ArrowInvalid:
         return None
     if len(table) != (text.count("\n") or text.count("\r")) + 1:
         return None

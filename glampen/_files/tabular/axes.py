@@ -20,8 +20,7 @@ class ReadAxis(NamedTuple):
 
 
 def _categories(column: Column) -> Array:
-    """The distinct labels of a column, which must not be empty or differ only in case and
-    spaces."""
+    """The distinct labels of a column. None may be empty, or differ only in case and spaces."""
     spellings: dict[str, str] = {}
     for cell in column.distinct.cells:
         if not cell or NUMERIC_DATE.fullmatch(cell) or cell.startswith(UNSTORED_FORMULA):
@@ -43,8 +42,10 @@ def _refuse_odd_one_out(column: Column, labels: Array) -> None:
 
 
 def _from_distinct(column: Column, point: str, date_format: str | None) -> ReadAxis:
-    """The distinct cells of a column as dates, numbers, times of day, ordered labels or
-    categories."""
+    """The coordinates of a column's distinct cells.
+
+    They are read as dates, numbers, times of day, ordered labels or categories, in that order.
+    """
     distinct = column.distinct.cells
     if (dates := read_dates(column, date_format)) is not None:
         if np.isnat(dates).any():
@@ -68,7 +69,7 @@ def _from_distinct(column: Column, point: str, date_format: str | None) -> ReadA
     raise column.fault(next(iter(others)), problem)
 
 
-def read_axis(column: Column, point: str = ".", date_format: str | None = None) -> ReadAxis:
+def as_axis(column: Column, point: str = ".", date_format: str | None = None) -> ReadAxis:
     """A column as coordinates. `point` is the decimal mark."""
     positions, texts = _from_distinct(column, point, date_format)
     codes = column.distinct.codes

@@ -59,8 +59,10 @@ def _positions(table: Table, field: int) -> Array | None:
 
 
 def _numbered_parts(table: Table, fields: Iterable[int], has_date: bool) -> dict[str, int]:
-    """The fields whose names and numbers suit a part of a time, by part. "mm" is the month the
-    first time, and the minute after an hour."""
+    """By part of a time, the field whose name and numbers suit it.
+
+    "mm" is the month the first time, and the minute after an hour.
+    """
     parts: dict[str, int] = {}
     for field in fields:
         wanted = [part for part in part_names(table.names[field]) if part not in parts]
@@ -134,8 +136,10 @@ def times_of(parts: Mapping[str, Array]) -> Array:
 
 
 def parts_of(times: Array, known: Mapping[str, Array]) -> dict[str, Array]:
-    """The inverse of `times_of`. `known` are the parts in the table, which may end its days at the
-    hour 24."""
+    """The parts of these times, which is the inverse of `times_of`.
+
+    `known` are the parts in the table, which may end its days at the hour 24.
+    """
     hours = known.get("hour", known.get(CLOCK, known.get(HOURS_AND_MINUTES, np.zeros(1)) / 100))
     days = (times - np.timedelta64(int(hours.max() == 24), "ms")).astype("M8[D]")
     seconds = (times - days) / np.timedelta64(1, "s")

@@ -42,8 +42,7 @@ _DIGITS_ALIKE = str.maketrans("023456789" + _LEADING_ZERO, "1111111110")
 
 
 def tidy(cell: str) -> str:
-    """A cell without padding, invisible marks, or the guards that keep a spreadsheet from a
-    formula."""
+    """A cell without padding, invisible marks, or the guards that prevent a formula."""
     cell = cell.strip(" \t\r\n\ufeff\u200b\xa0\x1a\x00")
     if cell.startswith('="') and cell.endswith('"'):
         return cell[2:-1]
@@ -63,7 +62,7 @@ def _factorized(cells: Sequence[str]) -> Distinct:
     return Distinct(list(place), np.fromiter(map(place.__getitem__, cells), np.intp, len(cells)))
 
 
-class Cells(Sequence[str]):
+class TextCells(Sequence[str]):
     """The fields of a column, as they stand in the file."""
 
     def __init__(self, cells: Sequence[str]) -> None:
@@ -85,8 +84,10 @@ class Cells(Sequence[str]):
         return _factorized(self._cells)
 
     def shapes(self) -> Distinct:
-        """The cells with their digits made alike, but for a leading zero. A million numbers have
-        few shapes, and the shape decides how a number is read."""
+        """The cells' shapes: their text with all digits made alike, but for a leading zero.
+
+        A million numbers have few shapes, and the shape decides how a number is read.
+        """
         text = _BETWEEN + _BETWEEN.join(self._cells)
         for before in (_BETWEEN, "-", "+", " ", "\u2212"):
             text = text.replace(before + "0", before + _LEADING_ZERO)
@@ -106,7 +107,7 @@ class Column:
 
     def __init__(self, name: str, cells: Sequence[str], lines: Sequence[int] | Array) -> None:
         self.name = name
-        self.cells = cells if isinstance(cells, Cells) else Cells(cells)
+        self.cells = cells if isinstance(cells, TextCells) else TextCells(cells)
         self.lines = lines
 
     @cached_property
@@ -224,8 +225,10 @@ class Values(NamedTuple):
 
 
 def read_values(column: Column, point: str, missing: Sequence[str], fixed: Array) -> Values:
-    """The numbers and holes of a column. `missing` are further spellings of a hole, and the `fixed`
-    rows are no holes, whatever they hold."""
+    """The numbers and the holes of a column.
+
+    `missing` are further spellings of a hole. The `fixed` rows are no holes, whatever they hold.
+    """
     values, others = read_numbers(column, point)
     is_hole, rules = np.zeros(len(values), bool), Counter[str]()
     marked = {

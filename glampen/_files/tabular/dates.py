@@ -126,8 +126,10 @@ def _numeric_dates(column: Column, matches: list[re.Match[str]]) -> Array:
 
 
 def _run_together(column: Column) -> Array | None:
-    """Dates without separators, such as 20240131, or None. Within one year, 202401 is as good as a
-    date or as a number."""
+    """Dates without separators, such as 20240131, or None.
+
+    Within one year, 202401 serves as well as a date as it does as a number.
+    """
     distinct = column.distinct.cells
     for form, pattern in _RUN_TOGETHER.items():
         if all(map(pattern.fullmatch, distinct)):

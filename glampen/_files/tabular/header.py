@@ -64,8 +64,10 @@ def _likeness(row: Row, following: Row | None) -> tuple[bool, bool, bool, float]
 
 
 def true_header(sheet: Sheet, first: Row, na: Sequence[str]) -> Row:
-    """The likeliest header, from the `first` row that is as wide as the table down to the data. Of
-    equals, the lowest is taken."""
+    """The likeliest header among the rows from the `first` wide one down to the data.
+
+    Of rows that are equally likely, the lowest is taken.
+    """
     rows = [first, *rows_of_units(sheet, first, na)]
     width = max(row.width for row in rows[1:] or rows)
     pairs = [

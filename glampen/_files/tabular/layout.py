@@ -106,8 +106,7 @@ def _header(sheet: Sheet, top: int, na: Sequence[str]) -> int:
 
 
 def _short_header(sheet: Sheet, top: int, na: Sequence[str]) -> Row | None:
-    """A header that lacks the field over the labels of the rows, as R writes it, with that field
-    added; or None."""
+    """The header with a first field added, if it lacks one as R's do; otherwise None."""
     if top == 0 or not sheet.separator:
         return None
     above, first = sheet.head[top - 1], sheet.head[top]
@@ -166,8 +165,10 @@ def _holds_dates(rows: Sequence[Row], field: int) -> bool:
 
 
 def _first_line_of_matrix(sheet: Sheet, top: int) -> int:
-    """Where a matrix without labels begins. Empty rows at the start are holes, unless they set a
-    title off."""
+    """The line at which a matrix without labels begins.
+
+    Empty rows at the start are holes, unless they set a title off.
+    """
     if top == 0:
         return 1
     return sheet.head[top - 1].line + 1 if sheet.usual_width == 1 else sheet.head[top].line
@@ -184,9 +185,10 @@ def _matrix(sheet: Sheet, top: int, is_asked_for: bool) -> Layout:
 
 
 def find_layout(sheet: Sheet, options: ReadOptions) -> Layout:
+    """The layout of a sheet whose columns the user has not named."""
     top = _top(sheet, options.na)
     if options.layout == "matrix":
-        return _matrix(sheet, top, True)
+        return _matrix(sheet, top, is_asked_for=True)
     if (header := _short_header(sheet, top, options.na)) is not None:
         return Layout(header.line + 1, len(header.cells), header)
     top = _header(sheet, top, options.na)
@@ -204,5 +206,5 @@ def find_layout(sheet: Sheet, options: ReadOptions) -> Layout:
     if has_labels is None:
         return labelled._replace(is_clear=False)
     if not has_labels:
-        return _matrix(sheet, top, False)
+        return _matrix(sheet, top, is_asked_for=False)
     return labelled._replace(label_field=start, text_fields=[k for k in texts if k != start])

@@ -10,16 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from glampen._base import Array, optional, warn
-from glampen._files.source import cut_short
+from glampen._files.source import BYTES_PER_CELL, cut_short
+from glampen._files.tabular.arrow import arrow
 from glampen._runtime import require_memory
 
 _ARROW_SCHEMA = b"ARROW:schema"
-_BYTES_PER_CELL = 64.0
 _OTHER_NAMES = {"UNCOMPRESSED": "NONE", "LZ4_RAW": "LZ4"}
-
-
-def arrow() -> Any:
-    return optional("pyarrow", "tables")
 
 
 def _parquet() -> Any:
@@ -41,7 +37,7 @@ class ParquetFile(NamedTuple):
     def read(cls, path: Path) -> ParquetFile:
         try:
             metadata = _parquet().read_metadata(path)
-            size = _BYTES_PER_CELL * metadata.num_rows * metadata.num_columns
+            size = BYTES_PER_CELL * metadata.num_rows * metadata.num_columns
             what = f"{path}, with {metadata.num_rows:,} rows,"
             require_memory(size, what, "take a part of it; a table is read whole")
             file = cls(_read(path, "us"), metadata)
@@ -52,8 +48,10 @@ class ParquetFile(NamedTuple):
             raise cut_short(path, error) from None
 
     def _with_nanoseconds(self, path: Path) -> ParquetFile:
-        """The file with Spark's times in nanoseconds where they fit. Spark's type holds both the
-        year 9999 and nanoseconds; Arrow's hold one or the other."""
+        """The file with Spark's times in nanoseconds, where they fit.
+
+        Spark's type holds both the year 9999 and nanoseconds, and Arrow's hold one or the other.
+        """
         table, finer = self.table, _read(path, "ns")
         for number, (coarse, fine) in enumerate(zip(table.columns, finer.columns)):
             if coarse.type != fine.type and arrow().types.is_timestamp(coarse.type):

@@ -16,11 +16,11 @@ from glampen._base import Array, cached_property, optional, reals, warn
 from glampen._containers.packing import Packing
 from glampen._files.comparing import Difference, compare_facts, differs
 from glampen._files.options import ReadOptions
+from glampen._files.tabular.arrow import arrow
 from glampen._files.tabular.axes import ReadAxis
 from glampen._files.tabular.columns import Values
 from glampen._files.tabular.parquet_files import (
     ParquetFile,
-    arrow,
     copy_markers,
     partition_keys,
     parts_of,
@@ -47,13 +47,12 @@ def _as_coordinates(numbers: Array, kind: Any) -> Any:
 
 
 def _first_difference(old: Any, new: Any) -> int | None:
-    """The first row in which two columns of one type and length differ, or None. NaN equals NaN
-    here."""
+    """The first row in which two columns of one type and length differ. NaN equals NaN here."""
     if old.equals(new):
         return None
     if arrow().types.is_floating(old.type):
         a, b = old.to_numpy(), new.to_numpy()
-        is_other_number = (a != b) & ((a == a) | (b == b))
+        is_other_number = (a != b) & ~(np.isnan(a) & np.isnan(b))
         is_other_null = old.is_null().to_numpy() != new.is_null().to_numpy()
         rows = np.flatnonzero(is_other_number | is_other_null)
         return int(rows[0]) if len(rows) else None
@@ -62,8 +61,11 @@ def _first_difference(old: Any, new: Any) -> int | None:
 
 
 class ParquetTable(Table):
-    """The rows of all the parts. The columns of the files come first. After them stand those that
-    only the names of folders hold, or pandas's description of an index."""
+    """The rows of a Parquet file, or of all the parts in a folder.
+
+    The columns of the files come first. After them stand the columns that only the names of folders
+    hold, or only pandas's description of an index.
+    """
 
     def __init__(self, path: Path, options: ReadOptions) -> None:
         optional("pandas", "tables")

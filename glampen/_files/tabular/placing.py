@@ -49,8 +49,11 @@ def _month(times: Array) -> Array:
 
 
 def _are_ever_measured(absent: Array, times: Array) -> Array:
-    """Which absent times fall in a phase that the table has rows for. Nights, weekends or winters
-    do not if no row has one, and nor does the hour that summer time skips."""
+    """Which of the absent times fall in a phase that the table has rows for.
+
+    Nights, weekends or winters do not if no row lies in one. Nor does the hour that summer time
+    skips.
+    """
     phases = {1: _hour, 7: _weekday, 365: _month}  # by the days of their cycle
     is_kept = np.ones(len(absent), bool)
     for days, phase in phases.items():
@@ -108,8 +111,7 @@ class Placement:
         self.labels = self.grid.labels(names, shown)
 
     def _repeats(self, positions: Sequence[Array]) -> str:
-        """What to do with repeated cells: "mean" if they are few, with a warning, or else
-        "error"."""
+        """What to do with repeated cells: "mean" with a warning if they are few, else "error"."""
         count = len(self._table) - 1 - group_codes(positions, len(self._table)).max()
         if not 0 < count <= MOST_REPEATED * len(self._table):
             return "error"
@@ -200,8 +202,10 @@ class Placement:
         return cells
 
     def _keep_to_the_axis(self, ids: Array, moments: Array, count: int) -> Array:
-        """For each combination of ids, whether its series has the step of the axis. A monthly
-        series lacks no rows among daily ones."""
+        """For each combination of ids, whether its series has the step of the axis.
+
+        A monthly series among daily ones has not, and so it lacks no rows.
+        """
         order = np.lexsort([moments, ids])
         gaps, owners = np.diff(moments[order]), ids[order][1:]
         is_gap = (np.diff(ids[order]) == 0) & (gaps > 0)
@@ -256,8 +260,11 @@ class Placement:
         return np.where(self._of_rows(series)[before] == series[index], before, after)
 
     def _new_coordinates(self, number: int, codes: Array, new: NewRows) -> NewRows:
-        """The new rows with their coordinates along one axis. Each is copied from a row that has
-        it, so that it is spelled alike, or else written."""
+        """The new rows with their coordinates along one axis.
+
+        A coordinate is copied from a row that has it, so that it is spelled alike. Only one that no
+        row has is written anew.
+        """
         axis, rows = self._axes[number], self.grid.first_rows[number][codes]
         copied, numbers, dates = dict(new.copied), dict(new.numbers), dict(new.dates)
         copied |= dict.fromkeys(axis.fields, rows)
@@ -275,8 +282,10 @@ class Placement:
         return new._replace(copied=copied, numbers=numbers, dates=dates)
 
     def _describes_series(self, field: int) -> bool:
-        """Whether a column describes a whole series, as its site does. A flag on the values does
-        not, even if it is always the same."""
+        """Whether a column describes a whole series, as its site does.
+
+        A flag on the values does not, even if it is always the same.
+        """
         name, names = self._table.names[field], self._table.names
         leads = field < min(first for axis in self._axes for first in axis.fields)
         if not leads and (is_about_quality(name) or is_limit(name, names)):
@@ -284,8 +293,10 @@ class Placement:
         return is_constant_within(self.series, self._table.codes(field))
 
     def new_rows(self, is_filled: Array, unused: Collection[int]) -> tuple[Array, NewRows]:
-        """The places of the filled cells that have no row, and rows for them. Of the `unused`
-        fields, a new row takes those that never change within its series."""
+        """The places of the filled cells that have no row, and the rows for them.
+
+        Of the `unused` fields, a new row takes those that never change within its series.
+        """
         places = np.flatnonzero(is_filled & ~self.has_row)
         if not len(places):
             return places, NewRows.none()

@@ -13,7 +13,7 @@ from glampen._base import Array, warn
 from glampen._containers.labels import Labels
 from glampen._files.options import ReadOptions
 from glampen._files.source import Source, axis_names
-from glampen._files.tabular.axes import read_axis
+from glampen._files.tabular.axes import as_axis
 from glampen._files.tabular.columns import Column, is_number, tidy
 from glampen._files.tabular.header import rows_of_units
 from glampen._files.tabular.layout import Layout, UnclearLayout, find_layout
@@ -71,8 +71,7 @@ class _Readings:
         return sheet
 
     def require(self, names: Sequence[str]) -> Sheet:
-        """The reading whose header has these names, or an error that shows the columns that it
-        has."""
+        """The reading whose header has these names, or an error that shows the file's columns."""
         if (sheet := self.with_names(names)) is not None:
             return sheet
         wanted, sheet = set(map(key, names)), self.likeliest()
@@ -126,8 +125,9 @@ def _named_table(readings: _Readings, names: Sequence[str], options: ReadOptions
 
 
 def _matrix(sheet: Sheet, layout: Layout, options: ReadOptions) -> Source:
-    first_line, width, header, start, texts, units, _ = layout
-    body = read_body(sheet, first_line, width, header, units)
+    width, header = layout.width, layout.header
+    start, texts = layout.label_field, layout.text_fields
+    body = read_body(sheet, layout.first_line, width, header, layout.units)
     table = SheetTable(sheet, header, body, options)
     fields = [k for k in range(width) if header is None or k not in (start, *texts)]
     if header is not None:
@@ -147,14 +147,16 @@ def _matrix(sheet: Sheet, layout: Layout, options: ReadOptions) -> Source:
         warn(f"the columns {[header.cells[k] for k in texts]} hold text, and are not used")
     titles = Column("the header", [header.cells[k] for k in fields], [header.line] * len(fields))
     table.use([start, *fields], [titles])
-    across = read_axis(titles, table.point, options.date_format)
+    across = as_axis(titles, table.point, options.date_format)
     table.check_axes([table.axis(start), across])
     return Matrix(table, options, fields, labels, start, across)
 
 
 def _as_far_as_it_has(readings: _Readings, options: ReadOptions) -> ReadOptions:
-    """The options for a side file, which may lack some axes, call its values something else, or be
-    a matrix."""
+    """The options for a side file.
+
+    It may lack some axes, call its values something else, or be a matrix.
+    """
     axes = [name for name in options.axes or () if readings.with_names([name])]
     values = list(options.values)
     if options.may_lack_value and not (values and readings.with_names([*axes, *values])):
@@ -195,8 +197,10 @@ def read_workbook(path: Path, options: ReadOptions) -> Source:
 def read_coordinates(
     path: Path, labels: Labels, options: ReadOptions, is_workbook: bool
 ) -> list[Array]:
-    """The columns that are called like the axes. Labels, and the dates of a model calendar, stay
-    text, which the axis knows how to read."""
+    """The columns that are called like the axes.
+
+    Labels, and the dates of a model calendar, stay text, which the axis knows how to read.
+    """
     readings = _Readings(workbook_sheets if is_workbook else text_sheets, path, options)
     table = _named_table(readings, labels.names, options)
     table.use(fields := list(map(table.field, labels.names)))

@@ -11,7 +11,7 @@ import numpy as np
 from glampen._base import Array, warn
 from glampen._containers.containers import Description
 from glampen._files.options import ReadOptions
-from glampen._files.source import FLAG, Patches, Source, Variable, free_name
+from glampen._files.source import FLAG, FileVariable, Patches, Source, free_name
 from glampen._files.tabular import roles, rows
 from glampen._files.tabular.columns import Values
 from glampen._files.tabular.placing import Placement
@@ -48,7 +48,8 @@ class Records(Source):
         self._unused = [field for field in others if field not in read]
         self._fields = {table.names[field]: field for field in read}
         if len(self._fields) < len(read):
-            table.field(Counter(table.names[field] for field in read).most_common(1)[0][0])
+            ((repeated, _),) = Counter(table.names[field] for field in read).most_common(1)
+            table.field(repeated)  # which refuses a name that two columns have
         self._read = {name: read[field] for name, field in self._fields.items()}
 
         columns = {role: table.values(field).numbers for role, field in sides.items()}
@@ -57,14 +58,16 @@ class Records(Source):
             for column in read.values()
         ]
         variables = {
-            name: Variable(arrays.pop("value"), Description(name), self._may_fill(column))
+            name: FileVariable(arrays.pop("value"), Description(name), self._may_fill(column))
             for (name, column), arrays in zip(self._read.items(), spread)
         }
         super().__init__(table.path, variables, placement.labels, spread[0])
 
     def _measured(self, fields: Sequence[int], is_filling: bool) -> dict[int, Values]:
-        """The columns that hold measurements, by field. One with odd text does not stop the
-        rest."""
+        """The columns that hold measurements, by field.
+
+        In filling, a column with odd text is left alone with a warning, and does not stop the rest.
+        """
         table = self._table
         titled = [field for field in fields if table.names[field]]
         if len(titled) == 1:

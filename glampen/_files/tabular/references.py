@@ -25,7 +25,7 @@ class Insertion(NamedTuple):
 
     def line(self, line: int) -> int:
         """The number that a line has afterwards."""
-        return line + self.rows * (line > self.last)
+        return line + self.rows if line > self.last else line
 
     def _range(self, text: str) -> str:
         return re.sub(r"\d+", lambda number: str(self.line(int(number[0]))), text)
@@ -48,8 +48,7 @@ class Insertion(NamedTuple):
         return _FORMULA.sub(lambda found: found[1] + self._formula(found[2], is_on_the_sheet), xml)
 
     def in_own_part(self, xml: str) -> str:
-        """The XML of the sheet itself, or of a table, drawing or list of notes on it, with its
-        references moved."""
+        """The XML of the sheet, or of a table, drawing or note on it, with its references moved."""
         xml = _PLACE.sub(
             lambda found: found[1] + self._range(found[2]), self.in_formulas(xml, True)
         )
@@ -57,8 +56,7 @@ class Insertion(NamedTuple):
 
 
 def with_longer_tables(xml: str, first: int, last: int, count: int) -> str:
-    """The XML with `count` more lines in each table or filter that spans the lines from `first` to
-    `last`."""
+    """The XML with `count` more lines in each table or filter that spans `first` to `last`."""
 
     def longer(found: re.Match[str]) -> str:
         is_ours = int(found[2]) <= first and int(found[4]) == last

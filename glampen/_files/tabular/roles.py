@@ -90,8 +90,7 @@ def _date_field(table: Table, fields: Sequence[int]) -> int | None:
 
 
 def _time_axis(table: Table, fields: Sequence[int]) -> RowAxis:
-    """The axis of time: a column of dates, several columns that make a time, or one with such a
-    name."""
+    """The axis of time: a column of dates, the parts of a time, or a column named like a time."""
     date = _date_field(table, fields)
     if date is not None and table.codes(date).max() == 0 and find_clock(table, fields, None):
         date = None  # such as the day on which the table was made
@@ -144,8 +143,7 @@ def _id_fields(table: Table, times: Array, fields: Sequence[int]) -> list[int]:
 
 
 def found_axes(table: Table, taken: Collection[int]) -> list[RowAxis]:
-    """The axes that a table shows without any option: the ids of its series, if there are several,
-    and the time."""
+    """The axes that a table shows without any option: the ids of its series, and the time."""
     fields = [field for field in range(len(table.names)) if field not in taken]
     time = _time_axis(table, fields)
     axes = []

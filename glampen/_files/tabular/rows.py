@@ -20,7 +20,10 @@ def _combined_offsets(grid: Grid, read: Mapping[str, Array], options: ReadOption
         return grid.spread(offset, weights=weights)
     if not isinstance(link, Log):
         raise ValueError(f"--repeats cannot combine offsets under the {link.name} link")
-    exposure, level = read.get("exposure", offset * 0 + 1), np.nanmean(offset)
+    exposure, level = (
+        read.get("exposure", np.where(np.isfinite(offset), 1.0, np.nan)),
+        np.nanmean(offset),
+    )
     totals = grid.spread(exposure * np.exp(offset - level), weights=weights)
     with np.errstate(divide="ignore", invalid="ignore"):
         if "exposure" in read:
@@ -60,8 +63,11 @@ def to_arrays(
 
 
 def row_values(places: Array, is_hole: Array, y: Array, estimates: Array) -> Array:
-    """The values for the rows at these places, the old and then the new, with NaN where one stays
-    as it is. A hole in one of several rows for a cell gets the value of the others."""
+    """The new values of the rows at these places, with NaN where a row stays as it is.
+
+    The old rows come first, and then the new. A hole in one of several rows for a cell gets the
+    value of the others.
+    """
     values = np.where(np.isnan(estimates), y, estimates).ravel()[places]
     old = values[: len(is_hole)]
     old[~is_hole] = np.nan
@@ -70,8 +76,10 @@ def row_values(places: Array, is_hole: Array, y: Array, estimates: Array) -> Arr
 
 
 def new_row_order(grid: Grid, new_places: Array) -> tuple[Array, Array]:
-    """An order for the new rows, and in it the row that each follows: in its place if the table is
-    sorted, or else at the end."""
+    """An order for the new rows, and in that order the row that each follows.
+
+    In a sorted table a new row goes into its place, and otherwise at the end.
+    """
     codes, new_codes = (
         np.array(np.unravel_index(places, grid.shape)) for places in (grid.places, new_places)
     )

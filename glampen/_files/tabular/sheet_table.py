@@ -13,7 +13,7 @@ from glampen._axes.ordered_text import is_clock_time
 from glampen._base import Array, warn
 from glampen._files.digits import rounded_like
 from glampen._files.options import ReadOptions
-from glampen._files.tabular.axes import ReadAxis, read_axis
+from glampen._files.tabular.axes import ReadAxis, as_axis
 from glampen._files.tabular.changes import Changes, NewRow, check_rows
 from glampen._files.tabular.columns import (
     Column,
@@ -42,7 +42,7 @@ class SheetTable(Table):
         self.names = self.names + [""] * (len(body.columns) - len(self.names))
         self.can_join = bool(sheet.separator)
         self._options, self.point = options, options.decimal or "."
-        self._na = [*options.na, *["-9999"] * (_FLUXNET in self.names)]
+        self._na = [*options.na, "-9999"] if _FLUXNET in self.names else list(options.na)
         self._columns = [
             body.column(f"column {name!r}" if name else f"column {field + 1}", field)
             for field, name in enumerate(self.names)
@@ -82,8 +82,7 @@ class SheetTable(Table):
         return self._columns[field].distinct.codes
 
     def use(self, fields: Collection[int], more: Sequence[Column] = ()) -> None:
-        """Let these columns settle the decimal mark. If they leave it open, the other columns
-        may."""
+        """Let these columns settle the decimal mark, or the others if these leave it open."""
         used, separator = [*(self._columns[field] for field in fields), *more], self.sheet.separator
         try:
             self.point = decimal_mark(used, separator, self._options.decimal)
@@ -92,9 +91,7 @@ class SheetTable(Table):
 
     def axis(self, field: int) -> ReadAxis:
         if field not in self._axes:
-            self._axes[field] = read_axis(
-                self._columns[field], self.point, self._options.date_format
-            )
+            self._axes[field] = as_axis(self._columns[field], self.point, self._options.date_format)
         return self._axes[field]
 
     def labels(self, field: int) -> Array:

@@ -50,7 +50,7 @@ class Body(NamedTuple):
 
 
 class Sheet:
-    """One way to read a file."""
+    """One way to read a file as rows of text: by one separator, or from one worksheet."""
 
     separator = ""  # none in a workbook, whose rows end with their last value
     guessed_encoding = ""
@@ -65,8 +65,7 @@ class Sheet:
         raise NotImplementedError
 
     def rectangle(self, first_line: int, length: int) -> list[Sequence[str]] | None:
-        """The columns from this line on, if each line is a row of that length, and if there is a
-        quick way to get them."""
+        """The columns from this line on, if they can be had quickly and all rows are that long."""
         return None
 
     def fixed_lines(self, field: int, na: Sequence[str]) -> list[int]:
@@ -90,8 +89,10 @@ class Sheet:
 
     @cached_property
     def head(self) -> list[Row]:
-        """The first rows that are not empty. Of a run of comments only the last are among them,
-        since one of those may be the header."""
+        """The first rows that are not empty.
+
+        Of a run of comments only the last few are kept, since one of those may be the header.
+        """
         rows = (tidied for row in self.rows() if (tidied := row.tidy()).width)
         runs = itertools.groupby(rows, is_comment)
         kept = (
@@ -125,8 +126,10 @@ def find_header(sheet: Sheet, names: Sequence[str]) -> Row | None:
 
 
 def is_comment(row: Row) -> bool:
-    """Whether a row begins with #. A label such as #12 with values beside it is no comment, and nor
-    is a spreadsheet's error."""
+    """Whether a row is a comment, which begins with #.
+
+    A label such as #12 with values beside it is no comment, and nor is a spreadsheet's error.
+    """
     first = row.cells[0]
     if not first.startswith("#") or is_missing(first, ()) or is_kept(first):
         return False
@@ -134,8 +137,11 @@ def is_comment(row: Row) -> bool:
 
 
 def _is_total(row: Row, last: Row) -> bool:
-    """Whether a row is a total. It has such a word under a date or number of the `last` row of
-    data, or it has no date where that has one."""
+    """Whether a row is a total.
+
+    It must begin with a word such as "Total". That word stands under a date or number of the `last`
+    row of data, or else the row has no date where that one has.
+    """
     field = next(k for k, cell in enumerate(row.cells) if cell)
     if not TOTAL.fullmatch(row.cells[field]):
         return False
@@ -193,8 +199,10 @@ def _is_plain(columns: list[Sequence[str]], header: Row | None) -> bool:
 
 
 def _rows_of_data(sheet: Sheet, first_line: int, header: Row | None) -> tuple[list[Row], list[Row]]:
-    """The rows of data, and the repeats of the header. Without a header, an empty row is a row of
-    holes."""
+    """The rows of data, and the repeats of the header.
+
+    Without a header, an empty row is a row of holes.
+    """
     rows = _without_notes([row for row in sheet.rows() if row.line >= first_line], sheet)
     while rows and not rows[-1].cells:
         rows.pop()
@@ -218,8 +226,10 @@ def _rows_of_data(sheet: Sheet, first_line: int, header: Row | None) -> tuple[li
 def read_body(
     sheet: Sheet, first_line: int, width: int, header: Row | None, units: Sequence[Row] = ()
 ) -> Body:
-    """The rows from that line on, or from under the rows of `units`. Comments, notes, totals and
-    repeats of the header are left out."""
+    """The rows of data from that line on, or from under the rows of `units`.
+
+    Comments, notes, totals and repeats of the header are left out.
+    """
     first_line = units[-1].line + 1 if units else first_line
     padded = {row.line: len(row.cells) for row in units}
     length = width if header is None else len(header.cells)

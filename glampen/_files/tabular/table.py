@@ -64,6 +64,7 @@ class Table:
         """Note the columns that matter, before their values are read."""
 
     def axis(self, field: int) -> ReadAxis:
+        """A column, read as coordinates."""
         raise NotImplementedError
 
     def labels(self, field: int) -> Array:
@@ -75,6 +76,7 @@ class Table:
         return None
 
     def values(self, field: int) -> Values:
+        """A column, read as numbers with holes."""
         raise NotImplementedError
 
     def check_axes(self, axes: Sequence[ReadAxis]) -> None:
@@ -92,6 +94,7 @@ class Table:
         return self.takes_rows
 
     def write(self, path: Path, edit: Edit) -> None:
+        """Write a copy of the file with this edit."""
         raise NotImplementedError
 
     def check(self, path: Path, edit: Edit) -> None:
@@ -103,8 +106,10 @@ class Table:
         raise NotImplementedError
 
     def field(self, name: str) -> int:
-        """The position of the column with this name. Letter case, spaces and underscores count only
-        if they have to."""
+        """The position of the column with this name.
+
+        Letter case, spaces and underscores count only where they tell two columns apart.
+        """
         found = [k for k, title in enumerate(self.names) if title == name]
         found = found or [k for k, title in enumerate(self.names) if key(title) == key(name)]
         if len(found) > 1:
@@ -117,5 +122,6 @@ class Table:
 
 
 def total_rules(read: Collection[Values], absent: int) -> Counter[str]:
+    """How many holes each rule has made in these columns, and how many lie in `absent` rows."""
     rules = sum((values.rules for values in read), Counter[str]())
     return rules + Counter({"in absent rows": absent})

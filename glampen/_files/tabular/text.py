@@ -135,8 +135,7 @@ class TextSheet(Sheet):
             return None
 
     def _records(self) -> list[str]:
-        """The text of each row by its line, counted from 1. A row of several lines stands at its
-        last."""
+        """The text of each row, by its line from 1. A row of several lines stands at its last."""
         records, first = ["", *self._lines()], 1
         for line, _ in self.rows() if '"' in self.text.content else ():
             records[first : line + 1] = [""] * (line - first) + ["".join(records[first : line + 1])]
@@ -217,7 +216,8 @@ class TextSheet(Sheet):
         body, point = changes.body, changes.point
         # An apostrophe keeps a spreadsheet from taking a name for a formula.
         names = [
-            self._quoted("'" * name.startswith(_FORMULA_STARTS) + name) for name in changes.columns
+            self._quoted(f"'{name}" if name.startswith(_FORMULA_STARTS) else name)
+            for name in changes.columns
         ]
         for line, length in body.headers.items():
             records[line] = self._appended(records[line], longest - length, names)
@@ -259,8 +259,10 @@ class TextSheet(Sheet):
             raise Difference("its byte-order mark has changed")
 
     def write_joined(self, path: Path, parts: Sequence[tuple[TextSheet, Body]]) -> None:
-        """Write the bodies of several files, under what precedes the first and above what follows
-        the last."""
+        """Write the bodies of several files as one.
+
+        What precedes the first body stands above them, and what follows the last one stands below.
+        """
         pieces = []
         for number, (sheet, body) in enumerate(parts):
             records, start, stop = sheet._records(), int(body.lines[0]), int(body.lines[-1]) + 1

@@ -12,7 +12,7 @@ from glampen._base import Array
 from glampen._containers.grid import Grid
 from glampen._containers.labels import Labels
 from glampen._files.options import NO_STEP, ReadOptions
-from glampen._files.source import FLAG, ONLY, Patches, Source, Variable
+from glampen._files.source import FLAG, ONLY, FileVariable, Patches, Source
 from glampen._files.tabular import roles, rows
 from glampen._files.tabular.axes import ReadAxis
 from glampen._files.tabular.placing import Placement
@@ -77,7 +77,7 @@ class Matrix(Source):
         may_fill = np.repeat(exists[:, None], y.shape[1], axis=1)
         at = np.nonzero(stays)
         may_fill[self._rows[at[0]], self._columns[at[1]]] = False
-        super().__init__(table.path, {ONLY: Variable(y, may_fill=may_fill)}, labels)
+        super().__init__(table.path, {ONLY: FileVariable(y, may_fill=may_fill)}, labels)
 
     @staticmethod
     def _take_labels(labels: Labels, axis: int, one: Labels) -> None:

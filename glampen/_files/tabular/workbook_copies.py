@@ -71,9 +71,11 @@ class Workbook:
         return 1 + max(used, default=0)
 
     def _insertion(self, changes: Changes) -> Insertion:
-        """How far what lies below the table must move down. New rows go under the table, where no
-        formula needs them in order. Nothing moves if empty rows have room for them and still set
-        the rest off."""
+        """How far the rows below the table must move down.
+
+        New rows go under the table, where no formula needs them in order. Nothing moves if empty
+        rows have room for them, and still set the rest off.
+        """
         last, count = int(changes.body.lines[-1]), len(changes.new_rows)
         rows = self.sheet.rows.items()
         below = [
@@ -128,8 +130,10 @@ class Workbook:
         return sheet
 
     def _other_members(self, changes: Changes, insertion: Insertion) -> dict[str, bytes]:
-        """All the members, with what must follow the sheet's changes: references, tables, and the
-        formulas' stored values, which Excel is told to work out again."""
+        """All the members of the archive, adjusted to the sheet's changes.
+
+        References and tables follow the changes, and Excel is told to work the formulas out again.
+        """
         own_parts, first = _related(self.members, self.part).values(), int(changes.body.lines[0])
         patched = (
             self.sheet.cell(line, k) for line, fields in changes.cells.items() for k in fields

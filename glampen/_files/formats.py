@@ -1,4 +1,7 @@
-"""Which kind a file is of: by its first bytes, and for text by there being none that tell."""
+"""The formats that are read, and which of them a file is in.
+
+The first bytes decide. A file that begins like no known format is taken for text.
+"""
 
 from __future__ import annotations
 
@@ -24,7 +27,7 @@ from glampen._files.tabular.reading import read_coordinates, read_text, read_wor
 from glampen._files.tabular.text import wide_encoding
 
 
-class Kind(NamedTuple):
+class Format(NamedTuple):
     """A format, with its reader."""
 
     name: str
@@ -34,20 +37,20 @@ class Kind(NamedTuple):
 
 
 _OF_TABLES = ("decimal", "date_format", "layout", "repeats", "step")
-TEXT = Kind("a text table", read_text, (), (*_OF_TABLES, "sep", "encoding"))
-WORKBOOK = Kind("a workbook", read_workbook, (".xlsx", ".xlsm"), (*_OF_TABLES, "sheet"))
-PARQUET = Kind("Parquet", read_parquet, (".parquet", ".pq"), ("layout", "repeats", "step"))
-NPY = Kind("an .npy file", read_numpy, (".npy",), ("by_chunk",))
-NPZ = Kind("an .npz file", read_numpy, (".npz",))
-NETCDF = Kind("NetCDF", read_netcdf, (".nc", ".nc4", ".cdf", ".netcdf"), ("by_chunk",))
-ZARR = Kind("Zarr", read_store, (".zarr",), ("by_chunk",))
-TIFF = Kind("a TIFF", read_tiff, (".tif", ".tiff"))
-NIFTI = Kind("a NIfTI image", Image, (".nii", ".nii.gz"))
-ASCII_GRID = Kind("an ASCII grid", AsciiGrid, (".asc", ".asc.gz"))
+TEXT = Format("a text table", read_text, (), (*_OF_TABLES, "sep", "encoding"))
+WORKBOOK = Format("a workbook", read_workbook, (".xlsx", ".xlsm"), (*_OF_TABLES, "sheet"))
+PARQUET = Format("Parquet", read_parquet, (".parquet", ".pq"), ("layout", "repeats", "step"))
+NPY = Format("an .npy file", read_numpy, (".npy",), ("by_chunk",))
+NPZ = Format("an .npz file", read_numpy, (".npz",))
+NETCDF = Format("NetCDF", read_netcdf, (".nc", ".nc4", ".cdf", ".netcdf"), ("by_chunk",))
+ZARR = Format("Zarr", read_store, (".zarr",), ("by_chunk",))
+TIFF = Format("a TIFF", read_tiff, (".tif", ".tiff"))
+NIFTI = Format("a NIfTI image", Image, (".nii", ".nii.gz"))
+ASCII_GRID = Format("an ASCII grid", AsciiGrid, (".asc", ".asc.gz"))
 _BY_ENDING = {
-    suffix: kind
-    for kind in (WORKBOOK, PARQUET, NPY, NPZ, NETCDF, ZARR, TIFF, NIFTI, ASCII_GRID)
-    for suffix in kind.endings
+    suffix: each
+    for each in (WORKBOOK, PARQUET, NPY, NPZ, NETCDF, ZARR, TIFF, NIFTI, ASCII_GRID)
+    for suffix in each.endings
 }
 
 _SIGNATURES = {
@@ -92,7 +95,7 @@ _MOST_CONTROL = 0.02  # of the bytes of a text
 _READ = "text, .xlsx, Parquet, .npy, .npz, NetCDF, Zarr, TIFF, ASCII grids and NIfTI"
 
 
-def kind_by_name(path: Path) -> Kind:
+def format_by_name(path: Path) -> Format:
     return _BY_ENDING.get(ending(path), TEXT)
 
 
@@ -100,8 +103,8 @@ def _not_read(path: Path, what: str) -> ValueError:
     return ValueError(f"{path} is {what}, which is not read; glampen reads {_READ}")
 
 
-def _archive(path: Path) -> Kind | None:
-    """The kind of a ZIP archive, or None if it is a compressed text."""
+def _archive(path: Path) -> Format | None:
+    """The format of a ZIP archive, or None if it is a compressed text."""
     try:
         with zipfile.ZipFile(path) as archive:
             names = archive.namelist()
@@ -114,11 +117,11 @@ def _archive(path: Path) -> Kind | None:
     return NPZ if all(name.endswith(".npy") for name in names) else None
 
 
-def kind_of(path: Path) -> Kind:
-    """The kind of a file or folder. One that is not read gets an error that says what it is."""
+def format_of(path: Path) -> Format:
+    """The format of a file or folder. One that is not read gets an error that says what it is."""
     if not path.exists():
         raise FileNotFoundError(f"there is no file {path}")
-    named = kind_by_name(path)
+    named = format_by_name(path)
     if path.is_dir():
         if named is ZARR or any((path / name).exists() for name in _ZARR_METADATA):
             return ZARR
@@ -127,10 +130,10 @@ def kind_of(path: Path) -> Kind:
         raise ValueError(f"{path} is a folder; name its files, or a pattern such as '{path}/*.nc'")
     with path.open("rb") as stream:
         outer = stream.read(4096)
-    if outer.startswith(b"PK\x03\x04") and (kind := _archive(path)) is not None:
-        return kind
+    if outer.startswith(b"PK\x03\x04") and (zipped := _archive(path)) is not None:
+        return zipped
     start = compression.read_bytes(path, 4096)
-    found = [kind for pattern, kind in _SIGNATURES.items() if re.match(pattern, start, re.S)]
+    found = [each for pattern, each in _SIGNATURES.items() if re.match(pattern, start, re.S)]
     if found and (start == outer or found[0] in (NIFTI, ASCII_GRID)):
         return found[0]
     if found:
@@ -151,10 +154,10 @@ def kind_of(path: Path) -> Kind:
 
 def read_points(path: Path, labels: Labels, options: ReadOptions) -> list[Any]:
     """The columns of a table that are called like these axes."""
-    kind = kind_of(path)
-    options.refuse_all_but(kind.flags, kind.name)
-    if kind is PARQUET:
+    file_format = format_of(path)
+    options.refuse_all_but(file_format.flags, file_format.name)
+    if file_format is PARQUET:
         return parquet_columns(path, labels.names)
-    if kind not in (TEXT, WORKBOOK):
-        raise ValueError(f"--points must be a table, and {path} is {kind.name}")
-    return read_coordinates(path, labels, options, is_workbook=kind is WORKBOOK)
+    if file_format not in (TEXT, WORKBOOK):
+        raise ValueError(f"--points must be a table, and {path} is {file_format.name}")
+    return read_coordinates(path, labels, options, is_workbook=file_format is WORKBOOK)
