@@ -11,7 +11,7 @@ from glampen._api.variable_options import VariableOptions
 from glampen._containers.containers import Container
 from glampen._containers.datasets import GroupContainer
 from glampen._containers.gaps import Extent
-from glampen._containers.parts import Parts, Reading, take_apart
+from glampen._containers.parts import DataOptions, Parts, take_apart
 
 SIDE_ARRAYS = ("weights", "offset", "exposure")
 _BY_AXIS = ("coords", "period", "domain", "n_basis", "knots", "degree", "order", "lam", "monotone")
@@ -37,7 +37,7 @@ class Call(NamedTuple):
 
     parts: list[CallPart]
     whole: Parts
-    reading: Reading
+    data_options: DataOptions
 
 
 def _on_its_axes(option: Any, lacking: set[Any]) -> Any:
@@ -64,7 +64,7 @@ def _groups(
         yield CallPart(group, variable_options.among(known), group_extent, options)
 
 
-def read_call(y: Any, keywords: Mapping[str, Any], learned: Reading | None = None) -> Call:
+def read_call(y: Any, keywords: Mapping[str, Any], learned: DataOptions | None = None) -> Call:
     """Take a call that fills apart.
 
     A filler passes what it has `learned` of how to read such data.
@@ -76,10 +76,12 @@ def read_call(y: Any, keywords: Mapping[str, Any], learned: Reading | None = Non
     side_arrays = (extent.where, *map(rest.get, SIDE_ARRAYS))
     sides = [column for column in side_arrays if isinstance(column, str)]
     axes, step = _as_list(rest.pop("axes", None)), rest.pop("step", None)
-    reading = Reading(axes, step, variable_options.named, sides)
+    data_options = DataOptions(axes, step, variable_options.named, sides)
     if learned is not None:
-        reading = learned._replace(step=step, sides=sides)
-    whole = take_apart(y, reading)
+        data_options = learned._replace(step=step, sides=sides)
+    whole = take_apart(y, data_options)
     if isinstance(whole.containers[0], GroupContainer):
-        return Call(list(_groups(whole, variable_options, extent, rest)), whole, reading)
-    return Call([CallPart(whole.containers[0], variable_options, extent, rest)], whole, reading)
+        return Call(list(_groups(whole, variable_options, extent, rest)), whole, data_options)
+    return Call(
+        [CallPart(whole.containers[0], variable_options, extent, rest)], whole, data_options
+    )

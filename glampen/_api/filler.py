@@ -17,7 +17,7 @@ from glampen._axes.coordinates import Coordinates
 from glampen._base import Axes, PerAxis, integer, number
 from glampen._containers.filling import fill_holes, with_estimates
 from glampen._containers.gaps import Gap
-from glampen._containers.parts import Reading
+from glampen._containers.parts import DataOptions
 from glampen._families.family import describe
 from glampen._phrases import quantity, quoted
 from glampen._results import storage
@@ -219,14 +219,16 @@ def learn_filler(call: Call, keywords: Mapping[str, Any]) -> Filler:
             states.append(request.learn(holes)[0])
         described = part.container.descriptions()
         classes |= {str(each.name): each.categories for each in described if each.categories}
-    reading = call.reading
+    data_options = call.data_options
     columns = {
         name: keywords[name]
         for name in ("where", *SIDE_ARRAYS)
         if isinstance(keywords.get(name), str)
     }
-    axes = None if reading.axes is None else list(reading.axes)
-    return Filler(states, axes, list(reading.named), classes, columns, storable_spans(reading.step))
+    axes = None if data_options.axes is None else list(data_options.axes)
+    return Filler(
+        states, axes, list(data_options.named), classes, columns, storable_spans(data_options.step)
+    )
 
 
 def _state_for(part: CallPart, states: Sequence[FillerState]) -> FillerState:
@@ -250,7 +252,7 @@ def apply_filler(
     if unknown := keywords.keys() - {*_OF_FILLING}:
         raise TypeError(f"a filler takes no option {min(unknown)!r}; see Filler.fill")
     given = {name: value for name, value in keywords.items() if value is not None}
-    learned = Reading(filler._axes, None, filler._named, (), filler._classes)
+    learned = DataOptions(filler._axes, None, filler._named, (), filler._classes)
     call = read_call(y, {"step": filler._step, **filler._columns, **given}, learned)
     with thread_limit(keywords.get("threads")):
         fillings = [apply_state(_state_for(p, filler._states), p, asked) for p in call.parts]

@@ -50,8 +50,11 @@ def _in_months(gaps: Array, step: float) -> int:
 
 
 def read_step(name: str, given: object, series: Sequence[Array]) -> Span | None:
-    """The step along the axis `name`. `series` hold distinct, ascending coordinates, from which
-    "auto" finds it. For numbers, `days` is the step in their own unit. None if there is no gap."""
+    """The step along the axis `name`, or None if there is no gap to find it from.
+
+    `series` hold distinct, ascending coordinates, from which "auto" finds it. For numbers, `days`
+    is the step in their own unit.
+    """
     if series[0].dtype.kind in "US":
         raise ValueError(f"{name} has text for coordinates, so it takes no step")
     if not (isinstance(given, str) and given == AUTO):
@@ -127,11 +130,11 @@ def _misfit(coords: Array, step: Span) -> float:
 
 
 def absent_coordinates(coords: Array, step: Span, zone: object = None) -> Absent:
-    """The coordinates that are absent between distinct, ascending ones. Dates that have a time
-    `zone` are given in UTC.
+    """The coordinates that are absent between distinct, ascending ones.
 
-    Days and months then follow the local clock across a change of daylight saving. Shorter steps
-    follow whichever of the two clocks the given dates keep to.
+    Dates that have a time `zone` are given in UTC. Days and months then follow the local clock
+    across a change of daylight saving. Shorter steps follow whichever of the two clocks the given
+    dates keep to.
     """
     if zone is None or len(coords) < 2:
         return _absent(coords, step)

@@ -122,8 +122,7 @@ def _from_text(name: str, text: Array, origin: str | None) -> Array:
 
 
 def _counted(name: str, given: Coordinates, origin: str | None) -> Array:
-    """Coordinates as numbers, with dates counted in days from the `origin`. They are not yet
-    checked."""
+    """Coordinates as numbers, not yet checked, with dates counted in days from the `origin`."""
     if np.ma.is_masked(given):
         return np.ma.asarray(given)
     values = _as_points(given)

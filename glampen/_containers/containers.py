@@ -23,7 +23,7 @@ from glampen._containers.labels import (
 from glampen._containers.lazy import lazy_cells
 from glampen._containers.packing import Packing, packing_of
 
-_VARIABLES = "variable"  # the name of their axis
+VARIABLE_AXIS = "variable"  # the name of an axis that is made to list the variables
 
 
 def as_stored(packing: Packing, dtype: np.dtype[Any], estimates: Array) -> Array:
@@ -33,8 +33,7 @@ def as_stored(packing: Packing, dtype: np.dtype[Any], estimates: Array) -> Array
 
 
 def _replaced(packing: Packing, _: object, values: Array, holes: Array, estimates: Array) -> Array:
-    """A copy with estimates in the holes, in which all other cells keep their bits and their
-    mask."""
+    """A copy with estimates in the holes. All other cells keep their bits and their mask."""
     result = values.copy(order="K")
     if isinstance(result, np.ma.MaskedArray):
         result.soften_mask()
@@ -59,8 +58,10 @@ class Description(NamedTuple):
 
 
 class Container:
-    """The user's data as an array of values, with the way back to their own type. This base class
-    holds a NumPy, masked or Dask array."""
+    """The user's data as an array of values, with the way back to their own type.
+
+    This base class holds a NumPy, masked or Dask array.
+    """
 
     listing_axis: int | None = None  # along which it describes each level by itself
     must_list_variables = False  # whether that axis cannot be anything but one of variables
@@ -125,8 +126,10 @@ class _DataArrayContainer(Container):
         return self._array.copy(data=values)
 
     def replaced(self, holes: CellValues, estimates: CellValues) -> DataArray:
-        """The original with estimates in the holes. An encoding that cannot hold them is dropped,
-        since saving would wrap them around."""
+        """The original with estimates in the holes.
+
+        An encoding that cannot hold them is dropped, since saving would wrap them around.
+        """
         filled, encoding = super().replaced(holes, estimates), self._array.encoding
         dtype = np.dtype(encoding.get("dtype", filled.dtype))
         if dtype.kind in "iu" and filled.dtype.kind == "f" and not is_lazy(filled):
@@ -138,8 +141,10 @@ class _DataArrayContainer(Container):
 
 
 def _reindexed(name: str, other: Any, axes: Sequence[Any]) -> Array:
-    """The values of another pandas object, in the order of these `axes`. Rows that are only counted
-    go by their order, unless the count gives the labels wanted."""
+    """The values of another pandas object, in the order of these `axes`.
+
+    Rows that are only counted go by their order, unless the count gives the labels wanted.
+    """
     for axis, (ours, theirs) in enumerate(zip(axes, other.axes)):
         if ours.equals(theirs):
             continue
@@ -185,7 +190,7 @@ class Stacked(Container):
         if len(arrays) == 1:
             super().__init__(arrays[0], labels)
             return
-        axis = _VARIABLES + "_" * (_VARIABLES in labels.names)
+        axis = f"{VARIABLE_AXIS}_" if VARIABLE_AXIS in labels.names else VARIABLE_AXIS
         names = np.array([str(each.name) for each in descriptions])
         longer = dataclasses.replace(
             labels, names=(*labels.names, axis), coords=[*labels.coords, names], extra=None

@@ -17,8 +17,10 @@ _SERVING = ("bounds", "climatology", "grid_mapping", "ancillary_variables", "cel
 def measured_groups(
     dataset: Dataset, named: Collection[Any], sides: Collection[Any]
 ) -> list[list[Hashable]]:
-    """The measured variables, grouped by their dimensions. Bounds, quality flags and grid mappings
-    are none, unless the user has `named` them."""
+    """The measured variables, grouped by their dimensions.
+
+    Bounds, quality flags and grid mappings are left out, unless the user has `named` them.
+    """
     serving = {
         word
         for variable in dataset.variables.values()
@@ -47,8 +49,10 @@ class GroupContainer(Stacked):
         super().__init__([member.values for member in self._members], labels, descriptions)
 
     def align(self, name: str, other: Any) -> ArrayLike:
-        """As for stacked variables; `other` may also name a variable of the Dataset. A mask on
-        other dimensions limits nothing."""
+        """As for stacked variables, but `other` may also name a variable of the Dataset.
+
+        A mask on other dimensions limits nothing.
+        """
         if isinstance(other, str):
             if other not in self._dataset.variables:
                 raise ValueError(f"{name} names {other!r}, which the Dataset does not hold")

@@ -90,8 +90,11 @@ class Frame:
         raise NotImplementedError
 
     def changed(self, changes: dict[int, tuple[Array, Array | None]]) -> Frame:
-        """A frame with some cells changed. `changes` gives for each column the rows and their new
-        values: numbers, labels or dates, as they are read. None empties the rows."""
+        """A frame with some cells changed.
+
+        `changes` gives for each column the rows and their new values: numbers, labels or dates, as
+        they are read. None empties the rows.
+        """
         raise NotImplementedError
 
     def result(self) -> Any:
@@ -212,8 +215,7 @@ class PandasFrame(Frame):
 
 
 def dates_like(dates: Array, example: Any) -> Any:
-    """Dates in UTC, as a pandas Index of the example's kind: with its zone, its periods or its
-    objects."""
+    """Dates in UTC, as a pandas Index with the example's zone, periods or objects."""
     pandas, index = optional("pandas", "tables"), pandas_index(example)
     if dates.dtype.kind != "M":
         return pandas.Index(dates)

@@ -66,8 +66,7 @@ class NamedCoordinates(NamedTuple):
         return self.ordered[0] if len(self.ordered) == 1 else None
 
     def with_time(self, axis: Any) -> Any:
-        """An axis as the user named it, where "time" stands for the time axis, whatever that is
-        called."""
+        """An axis as the user named it, where "time" stands for the time axis of any name."""
         is_alias = isinstance(axis, str) and axis == "time" and axis not in self.names
         return self.time_axis if is_alias and self.time_axis is not None else axis
 
@@ -117,8 +116,11 @@ def _too_many_cells(missing: CellValues, axis: int, most: int) -> CellValues:
 
 
 def nearest_observed(missing: Array, axis: int, x: Array) -> tuple[Array, Array]:
-    """For each cell, the places of the observed cells before and after it along the axis, whose
-    rows lie at `x` in any order. Where there is none the place is infinite."""
+    """For each cell, the places of the observed cells before and after it along the axis.
+
+    The rows of the axis lie at `x`, in any order. Where there is no such cell the place is
+    infinite.
+    """
     order = np.argsort(x, kind="stable")
     neighbours = observed_neighbours(~np.moveaxis(missing, axis, -1)[..., order])
     places, undo = np.r_[-np.inf, x[order], np.inf], np.argsort(order)
@@ -127,8 +129,10 @@ def nearest_observed(missing: Array, axis: int, x: Array) -> tuple[Array, Array]
 
 
 def _too_long_a_time(missing: Array, axis: int, x: Array, days: float, slack: float) -> Array:
-    """The cells in gaps of more than so many `days`. The time that is missing between two values is
-    their distance, less one step."""
+    """The cells in gaps of more than so many `days`.
+
+    The time that is missing between two values is their distance, less one step.
+    """
     gaps = np.diff(np.unique(x))
     step = usual_step(gaps) if len(gaps) else 0.0
     before, after = nearest_observed(missing, axis, x)
@@ -147,8 +151,10 @@ def _is_count(gap: object) -> bool:
 
 
 def gaps_by_axis(max_gap: PerAxis[Gap] | None, axes: NamedCoordinates) -> list[Any]:
-    """The option `max_gap` for each axis. A single span is for the axes of times, and a single
-    number for all that have an order."""
+    """The option `max_gap` for each axis.
+
+    A single span is for the axes of times, and a single number for all that have an order.
+    """
     d = len(axes.coords)
     if isinstance(max_gap, Mapping):
         max_gap = {axes.with_time(axis): gap for axis, gap in max_gap.items()}

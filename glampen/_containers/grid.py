@@ -80,15 +80,20 @@ class Grid:
         return out.reshape(self.shape)
 
     def labels(self, names: Sequence[str], originals: Sequence[Any]) -> Labels:
-        """The labels of the grid. `originals` hold, for each axis, the rows' coordinates as they
-        were given, or None if that is as they are used."""
+        """The labels of the grid.
+
+        `originals` hold, for each axis, the rows' coordinates as they were given, or None if they
+        are used in that form.
+        """
         given = zip(originals, self.first_rows)
         shown = {j: pack(x[rows]) for j, (x, rows) in enumerate(given) if x is not None}
         return Labels(tuple(names), list(self.coords), originals=shown)
 
     def spread(self, values: Array, summed: bool = False, weights: Array | None = None) -> Array:
-        """A column on the grid, with NaN where there is no row or no value. Repeats are summed or
-        averaged as the grid was told, unless `summed`."""
+        """A column on the grid, with NaN where there is no row or no value.
+
+        Repeats are summed or averaged as the grid was told, or always summed with `summed`.
+        """
         known = ~np.isnan(values)
         places, size = self.places[known], len(self._counts)
         average = self._repeats == "mean" and not summed

@@ -53,8 +53,7 @@ def is_row_count(index: Any) -> bool:
 
 
 def index_positions(index: Any) -> Array | None:
-    """The coordinates that a pandas index gives, or None where it says nothing of where the rows
-    lie."""
+    """The coordinates that a pandas index gives, or None if it does not say where the rows lie."""
     is_ordered = index.is_monotonic_increasing or index.is_monotonic_decreasing
     is_shuffled = index.dtype.kind in "iu" and index.name is None and not is_ordered
     if index.nlevels > 1 or index.hasnans or is_row_count(index) or is_shuffled:
@@ -122,17 +121,23 @@ class Labels:
         """The coordinates as they were given."""
         return unpack(self.originals[axis]) if axis in self.originals else self.coords[axis]
 
+    def _was_given_as_text(self, axis: int) -> bool:
+        given = self.originals.get(axis)
+        return isinstance(given, np.ndarray) and given.dtype.kind == "U"
+
     def takes_text(self, axis: int) -> bool:
         """Whether the axis's coordinates are written as labels, or in a calendar of its own."""
         x = self.coords[axis]
-        is_text = getattr(self.originals.get(axis), "dtype", np.dtype(float)).kind == "U"
+        is_text = self._was_given_as_text(axis)
         return x is not None and (x.dtype.kind in "UO" or (is_text and x.dtype.kind != "M"))
 
     def _new_coordinates(self, axis: int, given: Any) -> Packed:
-        """Coordinates to predict at, in the axis's own form: text is read as on the axis, and times
-        are shown in its zone."""
+        """Coordinates to predict at, in the axis's own form.
+
+        Text is read as on the axis, and times are shown in its zone.
+        """
         new, old = pack(given if np.ndim(given) else np.atleast_1d(given)), self.coords[axis]
-        is_text = getattr(self.originals.get(axis), "dtype", np.dtype(float)).kind == "U"
+        is_text = self._was_given_as_text(axis)
         if isinstance(new, PackedIndex) or old is None or (is_text and new.dtype.kind == "U"):
             return new
         if calendar := calendars.calendar_of(old):
@@ -147,8 +152,11 @@ class Labels:
         return in_zone_of(self.originals.get(axis), new.astype(np.result_type(new, old)))
 
     def moved(self, at: Sequence[Any]) -> Labels:
-        """The labels of a new grid `at`. None keeps an axis, and the rows of a matrix have no
-        coordinates."""
+        """The labels of a new grid `at`.
+
+        None keeps an axis as it is. An axis that is given as the rows of a matrix has no
+        coordinates.
+        """
         coords, originals = list(self.coords), dict(self.originals)
         extra = self.extra and self.extra | {"coords": dict(self.extra["coords"])}
         for axis, (name, x) in enumerate(zip(self.names, at)):
@@ -197,8 +205,10 @@ class Labels:
         return array.transpose(np.argsort(axes).tolist())[spread]
 
     def _axes_of(self, name: str, other: Labels) -> list[int]:
-        """For each axis of the other array, the number of ours that it is. Tables go by order where
-        names do not match."""
+        """For each axis of the other array, the number of ours that it is.
+
+        Tables go by order where names do not match.
+        """
         unknown = [dim for dim in other.names if dim not in self.names]
         if not unknown:
             return [self.names.index(dim) for dim in other.names]
@@ -225,8 +235,10 @@ def _originals(given: Sequence[Packed | None], coords: Sequence[Array | None]) -
 
 
 def _positions_like(given: Packed, axis: Array | None) -> Array:
-    """New coordinates, read as those of this axis are. A few labels need not make an ordered axis
-    by themselves."""
+    """New coordinates, read as those of this axis are.
+
+    A few labels need not make an ordered axis by themselves.
+    """
     positions = as_positions(unpack(given))
     if positions.dtype.kind != "U" or axis is None or axis.dtype.kind == "U":
         return positions
@@ -251,8 +263,10 @@ def _are_same(ours: Array, theirs: Array) -> bool:
 
 
 def find(ours: Array, theirs: Array) -> Array | None:
-    """Where each of our coordinates lies among theirs, or -1. None if they are of another kind,
-    or repeat."""
+    """Where each of our coordinates lies among theirs, or -1.
+
+    It is None if theirs are of another kind, or repeat.
+    """
     if (pair := _comparable(ours, theirs)) is None or len(np.unique(pair[1])) < len(theirs):
         return None
     ours, theirs = pair
@@ -264,8 +278,10 @@ def find(ours: Array, theirs: Array) -> Array | None:
 
 
 def renamed(values: CellResult, name: str) -> CellResult:
-    """A result under a name of its own. One that is not in the units of y must not carry y's name
-    and attributes."""
+    """A result under a name of its own.
+
+    One that is not in the units of y must not carry y's name and attributes.
+    """
     if is_data_array(values):
         values.name, values.attrs = name, {}
     return values

@@ -38,8 +38,10 @@ def lazy_cells(
     dtype: DTypeLike | Array,
     arrays: Sequence[ArrayLike | None] = (),
 ) -> DaskArray:
-    """The Dask array whose blocks are `function(slices, *blocks of arrays)`. An empty array
-    may stand for the dtype, if the blocks are not plain ones."""
+    """The Dask array whose blocks are `function(slices, *blocks of arrays)`.
+
+    An empty array may stand for the dtype, if the blocks are not plain ones.
+    """
     return optional("dask.array", "dask").map_blocks(
         functools.partial(_block, function=function),
         *(like_chunks(array, chunks) for array in arrays),
@@ -55,8 +57,10 @@ def with_whole_axes(
     dtype: DTypeLike,
     *arrays: CellValues | None,
 ) -> CellValues:
-    """``function(*arrays)``, for one that needs all of each fibre along these axes. The result has
-    the shape of the first, against which the others broadcast."""
+    """``function(*arrays)``, for a function that needs all of each fibre along these axes.
+
+    The result has the shape of the first array, against which the others broadcast.
+    """
     if not any(map(is_lazy, arrays)):
         return function(*arrays)
     assert arrays[0] is not None

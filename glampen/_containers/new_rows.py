@@ -23,8 +23,10 @@ class NewRows(NamedTuple):
 
 
 def new_rows(name: str, coords: Array, groups: Array, step: object, zone: object = None) -> NewRows:
-    """The rows that are absent at this `step`. `coords` and `groups` have an entry for each row,
-    and each group is completed within its own record."""
+    """The rows that are absent at this `step`.
+
+    `coords` and `groups` have an entry for each row. Each group is completed within its own record.
+    """
     order = np.argsort(groups, kind="stable")
     members = np.split(order, np.flatnonzero(np.diff(groups[order])) + 1)
     distinct = [np.unique(coords[rows], return_index=True) for rows in members]
@@ -38,8 +40,11 @@ def new_rows(name: str, coords: Array, groups: Array, step: object, zone: object
 
 
 def merged_order(coords: Array, groups: Array, new: NewRows) -> Array:
-    """An order for the old rows followed by the new. The old ones keep theirs. A table that is
-    sorted by this axis stays so, and otherwise a new row stands beside the one before it."""
+    """An order for the old rows followed by the new, in which the old ones keep theirs.
+
+    A table that is sorted by this axis stays so. Otherwise a new row stands beside the one before
+    it.
+    """
     ranks = np.unique(np.concatenate([coords, new.coords]), return_inverse=True)[1]
     steps = np.diff(ranks[: len(coords)])
     within = steps[np.diff(groups) == 0]
@@ -58,8 +63,10 @@ def merged_order(coords: Array, groups: Array, new: NewRows) -> Array:
 def with_absent_rows(
     frame: Frame, axes: Sequence[int], axis: int, step: object
 ) -> tuple[Frame, Array]:
-    """The frame with its absent rows, and for each row the old one that it is, or -1. A new row
-    begins as a copy of the one before it, with its own coordinate in the column `axis`."""
+    """The frame with its absent rows, and for each row the old one that it is, or -1.
+
+    A new row begins as a copy of the one before it, with its own coordinate in the column `axis`.
+    """
     coords = coordinates(frame, axis)
     groups = group_codes([coordinates(frame, k) for k in axes if k != axis], len(frame))
     name = "the index" if frame.names[axis] is None else repr(frame.names[axis])

@@ -46,8 +46,10 @@ def _numbers(attribute: Any) -> Array:
 
 @dataclass(frozen=True)
 class Packing:
-    """The rule ``value = scale * number + offset``, for stored numbers that are no code and lie
-    between `low` and `high`. All others are missing."""
+    """The rule ``value = scale * number + offset``, and which stored numbers it holds for.
+
+    Those that are a code, or do not lie between `low` and `high`, are missing.
+    """
 
     dtype: np.dtype[Any]  # in which the stored bits are meant
     codes: tuple[float, ...] = ()  # these and the range are in stored units
@@ -60,8 +62,11 @@ class Packing:
     def from_attributes(
         cls, stored: np.dtype[Any], attrs: Mapping[str, Any], has_default_fill: bool = False
     ) -> Packing:
-        """The packing that CF attributes describe. With `has_default_fill`, NetCDF's own fill value
-        is a code for integers too, unless they name another."""
+        """The packing that CF attributes describe.
+
+        With `has_default_fill`, NetCDF's own fill value is a code for integers too, unless they
+        name another.
+        """
         dtype = stored = stored.newbyteorder("=")
         if stored.kind in "iu" and "_Unsigned" in attrs:
             kind = "u" if str(attrs["_Unsigned"]).lower() == "true" else "i"
@@ -87,8 +92,7 @@ class Packing:
         return cls(dtype, tuple(codes), low, high, scale, offset)
 
     def with_codes(self, codes: Sequence[float]) -> Packing:
-        """The packing with a user's codes, which may be meant as stored, or as they read once they
-        are scaled."""
+        """The packing with a user's codes, which may be meant as stored or as scaled."""
         stored = [(code - self.offset) / self.scale for code in codes]
         if self.dtype.kind != "f":
             stored = [
@@ -190,8 +194,7 @@ def _is_whole(number: float) -> bool:
 
 
 def _decoded_packing(array: Any) -> Packing:
-    """The packing of an array that xarray has scaled, but whose attributes are still in stored
-    units."""
+    """The packing of an array that xarray has scaled, whose attributes keep the stored units."""
     stored = np.dtype(array.encoding.get("dtype", array.dtype))
     is_netcdf = "source" in array.encoding and "zlib" in array.encoding
     in_file = Packing.from_attributes(stored, array.encoding | array.attrs, is_netcdf)

@@ -20,7 +20,7 @@ from glampen._containers.table_roles import coordinates, read_roles
 from glampen._containers.tables import TableContainer
 
 
-class Reading(NamedTuple):
+class DataOptions(NamedTuple):
     """What the user has said about how to read a table or a Dataset."""
 
     axes: Sequence[Any] | None = None
@@ -44,8 +44,10 @@ class Parts(NamedTuple):
 
 
 def _steps(step: Any, names: Sequence[Any], coords: Sequence[Array | None]) -> dict[int, Any]:
-    """The option `step` by the number of the axis. A single step is for the time axis, or else for
-    the only axis of numbers."""
+    """The option `step` by the number of the axis.
+
+    A single step is for the time axis, or else for the only axis of numbers.
+    """
     if isinstance(step, list | tuple):
         step = {axis: each for axis, each in enumerate(step) if each is not None}
     ordered = [j for j, x in enumerate(coords) if x is not None and x.dtype.kind not in "US"]
@@ -62,20 +64,20 @@ def _steps(step: Any, names: Sequence[Any], coords: Sequence[Array | None]) -> d
     return {numbers[axis]: each for axis, each in step.items()}
 
 
-def _table_parts(frame: Frame, reading: Reading) -> Parts:
+def _table_parts(frame: Frame, options: DataOptions) -> Parts:
     if len(frame) == 0:
         raise ValueError("y must be an array with at least one cell; the table has no rows")
-    roles = read_roles(frame, reading.axes, reading.named, reading.sides)
+    roles = read_roles(frame, options.axes, options.named, options.sides)
     is_new = np.zeros(len(frame), bool)
-    if reading.step is not None:
+    if options.step is not None:
         if not roles.axes:
             raise ValueError("step needs a column of dates, or one that `axes` names")
         names = ["index" if frame.names[k] is None else frame.names[k] for k in roles.axes]
         coords = [coordinates(frame, k) for k in roles.axes]
-        for axis, step in _steps(reading.step, names, coords).items():
+        for axis, step in _steps(options.step, names, coords).items():
             frame, old_rows = with_absent_rows(frame, roles.axes, roles.axes[axis], step)
             is_new = (old_rows < 0) | is_new[old_rows]
-    container = TableContainer(frame, roles, is_new, reading.known_classes or {})
+    container = TableContainer(frame, roles, is_new, options.known_classes or {})
     return Parts([container], lambda results: results[0])
 
 
@@ -97,9 +99,9 @@ def _in_old_dtype(array: Any, dtype: np.dtype[Any]) -> Any:
     return array.copy(data=np.round(array.data.astype(float)).astype(dtype))
 
 
-def _dataset_parts(dataset: Any, reading: Reading) -> Parts:
-    longer = _with_steps(dataset, reading.step)
-    groups = measured_groups(dataset, reading.named, reading.sides)
+def _dataset_parts(dataset: Any, options: DataOptions) -> Parts:
+    longer = _with_steps(dataset, options.step)
+    groups = measured_groups(dataset, options.named, options.sides)
     if not groups:
         raise ValueError("the Dataset has no measured variable of numbers")
 
@@ -112,21 +114,23 @@ def _dataset_parts(dataset: Any, reading: Reading) -> Parts:
     return Parts([GroupContainer(longer, names) for names in groups], join)
 
 
-def take_apart(y: Any, reading: Reading | None = None) -> Parts:
-    """The containers of the user's data. Only a Dataset can have several: one for each set of
-    dimensions."""
-    reading = reading or Reading()
+def take_apart(y: Any, options: DataOptions | None = None) -> Parts:
+    """The containers of the user's data.
+
+    Only a Dataset can have several: one for each set of dimensions.
+    """
+    options = options or DataOptions()
     if (frame := frame_of(y)) is not None:
-        return _table_parts(frame, reading)
-    if reading.axes is not None:
+        return _table_parts(frame, options)
+    if options.axes is not None:
         raise ValueError("`axes` names the columns of a table, and y is an array already")
     if "xarray" in sys.modules and isinstance(y, sys.modules["xarray"].Dataset):
-        return _dataset_parts(y, reading)
-    if reading.sides:
-        raise ValueError(f"y is an array, so {next(iter(reading.sides))!r} names no column of it")
+        return _dataset_parts(y, options)
+    if options.sides:
+        raise ValueError(f"y is an array, so {next(iter(options.sides))!r} names no column of it")
     if is_data_array(y):
-        longer = container_of(_with_steps(y, reading.step))
+        longer = container_of(_with_steps(y, options.step))
         return Parts([longer], lambda results: _in_old_dtype(results[0], y.dtype))
-    if reading.step is not None:
+    if options.step is not None:
         raise ValueError("`step` adds rows, so y must carry its coordinates: use pandas or xarray")
     return Parts([container_of(y)], lambda results: results[0])

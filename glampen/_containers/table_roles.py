@@ -82,8 +82,10 @@ def _is_variable(frame: Frame, column: int) -> bool:
 
 
 def _index_only_counts(frame: Frame) -> bool:
-    """Whether the index only numbers the rows, as it does where nobody has set one, also after rows
-    were dropped or shuffled."""
+    """Whether the index only numbers the rows.
+
+    It does so where nobody has set one, also after rows were dropped or shuffled.
+    """
     return all(
         frame.names[k] is None and frame.content(k) == "number" and frame.dtype(k).kind in "iu"
         for k in frame.index_columns
@@ -102,8 +104,7 @@ def _time_column(frame: Frame, free: Sequence[int]) -> int | None:
 
 
 def _groups_in_time(frame: Frame, time: int, free: Sequence[int]) -> list[int]:
-    """The columns of labels that tell apart the rows of one date, where dates repeat and some
-    do."""
+    """The columns of labels that tell apart the rows of one date, if dates repeat."""
     dates = coordinates(frame, time)
     if len(np.unique(dates)) == len(frame):
         return []
@@ -124,8 +125,10 @@ def _groups_in_time(frame: Frame, time: int, free: Sequence[int]) -> list[int]:
 def read_roles(
     frame: Frame, axes: Sequence[Any] | None, named: Collection[Any], sides: Collection[Any]
 ) -> Roles:
-    """The roles of a table's columns. `named` are those that the user has called variables, and
-    `sides` those of weights and the like."""
+    """The roles of a table's columns.
+
+    `named` are those that the user has called variables, and `sides` those of weights and the like.
+    """
     taken = [find_column(frame, name, "an option") for name in sides]
     free = [k for k in range(len(frame.names)) if k not in (*frame.index_columns, *taken)]
     if axes is not None:

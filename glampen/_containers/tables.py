@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from glampen._base import Array, CellValues, reals
-from glampen._containers.containers import Container, Description, container_of
+from glampen._containers.containers import VARIABLE_AXIS, Container, Description, container_of
 from glampen._containers.frames import Frame, PandasFrame, frame_of
 from glampen._containers.grid import Grid
 from glampen._containers.labels import Labels, is_pandas
@@ -22,7 +22,6 @@ from glampen._containers.table_roles import (
     group_codes,
 )
 
-_VARIABLES = "variable"  # the name of their axis in a long table
 _LEAST_CROSSED = 0.5  # of the combinations of several ids; with fewer, one is nested in another
 
 
@@ -33,8 +32,10 @@ def are_nested(ids: Sequence[Array]) -> bool:
 
 
 def _with_ids_joined(axes: dict[str, Array]) -> dict[str, Array]:
-    """The axes, with nested ids joined into one. A city within a country is one place, and makes no
-    grid of cities by countries."""
+    """The axes, with nested ids joined into one.
+
+    A city within a country is one place, and makes no grid of cities by countries.
+    """
     ids = {name: values for name, values in axes.items() if values.dtype.kind == "U"}
     if not are_nested(list(ids.values())):
         return axes
@@ -93,7 +94,8 @@ class TableContainer(Container):
         else:
             is_series = getattr(frame, "is_series", False)
             names, coords = ("index", "columns"), [None, self._variable_names()]
-            labels = Labels(names[: 2 - is_series], coords[: 2 - is_series], is_table=True)
+            ndim = 1 if is_series else 2
+            labels = Labels(names[:ndim], coords[:ndim], is_table=True)
         if axes and axes[0] not in frame.index_columns:
             labels.coords[0] = coordinates(frame, axes[0])
             labels.originals.pop(0, None)
@@ -108,8 +110,7 @@ class TableContainer(Container):
         return frame.table.iloc[:, self._roles.variables]
 
     def _on_a_grid(self, columns: Array) -> tuple[Array, Labels]:
-        """The values and labels of a long table: its axes, and then its variables if it has
-        several."""
+        """The values and labels of a long table: its axes, then its variables if several."""
         named = enumerate(self._roles.axes)
         axes = {self._axis_name(k, f"level_{j}"): coordinates(self._frame, k) for j, k in named}
         axes = _with_ids_joined(axes)
@@ -120,7 +121,7 @@ class TableContainer(Container):
         if columns.shape[1] == 1:
             return values[..., 0], Labels(tuple(axes), list(grid.coords))
         self.exists = self.exists[..., None]
-        return values, Labels((*axes, _VARIABLES), [*grid.coords, self._variable_names()])
+        return values, Labels((*axes, VARIABLE_AXIS), [*grid.coords, self._variable_names()])
 
     def descriptions(self) -> list[Description]:
         frame = self._frame
@@ -154,8 +155,7 @@ class TableContainer(Container):
         return None if table is None else other
 
     def align(self, name: str, other: Any) -> ArrayLike:
-        """As for any container. `other` may also name a column, or give a value for each row of a
-        long table."""
+        """As for any container, but `other` may also name a column or have a value per row."""
         if other is None or (by_row := self._by_row(name, other)) is None:
             return super().align(name, other)
         if not self._roles.is_long:
@@ -167,8 +167,10 @@ class TableContainer(Container):
         return on_grid.reshape(*shape, *by_row.shape[1:][: self.values.ndim - len(shape)])
 
     def _stays_in_new_rows(self, column: int) -> bool:
-        """Whether a column is a label that never changes within a series, such as its site, and so
-        holds in its gaps too."""
+        """Whether a column is a label that never changes within a series, such as its site.
+
+        It then holds in the gaps of that series too.
+        """
         is_label = self._frame.content(column) in ("text", "category")
         if not (is_label or is_id(self._frame.names[column])):
             return False
