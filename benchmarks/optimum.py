@@ -45,8 +45,10 @@ def objectives(case: Case, coefs: np.ndarray, lambdas: np.ndarray) -> np.ndarray
 
 
 def lower_bounds(case: Case, coefs: np.ndarray, lambdas: np.ndarray) -> np.ndarray:
-    """No coefficients do better than these values, however poor `coefs` are: their residuals are
-    shrunk until they are feasible for the dual problem."""
+    """Values that no coefficients do better than, however poor `coefs` are.
+
+    Their residuals are shrunk until they are feasible for the dual problem.
+    """
     seen, factors = ~np.isnan(case.y), list(map(np.asarray, case.factors))
     bounds = []
     for coef, lam in zip(_by_lambda(case, coefs), lambdas):

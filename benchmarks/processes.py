@@ -67,8 +67,10 @@ def unpack_release(commit: str, folder: Path) -> None:
 def run(
     command: list[Any], threads: int, options: Options, settings: dict[str, str] | None = None
 ) -> dict[str, Any]:
-    """The process's status and peak memory, and the last line that it printed. `settings` are
-    added to its environment."""
+    """The process's status and peak memory, and the last line that it printed.
+
+    `settings` are added to its environment.
+    """
     limits = dict.fromkeys(
         ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), str(threads)
     )
@@ -101,8 +103,11 @@ def run(
 
 
 def medians(starts: dict[str, Callable[[], dict[str, Any]]], count: int) -> dict[str, Any]:
-    """Each contestant's last run, with its median time. They take turns. One that fails is out,
-    and so is one that is slow enough for a single run to tell."""
+    """Each contestant's last run, with its median time.
+
+    They take turns. One that fails is out, and so is one that is slow enough for a single run to
+    tell.
+    """
     runs: dict[str, list[dict[str, Any]]] = {name: [] for name in starts}
     for _ in range(count):
         for name, start in starts.items():

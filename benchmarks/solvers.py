@@ -48,8 +48,10 @@ def _dense_lqa(bases: list[Any], y: np.ndarray, lam: float, steps: int) -> np.nd
 
 
 def published() -> Any:
-    """Lund's Algorithm 1 on a lasso path, and Oelker and Tutz's iteration on a fused lasso with
-    32 x 32 x 32 cells and 14 x 14 x 14 coefficients."""
+    """Lund's Algorithm 1 on a lasso path, and Oelker and Tutz's iteration on a fused lasso.
+
+    The latter has 32 x 32 x 32 cells and 14 x 14 x 14 coefficients.
+    """
     factors, y, family = PROBLEMS["neuron"].make()
     path = functools.partial(gp.fit_path, factors, y, family=family, intercept=False, threads=1)
     result = {"lasso path": seconds(default=path, lund=lambda: path(solver=gp.GDPG(nu=1)))}

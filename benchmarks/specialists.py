@@ -185,7 +185,9 @@ def _features(y: np.ndarray, task: Task, cells: np.ndarray) -> tuple[np.ndarray,
 
 def by_trees(y: np.ndarray, task: Task) -> np.ndarray:
     """A ridge regression on simple guesses, and then scikit-learn's boosted trees on its errors.
-    Both learn on observed cells that are hidden in the shape of the holes."""
+
+    Both learn on observed cells that are hidden in the shape of the holes.
+    """
     from sklearn.ensemble import HistGradientBoostingRegressor
     from sklearn.linear_model import Ridge
 

@@ -1,4 +1,4 @@
-"""python -m glampen"""
+"""The command line, as ``python -m glampen``."""
 
 import sys
 

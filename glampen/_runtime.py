@@ -20,6 +20,9 @@ from glampen._base import T, cached_property, integer
 
 Tick: TypeAlias = Callable[[], object]  # counts one step on a progress bar
 
+_KEPT_BLOCK = 30 << 20  # bytes; glibc raises its threshold only for blocks below 32 MiB
+_SURE_MEMORY = 1e8  # bytes that any machine has, so that it need not be asked
+
 
 class _BlasLimit:
     """The limit of BLAS to one thread.
@@ -74,7 +77,7 @@ def _keep_freed_memory() -> None:
     Otherwise it returns them to the system and faults them in again page by page, which doubles the
     time of a pass over the cells.
     """
-    np.empty(30 << 20, np.uint8)
+    np.empty(_KEPT_BLOCK, np.uint8)
 
 
 @contextlib.contextmanager
@@ -161,7 +164,7 @@ def total_memory() -> float:
 
 def require_memory(size: float, what: str, remedy: str) -> None:
     """Refuse work that needs `size` bytes if the machine does not have them."""
-    if size > 1e8 and size > (limit := total_memory()):
+    if size > _SURE_MEMORY and size > (limit := total_memory()):
         raise MemoryError(
             f"{what} needs about {size / 1e9:,.1f} GB of memory, and there are "
             f"{limit / 1e9:,.1f} GB; {remedy}"
@@ -170,8 +173,10 @@ def require_memory(size: float, what: str, remedy: str) -> None:
 
 @contextlib.contextmanager
 def progress_bar(total: int | None, label: str, show: bool | None) -> Iterator[Tick]:
-    """Yield a function that counts one step. By default the bar appears after a second of work,
-    and only at a terminal or in a notebook."""
+    """Yield a function that counts one step.
+
+    By default the bar appears after a second of work, and only at a terminal or in a notebook.
+    """
     watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
     if not (watched if show is None else show):
         yield lambda: None

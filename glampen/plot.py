@@ -58,6 +58,9 @@ __all__ = [
 
 _MOST_PANELS = 8  # of variables
 _LEAST_SHOWN = 1e-3  # of the noise, in a spectrum
+# Means that span such a ratio get a logarithmic scale, down to such a share of the largest.
+_LEAST_LOG_RATIO, _LEAST_LOG_SHARE = 50, 1e-5
+_SAMPLED_FRAMES = 20  # of an animation, from which its colour scale is taken
 
 
 class _View(View):
@@ -83,8 +86,8 @@ def _norm(fit: Fit, fitted: Array) -> Normalize:
     """A colour scale for means: logarithmic where they span orders of magnitude."""
     colors = optional("matplotlib.colors", "plot")
     low, high = np.nanmin(fitted), np.nanmax(fitted)
-    if isinstance(fit.family.link, Log) and high > 50 * low:
-        return colors.LogNorm(max(low, 1e-5 * high), high)
+    if isinstance(fit.family.link, Log) and high > _LEAST_LOG_RATIO * low:
+        return colors.LogNorm(max(low, _LEAST_LOG_SHARE * high), high)
     return colors.Normalize(low, high)
 
 
@@ -129,9 +132,11 @@ def slices(
     residual = np.where(holes, np.nan, view.cut(_residuals(fit, view.y)))
     finite = np.abs(residual[np.isfinite(residual)])
     limit = float(np.quantile(finite, 0.99) if len(finite) else 0) or 1.0
-    norm, figure, kind = _norm(fit, fitted), axes[0].figure, " rate" * rates
-    image(axes[0], view, raw, norm, f"raw{kind}" + " (holes in grey)" * bool(holes.any()))
-    figure.colorbar(image(axes[1], view, fitted, norm, f"fitted{kind}"), ax=axes[1])
+    norm, figure = _norm(fit, fitted), axes[0].figure
+    unit = " rate" if rates else ""
+    key = " (holes in grey)" if holes.any() else ""
+    image(axes[0], view, raw, norm, f"raw{unit}{key}")
+    figure.colorbar(image(axes[1], view, fitted, norm, f"fitted{unit}"), ax=axes[1])
     spread = optional("matplotlib.colors", "plot").Normalize(-limit, limit)
     figure.colorbar(image(axes[2], view, residual, spread, "residual", "RdBu_r"), ax=axes[2])
     down, across = (view.coords[j] for j in view.free)
@@ -344,10 +349,8 @@ def path(path: Path, term: str | None = None, *, most: int = 200, ax: Axes | Non
     largest = np.argsort(-np.abs(values).max(axis=0))[:most]
     ax.plot(path.lambdas[order], values[order][:, largest], linewidth=0.8)
     _lambda_axis(ax, path.lambdas)
-    ax.set(
-        ylabel="coefficient",
-        title=f"the {most} largest of {values.shape[1]:,}" * (values.shape[1] > most),
-    )
+    count = values.shape[1]
+    ax.set(ylabel="coefficient", title=f"the {most} largest of {count:,}" if count > most else "")
     return ax
 
 
@@ -402,7 +405,7 @@ def levels(fit: Fit, term: str | None = None, *, ax: Axes | None = None) -> Axes
         ax.plot(np.arange(len(cluster)) + start, [height] * len(cluster), marker="o")
         start += len(cluster)
     labels = [str(label) for cluster in clusters[term] for label in cluster]
-    ax.set_xticks(range(start), labels, rotation=90 * (max(map(len, labels)) > 2))
+    ax.set_xticks(range(start), labels, rotation=90 if max(map(len, labels)) > 2 else 0)
     ax.set(xlabel=term, ylabel="coefficient", title=f"{len(clusters[term])} cluster(s)")
     return ax
 
@@ -446,7 +449,8 @@ def animate(
         1, len(panels), figsize=size, squeeze=False, layout="constrained"
     )
     frames, ends = np.argsort(view.coords[axis]), []
-    for view.fixed[axis] in frames[:: 1 + len(frames) // 20]:
+    for k in frames[:: 1 + len(frames) // _SAMPLED_FRAMES]:
+        view.fixed[axis] = k
         ends += [np.nanmin(view.cut(fitted)), np.nanmax(view.cut(fitted))]
     norm = _norm(fit, np.array(ends))
 

@@ -41,8 +41,11 @@ def _explained(x: Array, y: Array, weights: Array) -> float:
 
 
 def _edges(x: Array, asked: Any, usual: int) -> Any:
-    """The bins of a feature: one for each value if there are few, or edges that follow a feature
-    far from even, or else a number of equal bins."""
+    """The bins of a feature, as their edges or as a number of equal ones.
+
+    A feature with few values gets a bin for each. One that is far from even gets edges that follow
+    it.
+    """
     distinct = np.unique(x)
     if asked is None and 1 < len(distinct) <= usual:
         return np.concatenate([distinct[:1], (distinct[1:] + distinct[:-1]) / 2, distinct[-1:]])
@@ -53,8 +56,10 @@ def _edges(x: Array, asked: Any, usual: int) -> Any:
 
 
 def _centres(x: Array, weights: Array, bins: Array, middles: Array) -> Array:
-    """The positions of unequal bins: the mean of each one's points, which a wide bin may hold at
-    one end."""
+    """The positions of unequal bins: the mean of each one's points.
+
+    A wide bin may hold them all at one end.
+    """
     totals = np.histogram(x, bins, weights=weights)[0]
     sums = np.histogram(x, bins, weights=weights * x)[0]
     means = np.divide(sums, totals, out=middles.copy(), where=totals > 0)

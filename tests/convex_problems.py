@@ -213,8 +213,11 @@ class Problem:
         return self.objective(best[1:], best[0], c)
 
     def check(self, fits):
-        """Fail if one of these fits, by solver, falsely claims to have converged. They are held
-        against each other too. The local quadratic approximation has its own objective."""
+        """Fail if one of these fits, by solver, falsely claims to have converged.
+
+        They are held against each other too. The local quadratic approximation has its own
+        objective.
+        """
         fits = {solver: fit for solver, fit in fits.items() if fit.converged}
         optimum = functools.cache(self.optimum)
         for solver, fit in fits.items():

@@ -79,7 +79,9 @@ def test_imports_point_down_the_layers():
 
 def foreign_private_names(tree):
     """Underscore attributes of other objects that the module uses and does not define itself.
-    Through `Any`, these would be dependencies that no import shows."""
+
+    Through `Any`, these would be dependencies that no import shows.
+    """
     defined, used = set(), set()
     for node in ast.walk(tree):
         if isinstance(node, ast.FunctionDef):

@@ -71,8 +71,10 @@ def _try_internals(numba: Any, vectors: Any, dispatching: Any) -> None:
 
 @functools.cache
 def has_vectors() -> bool:
-    """Whether kernels may use the vector type, and dispatch to each other. If not, products with
-    the cells go through NumPy, and the loops around kernels run as Python."""
+    """Whether kernels may use the vector type, and dispatch to each other.
+
+    If not, products with the cells go through NumPy, and the loops around kernels run as Python.
+    """
     if (numba := compiler()) is None:
         return False
     try:

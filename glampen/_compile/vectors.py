@@ -184,8 +184,7 @@ def rounded(typer: Any, vector: Any) -> Any:
 
 @intrinsic
 def power_of_two(typer: Any, exponents: Any) -> Any:
-    """2 to the power of each lane, for doubles that are integers within the range of normal
-    numbers."""
+    """2 to the power of each lane, for whole doubles that are exponents of normal numbers."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         # Added to 2^52, an integer lies in the lowest bits.

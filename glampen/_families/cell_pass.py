@@ -14,8 +14,9 @@ from numpy import uint64
 from glampen._base import Array
 from glampen._compile import has_vectors, kernel, stage
 from glampen._families.vector_losses import VectorLoss, derivatives
+from glampen._tensor.kernels import LANES
 from glampen._tensor.kronecker import Factor, Kronecker, flat
-from glampen._tensor.simd import aligned, lanes_of, load, load_at, prefetch, splat, store_at, total
+from glampen._tensor.simd import aligned, load, load_at, prefetch, splat, store_at, total
 from glampen._tensor.slabs import (
     Slabs,
     add,
@@ -26,7 +27,6 @@ from glampen._tensor.slabs import (
     slabs_of,
 )
 
-_LANES = lanes_of(np.float64)
 _MOST_ROWS = 8  # at a time
 _AHEAD = 512  # cells; the processor does not fetch across the end of a page by itself
 _LEAST_CELLS = 30_000  # on fewer, NumPy is nearly as fast, and has nothing to compile
@@ -89,8 +89,8 @@ def _derivatives(
     """
     y, weights, offset, curvature = cells
     value = score = splat(eta, 0)
-    for start in range(0, count, _LANES):
-        j = min(start, count - _LANES)  # the last vector overlaps the one before
+    for start in range(0, count, LANES):
+        j = min(start, count - LANES)  # the last vector overlaps the one before
         at, vector = origin + j, load_at(eta, j)
         if len(offset):
             vector += load_at(offset, at)
@@ -103,7 +103,7 @@ def _derivatives(
         if len(curvature):
             prefetch(curvature, at + _AHEAD)
             store_at(curvature, at, scale * weight)
-        is_new = load_at(ramp, _LANES + j - start)
+        is_new = load_at(ramp, LANES + j - start)
         value += is_new * cell_loss
         score += is_new * gradient
     return total(value), total(score)
@@ -143,7 +143,7 @@ def _sweep(
     """The pass over all slabs. It returns the sums of the losses and of the scores."""
     outer, middle, runs, _, p2 = layout.slabs
     n2, size = len(middle.starts) - 1, p2 * len(layout.strips)
-    half, split = len(work) // 2, size * _LANES
+    half, split = len(work) // 2, size * LANES
     slab, eta, sums, scores = work[:split], work[split:half], work[half:], work[half + split :]
     value = score = 0.0
     for i in range(len(outer.starts) - 1):
@@ -168,10 +168,10 @@ class CellPass:
 
     def __init__(self, x: Kronecker) -> None:
         length = x.rows[-1]
-        natural = np.arange(0, length, _LANES)
-        strips = np.minimum(natural, length - _LANES)
-        rows = strips[:, None] + np.arange(_LANES)
-        ramp = np.repeat([0.0, 1.0], _LANES)
+        natural = np.arange(0, length, LANES)
+        strips = np.minimum(natural, length - LANES)
+        rows = strips[:, None] + np.arange(LANES)
+        ramp = np.repeat([0.0, 1.0], LANES)
         self._layout = _Layout(slabs_of(x.factors, np.float64), length, strips, ramp)
         inner = x.factors[-1].csr[rows.ravel()]
         self._forward = Factor(inner)
@@ -180,7 +180,7 @@ class CellPass:
     @staticmethod
     def suits(x: Kronecker) -> bool:
         """Whether the array is large, and the factors before the last have short rows."""
-        if len(x.rows) < 2 or x.rows[-1] < _LANES:
+        if len(x.rows) < 2 or x.rows[-1] < LANES:
             return False
         is_banded = all(factor.banded for factor in x.factors[:-1])
         is_large = np.prod(x.rows, dtype=float) >= _LEAST_CELLS

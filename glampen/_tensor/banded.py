@@ -15,6 +15,7 @@ from glampen._compile import allocating, has_vectors, kernel
 from glampen._runtime import checkpoint
 
 _NARROW = 24  # up to this width, a loop is faster than BLAS on blocks
+_LEAST_BLOCK, _MOST_BLOCK = 24, 64  # rows of the inverse that are worked out together
 # Up to so many entries of a matrix, and rows of a band, a kernel is not worth compiling.
 _SMALL_ENTRIES, _SMALL_SIZE = 200_000, 1000
 
@@ -159,8 +160,11 @@ class Band:
         return lapack.dpbtrf(self.values.T, lower=1, overwrite_ab=1)[1] == 0
 
     def add_rows(self, rows: Sparse) -> None:
-        """Turn the factor into that of the matrix plus rows' rows. Rotations never square the rows,
-        so these may outweigh the matrix by far more than double precision."""
+        """Turn the factor into that of the matrix plus rows' rows.
+
+        Rotations never square the rows, so these may outweigh the matrix by far more than double
+        precision.
+        """
         self._has_heavy_rows = True
         rows = rows[np.flatnonzero(np.diff(rows.indptr))]
         columns = self.position[rows.indices]
@@ -181,22 +185,26 @@ class Band:
         return self.values[np.minimum(i, j), np.abs(i - j)]
 
     def inverse(self) -> Band:
-        """From the factor, the entries of the inverse inside the band (Takahashi's recurrence,
-        by blocks). It costs about two factorizations."""
+        """From the factor, the entries of the inverse inside the band.
+
+        This is Takahashi's recurrence, by blocks. It costs about two factorizations.
+        """
         size, width = self.values.shape[0], self.values.shape[1] - 1
-        out, block = Band(self.position, width), min(max(width, 24), 64)
+        out = Band(self.position, width)
         if self._has_heavy_rows:
             _inverse_by_roots(self.values, out.values)
             return out
         if width <= _NARROW and size > _SMALL_SIZE and has_vectors():
             _narrow_inverse(self.values, out.values)
             return out
+        block = min(max(width, _LEAST_BLOCK), _MOST_BLOCK)
         window = np.zeros((width, width))  # the inverse just below the current block
         for start in reversed(range(0, size, block)):
             checkpoint()
             count = min(block, size - start)
             panel = np.zeros((count, count + width))
-            skewed = as_strided(panel, (count, width + 1), (panel.strides[0] + 8, 8))
+            down, across = panel.strides
+            skewed = as_strided(panel, (count, width + 1), (down + across, across))
             skewed[:] = self.values[start : start + count]
             upper = lapack.dtrtri(panel[:, :count])[0]
             coupling = upper @ panel[:, count:]

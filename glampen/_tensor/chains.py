@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -58,10 +59,8 @@ def _form(matrix: Sparse, after: int, block: int) -> int:
 
 def sparse_chain(matrices: Sequence[Matrix], dtype: DTypeLike) -> SparseChain:
     """The chain for these matrices, still without the work space that `with_work` adds."""
-    block, after = (
-        _VECTORS * lanes_of(dtype),
-        int(np.prod([factor.shape[0] for factor in matrices])),
-    )
+    block = _VECTORS * lanes_of(dtype)
+    after = math.prod(matrix.shape[0] for matrix in matrices)
     steps, lengths, offsets, shifts, values, bounds = [], [], [], [], [], [0]
     for matrix in map(sparse.csr_array, matrices):
         after //= matrix.shape[0]

@@ -39,6 +39,8 @@ from glampen._tensor.slabs import (
     slabs_of,
 )
 
+_TILE = 64  # fibres that are cut into strips together, while they are in the cache
+
 
 class Fused(NamedTuple):
     """The factors, the weights and the work space of `fused_product`."""
@@ -190,10 +192,10 @@ def fused_product(gram: Fused, x: Array, out: Array) -> None:
 def _cut_strips(cells: Array, out: Array, length: int) -> None:
     """Copy cells, seen as (fibres, length), into (strips, fibres, lanes), padded with zeros."""
     fibres, lanes = len(cells) // length, BYTES // out.itemsize
-    for tile in range(0, fibres, 64):
+    for tile in range(0, fibres, _TILE):
         for first in range(0, length, lanes):
             count = uint64(min(lanes, length - first))
-            for f in range(tile, min(tile + 64, fibres)):
+            for f in range(tile, min(tile + _TILE, fibres)):
                 source, target = uint64(f * length + first), uint64(first * fibres + f * lanes)
                 if count == lanes:  # a fixed length, which the compiler unrolls
                     for i in range(uint64(lanes)):

@@ -32,6 +32,9 @@ _MOST_PLAIN = 10_000  # cells or coefficients; so small a job is not worth compi
 # Multiplications in X theta, up to which a dense chain is as fast, and compiles faster.
 _MOST_DENSE_COST = 100_000
 _MOST_SMALL_CELLS = 1e5  # up to which calls from Python would cost more than the sums
+_KERNEL_COST, _PYTHON_COST = 20, 200  # operations for each entry of a product, at most and roughly
+# Multiplications by a group's matrix, beyond which the way through the cells is shorter.
+_MOST_COST_PER_CELL, _NEGLIGIBLE_COST = 4, 1e4
 
 
 class ProductPair(NamedTuple):
@@ -98,8 +101,10 @@ _KERNELS: dict[type, Callable[..., None]] = {
 
 
 def multiply(operator: Packed | Product, x: Array, out: Array) -> None:
-    """out = operator times x, for what `Gram.operator` returns, and arrays in its precision.
-    Compiled code can call it too."""
+    """out = operator times x, for what `Gram.operator` returns and arrays in its precision.
+
+    Compiled code can call it too.
+    """
     if isinstance(operator, tuple):
         _KERNELS[type(operator)](operator, x, out)
     else:
@@ -119,9 +124,9 @@ def product_cost(operator: Packed | Product, size: int) -> float:
     if isinstance(operator, Mapped):
         return product_cost(operator.whole, operator.work.shape[1])
     if callable(operator):
-        return 200 * size
+        return _PYTHON_COST * size
     cells = 0 if isinstance(operator, SparseChain) else len(operator.weights)
-    return 20 * (operator.work.shape[-1] + size) + cells
+    return _KERNEL_COST * (operator.work.shape[-1] + size) + cells
 
 
 class Gram:
@@ -139,8 +144,10 @@ class Gram:
         return self._diagonal() if callable(self._diagonal) else self._diagonal
 
     def operator(self, rough: bool = False) -> Packed | Product:
-        """What `multiply` takes: a compiled product's tuple, with this thread's work space, or else
-        a function. A rough one may work in single precision."""
+        """What `multiply` takes: a compiled product's tuple, or else a function.
+
+        The tuple holds this thread's work space. A `rough` operator may work in single precision.
+        """
         return self._product
 
     def matvec(self, x: Array, rough: bool = False) -> Array:
@@ -254,7 +261,8 @@ def _group_products(left: Kronecker, right: Kronecker, groups: Groups) -> list[M
             products.append(weighted_product(a.factors[0], b.factors[0], weights))
             continue
         cross = CrossProduct(a, b)
-        if cross.entries * left.size / a.size > max(4 * math.prod(left.rows), 1e4):
+        cost = cross.entries * left.size / a.size
+        if cost > max(_MOST_COST_PER_CELL * math.prod(left.rows), _NEGLIGIBLE_COST):
             return None
         products.append(cross.matrix(cross.values(weights)).tocsr())
     return products
@@ -263,8 +271,7 @@ def _group_products(left: Kronecker, right: Kronecker, groups: Groups) -> list[M
 def _grouped_product(
     left: Kronecker, right: Kronecker, groups: Groups, products: Sequence[Matrix]
 ) -> ProductPair:
-    """Products with the Kronecker product of the groups' matrices, whatever the order of the
-    axes."""
+    """Products with the Kronecker product of the groups' matrices, in any order of the axes."""
     chain = Kronecker([Factor(product) for product in products])
     order = [j for axes, _ in groups for j in axes]
 

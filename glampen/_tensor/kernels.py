@@ -50,8 +50,10 @@ def as_vectors(count: int, places: Array, entries: Array, dtype: DTypeLike) -> A
 
 
 def pack_strips(matrix: Sparse, dtype: DTypeLike) -> PaddedRows:
-    """A row for each strip of as many rows as a vector has lanes: the columns that the strip uses,
-    and for each a vector of its values."""
+    """A CSR matrix in strips of as many rows as a vector has lanes.
+
+    Each strip becomes a row: the columns that it uses, and for each a vector of its values.
+    """
     entries, lanes, (n, p) = matrix.tocoo(), lanes_of(dtype), matrix.shape
     strip, lane = np.divmod(entries.row.astype(np.int64), lanes)
     keys, which = np.unique(strip * p + entries.col, return_inverse=True)
@@ -109,8 +111,10 @@ def mode_product(rows: PaddedRows, x: Array, out: Array, before: int, after: int
 
 @kernel
 def last_axis_product(strips: PaddedRows, x: Array, out: Array, before: int) -> None:
-    """`mode_product` with `after` = 1, for at least `FIBRES` fibres and `LANES` rows. The last
-    strip of the matrix is that of its last rows, and overlaps the one before."""
+    """`mode_product` with `after` = 1, for at least `FIBRES` fibres and `LANES` rows.
+
+    The last strip of the matrix is that of its last rows, and overlaps the one before.
+    """
     starts, columns, values = strips
     n, p = len(out) // before, len(x) // before
     for block in range(0, before, FIBRES):

@@ -25,6 +25,7 @@ from glampen._tensor.kernels import (
     pack_strips,
 )
 
+_BLAS_GAIN = 8  # BLAS is so many times faster for each entry than a loop over short rows
 # Along the last axis BLAS gains this much for each entry. Neither it nor the kernel for that axis
 # pays on few fibres.
 _BLAS_GAIN_ON_LAST_AXIS, _MANY_FIBRES = 6, 32
@@ -51,17 +52,17 @@ def _overlapping_strips(matrix: Sparse) -> PaddedRows:
 
 
 class Factor:
-    """The marginal matrix of one axis. It is stored sparse if its rows are short, whoever built
-    it."""
+    """The marginal matrix of one axis.
+
+    It is stored sparse if its rows are short, whoever built it, or if it is said to be `banded`. A
+    product of up to `most_dense` multiplications still goes to BLAS.
+    """
 
     def __init__(self, matrix: Matrix, banded: bool = False, most_dense: int = 0) -> None:
-        """`banded` forces sparse storage. A product of up to `most_dense` multiplications still
-        goes to BLAS."""
         self._most_dense = max(most_dense, _SMALL_DENSE_PRODUCT)
         n, p = self.shape = matrix.shape
         self.entries = stored_entries(matrix)
-        # BLAS is about eight times faster for each entry than a loop over short rows.
-        self.banded = banded or self.entries <= n * max(4, p / 8)
+        self.banded = banded or self.entries <= n * max(4, p / _BLAS_GAIN)
         self._is_short = n * p <= _BLAS_GAIN_ON_LAST_AXIS * self.entries
         if self.banded:
             self.matrix = sparse.csr_array(matrix, dtype=float, copy=True)
@@ -186,8 +187,9 @@ class Kronecker:
             factor = self.factors[axis]
             n, p = factor.shape
             after = math.prod(self.rows[axis + 1 :])
-            slow = 1 + 8 / after  # short innermost loops do not vectorize
-            return (n - p) / (max(factor.entries, 4 * n) * slow if factor.banded else n * p / 8)
+            slow = 1 + LANES / after  # short innermost loops do not vectorize
+            cost = max(factor.entries, 4 * n) * slow if factor.banded else n * p / _BLAS_GAIN
+            return (n - p) / cost
 
         return tuple(sorted(range(len(self.factors)), key=growth_for_cost))
 
@@ -249,8 +251,7 @@ def row_products(left: Matrix, right: Matrix) -> Sparse:
 
 
 def along_axis(matrix: Matrix, array: Array, axis: int) -> Array:
-    """Multiply an array by a matrix along one axis. It suits a single product: nothing is
-    compiled."""
+    """Multiply an array by a matrix along one axis, without compiling anything."""
     fibres = np.moveaxis(array, axis, 0)
     product = matrix @ fibres.reshape(len(fibres), -1)
     return np.moveaxis(product.reshape(-1, *fibres.shape[1:]), 0, axis)

@@ -43,8 +43,10 @@ class Orthonormal(NamedTuple):
 
     @property
     def condition(self) -> float:
-        """One over the least eigenvalue of X'WX, leaving out the exact dependences. By so much a
-        look at one coefficient at a time can understate an error."""
+        """One over the least eigenvalue of X'WX, leaving out the exact dependences.
+
+        By so much a look at one coefficient at a time can understate an error.
+        """
         return max(_largest_eigenvalue(self.basis), 1.0) if len(self.basis) else 1.0
 
 

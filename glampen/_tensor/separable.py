@@ -19,6 +19,7 @@ Groups = list[tuple[tuple[int, ...], Array]]
 
 TOLERANCE = 1e-13
 SEPARABLE_WEIGHTS = ("tensor", "geometric")
+_SAMPLED_ROWS, _MOST_UNSAMPLED = 6, 4096  # of each axis in a thin sample; cells that need none
 
 
 def uniform(shape: Sequence[int], value: float = 1.0) -> Groups:
@@ -52,8 +53,8 @@ def _split(weights: Array, part: tuple[int, ...], pivot: tuple[int, ...]) -> Gro
     )
     a = a / weights[pivot]
     # A thin sample rejects nearly all the others.
-    thin = tuple(slice(None, None, 1 + n // 6) for n in weights.shape)
-    for cells in (thin, ...) if weights.size > 4096 else (...,):
+    thin = tuple(slice(None, None, 1 + n // _SAMPLED_ROWS) for n in weights.shape)
+    for cells in (thin, ...) if weights.size > _MOST_UNSAMPLED else (...,):
         product = a[cells] * b[cells]
         if not (np.abs(weights[cells] - product) <= TOLERANCE * np.abs(product)).all():
             return None

@@ -112,8 +112,7 @@ class Cosines(_Fast):
 
 
 class Fourier(_Fast):
-    """The real Fourier transform of a cycle: a constant, then a cosine and a sine for each
-    frequency."""
+    """The real Fourier transform of a cycle: a constant, then pairs of a cosine and a sine."""
 
     @property
     def frequencies(self) -> Array:
@@ -139,8 +138,10 @@ class Fourier(_Fast):
 
 
 def diagonal_in(transform: AxisTransform, matrix: Sparse) -> Array:
-    """The diagonal of U M U', for a positive semidefinite M. Where U is not written out, M is
-    taken to be constant along its diagonals, like its middle row."""
+    """The diagonal of U M U', for a positive semidefinite M.
+
+    Where U is not written out, M is taken to be constant along its diagonals, like its middle row.
+    """
     if isinstance(transform, Unchanged):
         return matrix.diagonal()
     if hasattr(transform, "matrix"):

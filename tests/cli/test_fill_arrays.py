@@ -1,5 +1,7 @@
-"""Each format is filled, and read back with its own library. The data are a plane, so the right
-value of every hole is known."""
+"""Each format is filled, and read back with its own library.
+
+The data are a plane, so the right value of every hole is known.
+"""
 
 import os
 import pathlib

@@ -1,5 +1,7 @@
-"""Arrays large enough for the compiled pass, thinned weights and threads. The optimality
-conditions are checked with NumPy alone."""
+"""Arrays large enough for the compiled pass, thinned weights and threads.
+
+The optimality conditions are checked with NumPy alone.
+"""
 
 import numpy as np
 import pytest
