@@ -1,4 +1,3 @@
-import subprocess
 import sys
 
 import numpy as np
@@ -8,6 +7,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import glampen as gp
+from glampen._cli import demo
 from glampen._cli.commands import main
 
 RNG = np.random.default_rng(0)
@@ -183,11 +183,16 @@ def test_errors_are_one_line_without_a_traceback(arguments, message, tmp_path, c
     assert message in line
 
 
-def test_the_demo_with_and_without_matplotlib(tmp_path):
+@pytest.mark.parametrize("has_matplotlib", [True, False])
+def test_the_demo_with_and_without_matplotlib(has_matplotlib, tmp_path, monkeypatch, capsys):
+    """On a small field, since `.ci/run` runs both cases at full size."""
+    monkeypatch.setattr(
+        demo, "space_time_field", lambda: gp.datasets.space_time_field((10, 12, 64))
+    )
+    if not has_matplotlib:
+        monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
     assert main(["demo"]) == 0
-    assert (tmp_path / "glampen-demo.png").exists()
-    code = "import runpy, sys; sys.modules['matplotlib'] = None; "
-    code += "runpy.run_module('glampen', run_name='__main__')"
-    printed = subprocess.check_output([sys.executable, "-c", code, "demo"], text=True)
+    printed = capsys.readouterr().out
     assert "inside the holes" in printed
-    assert "glampen[plot]" in printed
+    assert (tmp_path / "glampen-demo.png").exists() == has_matplotlib
+    assert ("glampen[plot]" in printed) != has_matplotlib

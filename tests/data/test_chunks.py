@@ -82,19 +82,12 @@ def test_each_family_on_a_cluster(client, family):
 def test_the_command_line_takes_zarr_and_a_scheduler(client, tmp_path):
     y = xr.DataArray(holed("gaussian")[1], dims=list("abc"), name="v", attrs={"units": "K"})
     y.chunk(4).to_zarr(tmp_path / "in.zarr", consolidated=False)
-    command = [
-        "smooth",
-        str(tmp_path / "in.zarr"),
-        "--out",
-        str(tmp_path / "out.zarr"),
-        "--order",
-        "2",
-        "--quiet",
-    ]
+    command = ["smooth", str(tmp_path / "in.zarr"), "--out", str(tmp_path / "out.zarr")]
+    command += ["--order", "2", "--lam", "0.01", "--quiet"]
     assert main(command) == main([*command, "--scheduler", client.scheduler.address]) == 0
     written = xr.open_zarr(tmp_path / "out.zarr", consolidated=False)
     assert written.fitted.attrs == {"units": "K"}
-    assert_allclose(written.upper, gp.smooth(y, order=2).interval()[1], atol=1e-6)
+    assert_allclose(written.upper, gp.smooth(y, order=2, lam=0.01).interval()[1], atol=1e-6)
 
 
 @pytest.mark.xdist_group("cluster")

@@ -106,11 +106,12 @@ def test_every_kind_through_every_container(kind, container):
     y = wrap(np.where(HOLES, np.nan, truth))
     filler = gp.Filler.learn(y, kinds=kind if name is None else {name: kind})
     results = [filler.fill(y), *filler.interval(y, level=0.9), *filler.sample(y, 2)]
-    for result in results:
-        assert type(result) is type(y)
-        assert unwrap(result)[~HOLES].tobytes() == truth[~HOLES].tobytes()
-        assert is_possible(unwrap(result))
-    filled, lower, upper, *draws = (unwrap(result)[HOLES] for result in results)
+    assert all(type(result) is type(y) for result in results)
+    arrays = list(map(unwrap, results))  # once, since this computes a lazy result
+    for values in arrays:
+        assert values[~HOLES].tobytes() == truth[~HOLES].tobytes()
+        assert is_possible(values)
+    filled, lower, upper, *draws = (values[HOLES] for values in arrays)
     assert is_close(filled, truth[HOLES])
     turn = 360 if kind == "angle" else np.inf
 

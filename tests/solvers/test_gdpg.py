@@ -203,6 +203,17 @@ def test_scattered_missing_cells_reach_the_optimum_by_default(holes):
     assert_allclose(gp.fit_path(bases, y, n_lambdas=20).objective, best.objective, rtol=2e-5)
 
 
+@pytest.mark.parametrize("solver", [gp.GDPG, gp.PIRLS])
+def test_the_line_search_keeps_newtons_step_from_overshooting(solver):
+    """From a mean of 1, the full step toward a count of 40 lands on exp(39)."""
+    y = np.array([1.0, 10, 40])
+    model = {"family": "poisson", "lam": 0, "intercept": False, "start": np.zeros(3)}
+    with pytest.warns(gp.ConvergenceWarning):
+        fits = [gp.fit([np.eye(3)], y, solver=solver(max_iter=k), **model) for k in (1, 2, 3)]
+    at_start = np.mean(y * np.log(y) - (y - 1))
+    assert (np.diff([at_start, *(fit.objective for fit in fits)]) < 0).all()
+
+
 def test_restarts_give_the_linear_rate_of_a_strongly_convex_problem():
     """With restarts, FISTA needs a few times sqrt(condition) steps for each factor of e."""
     rng, condition, tol = np.random.default_rng(0), 2000, 1e-9

@@ -259,8 +259,9 @@ def test_tiles_agree_with_the_whole_in_memory_and_on_dask(monkeypatch):
     assert np.mean(np.abs(fit.predict() - truth) < 2 * fit.standard_errors()) > 0.9
     lazy = gp.fill(da.from_array(y, (70, 50)))
     assert lazy.chunksize == (70, 50)
-    assert_array_equal(lazy.compute()[~holes], y[~holes])
-    assert rms((lazy.compute() - truth)[holes]) < 1.1 * whole
+    filled = lazy.compute()
+    assert_array_equal(filled[~holes], y[~holes])
+    assert rms((filled - truth)[holes]) < 1.1 * whole
 
 
 @pytest.mark.parametrize("option", [{"lam": 1}, {"n_basis": 8}, {"order": 1}, {"degree": 2}])
