@@ -12,5 +12,6 @@ FAMILY_NAMES = (
 PENALTIES = ("pspline", "spectral", "auto", "lasso", "scad")  # of a smooth
 KINDS = ("continuous", "count", "class", "angle", "degrees", "radians", "hours", "cumulative")
 REPEATS = ("error", "sum", "mean")  # what to do with several rows for one cell
+FORMATS_READ = "text, .xlsx, Parquet, .npy, .npz, NetCDF, Zarr, TIFF, ASCII grids and NIfTI"
 RESULT_ENDINGS = (".csv", ".tsv", ".parquet", ".npz", ".nc", ".zarr", ".npy", ".tif", ".nii")
 LEVEL = 0.95  # of the command line's intervals

@@ -7,7 +7,15 @@ from pathlib import Path
 from typing import NoReturn
 
 from glampen._version import __version__
-from glampen._words import FAMILY_NAMES, KINDS, LEVEL, PENALTIES, REPEATS, RESULT_ENDINGS
+from glampen._words import (
+    FAMILY_NAMES,
+    FORMATS_READ,
+    KINDS,
+    LEVEL,
+    PENALTIES,
+    REPEATS,
+    RESULT_ENDINGS,
+)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -39,11 +47,7 @@ def _add_results(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_data(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "file",
-        type=Path,
-        help="text, .xlsx, Parquet, .npy, .npz, NetCDF, Zarr, TIFF, an ASCII grid or NIfTI",
-    )
+    parser.add_argument("file", type=Path, help=f"the data; glampen reads {FORMATS_READ}")
     parser.add_argument(
         "more",
         type=Path,

@@ -25,6 +25,7 @@ from glampen._files.tabular.parquet import parquet_columns, read_parquet
 from glampen._files.tabular.parquet_files import parts_of
 from glampen._files.tabular.reading import read_coordinates, read_text, read_workbook
 from glampen._files.tabular.text import wide_encoding
+from glampen._words import FORMATS_READ
 
 
 class Format(NamedTuple):
@@ -92,7 +93,6 @@ _UNREAD = {
 }
 _CONTROL_CHARACTERS = re.compile(rb"[\x00-\x08\x0e-\x19\x1b]")
 _MOST_CONTROL = 0.02  # of the bytes of a text
-_READ = "text, .xlsx, Parquet, .npy, .npz, NetCDF, Zarr, TIFF, ASCII grids and NIfTI"
 
 
 def format_by_name(path: Path) -> Format:
@@ -100,7 +100,7 @@ def format_by_name(path: Path) -> Format:
 
 
 def _not_read(path: Path, what: str) -> ValueError:
-    return ValueError(f"{path} is {what}, which is not read; glampen reads {_READ}")
+    return ValueError(f"{path} is {what}, which is not read; glampen reads {FORMATS_READ}")
 
 
 def _archive(path: Path) -> Format | None:
