@@ -14,7 +14,7 @@ __all__ = ["Field", "Simulation", "simulate_glam", "space_time_field"]
 
 
 class Field(NamedTuple):
-    """What `space_time_field` returns.
+    """A noisy field with its truth, as `space_time_field` returns it.
 
     Attributes
     ----------
@@ -31,7 +31,7 @@ class Field(NamedTuple):
 
 
 class Simulation(NamedTuple):
-    """What `simulate_glam` returns.
+    """A random design with its data and true coefficients, as `simulate_glam` returns it.
 
     Attributes
     ----------

@@ -24,7 +24,7 @@ from glampen._storable import picklable
 
 @picklable("binned")
 class Binned(NamedTuple):
-    """What `bin_points` returns.
+    """Scattered points on a grid, as `bin_points` returns them.
 
     Attributes
     ----------

@@ -65,7 +65,7 @@ class Family:
 @storable("gaussian")
 @dataclass
 class Gaussian(Family):
-    """Constant variance.
+    """The Gaussian family, for values of constant variance.
 
     Parameters
     ----------
@@ -92,7 +92,7 @@ class _Counts(Family):
 @storable("poisson")
 @dataclass
 class Poisson(_Counts):
-    """Counts, which may be fractional, with variance ``mu``.
+    """The Poisson family, for counts with variance ``mu``. They may be fractional.
 
     Parameters
     ----------
@@ -109,7 +109,7 @@ class Poisson(_Counts):
 @storable("binomial")
 @dataclass
 class Binomial(Family):
-    """Proportions. The weights are the numbers of trials.
+    """The binomial family, for proportions. The weights are the numbers of trials.
 
     Parameters
     ----------
@@ -148,7 +148,7 @@ class _Positive(Family):
 @storable("gamma")
 @dataclass
 class Gamma(_Positive):
-    """Positive values with variance proportional to ``mu ** 2``.
+    """The gamma family, for positive values with variance proportional to ``mu ** 2``.
 
     Parameters
     ----------
@@ -165,7 +165,7 @@ class Gamma(_Positive):
 @storable("inverse_gaussian")
 @dataclass
 class InverseGaussian(_Positive):
-    """Positive values with variance proportional to ``mu ** 3``.
+    """The inverse Gaussian family, for positive values with variance proportional to ``mu ** 3``.
 
     Parameters
     ----------
@@ -182,7 +182,7 @@ class InverseGaussian(_Positive):
 @storable("tweedie")
 @dataclass
 class Tweedie(Family):
-    """Non-negative values with exact zeros, and variance proportional to ``mu ** power``.
+    """Tweedie's family, for values from zero up, with variance proportional to ``mu ** power``.
 
     Parameters
     ----------
@@ -217,7 +217,7 @@ class Tweedie(Family):
 @storable("negative_binomial")
 @dataclass
 class NegativeBinomial(_Counts):
-    """Counts with variance ``mu + dispersion * mu ** 2``.
+    """The negative binomial family, for counts with variance ``mu + dispersion * mu ** 2``.
 
     Parameters
     ----------

@@ -20,7 +20,7 @@ from glampen._storable import picklable
 @picklable("bootstrap")
 @dataclass(eq=False)
 class Bootstrap:
-    """What `Fit.bootstrap` returns.
+    """The replicates of a fit and their intervals, as `Fit.bootstrap` returns them.
 
     Attributes
     ----------

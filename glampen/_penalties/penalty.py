@@ -197,7 +197,9 @@ class _Norm(Penalty):
 
 @picklable("lasso")
 class Lasso(_Norm):
-    """``J = sum f |t|``. On differences it is the fused lasso, total variation or trend filtering.
+    """The lasso, ``J = sum f |t|``, for entries t with penalty factors f.
+
+    On differences it is the fused lasso, total variation or trend filtering.
 
     Parameters
     ----------
@@ -209,7 +211,9 @@ class Lasso(_Norm):
 
 @picklable("ridge")
 class Ridge(_Norm):
-    """``J = sum f t**2 / 2``. On differences it is the P-spline penalty.
+    """The ridge, ``J = sum f t**2 / 2``, for entries t with penalty factors f.
+
+    On differences it is the P-spline penalty.
 
     Parameters
     ----------
@@ -222,7 +226,7 @@ class Ridge(_Norm):
 @picklable("elastic_net")
 @dataclass(eq=False, repr=False)
 class ElasticNet(_Norm):
-    """``J = sum f (l1_ratio |t| + (1 - l1_ratio) t**2 / 2)``.
+    """The elastic net, ``J = sum f (l1_ratio |t| + (1 - l1_ratio) t**2 / 2)``.
 
     Parameters
     ----------
@@ -335,7 +339,7 @@ class L0(_Norm):
 @picklable("group_lasso")
 @dataclass(eq=False, repr=False)
 class GroupLasso(_Norm):
-    """``J = sum f ||t_g||``, over groups of entries that leave the model together.
+    """The group lasso, ``J = sum f ||t_g||``, under which each group g stays or leaves whole.
 
     There is one factor for each group, in the order of the sorted labels; the default is the
     square root of the group's size. With neither `groups` nor `axis` all entries form one group.
@@ -375,7 +379,9 @@ class GroupLasso(_Norm):
 @picklable("sparse_group_lasso")
 @dataclass(eq=False, repr=False)
 class SparseGroupLasso(GroupLasso):
-    """``l1_ratio * Lasso() + (1 - l1_ratio) * GroupLasso(...)``. The factors are the groups'.
+    """The sparse group lasso, ``l1_ratio * Lasso() + (1 - l1_ratio) * GroupLasso(...)``.
+
+    The penalty factors are those of the groups.
 
     Parameters
     ----------

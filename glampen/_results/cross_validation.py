@@ -20,7 +20,7 @@ from glampen._storable import copy_of, storable
 @storable("cross_validation")
 @dataclass(eq=False, repr=False)
 class CrossValidation:
-    """What `cross_validate` returns.
+    """A path with its held-out scores, as `cross_validate` returns it.
 
     Attributes
     ----------

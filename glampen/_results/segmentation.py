@@ -16,7 +16,7 @@ from glampen._storable import storable
 @storable("segmentation")
 @dataclass(eq=False, repr=False)
 class Segmentation:
-    """What `segment` returns.
+    """A sequence in constant pieces, as `segment` returns it.
 
     Attributes
     ----------
