@@ -127,7 +127,7 @@ def test_going_back_from_another_scale_gives_the_mean(power):
 
 def test_each_scale_has_its_inverse_and_its_slope_even_far_outside():
     y = np.linspace(-300, 900, 241)
-    for warp in warps.options(np.random.default_rng(9).lognormal(size=200)):
+    for warp in warps.possible_warps(np.random.default_rng(9).lognormal(size=200)):
         assert_allclose(warp.inverse(warp.forward(y)), y, atol=1e-8)
         differences = (warp.forward(y + 1e-6) - warp.forward(y - 1e-6)) / 2e-6
         assert_allclose(warp.slope(y), differences, rtol=1e-3)
